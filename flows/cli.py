@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flows import modelling
-from flows.options import Config, VersionOption, pairs
+from flows import comparing, modelling, publishing, reporting, serving, storing
+from flows.options import Config, Direct, VersionOption, pairs
 from flows.output import Format, FormatOption, print_frame
 from pipeline.errors import InputError, LifestudyError
 
@@ -25,7 +25,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-Direct = Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")]
 
 
 @app.command()
@@ -80,14 +79,6 @@ def link(config: Config) -> None:
 
     configuration = load_configuration(config)
     report(configuration, run_link(configuration))
-
-
-@app.command()
-def run(config: Config, direct: Direct = False) -> None:
-    """Run the annual study, or the reserve refresh if there are no extracts."""
-    from flows.running import run_and_summarise
-
-    run_and_summarise([config], direct=direct)
 
 
 @app.command()
@@ -153,6 +144,8 @@ def export(
     say(f"Wrote {count(cells, 'table')} to {out}.")
 
 
+for module in (reporting, comparing, storing, publishing, serving):
+    app.add_typer(module.commands)
 app.command("fit-rates")(modelling.fit_rates)
 app.add_typer(modelling.simulate, name="simulate")
 

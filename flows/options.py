@@ -8,6 +8,7 @@ import typer
 from pipeline.errors import InputError
 
 Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The settings file.")]
+Direct = Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")]
 VersionOption = Annotated[int | None, typer.Option("--version", help="A stored version; default the latest.")]
 
 

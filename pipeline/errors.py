@@ -19,10 +19,24 @@ class InputError(LifestudyError):
     exit_status = 2
 
 
+class TransientError(InputError):
+    """An input that cannot be read now, but may be later."""
+
+
 class DataCheckError(LifestudyError):
     """The data were read, but failed a check."""
 
     exit_status = 3
+
+
+class PublishError(LifestudyError):
+    """The version is stored, but publishing it failed or awaits approval."""
+
+    exit_status = 4
+
+
+class TransientPublishError(PublishError):
+    """The database cannot be written now, but may be later."""
 
 
 class InternalCheckError(LifestudyError):
@@ -49,7 +63,9 @@ class Faults:
     def raise_all(self) -> None:
         """Raise one error with every message, if there is any. Unreadable input decides the exit status."""
         if self.errors:
-            kind = InputError if any(isinstance(error, InputError) for error in self.errors) else DataCheckError
+            kind: type[LifestudyError] = DataCheckError
+            if any(isinstance(error, InputError) for error in self.errors):
+                kind = TransientError if all(isinstance(error, TransientError) for error in self.errors) else InputError
             raise kind("\n".join(dict.fromkeys(map(str, self.errors))))
 
 

@@ -1,15 +1,19 @@
 """Files as they are stored: found by a pattern, unpacked and decoded, within limits on their size."""
 
 import codecs
+import errno
 import fnmatch
 import gzip
 import io
+import os
 import re
+import stat
+import sys
 import zipfile
 import zlib
 from pathlib import Path
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, TransientError
 from pipeline.settings.sources import Source
 from pipeline.wording import listing
 
@@ -18,6 +22,10 @@ ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, V
 _MEGABYTE = 1 << 20
 _ALWAYS_UNPACKED = 64 * _MEGABYTE
 _LONGEST_LINE = _MEGABYTE
+_PASSING_FAULTS = (
+    *(errno.EAGAIN, errno.EBUSY, errno.ETXTBSY, errno.EIO, errno.ESTALE),
+    *(errno.ETIMEDOUT, errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH),
+)
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,9 +62,17 @@ def read_bytes(path: Path, source: Source) -> bytes:
     most = source.max_megabytes * _MEGABYTE
     try:
         with path.open("rb") as file:
-            size = path.stat().st_size
+            _refuse_if_locked(file)
+            before = os.fstat(file.fileno())
+            size = before.st_size
             content = b"" if size > most else file.read() if size else _read_up_to(file, most)
+            if stat.S_ISREG(before.st_mode) and _stamp(before) != _stamp(path.stat()):
+                raise changed_while_read(source.path)
     except OSError as error:
+        if _is_passing(error, path):
+            raise TransientError(
+                f"{path}: the file is locked or out of reach ({error.strerror}). Close it, or try again later."
+            ) from None
         raise InputError(
             f"{path}: cannot read the file ({error.strerror}). Check `path`, which starts from the "
             "settings file's folder."
@@ -64,6 +80,33 @@ def read_bytes(path: Path, source: Source) -> bytes:
     if max(size, len(content)) > most:
         raise InputError(f"{source.path}: it is over {source.max_megabytes:,} MB. Split it, or raise max_megabytes.")
     return content
+
+
+def _refuse_if_locked(file: io.BufferedReader) -> None:
+    """Raise if a writer holds the file's advisory lock. A file system without such locks is read as it is."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno == errno.EAGAIN:
+                raise
+
+
+def changed_while_read(name: str) -> TransientError:
+    """The fault for an input that was still being written."""
+    return TransientError(f"{name} changed while it was being read. Run again once it is complete.")
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _is_passing(error: OSError, path: Path) -> bool:
+    # Windows reports a file that another program holds open as a matter of permission.
+    is_held_open = os.name == "nt" and isinstance(error, PermissionError) and path.is_file()
+    return is_held_open or error.errno in _PASSING_FAULTS
 
 
 def _read_up_to(stream: io.BufferedIOBase, most: int) -> bytes:

@@ -13,7 +13,10 @@ from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, Kapl
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
+from pipeline.settings.publish import Publish
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
+from pipeline.settings.resources import MemorySize
+from pipeline.settings.schedule import Schedule
 from pipeline.settings.sources import DEATH, EXTRACT_FIELDS, IN_FORCE, PERSONAL_FIELDS, Extract
 from pipeline.settings.validation import Validation
 from pipeline.tables.catalogue import reserved_factor_names, reserved_group_names
@@ -92,6 +95,12 @@ class Settings(Section):
     """The study's name, and that of its folder in the store."""
     store: str = Field("results", min_length=1)
     """The folder that holds results, relative to the settings file."""
+    memory_limit: MemorySize | None = None
+    """The most memory that a run may use in each process, such as `"4GB"`. The default is half the machine's."""
+    dask_scheduler: str | None = Field(None, pattern=r"^(tcp|tls)://[^/@\s]+$")
+    """The address of a Dask scheduler, such as `"tcp://head:8786"`, whose workers see the store at the same path."""
+    partitions: int | None = Field(None, ge=1, le=10_000)
+    """How many parts the policies are worked in. The default follows from their number and `memory_limit`."""
     study: Study = Study()
     extracts: list[Extract] = []
     validation: Validation = Validation()
@@ -105,6 +114,8 @@ class Settings(Section):
     actual_expected: ActualExpected = ActualExpected()
     life_tables: list[LifeTable] = []
     reserves: Reserves | None = None
+    schedule: Schedule | None = None
+    publish: Publish | None = None
 
     @field_validator("name")
     @classmethod

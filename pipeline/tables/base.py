@@ -24,6 +24,8 @@ class Table(pa.DataFrameModel):
     """With the user's own columns, these identify a row."""
     _groups_before: ClassVar[str | None] = None
     """The user's own columns (factors, or `by`) stand before this one."""
+    _aggregate: ClassVar[bool] = True
+    """False where a row is about one policy, life or input row. Such a table never leaves the store."""
 
 
 def stack(table: type[Table], frames: Iterable[pl.DataFrame], groups: Iterable[str] = ()) -> pl.DataFrame:

@@ -14,6 +14,7 @@ class Spells(Table):
     """One row per stretch of a life's unchanged cover, at risk on (entry_age, exit_age]."""
 
     _name = "spells"
+    _aggregate = False
     _groups_before = "entry_age"
 
     life_id: int = column("The life's id, which lasts from version to version", ge=1)

@@ -12,6 +12,7 @@ class Rejects(Table):
     """One row per rule that an input row failed."""
 
     _name = "rejects"
+    _aggregate = False
     _key = ("source", "row", "rule")
 
     source: str = column(_SOURCE)
@@ -44,6 +45,7 @@ class PolicyLives(Table):
     """One row per accepted policy. Each but the first of a life names the policy that it matched."""
 
     _name = "policy_lives"
+    _aggregate = False
     _key = ("source", "policy_id")
 
     source: str = column("The first extract that holds the policy")
@@ -59,6 +61,7 @@ class Conflicts(Table):
     """One row per disagreement between an input row and the rest of its life."""
 
     _name = "conflicts"
+    _aggregate = False
     _key = ("source", "row", "conflict")
 
     life_id: int = column(_LIFE_ID, ge=1)
@@ -72,6 +75,7 @@ class LifeChanges(Table):
     """One row per earlier life and later life that share policies in a merge or split, in this version or before."""
 
     _name = "life_changes"
+    _aggregate = False
     _key = ("previous_version", "change", "previous_life_id", "life_id")
 
     previous_version: int = column("The last version before the change", ge=1)

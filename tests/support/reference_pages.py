@@ -4,7 +4,18 @@ import inspect
 import json
 
 from pipeline.exposure.reconciliation import STEPS
-from pipeline.settings import estimates, expected, lives, models, reserves, sources, study, validation
+from pipeline.settings import (
+    estimates,
+    expected,
+    lives,
+    models,
+    publish,
+    reserves,
+    schedule,
+    sources,
+    study,
+    validation,
+)
 from pipeline.tables.catalogue import TABLES
 from pipeline.tables.reserves import RESERVE_TABLES
 from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
@@ -31,6 +42,8 @@ SECTIONS = {
     "`[[models]]`": models.Model,
     "`[reserves]`": reserves.Reserves,
     "`[reserves.field]`": reserves.ExpectancyField,
+    "`[schedule]`": schedule.Schedule,
+    "`[publish]`": publish.Publish,
 }
 
 

@@ -1,0 +1,5 @@
+"""The commands for comparing versions."""
+
+import typer
+
+commands = typer.Typer()

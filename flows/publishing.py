@@ -1,0 +1,5 @@
+"""The commands for publishing."""
+
+import typer
+
+commands = typer.Typer()

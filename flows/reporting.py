@@ -1,0 +1,5 @@
+"""The commands for the report."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""The commands for looking after the store."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,7 @@
+"""When the study runs."""
+
+from pipeline.settings.base import Section
+
+
+class Schedule(Section):
+    """When the study runs."""
