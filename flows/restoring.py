@@ -10,7 +10,7 @@ from flows.terminal import progress
 from pipeline.errors import InputError
 from pipeline.fitting.results import ModelResults
 from pipeline.fitting.stage import fit_one_model
-from pipeline.lives.lasting import CARRY_FROM
+from pipeline.lives.inheritance import CARRY_FROM
 from pipeline.settings.loading import Configuration, find_study_folder
 from pipeline.settings.study import Settings
 from pipeline.store.versions import Version, open_version

@@ -3,7 +3,17 @@ from pathlib import Path
 
 import pytest
 
+from pipeline.partitions import sizing
 from tests.support.studies import REPOSITORY, Study
+
+
+def pytest_addoption(parser):
+    parser.addoption("--partitions", type=int, help="Work every study that runs in process in this many parts.")
+
+
+def pytest_configure(config):
+    if count := config.getoption("partitions"):
+        sizing.LEAST_PARTS = count
 
 
 @pytest.fixture

@@ -16,8 +16,11 @@ from pipeline.exposure.bases import rate_age
 from pipeline.exposure.cube import summed
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells, with_factors
+from pipeline.exposure.window import with_window
 from pipeline.fitting.residuals import deviance_residuals
 from pipeline.fitting.statistics import chi_square, residual_tests
+from pipeline.lives.stage import cover_of
+from pipeline.partitions.parts import parts_of
 from pipeline.settings.estimates import Graduation
 from pipeline.store.work import Work
 from pipeline.tables import rates as tables
@@ -44,7 +47,12 @@ def _labelled(frame: pl.DataFrame, labels: Labels, **more: str) -> pl.DataFrame:
 def _observable_until(work: Work, spells: pl.DataFrame) -> pl.DataFrame:
     """For each dated death, when the study, an excluded period or the life's extracts would have ended observation."""
     deaths = spells.filter("died", "dated").select("unit", "stop")
-    rows = deaths.join(work.read("windowed_cover", ["unit", "period_start", "period_stop", "as_at"]), on="unit")
+    rows = deaths.join(
+        with_window(cover_of(parts_of(work, "lives")[0]), work.settings).select(
+            "unit", "period_start", "period_stop", "as_at"
+        ),
+        on="unit",
+    )
     rows = rows.filter(col("period_start") < col("stop"), col("stop") <= col("period_stop"))
     return rows.group_by("unit").agg(until=pl.min_horizontal("period_stop", col("as_at") + 1).max())
 
@@ -52,7 +60,7 @@ def _observable_until(work: Work, spells: pl.DataFrame) -> pl.DataFrame:
 def estimate_crude_rates(work: Work) -> None:
     """Write `crude_rates`."""
     study, by = work.settings.study, work.settings.crude_rates.by if work.settings.crude_rates else []
-    spells = work.read("spells")
+    spells = parts_of(work, "lives")[0].read("spells")
     spells = spells.join(_observable_until(work, spells), on="unit", how="left", maintain_order="left")
     cut_off = pl.max_horizontal("until", "stop")
     spells = spells.select(
@@ -75,7 +83,7 @@ def estimate_decrements(work: Work) -> None:
     if settings is None:
         raise InputError(f"{work.configuration.file} has no [decrements]. Add that section.")
     names, axis = settings.statuses, settings.axis
-    spells = competing_spells(work, names)
+    spells = competing_spells(parts_of(work, "lives")[0], names)
     if axis == "days" and not spells["dated"].all():
         raise InputError('decrements.axis = "days" needs dates, and some rows have only ages. Use "duration".')
     entry, exit = {

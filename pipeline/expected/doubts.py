@@ -6,6 +6,7 @@ import polars as pl
 from pipeline.expected.basis import Basis
 from pipeline.expected.standard import StandardTable
 from pipeline.exposure.bases import OPENING_AGES, opening_age
+from pipeline.partitions.parts import parts_of
 from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
@@ -71,7 +72,9 @@ def age_words(basis: str) -> str:
 
 
 def _later_policies(work: Work) -> list[str]:
-    unit, policy, issue = (own.to_numpy() for own in work.read("cover", ["unit", "policy", "issue"]))
+    unit, policy, issue = (
+        own.to_numpy() for own in parts_of(work, "lives")[0].read("cover", ["unit", "policy", "issue"])
+    )
     first_of_policy, first_of_life = np.full((2, max(unit.max(), policy.max()) + 1), issue.max())
     np.minimum.at(first_of_policy, policy, issue)
     np.minimum.at(first_of_life, unit, issue)

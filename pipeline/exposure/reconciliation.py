@@ -49,9 +49,13 @@ SELECT * EXCLUDE (died), died, count(*) AS units FROM units GROUP BY ALL
 """
 
 
-def reconcile(connection: duckdb.DuckDBPyConnection, earlier: Mapping[str, Sequence[int]]) -> pl.DataFrame:
+def find_outcomes(connection: duckdb.DuckDBPyConnection) -> pl.DataFrame:
+    """How many `units` of the view `cover` pass each combination of the steps' tests."""
+    return fetch(connection, _OUTCOMES)
+
+
+def reconcile(outcomes: pl.DataFrame, earlier: Mapping[str, Sequence[int]]) -> pl.DataFrame:
     """The reconciliation, continuing from the records and deaths left at the `earlier` steps."""
-    outcomes = fetch(connection, _OUTCOMES)
 
     def left(lives: pl.Expr, *deaths: str) -> tuple[int, int]:
         kept = outcomes.filter(lives)
@@ -71,20 +75,23 @@ def reconcile(connection: duckdb.DuckDBPyConnection, earlier: Mapping[str, Seque
     return ledger([(step, *counts[step], description) for step, description in STEPS.items()])
 
 
-def check_conservation(
-    spells: pl.DataFrame, cube: pl.DataFrame, reconciliation: pl.DataFrame, rejected: tuple[int, int], study: Study
+def check_reconciliation(
+    reconciliation: pl.DataFrame, rejected_rows: int, rejected_deaths: int, lives: int, deaths: int
 ) -> None:
-    """Stop unless rejects, reconciliation, spells and cube all tell of the same lives, time and deaths."""
+    """Stop unless it tells of the same rows, lives and deaths as the rejects, spells and cube."""
     accepted, last = reconciliation.row(1, named=True), reconciliation.row(-1, named=True)
     for what, accounted, found in (
-        ("rejected rows", accepted["records_removed"], rejected[0]),
-        ("rejected deaths", accepted["deaths_removed"], rejected[1]),
-        ("lives studied", last["records"], spells["unit"].n_unique()),
-        ("deaths studied", last["deaths"], spells["died"].sum()),
+        ("rejected rows", accepted["records_removed"], rejected_rows),
+        ("rejected deaths", accepted["deaths_removed"], rejected_deaths),
+        ("lives studied", last["records"], lives),
+        ("deaths studied", last["deaths"], deaths),
     ):
         if accounted != found:
             raise InternalCheckError(f"The reconciliation has {accounted:,} {what}, the tables {found:,}.")
 
+
+def check_conservation(spells: pl.DataFrame, cube: pl.DataFrame, study: Study) -> None:
+    """Stop unless the spells and the cube tell of the same time and deaths."""
     time, died = col("exit_age") - col("entry_age"), col("died").cast(pl.Float64)
     measures = {"deaths": died, "central_exposure": time}
     if study.age_basis in SHIFTS:

@@ -1,18 +1,24 @@
 """The step that builds spells, the exposure cube and the reconciliation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 
+import duckdb
 import polars as pl
 from polars import col
 
-from pipeline.database import connect, view_parquet
+from pipeline.database import connect
 from pipeline.errors import DataCheckError
 from pipeline.exposure.cube import CELL_KEYS, build_cube, summed
-from pipeline.exposure.reconciliation import check_conservation, reconcile
+from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, find_outcomes, reconcile
 from pipeline.exposure.spells import build_spells
 from pipeline.exposure.window import with_window
 from pipeline.extracts.policies import factor_columns
 from pipeline.lives.cover import with_cover
+from pipeline.lives.stage import cover_of
+from pipeline.partitions.mapping import map_parts
+from pipeline.partitions.parts import Part, gather_result, parts_of
 from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
@@ -23,38 +29,65 @@ from pipeline.validation.rejects import rejected_rows
 from pipeline.wording import count
 
 
+@dataclass(frozen=True)
+class _Findings:
+    outcomes: pl.DataFrame
+    lives: int
+
+
 def build_exposure(work: Work) -> None:
-    """Write `spells`, `exposure` and `reconciliation`, once they agree with each other."""
-    study, notes = work.settings.study, work.notes()
-    work.write("windowed_cover", with_window(work.read("cover"), work.settings))
-    with connect(work.folder / "spill") as connection:
-        view_parquet(connection, "cover", work.path("windowed_cover"))
-        reconciliation = reconcile(connection, {"rows_read": notes["rows_read"], **notes["rows_to_lives"]})
-        spells = build_spells(connection)
-        if spells.is_empty():
-            raise DataCheckError(_nothing_observed(reconciliation))
-        spells = _with_in_force(spells, work.read("cover", ["unit", "dated", "stop", "status"]), study)
-        work.write("spells", spells)
-    cube = build_cube(spells, study, has_amounts=notes["has_amounts"], by_policy_year=_needs_policy_years(work))
+    """Write `spells`, `exposure` and `reconciliation`, once they agree with each other.
+
+    For later steps it leaves the whole `cube`, and the `spells` of each part of `lives`, which may have none.
+    """
+    study, notes, parts = work.settings.study, work.notes(), parts_of(work, "lives")
+    found = map_parts(_expose_part, parts, by_policy_year=_needs_policy_years(work))
+    earlier = {"rows_read": notes["rows_read"], **notes["rows_to_lives"]}
+    reconciliation = reconcile(pl.concat(own.outcomes for own in found), earlier)
+    observed = [part for part, own in zip(parts, found, strict=True) if own.lives]
+    if not observed:
+        raise DataCheckError(_nothing_observed(reconciliation))
+    cube = pl.concat(part.read("cube") for part in observed)
+    cube = summed(cube, [key for key in CELL_KEYS if key in cube.columns])
     work.write("cube", cube)
     rejected = rejected_rows(work.read("policy_rejects"))
-    check_conservation(spells, cube, reconciliation, (rejected.height, int(rejected["died"].sum())), study)
+    counts = rejected.height, rejected["died"].sum(), sum(own.lives for own in found), cube["deaths"].sum()
+    check_reconciliation(reconciliation, *map(int, counts))
 
-    if not notes["has_amounts"]:
-        spells = spells.drop("amount")
-    work.write_result(Spells, with_factors(spells, work), study.factors)
+    gather_result(work, Spells, observed)
     work.write_result(Exposure, with_factors(_as_published(cube, study), work), study.factors)
     work.write_result(Reconciliation, reconciliation)
     work.warn("exposure", _warnings(reconciliation, cube, study) + _policy_year_doubts(work))
 
 
-def competing_spells(work: Work, decrements: Sequence[str]) -> pl.DataFrame:
-    """Spells by policy that any of these statuses can end, with the status as their `cause`."""
-    cover = with_cover(work.read("cover"), decrements, work.settings.study).with_columns(unit="policy", cause="status")
-    work.write("competing_cover", with_window(cover, work.settings))
-    with connect(work.folder / "spill") as connection:
-        view_parquet(connection, "cover", work.path("competing_cover"))
-        return _with_in_force(build_spells(connection), cover, work.settings.study)
+def _expose_part(part: Part, by_policy_year: bool) -> _Findings:
+    study, has_amounts = part.settings.study, part.work.notes()["has_amounts"]
+    cover = cover_of(part)
+    with _windowed(part, cover) as connection:
+        outcomes = find_outcomes(connection)
+        spells = _with_in_force(build_spells(connection), cover, study)
+    part.write("spells", spells)
+    if spells.height:
+        cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year)
+        check_conservation(spells, cube, study)
+        part.write("cube", cube)
+        published = with_factors(spells if has_amounts else spells.drop("amount"), part.work)
+        part.write_result(Spells, published, study.factors)
+    return _Findings(outcomes, spells["unit"].n_unique())
+
+
+def competing_spells(part: Part, decrements: Sequence[str]) -> pl.DataFrame:
+    """A part's spells by policy that any of these statuses can end, with the status as their `cause`."""
+    cover = with_cover(cover_of(part), decrements, part.settings.study).with_columns(unit="policy", cause="status")
+    with _windowed(part, cover) as connection:
+        return _with_in_force(build_spells(connection), cover, part.settings.study)
+
+
+@contextmanager
+def _windowed(part: Part, cover: pl.DataFrame) -> Iterator[duckdb.DuckDBPyConnection]:
+    with connect(part.folder / "spill") as connection:
+        connection.register("cover", with_window(cover, part.settings))
+        yield connection
 
 
 def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> pl.DataFrame:

@@ -6,6 +6,7 @@ from pipeline.errors import DataCheckError, Faults, InputError
 from pipeline.extracts.files import read_file
 from pipeline.extracts.policies import decode, parse_policies
 from pipeline.extracts.text import Fields, match_fields, wanted_headers
+from pipeline.partitions.parts import note_parts
 from pipeline.settings.sources import EXTRACT_FIELDS, PERSONAL_FIELDS, Extract
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
@@ -41,7 +42,8 @@ def read_extracts(work: Work) -> None:
     work.warn("extracts", warnings)
     faults.raise_all()
     _refuse_unlike_extracts(frames, settings)
-    work.write("rows", pl.concat(frames, how="diagonal"))
+    (block,) = note_parts(work, "blocks", [sum(frame.height for frame in frames)])
+    block.write("rows", pl.concat(frames, how="diagonal"))
     work.note("extracts", records)
     work.note("has_amounts", frames[0]["has_amount"][0])
     work.note("has_causes", all(frame["has_cause"][0] for frame in frames))

@@ -12,6 +12,7 @@ from pipeline.settings.sources import EVERY_FIELD, Source
 from pipeline.wording import suggestion
 
 MISSING_LEVEL = "(missing)"
+ROW_HASHES = ("row_hash_1", "row_hash_2")
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")
 _BLANK_WORDS = ["null", "na", "n/a", "nan", "nat", "none", "\\n", "."]
 
@@ -49,10 +50,10 @@ class TextTable:
         columns = self._frame().filter(kept).get_columns()
         return replace(self, columns=columns, rows=self.rows.filter(kept), malformed=self.malformed.filter(kept))
 
-    def repeats(self) -> pl.Series:
-        """Whether each row equals an earlier one in every column, used or not."""
-        whole_row = pl.struct(pl.all(), malformed=self.malformed)
-        return ~self._frame().select(whole_row.is_first_distinct()).to_series()
+    def row_hashes(self) -> dict[str, pl.Series]:
+        """128 bits that tell apart rows which differ in any column, used or not."""
+        frame = self._frame().with_columns(malformed=self.malformed)
+        return {name: frame.hash_rows(seed) for seed, name in enumerate(ROW_HASHES)}
 
     def canonical(self) -> bytes:
         """The content, the same in any order of rows."""

@@ -8,6 +8,7 @@ from pipeline.exposure.stage import competing_spells, with_factors
 from pipeline.fitting.experience import Experience
 from pipeline.fitting.results import ModelResults
 from pipeline.life_tables.sources import keep_model_rates
+from pipeline.partitions.parts import parts_of
 from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables import models as tables
@@ -48,7 +49,11 @@ def fit_one_model(work: Work, model: Model) -> ModelResults:
     study = work.settings.study
     if model.by_cause and not work.notes()["has_causes"]:
         raise InputError(f"Model {model.name} is by_cause, but not every extract has a `cause`. Map that field.")
-    spells = competing_spells(work, model.decrements) if model.decrements else work.read("spells")
+    spells = (
+        competing_spells(parts_of(work, "lives")[0], model.decrements)
+        if model.decrements
+        else parts_of(work, "lives")[0].read("spells")
+    )
     causes = model.decrements or spells["cause"].drop_nulls().unique().sort().to_list()
     spells = spells.select(
         *("unit", "cell", "dated", "birth", "entry_age", "exit_age", "amount", "in_force"),

@@ -1,11 +1,14 @@
 """The user's file of pairs of policies that must, or must not, be one life."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 from polars import col
 from scipy.cluster.hierarchy import DisjointSet
 
+from pipeline.arrays import Integers
 from pipeline.errors import InputError
 from pipeline.extracts.files import read_file
 from pipeline.extracts.text import Fields, match_fields, wanted_headers
@@ -25,11 +28,26 @@ class Decisions:
     together: tuple[tuple[int, int], ...] = ()
     apart: tuple[tuple[int, int], ...] = ()
 
+    def among(self, policies: Integers) -> "Decisions":
+        """The pairs within these sorted policy numbers, as places among them."""
 
-def read_decisions(work: Work, source: Source, rows: pl.DataFrame) -> Decisions:
-    """Read and check the file against the accepted `rows`, and note it for the manifest."""
+        def places(pairs: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
+            ends = np.array(pairs, np.int64).reshape(-1, 2)
+            found = np.searchsorted(policies, ends).clip(max=policies.size - 1)
+            return tuple(map(tuple, found[(policies[found] == ends).all(axis=1)].tolist()))
+
+        return Decisions(places(self.together), places(self.apart))
+
+
+def read_decisions(work: Work, source: Source, rows_with: Callable[[pl.Series], pl.DataFrame]) -> Decisions:
+    """Read and check the file, and note it for the manifest.
+
+    `rows_with` gives the accepted rows that have some policy ids, and at least one row of each source.
+    """
     file = read_file(source, work.configuration.locate, wanted_headers(source, DECISION_FIELDS))
-    pairs = _pairs(match_fields(file.table, source, DECISION_FIELDS, ()), rows)
+    fields = match_fields(file.table, source, DECISION_FIELDS, ())
+    rows = rows_with(pl.concat(fields.text(f"{side}policy_id").alias("policy_id") for side in _SIDES))
+    pairs = _pairs(fields, rows)
     faults = _faulty_rows(pairs, rows) or _contradictions(pairs)
     if faults:
         raise InputError("\n".join(f"{source.path} {fault}" for fault in faults))

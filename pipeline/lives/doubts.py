@@ -1,40 +1,49 @@
 """Warnings about how rows became policies and lives."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import polars as pl
 from polars import col
 
+from pipeline.partitions.sighting import Sighting
 from pipeline.settings.sources import IN_FORCE
 from pipeline.settings.study import Settings
 from pipeline.wording import count, listing
 
 
-def double_counting(rows: pl.DataFrame, settings: Settings) -> list[str]:
-    """Signs that some time or deaths are counted twice, or after cover had ended."""
-    warnings = []
-    identical = (rows["repeat"] & ~rows["dropped"]).sum()
-    if identical:
-        warnings.append(
-            f"Kept {count(int(identical), 'row')} identical to an earlier one, as without a policy id they may be "
-            'different people. If they are repeats, set identical_rows = "drop" under [deduplication].'
-        )
-    if len(settings.extracts) > 1:
-        alike = ("birth", "sex", "entry")
-        dated = rows.filter("dated").select("source", "policy", "policy_id", "named", *alike)
+@dataclass(frozen=True)
+class DoubleCounting:
+    """Signs in one part that some time or deaths are counted twice, or after cover had ended."""
 
-        def in_several(*keys: str) -> pl.Expr:
-            return col("source").min().over(keys) != col("source").max().over(keys)
+    identical: int
+    alike: pl.DataFrame
+    """By `source`: its dated `rows`, those `repeated` in another extract, and those with the `same_id` too."""
+    overrun: Sighting
 
-        # The same id is proof enough. Without it, dates can coincide by chance, but not on most rows.
-        repeated = in_several(*alike) & ~in_several("policy")
-        suspects = dated.with_columns(repeated=repeated, same_id=col("named") & in_several("policy_id", *alike)).filter(
-            col("repeated") & (col("same_id") | (col("repeated").mean().over("source") > 0.5))
-        )
-        if suspects.height:
-            warnings.append(
-                f"{listing(suspects['source'].unique().sort())}: {count(suspects.height, 'row')} have the birth date, "
-                "sex and entry of a row in another extract, yet count as other policies. If the extracts are "
-                "snapshots of one book, give them the same `system`, and check that their policy ids agree."
-            )
+    @classmethod
+    def among(cls, rows: pl.DataFrame, settings: Settings) -> "DoubleCounting":
+        """What a part's rows show."""
+        identical = int((rows["repeat"] & ~rows["dropped"]).sum())
+        return cls(identical, _alike(rows if len(settings.extracts) > 1 else rows.clear()), _overrun(rows))
+
+
+def _alike(rows: pl.DataFrame) -> pl.DataFrame:
+    def in_several(*keys: str) -> pl.Expr:
+        return col("extract").min().over(keys) != col("extract").max().over(keys)
+
+    alike = ("birth", "sex", "entry")
+    dated = rows.select("dated", "extract", "source", "policy", "policy_id", "named", *alike).filter("dated")
+    repeated = in_several(*alike) & ~in_several("policy")
+    marked = dated.select(
+        "source", repeated=repeated, same_id=repeated & col("named") & in_several("policy_id", *alike)
+    )
+    return marked.group_by("source").agg(col("repeated", "same_id").sum(), rows=pl.len())
+
+
+def _overrun(rows: pl.DataFrame) -> Sighting:
+    policy = col("policy")
+    rows = rows.filter((policy == policy.shift()) | (policy == policy.shift(-1)))
     ended = pl.when(col("status") != IN_FORCE, col("event").is_null()).then("stop").max().over("policy")
     overrun = rows.filter(
         col("status") == IN_FORCE,
@@ -43,28 +52,47 @@ def double_counting(rows: pl.DataFrame, settings: Settings) -> list[str]:
         col("stop") > ended,
         ended <= col("last_day"),
     )
-    if overrun.height:
+    return Sighting.of(overrun, ("serial",), overrun["policy"].n_unique())
+
+
+def double_counting_warnings(found: Sequence[DoubleCounting]) -> list[str]:
+    """The whole run's signs, in words."""
+    warnings = []
+    if identical := sum(own.identical for own in found):
         warnings.append(
-            f"{count(overrun['policy'].n_unique(), 'policy', 'policies')} (first {overrun['source'][0]} row "
-            f"{overrun['row'][0]}) ended on one row, yet in force on another, and so still exposed. Remove the "
-            "stale rows, or give each snapshot its as_at date."
+            f"Kept {count(identical, 'row')} identical to an earlier one, as without a policy id they may be "
+            'different people. If they are repeats, set identical_rows = "drop" under [deduplication].'
+        )
+    # The same id is proof enough. Without it, dates can coincide by chance, but not on most rows.
+    suspect = pl.when(2 * col("repeated") > col("rows")).then("repeated").otherwise("same_id")
+    alike = pl.concat(own.alike for own in found).group_by("source").sum()
+    if (suspects := alike.select("source", rows=suspect).filter(col("rows") > 0)).height:
+        warnings.append(
+            f"{listing(suspects['source'].sort())}: {count(int(suspects['rows'].sum()), 'row')} have the birth date, "
+            "sex and entry of a row in another extract, yet count as other policies. If the extracts are "
+            "snapshots of one book, give them the same `system`, and check that their policy ids agree."
+        )
+    if (overrun := Sighting.total(own.overrun for own in found)).count:
+        warnings.append(
+            f"{count(overrun.count, 'policy', 'policies')} (first {overrun.place}) ended on one row, yet in force on "
+            "another, and so still exposed. Remove the stale rows, or give each snapshot its as_at date."
         )
     return warnings
 
 
-def conflict_warnings(conflicts: pl.DataFrame, ambiguous: pl.DataFrame, settings: Settings) -> list[str]:
+def conflict_warnings(conflicting_lives: int, ambiguous_policies: int, settings: Settings) -> list[str]:
     """What the conflicts table holds."""
     warnings = []
-    if conflicts.height:
+    if conflicting_lives:
         decrement = settings.study.decrement
         outcome = "were rejected" if settings.deduplication.conflicts == "reject" else "end at the earliest"
         warnings.append(
-            f"Rows disagree about the {decrement} of {count(conflicts['life_id'].n_unique(), 'life', 'lives')}, "
+            f"Rows disagree about the {decrement} of {count(conflicting_lives, 'life', 'lives')}, "
             f"which {outcome}. See the conflicts table."
         )
-    if ambiguous.height:
+    if ambiguous_policies:
         warnings.append(
-            f"Left {count(ambiguous['policy'].n_unique(), 'policy', 'policies')} unmerged, which match two "
+            f"Left {count(ambiguous_policies, 'policy', 'policies')} unmerged, which match two "
             "different people. See the conflicts table; full forenames, ids or a must_link would settle them."
         )
     return warnings

@@ -6,36 +6,68 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.lives.lasting import life_ids_of
+from pipeline.partitions.mapping import map_parts
+from pipeline.partitions.parts import Part, gather_result
 from pipeline.store.work import Work
-from pipeline.tables.records import MergesByRule, PoliciesPerLife, PolicyLives
+from pipeline.tables.records import Conflicts, MergesByRule, PoliciesPerLife, PolicyLives
 
 # Round numbers, so that bands compare across versions and no edge is anybody's own amount.
 _BAND_STARTS = np.array([0, *(step * 10.0**power for power in range(25) for step in (1, 2, 5))])
 
 
-def write_holdings(work: Work, rows: pl.DataFrame, lives: pl.DataFrame, latest_by: Sequence[str] = ()) -> None:
-    """Write `policy_lives`, `policies_per_life` and `merges_by_rule`.
+Summaries = tuple[pl.DataFrame, pl.DataFrame]
+"""A part's merges by rule, and its policies per life."""
 
-    `rows` have their lasting `life_id`, and `lives` is the result of matching. A policy's amount is that of its last
-    row by the columns `latest_by`, and then the largest.
+
+def keep_holdings(
+    part: Part, rows: pl.DataFrame, lives: pl.DataFrame, conflicts: pl.DataFrame, latest_by: Sequence[str]
+) -> Summaries:
+    """Write a part's policies and conflicts, to await their life ids.
+
+    `lives` is the result of matching. A policy's amount is that of its last row by the columns `latest_by`, and
+    then the largest.
     """
-    policies = rows.select("policy", "source", "policy_id", "life_id", has_policy_id="named")
-    policies = policies.filter(col("policy").is_first_distinct())
+    policies = rows.select("policy", "source", "policy_id", "life", has_policy_id="named")
+    policies = policies.filter(col("policy").ne_missing(col("policy").shift()))
     held = policies.with_columns(lives.select("matched", "rule")[policies["policy"]])
     place = pl.repeat(None, lives.height, dtype=pl.Int64, eager=True).scatter(held["policy"], np.arange(held.height))
     held = held.with_columns(col("source", "policy_id").gather(place.gather(held["matched"])).name.prefix("matched_"))
-    work.write_result(PolicyLives, held.sort("life_id", "policy"))
-    merges = held.select("rule", "life_id").drop_nulls("rule")
-    by_rule = merges.group_by("rule").agg(merges=pl.len(), lives=col("life_id").n_unique())
+    part.write("holdings", held.drop("policy", "matched"))
+    listed = conflicts.sort("policy", "row", "conflict", maintain_order=True)
+    part.write("conflicts", listed.select("life", "source", "policy_id", "row", "conflict"))
+    merges = held.select("rule", "life").drop_nulls("rule")
+    by_rule = merges.group_by("rule").agg(merges=pl.len(), lives=col("life").n_unique())
+    return by_rule, _policies_per_life(rows, latest_by)
+
+
+def write_holdings(work: Work, parts: Sequence[Part], summaries: Sequence[Summaries]) -> None:
+    """Write `policy_lives`, `conflicts`, `policies_per_life` and `merges_by_rule`, once lives have their ids."""
+    map_parts(_add_life_ids, parts)
+    gather_result(work, PolicyLives, parts)
+    gather_result(work, Conflicts, parts)
+    merges, bands = (pl.concat(frames) for frames in zip(*summaries, strict=True))
+    by_rule = merges.group_by("rule").sum()
     work.write_result(MergesByRule, by_rule.sort("merges", "rule", descending=[True, False]))
-    work.write_result(PoliciesPerLife, _policies_per_life(rows, latest_by))
+    bands = bands.group_by("amount_from", "amount_to").agg(
+        col("lives", "policies", "lives_with_several").sum(), col("most_policies").max()
+    )
+    bands = bands.with_columns(policies_per_life=col("policies") / col("lives"))
+    work.write_result(PoliciesPerLife, bands.sort("amount_from", nulls_last=True))
+
+
+def _add_life_ids(part: Part) -> None:
+    for name, table in (("holdings", PolicyLives), ("conflicts", Conflicts)):
+        rows = part.read(name)
+        rows = rows.with_columns(life_ids_of(part, rows["life"]))
+        part.write_result(table, rows.sort("life_id", maintain_order=True))
 
 
 def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataFrame:
-    policies = rows.select("policy", "life_id", "amount", *latest_by)
+    policies = rows.select("policy", "life", "amount", *latest_by)
     if policies["policy"].n_unique() < policies.height:
         policies = policies.sort("policy", *latest_by, "amount").filter(col("policy").is_last_distinct())
-    lives = policies.group_by("life_id").agg(col("amount").sum().round(6), policies=pl.len(), known=pl.count("amount"))
+    lives = policies.group_by("life").agg(col("amount").sum().round(6), policies=pl.len(), known=pl.count("amount"))
     band = np.searchsorted(_BAND_STARTS, lives["amount"].to_numpy(), side="right") - 1
     return (
         lives.with_columns(amount_from=_BAND_STARTS[band], amount_to=_BAND_STARTS[band + 1])
@@ -46,6 +78,4 @@ def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataF
             lives_with_several=(col("policies") > 1).sum(),
             most_policies=col("policies").max(),
         )
-        .with_columns(policies_per_life=col("policies") / col("lives"))
-        .sort("amount_from", nulls_last=True)
     )

@@ -1,7 +1,8 @@
 """Life ids that last from one version to the next.
 
-Matching numbers a run's lives from 1, without gaps; here that number is the `life`. Its `life_id` is inherited
-through the policies that an earlier version also held, or else is the next that has never been given out.
+Matching numbers a part's lives from 1, without gaps; here that number is the `life`. Across parts a life is known
+by its `founder`, the serial number of its first policy. Its `life_id` is inherited through the policies that an
+earlier version also held, or else is the next that has never been given out, in the order of the founders.
 """
 
 from collections.abc import Sequence
@@ -10,126 +11,155 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.lives.systems import pair_systems
-from pipeline.store.lineage import inherited_table, latest_with_lives
-from pipeline.store.manifest import LifeIdRecord, SystemRecord
-from pipeline.store.versions import Version, open_version
+from pipeline.arrays import Integers
+from pipeline.lives.gathering import Gathering
+from pipeline.lives.inheritance import Inheritance
+from pipeline.partitions.parts import Part
+from pipeline.store.lineage import inherited_table
+from pipeline.store.manifest import LifeIdRecord
 from pipeline.store.work import Work
 from pipeline.tables.base import stack
-from pipeline.tables.records import LifeChanges, PolicyLives
+from pipeline.tables.records import LifeChanges
 from pipeline.wording import count
 
-CARRY_FROM = "carry_life_ids_from"
-"""A note that names the version to inherit from, in place of the latest."""
+
+class _Ranks:
+    """A set of numbers, at a bit each, that says how many of its members are below one of them."""
+
+    def __init__(self, limit: int) -> None:
+        self.words = np.zeros(limit // 64 + 1, np.uint64)
+
+    def add(self, numbers: Integers) -> None:
+        np.bitwise_or.at(self.words, numbers >> 6, self._bits(numbers))
+
+    def __len__(self) -> int:
+        return int(np.bitwise_count(self.words).sum())
+
+    def below(self, numbers: Integers) -> Integers:
+        in_word = np.bitwise_count(self.words).astype(np.int64)
+        lower = np.bitwise_count(self.words[numbers >> 6] & (self._bits(numbers) - 1))
+        return np.asarray((in_word.cumsum() - in_word)[numbers >> 6] + lower)
+
+    @staticmethod
+    def _bits(numbers: Integers) -> np.typing.NDArray[np.uint64]:
+        return np.uint64(1) << (numbers & 63).astype(np.uint64)
 
 
-def give_lasting_ids(work: Work, rows: pl.DataFrame, content: Sequence[str], rejected: Sequence[int] = ()) -> pl.Series:
-    """The id of each life, at the position of its number. Writes `life_changes`.
+def keep_claims(part: Part, rows: pl.DataFrame, gathering: Gathering, rejected: Sequence[int] = ()) -> int:
+    """Write what `give_lasting_ids` needs of a part's rows and their `life`, and return its share of the fingerprint.
 
-    `rows` are numbered policies with their `life`, and `content` is what tells apart rows without a policy id.
-    Those of the `rejected` lives will not be in `policy_lives`.
+    The policies of the `rejected` lives will not be in `policy_lives`.
     """
-    folder, notes = work.configuration.study_folder, work.notes()
-    previous = open_version(folder, notes[CARRY_FROM]) if CARRY_FROM in notes else latest_with_lives(folder)
-    before = previous.manifest.life_ids if previous else None
-    rows = rows.with_columns(traceable=col("named") & ~col("life").is_in(rejected))
-    policies = rows.select("policy", "system", "policy_id", "life", "traceable").filter(
-        "traceable", col("policy").is_first_distinct()
-    )
-    systems = _systems(work, rows)
-    ids = np.zeros(rows["life"].to_numpy().max() + 1, np.int64)
-    changes: list[pl.DataFrame] = []
-    warnings: list[str] = []
-    if previous and before:
-        shared, warnings = _shared_policies(previous, before, policies, systems)
-        heirs = _heirs(shared)
-        ids[heirs["life"].to_numpy()] = heirs["previous_life_id"].to_numpy()
-        changes = [_changes(shared).with_columns(previous_version=previous.manifest.version)]
+    life = rows["life"].to_numpy()
+    traceable = rows.select(col("named") & ~col("life").is_in(rejected)).to_series()
+    # Lives are numbered in the order of their first rows.
+    founder = rows["serial"].to_numpy()[np.diff(np.maximum.accumulate(life), prepend=0) > 0]
+    is_traceable = np.bincount(life[traceable.to_numpy()] - 1, minlength=founder.size) > 0
+    part.write("founders", pl.DataFrame({"founder": founder, "traceable": is_traceable}))
+    rows = rows.with_columns(founder=founder[life - 1], traceable=traceable)
+    held = rows.select("previous_life_id", "founder", "traceable").filter("traceable").drop_nulls()
+    part.write("claims", held.group_by("previous_life_id", "founder").agg(policies=pl.len()))
+    if gathering.all_named and part.settings.deduplication.conflicts != "reject":
+        return 0
+    # One number for all the rows and their lives, in any order. A change of Polars can only make it differ.
+    own_id = pl.when("named").then("policy_id")
+    hashes = rows.select(own_id, "extract", "serial", "founder", "traceable", *gathering.content).hash_rows()
+    return int(hashes.to_numpy().sum(dtype=np.uint64))
 
+
+def give_lasting_ids(
+    work: Work, parts: Sequence[Part], inheritance: Inheritance, policies: int, fingerprints: Sequence[int]
+) -> None:
+    """Write `life_changes`, and each part's `life_ids`, which `life_ids_of` reads."""
+    before = inheritance.before
     highest = before.highest if before else 0
-    traceable = np.zeros(ids.size, bool)
-    traceable[policies["life"].to_numpy()] = True
-    new = np.flatnonzero(traceable & (ids == 0))
-    ids[new] = highest + 1 + np.arange(new.size)
-    highest += new.size
+    contested, found = _contested_claims(parts, highest)
+    new, untraceable = _Ranks(policies), _Ranks(policies)
+    for part in parts:
+        founder, traceable, ids = _inherited(part, contested)
+        new.add(founder[traceable & (ids == 0)])
+        untraceable.add(founder[~traceable])
 
-    # Nothing can recognise the other lives later, so their ids are good for these very rows and no others.
-    untraceable = np.flatnonzero(~traceable)[1:]
-    fingerprint = _fingerprint(rows, content) if untraceable.size else None
-    first = before.first_untraceable if before and fingerprint and before.fingerprint == fingerprint else highest + 1
-    ids[untraceable] = first + np.arange(untraceable.size)
+    # Nothing can recognise untraceable lives later, so their ids are good for these very rows and no others.
+    fingerprint = f"{sum(fingerprints) % 2**64:016x}" if len(untraceable) else None
+    is_same = before and fingerprint and before.fingerprint == fingerprint
+    first = before.first_untraceable if before and is_same else highest + len(new) + 1
+    changes = []
+    for part in parts:
+        founder, traceable, ids = _inherited(part, contested)
+        is_new = traceable & (ids == 0)
+        ids[is_new] = highest + 1 + new.below(founder[is_new])
+        ids[~traceable] = first + untraceable.below(founder[~traceable])
+        part.write("life_ids", pl.DataFrame({"life_id": ids}))
+        changes.append(_changes(contested).join(pl.DataFrame({"founder": founder, "life_id": ids}), on="founder"))
 
-    lasting = pl.Series("life_id", ids)
-    _write_changes(work, previous if before else None, [own.with_columns(lasting[own["life"]]) for own in changes])
+    _write_changes(work, inheritance, changes)
     record = LifeIdRecord(
-        carried_from=previous.manifest.version if previous and before else None,
-        highest=max(highest, int(ids.max())),
-        systems=list(systems.values()),
+        carried_from=inheritance.previous.manifest.version if inheritance.previous else None,
+        highest=max(highest + len(new), first + len(untraceable) - 1),
+        systems=inheritance.systems,
         fingerprint=fingerprint,
         first_untraceable=first,
     )
     work.note("life_ids", record.model_dump())
-    work.warn("life_ids", warnings)
-    return lasting
+    work.warn("life_ids", [*inheritance.warnings, *_few_found(found, inheritance)])
 
 
-def _systems(work: Work, rows: pl.DataFrame) -> dict[int, SystemRecord]:
-    systems: dict[int, SystemRecord] = {}
-    for system, extract, source in rows.select("system", "extract", "source").unique().sort(pl.all()).iter_rows():
-        declared = work.settings.extracts[extract].system
-        systems.setdefault(system, SystemRecord(name=declared, sources=[])).sources.append(source)
-    return systems
+def life_ids_of(part: Part, lives: pl.Series) -> pl.Series:
+    """The `life_id` of each of a part's numbered lives."""
+    return part.read("life_ids")["life_id"].gather(lives - 1)
 
 
-def _shared_policies(
-    previous: Version, before: LifeIdRecord, policies: pl.DataFrame, systems: dict[int, SystemRecord]
-) -> tuple[pl.DataFrame, list[str]]:
-    """The number of `policies` that each `previous_life_id` has in each `life`, and warnings."""
-    paired, warnings = pair_systems(before.systems, systems)
-    earlier = (
-        inherited_table(previous, PolicyLives._name)
-        .filter("has_policy_id")
-        .select(
-            "policy_id",
-            system=col("source").replace_strict(paired, default=None, return_dtype=pl.Int64),
-            previous_life_id="life_id",
-        )
-    )
-    found = policies.join(earlier, on=["system", "policy_id"])
-    if 2 * found.height < earlier.height:
-        warnings.append(
-            f"Found only {found.height:,} of the {count(earlier.height, 'policy', 'policies')} of "
-            f"{previous.folder.name} again, so few life ids are carried. If this is the same book, check that each "
-            "`system` and the spelling of the policy ids are as they were."
-        )
-    return found.group_by("previous_life_id", "life").agg(policies=pl.len()), warnings
+def _contested_claims(parts: Sequence[Part], highest: int) -> tuple[pl.DataFrame, int]:
+    """The claims on an id that has others, or by a life that has others; and the number of policies found again.
+
+    An id follows most of its policies. A life offered several `wins` the one that brings most, then the oldest.
+    """
+    claimants, found = np.zeros(highest + 1, np.uint8), 0
+    for part in parts:
+        claims = part.read("claims")
+        ids, times = claims["previous_life_id"].value_counts().to_numpy().T
+        claimants[ids] = np.minimum(claimants[ids] + times, 2)
+        found += int(claims["policies"].sum())
+    contested = pl.concat(
+        claims.filter(claims["founder"].is_duplicated() | pl.Series(claimants[claims["previous_life_id"]] > 1))
+        for claims in (part.read("claims") for part in parts)
+    ).sort("policies", "previous_life_id", "founder", descending=[True, False, False])
+    best = col("previous_life_id").is_first_distinct()
+    return contested.with_columns(wins=best & pl.when(best).then("founder").is_first_distinct()), found
 
 
-def _heirs(shared: pl.DataFrame) -> pl.DataFrame:
-    """An id follows most of its policies. A life offered several keeps the one that brings most, then the oldest."""
-    is_contested = col("life").is_duplicated() | col("previous_life_id").is_duplicated()
-    contested = shared.filter(is_contested).sort(
-        "policies", "previous_life_id", "life", descending=[True, False, False]
-    )
-    winners = contested.filter(col("previous_life_id").is_first_distinct()).filter(col("life").is_first_distinct())
-    return pl.concat([shared.filter(~is_contested), winners])
+def _inherited(part: Part, contested: pl.DataFrame) -> tuple[Integers, np.typing.NDArray[np.bool_], Integers]:
+    """Each life's founder, whether it is traceable, and the id that it inherits or else 0."""
+    founder, traceable = (column.to_numpy() for column in part.read("founders"))
+    heirs = part.read("claims").join(contested.filter(~col("wins")), on=["previous_life_id", "founder"], how="anti")
+    heirs = heirs.sort("founder")
+    ids = np.zeros(founder.size, np.int64)
+    ids[np.searchsorted(founder, heirs["founder"].to_numpy())] = heirs["previous_life_id"].to_numpy()
+    return founder, traceable, ids
 
 
-def _changes(shared: pl.DataFrame) -> pl.DataFrame:
-    repeated = {"merge": "life", "split": "previous_life_id"}
+def _changes(contested: pl.DataFrame) -> pl.DataFrame:
+    repeated = {"merge": "founder", "split": "previous_life_id"}
     return pl.concat(
-        shared.filter(col(name).is_duplicated()).with_columns(change=pl.lit(change))
+        contested.filter(col(name).is_duplicated()).with_columns(change=pl.lit(change))
         for change, name in repeated.items()
     )
 
 
-def _write_changes(work: Work, previous: Version | None, latest: list[pl.DataFrame]) -> None:
-    earlier = [inherited_table(previous, LifeChanges._name)] if previous else []
-    work.write_result(LifeChanges, stack(LifeChanges, [*earlier, *latest]).sort(LifeChanges._key))
+def _write_changes(work: Work, inheritance: Inheritance, latest: list[pl.DataFrame]) -> None:
+    frames = []
+    if previous := inheritance.previous:
+        frames = [own.with_columns(previous_version=previous.manifest.version) for own in latest]
+        frames.insert(0, inherited_table(previous, LifeChanges._name))
+    work.write_result(LifeChanges, stack(LifeChanges, frames).sort(LifeChanges._key))
 
 
-def _fingerprint(rows: pl.DataFrame, content: Sequence[str]) -> str:
-    """One number for all the rows and their lives, in any order. A change of Polars can only make it differ."""
-    own_id = pl.when("named").then("policy_id")
-    hashes = rows.select(own_id, "extract", "policy", "life", "traceable", *content).hash_rows()
-    return f"{int(hashes.to_numpy().sum(dtype=np.uint64)):016x}"
+def _few_found(found: int, inheritance: Inheritance) -> list[str]:
+    if inheritance.previous is None or 2 * found >= inheritance.policies:
+        return []
+    return [
+        f"Found only {found:,} of the {count(inheritance.policies, 'policy', 'policies')} of "
+        f"{inheritance.previous.folder.name} again, so few life ids are carried. If this is the same book, check that "
+        "each `system` and the spelling of the policy ids are as they were."
+    ]

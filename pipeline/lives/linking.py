@@ -1,23 +1,39 @@
-"""The matching of a run's policies, with its warnings."""
+"""The matching of one part's policies, with its warnings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
-from pipeline.lives.decisions import read_decisions
+from pipeline.lives.gathering import Gathering
 from pipeline.lives.matching import match_lives
 from pipeline.lives.particulars import settle_particulars
-from pipeline.store.work import Work
+from pipeline.partitions.parts import Part
 
 
-def link_policies(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
-    """One row per policy, in order: `life_id`, the `matched` policy and `rule`, `ambiguous`, and the `life_birth`
-    and `life_sex` that replace the policy's own unless they are null.
+@dataclass(frozen=True)
+class MatchingWarnings:
+    """Only one part can have `warnings`. A rule is idle if it is so in every part."""
 
-    `rows` have `policy` (a number from 0), `policy_id`, `named`, `system`, `source`, `row`, `dated`, `birth`, `sex`
-    and the identity fields. Any `issue`, `entry` and `death` guide the choice of a life's birth date.
+    warnings: list[str]
+    idle_rules: list[str]
+
+    @staticmethod
+    def together(found: Sequence["MatchingWarnings"]) -> list[str]:
+        """The whole run's warnings."""
+        idle = [words for words in found[0].idle_rules if all(words in own.idle_rules for own in found)]
+        return idle + [words for own in found for words in own.warnings]
+
+
+def link_policies(part: Part, gathering: Gathering) -> tuple[pl.DataFrame, pl.DataFrame, MatchingWarnings]:
+    """The part's rows, each with its `life` and whether that is `ambiguous`, and the result of matching.
+
+    A row's `birth` and `sex` become its life's.
     """
-    settings = work.settings.deduplication
-    decisions = read_decisions(work, settings.decisions, rows) if settings.decisions else None
-    matching = match_lives(rows, settings, decisions, work.folder)
+    rows = gathering.rows(part)
+    decisions = gathering.decisions.among(rows["serial"].unique().sort().to_numpy())
+    matching = match_lives(rows, part.settings.deduplication, decisions, part.work.folder)
     lives, warnings = settle_particulars(rows, matching.lives)
-    work.warn("matching", matching.warnings + warnings)
-    return lives
+    rows = rows.with_columns(lives.select("ambiguous", "life_birth", "life_sex", life="life_id")[rows["policy"]])
+    rows = rows.with_columns(birth=pl.coalesce("life_birth", "birth"), sex=pl.coalesce("life_sex", "sex"))
+    return rows, lives, MatchingWarnings(matching.warnings + warnings, matching.idle_rules)

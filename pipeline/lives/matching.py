@@ -31,6 +31,8 @@ class Matching:
     lives: pl.DataFrame
     """One row per policy, in order: `life_id`, the `matched` policy and `rule`, and `ambiguous`."""
     warnings: list[str]
+    idle_rules: list[str]
+    """A warning for each added rule that none of these rows has the fields for."""
 
 
 def match_lives(
@@ -42,7 +44,7 @@ def match_lives(
     rules = choose_rules(settings)
     limit = settings.max_policies_per_life
     records = _records(rows.clear() if settings.method == "none" else rows, settings)
-    warnings = _idle_rules(records, rules, settings)
+    warnings: list[str] = []
 
     decided = as_links([(*pair, rules.names.index(MUST_LINK)) for pair in decisions.together])
     with ThreadPoolExecutor(1) as pool:
@@ -74,7 +76,8 @@ def match_lives(
         links = pl.concat([links.filter(~inside), as_links(kept)])
         ambiguous += torn
         lives = trace_merges(links, policies, rules.names)
-    return Matching(lives.with_columns(ambiguous=col("policy").is_in(ambiguous)), warnings)
+    lives = lives.with_columns(ambiguous=col("policy").is_in(ambiguous))
+    return Matching(lives, warnings, _idle_rules(records, rules, settings))
 
 
 def _records(rows: pl.DataFrame, settings: Deduplication) -> pl.DataFrame:

@@ -9,12 +9,15 @@ from pipeline.extracts.files import read_file
 from pipeline.extracts.numbers import parse_numbers
 from pipeline.extracts.policies import decode
 from pipeline.extracts.text import Fields, match_fields, wanted_headers
+from pipeline.partitions.parts import note_parts
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, PERSONAL_FIELDS, Extract
 from pipeline.store.work import Work
 from pipeline.validation.policy_rules import LARGEST_AMOUNT, POLICY_RULES
+from pipeline.validation.ranges import as_one_part
 from pipeline.validation.rejects import stop_if_too_many
-from pipeline.validation.rules import find_breaches, without_breaches
+from pipeline.validation.rules import find_breaches
+from pipeline.validation.verdicts import keep_verdicts, with_repeats
 from pipeline.wording import count
 
 _RULES = [rule for rule in POLICY_RULES if rule.name in ("wrong_field_count", "policy_id_on_different_people")]
@@ -26,7 +29,7 @@ _KEPT_WITHOUT = {
 
 
 def read_records(work: Work) -> None:
-    """Write `accepted` and `policy_rejects`. An unusable birth date, sex or amount becomes null, with a warning."""
+    """Write `policy_rejects` and one part of `policies`. An unusable birth date, sex or amount becomes null."""
     settings = work.settings
     if not settings.extracts:
         raise InputError(f"{work.configuration.file}: there are no records to link. Add [[extracts]].")
@@ -48,7 +51,6 @@ def read_records(work: Work) -> None:
         warnings += fields.doubts
     work.note("extracts", records)
     accepted = _accept(work, pl.concat(frames))
-    work.write("accepted", accepted)
     if settings.validation.rules:
         warnings.append("link does not apply validation.rules, so it keeps rows that run may reject.")
     work.warn("extracts", warnings + _gaps(accepted))
@@ -80,7 +82,7 @@ def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
         amount=amount,
         dated=pl.lit(True),
         malformed=fields.table.malformed,
-        repeat=fields.table.repeats(),
+        **fields.table.row_hashes(),
         has_policy_id=pl.lit("policy_id" in fields),
         has_birth=pl.lit("birth_date" in fields),
         has_sex=pl.lit("sex" in fields),
@@ -90,12 +92,15 @@ def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
 
 
 def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
+    (block,) = note_parts(work, "blocks", [rows.height])
+    block.write("rows", rows)
+    part = as_one_part(work, rows.height)
     breaches = find_breaches(rows, _RULES)
     rejects = rows.select("source", "row")[breaches["position"]]
     rejects = rejects.with_columns(breaches["rule"], died=pl.lit(None, pl.Boolean))
     work.write("policy_rejects", rejects)
     stop_if_too_many(work, rejects, rows.height, _RULES, by_death=False)
-    return without_breaches(rows, breaches)
+    return rows.filter(keep_verdicts(part, with_repeats(rows), ["repeat"], breaches))
 
 
 def _gaps(rows: pl.DataFrame) -> list[str]:

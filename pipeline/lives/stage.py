@@ -1,70 +1,108 @@
 """The step that turns accepted rows into policies and lives."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.extracts.policies import factor_columns
 from pipeline.lives.cover import find_conflicts, with_cover, with_notional_births
-from pipeline.lives.doubts import conflict_warnings, double_counting
-from pipeline.lives.holdings import write_holdings
-from pipeline.lives.lasting import give_lasting_ids
-from pipeline.lives.linking import link_policies
-from pipeline.lives.numbering import number_policies
+from pipeline.lives.doubts import DoubleCounting, conflict_warnings, double_counting_warnings
+from pipeline.lives.gathering import GATHERED, Gathering, gather_lives
+from pipeline.lives.holdings import Summaries, keep_holdings, write_holdings
+from pipeline.lives.lasting import give_lasting_ids, keep_claims, life_ids_of
+from pipeline.lives.linking import MatchingWarnings, link_policies
+from pipeline.partitions.mapping import map_parts
+from pipeline.partitions.parts import Part, parts_of
+from pipeline.partitions.shuffle import clear
 from pipeline.settings.sources import DEATH, IDENTITY_FIELDS
 from pipeline.store.work import Work
-from pipeline.tables.records import Conflicts
 from pipeline.validation.policy_rules import CONFLICTING_LIFE
+from pipeline.validation.ranges import LEADING_CONTENT
 from pipeline.validation.stage import account_for_rejects
 
-_COVER = ("unit", "life_id", "policy", "dated", "birth", "entry", "stop", "event", "event_stop", "as_at")
-_CONTENT = ("entry", "exit", "death", "status", "cause", "birth", "issue", "issue_age", "sex", "amount")
+_COVER = ("unit", "life", "policy", "dated", "birth", "entry", "stop", "event", "event_stop", "as_at")
+_CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
 _AS_GIVEN = ("status", "cause", "exit", "death", "exit_day", "last_day", "issue", "extract")
 
 
+@dataclass(frozen=True)
+class _Findings:
+    matching: MatchingWarnings
+    double_counting: DoubleCounting
+    conflicting_lives: int
+    ambiguous_policies: int
+    fingerprint: int
+    summaries: Summaries
+    tally: dict[str, tuple[int, int]]
+
+
 def build_lives(work: Work) -> None:
-    """Write the tables about lives, and for the next step `cover` and `cells`.
+    """Write the tables about lives, and for the next step `cells` and what `cover_of` reads."""
+    settings = work.settings
+    parts, gathering, inheritance = gather_lives(work, (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS))
+    found = map_parts(_merge_part, parts, gathering=gathering)
+    clear(GATHERED, parts_of(work, "policies"))
+    work.warn("matching", MatchingWarnings.together([own.matching for own in found]))
+    give_lasting_ids(work, parts, inheritance, int(gathering.firsts[-1]), [own.fingerprint for own in found])
+    conflicting, ambiguous = np.sum([(own.conflicting_lives, own.ambiguous_policies) for own in found], axis=0).tolist()
+    doubts = double_counting_warnings([own.double_counting for own in found])
+    work.warn("lives", doubts + conflict_warnings(conflicting, ambiguous, settings))
+    if settings.deduplication.conflicts == "reject":
+        rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row").drop("extract")
+        account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
+    write_holdings(work, parts, [own.summaries for own in found])
+    tallies = {step: np.sum([own.tally[step] for own in found], axis=0).tolist() for step in found[0].tally}
+    work.note("rows_to_lives", tallies)
+    work.write("cells", _numbered_cells(pl.concat(part.read("cells").drop("cell") for part in parts)))
+
+
+def cover_of(part: Part) -> pl.DataFrame:
+    """A part's rows of cover, each with its `life_id`, and its `cell` as a row of the run's `cells`.
 
     A `unit` is what can exit once: the life in a study of deaths, otherwise the policy. Units and policies are
-    numbered without gaps and may index arrays; a `life_id` may not.
+    numbered within the part, and may index arrays; a `life_id` may not.
     """
-    settings = work.settings
-    factors = factor_columns(settings.study)
-    content = (*_CONTENT, *factors, *IDENTITY_FIELDS)
-    rows = work.read("accepted").with_columns(issue=pl.coalesce("issue", "entry"))
-    rows = number_policies(rows, content, settings.deduplication)
-    lives = link_policies(work, rows)
-    rows = with_cover(rows, [settings.study.decrement], settings.study).with_columns(
-        lives.select("ambiguous", "life_birth", "life_sex", life="life_id")[rows["policy"]]
-    )
-    rows = rows.with_columns(birth=pl.coalesce("life_birth", "birth"), sex=pl.coalesce("life_sex", "sex"))
+    cover, own = part.read("cover"), part.read("cells").drop("cell")
+    cells = own.join(part.work.read("cells"), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
+    return cover.with_columns(life_ids_of(part, cover["life"]), cells.gather(cover["own_cell"])).drop("own_cell")
+
+
+def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.unique().sort(pl.all()).with_row_index("cell")
+
+
+def _merge_part(part: Part, gathering: Gathering) -> _Findings:
+    settings = part.settings
+    rows, lives, matching = link_policies(part, gathering)
+    rows = with_cover(rows, [settings.study.decrement], settings.study)
     rows = rows.with_columns(unit="life" if settings.study.decrement == DEATH else "policy")
     rows = with_notional_births(rows, settings.study)
 
     conflicts = find_conflicts(rows.filter(~col("dropped")))
-    rejecting = settings.deduplication.conflicts == "reject"
-    ids = give_lasting_ids(work, rows, content, conflicts["life"].to_list() if rejecting else [])
-    rows, conflicts = (frame.with_columns(ids[frame["life"]]) for frame in (rows, conflicts))
     ambiguous = rows.filter("ambiguous").with_columns(conflict=pl.lit("ambiguous_match"))
-    listed = pl.concat([conflicts, ambiguous], how="diagonal").sort("life_id", "policy", "row", "conflict")
-    work.write_result(Conflicts, listed)
-    work.warn("lives", double_counting(rows, settings) + conflict_warnings(conflicts, ambiguous, settings))
-    if rejecting:
-        rows = _reject_conflicting(work, rows, conflicts)
+    rejected = conflicts["life"].to_list() if settings.deduplication.conflicts == "reject" else []
+    fingerprint = keep_claims(part, rows, gathering, rejected)
+    double_counting = DoubleCounting.among(rows, settings)
+    rows = _without_conflicting(part, rows, rejected)
+    listed = pl.concat([conflicts, ambiguous], how="diagonal")
+    summaries = keep_holdings(part, rows, lives, listed, ("as_at", "entry"))
 
-    write_holdings(work, rows, lives, ("as_at", "entry"))
     distinct = rows.filter(~col("dropped"))
-    work.note("rows_to_lives", _tally(rows, distinct))
-    cells = distinct.select("sex", *factors).unique().sort(pl.all()).with_row_index("cell")
-    work.write("cells", cells)
-    cover = distinct.join(cells, on=["sex", *factors], nulls_equal=True, maintain_order="left")
-    work.write("cover", cover.select(*_COVER, *_AS_GIVEN, "cell", "amount"))
+    risk_factors = distinct.select("sex", *factor_columns(settings.study))
+    cells = _numbered_cells(risk_factors)
+    own_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
+    part.write("cells", cells)
+    part.write("cover", distinct.select(*_COVER, *_AS_GIVEN, "amount", own_cell=own_cell))
+    counts = conflicts["life"].n_unique(), ambiguous["policy"].n_unique()
+    return _Findings(matching, double_counting, *counts, fingerprint, summaries, _tally(rows, distinct))
 
 
-def _reject_conflicting(work: Work, rows: pl.DataFrame, conflicts: pl.DataFrame) -> pl.DataFrame:
-    rows = rows.with_columns(conflicting=col("life_id").is_in(conflicts["life_id"].implode()))
-    rejected = rows.filter(CONFLICTING_LIFE.broken).sort("extract", "row")
-    rejects = rejected.select("source", "row", "died", rule=pl.lit(CONFLICTING_LIFE.name))
-    account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
+def _without_conflicting(part: Part, rows: pl.DataFrame, lives: list[int]) -> pl.DataFrame:
+    rows = rows.with_columns(conflicting=col("life").is_in(lives))
+    rejects = rows.filter(CONFLICTING_LIFE.broken).select("extract", "source", "row", "died")
+    part.write("rejects", rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
     return rows.filter(~CONFLICTING_LIFE.broken)
 
 

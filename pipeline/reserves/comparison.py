@@ -11,6 +11,7 @@ from pipeline.estimates.poisson import poisson_limits
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells, with_factors
 from pipeline.extracts.policies import decode
+from pipeline.partitions.parts import parts_of
 from pipeline.reserves.reading import layout_of, reserves_of
 from pipeline.reserves.rows import Kind
 from pipeline.settings.sources import IN_FORCE, USUAL_SEX_CODES
@@ -30,7 +31,11 @@ def compare_with_experience(work: Work) -> None:
         work.warn("comparison", [f"The reserves are not compared with experience, as {reason}."])
         return
     axis = reserves.axis or ("age" if layout.kind == Kind.TABLE else "duration")
-    spells = competing_spells(work, reserves.closures) if reserves.closures else work.read("spells")
+    spells = (
+        competing_spells(parts_of(work, "lives")[0], reserves.closures)
+        if reserves.closures
+        else parts_of(work, "lives")[0].read("spells")
+    )
     ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
     spells = spells.select("cell", "died", entry=ends[0], exit=ends[1])
     cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
@@ -67,7 +72,10 @@ def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
             f"The reserves are for one {listing(unmatched)}, but are compared with the whole study, which has no such "
             "factor. Add it to study.factors, unless the extracts hold nothing else."
         )
-    others = set(work.read("cover", ["status"])["status"].unique()) - {IN_FORCE, settings.study.decrement}
+    others = set(parts_of(work, "lives")[0].read("cover", ["status"])["status"].unique()) - {
+        IN_FORCE,
+        settings.study.decrement,
+    }
     if others and not reserves.closures:
         warnings.append(
             f"Only {settings.study.decrement} is counted as closing a claim, and not {listing(sorted(others))}, so "

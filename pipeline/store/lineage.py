@@ -22,7 +22,12 @@ def latest_with_lives(study_folder: Path) -> Version | None:
 
 
 def inherited_table(version: Version, name: str) -> pl.DataFrame:
-    """A table that the next version builds on, and so must be just as it was written."""
+    """A table that the next version builds on."""
+    return pl.read_parquet(inherited_path(version, name), glob=False, hive_partitioning=False)
+
+
+def inherited_path(version: Version, name: str) -> Path:
+    """Where such a table lies. It must be just as it was written."""
     path = version.folder / f"{name}.parquet"
     record = version.manifest.tables.get(name)
     if record is None or not path.is_file() or file_hash(path) != record.sha256:
@@ -30,7 +35,7 @@ def inherited_table(version: Version, name: str) -> pl.DataFrame:
             f"{path} is missing or has changed, so life ids cannot be carried from it. Restore it, or give "
             "the study another `name` to start its ids afresh."
         )
-    return version.table(name)
+    return path
 
 
 def refuse_if_overtaken(manifest: Manifest, study_folder: Path) -> None:

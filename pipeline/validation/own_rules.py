@@ -37,8 +37,30 @@ def with_own_rules(rows: pl.DataFrame, configuration: Configuration) -> pl.DataF
         try:
             rows = rows.with_columns(_meets(rule.condition, rows, fields, levels).alias(_mark(number)))
         except ValueError as error:
-            raise InputError(f"{configuration.file}: validation.rules[{number + 1}] ({rule.name}): {error}") from None
+            raise _fault(configuration, number, str(error)) from None
     return rows
+
+
+def fields_given(rows: pl.DataFrame, settings: Settings) -> set[str]:
+    """The fields of the user's rules that some row gives."""
+    fields = _fields(settings.study)
+    names = {name for rule in settings.validation.rules for name in check_condition(rule.condition)}
+    given = {name for name in names if rows.select(fields[name].is_not_null().any()).item()}
+    return given.union(_MAY_BE_ALL_BLANK) if rows["dated"].any() else given
+
+
+def refuse_absent_fields(configuration: Configuration, given: set[str]) -> None:
+    """A rule on a field that no row gives would find nothing, in silence."""
+    for number, rule in enumerate(configuration.settings.validation.rules):
+        for name in check_condition(rule.condition):
+            if name not in given:
+                words = f"no row gives {name}. Name its column under [extracts.columns], or remove the rule."
+                raise _fault(configuration, number, words)
+
+
+def _fault(configuration: Configuration, number: int, words: str) -> InputError:
+    name = configuration.settings.validation.rules[number].name
+    return InputError(f"{configuration.file}: validation.rules[{number + 1}] ({name}): {words}")
 
 
 def _mark(number: int) -> str:
@@ -92,10 +114,6 @@ def _meets(condition: str, rows: pl.DataFrame, fields: dict[str, pl.Expr], level
                 "Text goes in single quotes."
             )
     values = rows.select(fields[name].alias(name) for name in names)
-    for name in names:
-        may_be_blank = name in _MAY_BE_ALL_BLANK and rows["dated"].any()
-        if values[name].null_count() == rows.height and not may_be_blank:
-            raise ValueError(f"no row gives {name}. Name its column under [extracts.columns], or remove the rule.")
     _refuse_futile_comparisons(condition, values.schema, levels)
     try:
         outcome = evaluate(condition, values)

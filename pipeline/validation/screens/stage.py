@@ -6,6 +6,7 @@ from itertools import pairwise
 import polars as pl
 from polars import col
 
+from pipeline.partitions.parts import parts_of
 from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
@@ -15,6 +16,7 @@ from pipeline.validation.screens import deaths, exports, extremes, heaps, marker
 from pipeline.validation.screens.months import by_month, observed
 from pipeline.validation.screens.screen import Evidence, Finding, Months, Screen
 from pipeline.validation.stage import reports_decrement
+from pipeline.validation.verdicts import accepted_rows, checked_rows
 from pipeline.wording import count
 
 SCREENS = (
@@ -39,9 +41,10 @@ def screen_extracts(work: Work) -> None:
     """Write `data_quality`, and warn of each finding. No row is changed or set aside."""
     settings = work.settings
     marks = [rule.broken.meta.output_name() for rule in own_rules(settings, "warn")]
-    read = work.read("rows", [*_VALUES, *exports.ID_FIELDS, "dated", "repeat", "death_given"])
+    (part, *_) = parts_of(work, "policies")
+    read = checked_rows(part, [*_VALUES, *exports.ID_FIELDS, "dated", "repeat", "death_given"])
     read_by_extract = _split(read.with_columns(died=reports_decrement(settings.study)), settings)
-    accepted = _split(work.read("accepted", [*_VALUES, "died", "as_at", *marks]), settings)
+    accepted = _split(accepted_rows(part, [*_VALUES, "died", "as_at", *marks]), settings)
     months = _months(accepted, [rows["dated"][0] for rows in read_by_extract], settings)
     findings, warnings = [], []
     for number, source in enumerate(settings.sources):

@@ -1,0 +1,92 @@
+"""The life ids that an earlier version gave to policies, brought to the parts that hold those policies now."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+from polars import col
+
+from pipeline.lives.systems import pair_systems
+from pipeline.partitions.mapping import map_parts
+from pipeline.partitions.parts import Part
+from pipeline.partitions.shuffle import clear, deal, dealt_to
+from pipeline.partitions.sizing import rows_per_part
+from pipeline.store.lineage import inherited_path, latest_with_lives
+from pipeline.store.manifest import LifeIdRecord, SystemRecord
+from pipeline.store.versions import Version, open_version
+from pipeline.store.work import Work
+from pipeline.tables.records import PolicyLives
+from pipeline.validation.ranges import part_of_policy
+from pipeline.validation.verdicts import accepted_rows
+
+CARRY_FROM = "carry_life_ids_from"
+"""A note that names the version to inherit from, in place of the latest."""
+# A row of policy_lives is so much narrower than one of an extract.
+_IDS_PER_ROW = 4
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """What there is to inherit."""
+
+    systems: list[SystemRecord]
+    previous: Version | None = None
+    before: LifeIdRecord | None = None
+    policies: int = 0
+    """How many of the earlier version's had ids of their own."""
+    warnings: tuple[str, ...] = ()
+
+
+def deal_previous_ids(work: Work, parts: Sequence[Part]) -> Inheritance:
+    """Deal the earlier version's policies to the parts of `policies`."""
+    folder, notes = work.configuration.study_folder, work.notes()
+    systems = _systems(work, parts)
+    previous = open_version(folder, notes[CARRY_FROM]) if CARRY_FROM in notes else latest_with_lives(folder)
+    work.note("previous_id_blocks", 0)
+    if previous is None or (before := previous.manifest.life_ids) is None:
+        return Inheritance(list(systems.values()))
+    paired, warnings = pair_systems(before.systems, systems)
+    path = inherited_path(previous, PolicyLives._name)
+    size = _IDS_PER_ROW * rows_per_part(work.settings)
+    work.note("previous_id_blocks", -(-previous.manifest.tables[PolicyLives._name].rows // size))
+    clear("previous_ids", _blocks(work))
+    counts = map_parts(_deal_ids, _blocks(work), path=str(path), size=size, paired=paired)
+    return Inheritance(list(systems.values()), previous, before, sum(counts), tuple(warnings))
+
+
+def with_previous_ids(part: Part, rows: pl.DataFrame) -> pl.DataFrame:
+    """Add `previous_life_id`, on one row of each policy that the earlier version held under its own id."""
+    earlier = dealt_to(part, "previous_ids", _blocks(part.work))
+    if earlier.is_empty():
+        return rows.with_columns(previous_life_id=pl.lit(None, pl.Int64))
+    keys = ["system", "policy_id"]
+    found = rows.select(keys).join(earlier, on=keys, how="left", validate="m:1", maintain_order="left")
+    is_first = col("named") & col("policy").ne_missing(col("policy").shift())
+    return rows.with_columns(previous_life_id=pl.when(is_first).then(found["previous_life_id"]))
+
+
+def _blocks(work: Work) -> list[Part]:
+    size = rows_per_part(work.settings)
+    return [Part(work, "previous_ids", number, size) for number in range(work.notes()["previous_id_blocks"])]
+
+
+def _deal_ids(block: Part, path: str, size: int, paired: dict[str, int]) -> int:
+    stored = pl.scan_parquet(path, glob=False, hive_partitioning=False).slice(block.number * size, size)
+    system = col("source").replace_strict(paired, default=None, return_dtype=pl.Int64)
+    earlier = stored.filter("has_policy_id").select("policy_id", system=system, previous_life_id="life_id").collect()
+    known = earlier.drop_nulls("system")
+    deal(block, "previous_ids", known, part_of_policy(block.work, known), 1)
+    return earlier.height
+
+
+def _systems(work: Work, parts: Sequence[Part]) -> dict[int, SystemRecord]:
+    systems: dict[int, SystemRecord] = {}
+    for system, extract in sorted(set().union(*map_parts(_extracts_accepted, parts))):
+        record = SystemRecord(name=work.settings.extracts[extract].system, sources=[])
+        systems.setdefault(system, record).sources.append(work.settings.sources[extract])
+    return systems
+
+
+def _extracts_accepted(part: Part) -> set[tuple[int, int]]:
+    rows = accepted_rows(part, ["system", "extract"])
+    return set(rows.filter(col("extract").ne_missing(col("extract").shift())).rows())

@@ -1,0 +1,85 @@
+"""Which part of `lives` each policy goes to, so that no life is in two.
+
+Every rule needs the same birth date, so each part takes a range of birth dates. Policies that could be linked in
+spite of their birth dates all go to part 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+from polars import col
+
+from pipeline.lives.decisions import Decisions
+from pipeline.partitions.mapping import each_part
+from pipeline.partitions.parts import Part
+from pipeline.partitions.sizing import part_count
+from pipeline.settings.lives import PROBABILISTIC
+from pipeline.store.work import Work
+from pipeline.validation.verdicts import accepted_rows
+
+_BOUND = 0
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The plan. The table of birth dates that goes with it is the work folder's `birth_routes`."""
+
+    count: int
+    crowded: str
+    """Why a part may be too large."""
+    binds_the_birthless: bool = False
+
+    def targets(self, work: Work, rows: pl.DataFrame) -> pl.Series:
+        """The part for each of some numbered policies' rows."""
+        if self.count == 1:
+            return pl.zeros(rows.height, pl.Int64, eager=True)
+        routes = work.read("birth_routes")
+        target = col("birth").replace_strict(routes["birth"], routes["target"], default=None, return_dtype=pl.Int64)
+        if rows["birth"].has_nulls():
+            has_id = pl.any_horizontal(col("national_id", "client_id").is_not_null()).any().over("policy")
+            bound = self.binds_the_birthless | (has_id & (work.settings.deduplication.method != "none"))
+            # Copies of a dated policy in other extracts share its entry, and can be noticed only in one part.
+            spread = pl.when("dated").then(col("entry").min().over("policy")).otherwise("policy") % (self.count - 1)
+            target = pl.coalesce(target, pl.when(bound).then(_BOUND).otherwise(1 + spread))
+        return rows.select(target).to_series()
+
+
+def plan_routes(work: Work, parts: Sequence[Part], decisions: Decisions, decided: pl.DataFrame | None) -> Routes:
+    """`decided` holds the rows of the policies that the decisions name."""
+    settings = work.settings
+    if settings.deduplication.method == PROBABILISTIC:
+        return Routes(1, "the probabilistic method compares policies of any birth date")
+    if not work.notes()["dealt_by_policy"]:
+        return Routes(1, "there is one part")
+    count = part_count(settings, sum(part.rows for part in parts))
+    births = pl.DataFrame()
+    for own in each_part(_count_births, parts):
+        births = pl.concat([births, own], how="diagonal").group_by("birth", "timeline").agg(col("rows").sum())
+    if births["timeline"].drop_nulls().n_unique() > 1:
+        return Routes(1, "extracts with and without dates have national ids, which must be checked against each other")
+    bound = _bound_births(decisions, decided)
+    births = births.drop_nulls("birth").group_by("birth").agg(col("rows").sum()).sort("birth")
+    is_bound = col("birth").is_in(bound.implode())
+    free = pl.when(is_bound).then(0).otherwise("rows")
+    target = pl.when(is_bound).then(_BOUND).otherwise(1 + (free.cum_sum() - free) * count // free.sum())
+    work.write("birth_routes", births.select("birth", target=target))
+    crowded = (
+        "they share a birth date, or must_link decisions join their birth dates, or they have no birth date and so "
+        "any of them could match by national id or client id"
+    )
+    return Routes(count + 1, crowded, bound.has_nulls())
+
+
+def _count_births(part: Part) -> pl.DataFrame:
+    rows = accepted_rows(part, ["birth", "dated", "national_id"])
+    timeline = pl.when(col("national_id").is_not_null()).then(2 * col("dated") + col("birth").is_null())
+    return rows.group_by("birth", timeline=timeline).agg(rows=pl.len().cast(pl.Int64))
+
+
+def _bound_births(decisions: Decisions, decided: pl.DataFrame | None) -> pl.Series:
+    """The birth dates of pairs that must be linked though no rule could, with null for a policy that has none."""
+    people = {} if decided is None else {row[0]: row[1:] for row in decided.select("policy", "birth", "sex").rows()}
+    pairs = [(people[one], people[other]) for one, other in decisions.together]
+    births = [person[0] for pair in pairs if pair[0] != pair[1] or pair[0][0] is None for person in pair]
+    return pl.Series(births, dtype=pl.Int64)

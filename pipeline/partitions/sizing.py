@@ -1,0 +1,75 @@
+"""How large a part may be, and how many are worked at once, within `memory_limit`."""
+
+import math
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.errors import InputError
+from pipeline.partitions.parts import Kind, Part, note_parts
+from pipeline.settings.resources import SMALLEST_LIMIT, in_bytes
+from pipeline.settings.study import Settings
+from pipeline.store.work import Work
+
+# Measured on policies with names, postcodes and ids, at the hungriest step.
+BYTES_PER_ROW = 1500
+_LIBRARIES = 500_000_000
+# Larger parts are no faster, and smaller ones cost more in files than they save.
+_MOST_ROWS, _LEAST_ROWS = 1_500_000, 250_000
+# Parts come out a little uneven.
+_FILLING = 0.85
+LEAST_PARTS, _LEAST_ON_A_CLUSTER = 1, 8
+_USUAL_MEMORY = 8 * 10**9
+
+
+def memory_limit(settings: Settings) -> int:
+    """The limit in bytes."""
+    return in_bytes(settings.memory_limit) if settings.memory_limit else max(_machine_memory() // 2, SMALLEST_LIMIT)
+
+
+def rows_that_fit(settings: Settings) -> int:
+    """The most rows that one process can work at once."""
+    return (memory_limit(settings) - _LIBRARIES) // BYTES_PER_ROW
+
+
+def threads(settings: Settings) -> int:
+    """How many parts one process works at once."""
+    return max(1, min(pl.thread_pool_size(), rows_that_fit(settings) // _LEAST_ROWS))
+
+
+def rows_per_part(settings: Settings) -> int:
+    """The size to aim for, in blocks too."""
+    return min(_MOST_ROWS, int(_FILLING * rows_that_fit(settings) / threads(settings)))
+
+
+def part_count(settings: Settings, rows: int) -> int:
+    """How many parts these rows are worked in."""
+    needed = math.ceil(rows / rows_per_part(settings))
+    return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTS)
+
+
+def settle_parts(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Part]:
+    """Note the parts' sizes. `crowded` says why one part could be much larger than was meant."""
+    settings, parts = work.settings, note_parts(work, kind, sizes)
+    largest = max(part.rows for part in parts)
+    if settings.memory_limit and largest > rows_that_fit(settings):
+        cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded
+        needed = math.ceil((largest * BYTES_PER_ROW + _LIBRARIES) / 1e8) / 10
+        raise InputError(
+            f"{work.configuration.file}: {largest:,} rows must be worked together, because {cause}. That does not "
+            f'fit in memory_limit = "{settings.memory_limit}". Remove the cause, or raise the limit to "{needed:g}GB".'
+        )
+    return parts
+
+
+def _machine_memory() -> int:
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    # A container's own limit.
+    with suppress(ValueError, OSError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes, default=_USUAL_MEMORY)
