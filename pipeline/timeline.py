@@ -10,7 +10,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats, Integers
+from pipeline.arrays import BATCH, Floats, Integers
 
 TICKS_PER_YEAR = 1461 * 10**9
 TICKS_PER_DAY = 4 * 10**9
@@ -103,7 +103,9 @@ def _elementwise(
 
     def apply(columns: Sequence[pl.Series]) -> pl.Series:
         unknown = columns[0].is_null() | columns[1].is_null()
-        result = pl.Series(kernel(*(column.fill_null(0).cast(pl.Int64).to_numpy() for column in columns)))
+        one, other = np.broadcast_arrays(*(column.fill_null(0).cast(pl.Int64).to_numpy() for column in columns))
+        batches = (slice(at, at + BATCH) for at in range(0, max(one.size, 1), BATCH))
+        result = pl.Series(np.concatenate([kernel(one[batch], other[batch]) for batch in batches]))
         return result.set(unknown, None) if unknown.any() else result
 
     return pl.map_batches([first, second], apply, return_dtype=kind, is_elementwise=True)

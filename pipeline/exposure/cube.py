@@ -6,13 +6,14 @@ exact age, and exposure is the age gained between cuts, so it adds to the same t
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Floats, Integers
+from pipeline.arrays import BATCH, Floats, Integers, number_keys
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_days, issue_age
 from pipeline.settings.study import Study
 from pipeline.timeline import TICKS_PER_YEAR, calendar_place, same_day_in, year_of
@@ -109,16 +110,16 @@ class _Sweep:
         self.zero_year = (keys["origin_year"] - keys["issue_age"]).to_numpy()
         if study.age_basis == "fiscal":
             self.zero_year = fiscal_birth_year(study, birth)
-        self.cohorts = keys.unique().sort(pl.all())
-        numbered = keys.join(self.cohorts.with_row_index(), on=keys.columns, maintain_order="left")
-        self.cohort = numbered["index"].cast(pl.Int64).to_numpy()
+        self.cohort, self.cohorts = number_keys(keys)
         amount = spells["amount"].clip(0, study.amount_cap).to_numpy()
         self.weights = [amount, amount * amount] if has_amounts else []
 
     def years(self) -> Iterator[pl.DataFrame]:
         for year in range(self.first.min(), self.last.max() + 1):
             if (active := np.flatnonzero((self.first <= year) & (year <= self.last))).size:
-                yield self._cut(year, active)
+                size = max(BATCH, self.cohorts.height * _SLOTS)
+                batches = (active[at : at + size] for at in range(0, active.size, size))
+                yield self._cells(year, reduce(np.add, (self._cut(year, own) for own in batches)))
 
     def _age_cuts(self, clock: _Year, active: Integers, opening: Floats) -> tuple[Integers, Floats, Floats]:
         """The age on the study's basis as the year opens, and the exact ages at which it next rises twice."""
@@ -134,7 +135,8 @@ class _Sweep:
         ]
         return clock.year - 1 - self.zero_year[active], rises[0], rises[1]
 
-    def _cut(self, year: int, active: Integers) -> pl.DataFrame:
+    def _cut(self, year: int, active: Integers) -> Floats:
+        """Deaths, central and initial exposure, under each weight, in each slot."""
         birthday = None if self.birthday is None else self.birthday[active]
         clock = _Year(year, self.birth_year[active], birthday, self.origin[active])
         opening, exit = clock.new_year(), self.exit[active]
@@ -149,9 +151,10 @@ class _Sweep:
             return np.array([np.bincount(slots, own, self.cohorts.height * _SLOTS) for own in weighted], dtype=float)
 
         central = np.zeros((1 + len(weights), self.cohorts.height * _SLOTS))
-        for passed, (start, stop) in enumerate(
-            [(low, np.minimum(high, anniversary)), (np.maximum(low, anniversary), high)]
-        ):
+        sides = [(low, high)]
+        if self.cuts_anniversaries:
+            sides = [(low, np.minimum(high, anniversary)), (np.maximum(low, anniversary), high)]
+        for passed, (start, stop) in enumerate(sides):
             for rises, (after, before) in enumerate(pairwise([low, first_rise, second_rise, high])):
                 time = np.minimum(stop, before) - np.maximum(start, after)
                 if time.max() > 0:
@@ -161,8 +164,10 @@ class _Sweep:
         end, first, second = exit[dead], first_rise[dead], second_rise[dead]
         where = slot[dead] + 2 * (end > first) + 2 * (end > second) + (end > anniversary[dead])
         rest_of_year = np.where(end <= first, first, np.where(end <= second, second, second + 1)) - end
-        deaths, initial = totals(where, np.ones(dead.size), dead), central + totals(where, rest_of_year, dead)
+        return np.array([totals(where, np.ones(dead.size), dead), central, central + totals(where, rest_of_year, dead)])
 
+    def _cells(self, year: int, totals: Floats) -> pl.DataFrame:
+        deaths, central, initial = totals
         filled = np.flatnonzero(central[0])
         figures = {"deaths": deaths, "central_exposure": central, "initial_exposure": initial}
         return self.cohorts[filled // _SLOTS].select(

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-import duckdb
 import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.database import fetch
 from pipeline.errors import InternalCheckError
 from pipeline.exposure.bases import SHIFTS
 from pipeline.settings.study import Study
+from pipeline.timeline import FOREVER
 from pipeline.validation.ledger import ledger
 
 STEPS = {
@@ -28,30 +27,33 @@ STEPS = {
     "deaths_studied": "Deaths in an excluded period, or outside their extract's usable dates",
 }
 
-# This works from the rows of cover, not from the spells, so that the two can be compared.
-_OUTCOMES = """
-WITH rows AS (
-    SELECT *, min(event) OVER life AS first_event, min(event_stop) OVER life AS first_stop
-    FROM cover WINDOW life AS (PARTITION BY unit)
-), units AS (
-    SELECT first_event IS NOT NULL AS died,
-        bool_or(entry < least(stop, first_stop)) OR died AS has_time,
-        bool_or(greatest(entry, period_start) < least(stop, first_stop, period_stop)) AS in_period,
-        bool_or(greatest(entry, period_start, ages_start) < least(stop, first_stop, period_stop, ages_stop))
-            AS in_ages,
-        bool_or(first_stop <= study_stop) AS by_end,
-        bool_or(first_stop <= ages_stop OR first_event < ages_stop) AS by_max_age,
-        bool_or(entry < first_stop AND first_stop <= stop) AS covered,
-        bool_or(greatest(entry, period_start) < first_stop AND first_stop <= least(stop, period_stop)) AS usable
-    FROM rows GROUP BY unit, first_event
-)
-SELECT * EXCLUDE (died), died, count(*) AS units FROM units GROUP BY ALL
-"""
+_stop = pl.min_horizontal("stop", "first_stop")
+_start = pl.max_horizontal("entry", "period_start")
+_death = col("first_stop")
+_died = col("first_event") < FOREVER
+# A unit passes a test if any of its rows does. These work from cover, not spells, so that the two can be compared.
+_TESTS = {
+    "died": _died,
+    "has_time": (col("entry") < _stop) | _died,
+    "in_period": _start < pl.min_horizontal(_stop, "period_stop"),
+    "in_ages": pl.max_horizontal(_start, "ages_start") < pl.min_horizontal(_stop, "period_stop", "ages_stop"),
+    "by_end": _death <= col("study_stop"),
+    "by_max_age": (_death <= col("ages_stop")) | (col("first_event") < col("ages_stop")),
+    "covered": (col("entry") < _death) & (_death <= col("stop")),
+    "usable": (_start < _death) & (_death <= pl.min_horizontal("stop", "period_stop")),
+}
 
 
-def find_outcomes(connection: duckdb.DuckDBPyConnection) -> pl.DataFrame:
-    """How many `units` of the view `cover` pass each combination of the steps' tests."""
-    return fetch(connection, _OUTCOMES)
+def find_outcomes(cover: pl.DataFrame) -> pl.DataFrame:
+    """How many `units` of some windowed cover pass each combination of the steps' tests."""
+    unit, passed = cover["unit"].to_numpy(), np.zeros(cover.height, np.uint16)
+    for bit, test in enumerate(cover.lazy().select(**_TESTS, exists=True).collect()):
+        passed |= test.to_numpy().astype(np.uint16) << bit
+    outcome = np.zeros(unit.max(initial=0) + 1, np.uint16)
+    np.bitwise_or.at(outcome, unit, passed)
+    units = np.bincount(outcome[outcome > 0])
+    found = np.flatnonzero(units)
+    return pl.DataFrame({**{name: found >> bit & 1 == 1 for bit, name in enumerate(_TESTS)}, "units": units[found]})
 
 
 def reconcile(outcomes: pl.DataFrame, earlier: Mapping[str, Sequence[int]]) -> pl.DataFrame:

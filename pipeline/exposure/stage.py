@@ -1,18 +1,16 @@
 """The step that builds spells, the exposure cube and the reconciliation."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import duckdb
 import polars as pl
 from polars import col
 
-from pipeline.database import connect
 from pipeline.errors import DataCheckError
 from pipeline.exposure.cube import CELL_KEYS, build_cube, summed
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, find_outcomes, reconcile
 from pipeline.exposure.spells import build_spells
+from pipeline.exposure.units import with_first_event
 from pipeline.exposure.window import with_window
 from pipeline.extracts.policies import factor_columns
 from pipeline.lives.cover import with_cover
@@ -62,10 +60,9 @@ def build_exposure(work: Work) -> None:
 
 def _expose_part(part: Part, by_policy_year: bool) -> _Findings:
     study, has_amounts = part.settings.study, part.work.notes()["has_amounts"]
-    cover = cover_of(part)
-    with _windowed(part, cover) as connection:
-        outcomes = find_outcomes(connection)
-        spells = _with_in_force(build_spells(connection), cover, study)
+    cover = with_window(with_first_event(cover_of(part)), part.settings)
+    outcomes, spells = find_outcomes(cover), _with_in_force(build_spells(cover), cover, study)
+    del cover
     part.write("spells", spells)
     if spells.height:
         cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year)
@@ -79,15 +76,8 @@ def _expose_part(part: Part, by_policy_year: bool) -> _Findings:
 def competing_spells(part: Part, decrements: Sequence[str]) -> pl.DataFrame:
     """A part's spells by policy that any of these statuses can end, with the status as their `cause`."""
     cover = with_cover(cover_of(part), decrements, part.settings.study).with_columns(unit="policy", cause="status")
-    with _windowed(part, cover) as connection:
-        return _with_in_force(build_spells(connection), cover, part.settings.study)
-
-
-@contextmanager
-def _windowed(part: Part, cover: pl.DataFrame) -> Iterator[duckdb.DuckDBPyConnection]:
-    with connect(part.folder / "spill") as connection:
-        connection.register("cover", with_window(cover, part.settings))
-        yield connection
+    cover = with_window(with_first_event(cover), part.settings)
+    return _with_in_force(build_spells(cover), cover, part.settings.study)
 
 
 def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> pl.DataFrame:

@@ -21,7 +21,7 @@ def observed_periods(study: Study) -> list[tuple[int, int]]:
 def with_window(cover: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """Add the ages studied [ages_start, ages_stop), and the usable days [period_start, period_stop).
 
-    There is a copy of each row, numbered `part`, for each stretch of the study between excluded periods.
+    There is a copy of each row for each stretch of the study between excluded periods.
     """
     study = settings.study
 
@@ -31,7 +31,7 @@ def with_window(cover: pl.DataFrame, settings: Settings) -> pl.DataFrame:
         return pl.when("dated").then(birthday(col("birth"), age)).otherwise(age * TICKS_PER_YEAR)
 
     def by_extract(days: list[int]) -> pl.Expr:
-        return col("extract").replace_strict(dict(enumerate(days)), return_dtype=pl.Int64)
+        return pl.lit(days[0], pl.Int64) if len(set(days)) == 1 else pl.lit(pl.Series(days)).gather("extract")
 
     usable_start = by_extract([day_number(e.usable_from) if e.usable_from else -FOREVER for e in settings.extracts])
     usable_stop = by_extract([day_number(e.usable_to) + 1 if e.usable_to else FOREVER for e in settings.extracts])
@@ -41,8 +41,7 @@ def with_window(cover: pl.DataFrame, settings: Settings) -> pl.DataFrame:
         study_stop=pl.when("dated").then(col("last_day") + 1).otherwise(FOREVER),
     )
     return pl.concat(
-        cover.filter(col("dated") | (part == 0)).with_columns(
-            part=part,
+        (cover.filter("dated") if part else cover).with_columns(
             period_start=pl.when("dated").then(pl.max_horizontal(usable_start, start)).otherwise(-FOREVER),
             period_stop=pl.when("dated").then(pl.min_horizontal(usable_stop, stop)).otherwise(FOREVER),
         )

@@ -24,8 +24,9 @@ def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> p
         years = exact_age(col("issue").min().over("policy"), event)
         moment = pl.when((years % 1 == 0) & (event > col("entry")) & (status != DEATH)).then(0).otherwise(moment)
     # A death joined on to every stretch of a policy does not fill the gaps between them.
-    last_stretch = col("entry") == pl.when(status == DEATH).then("entry").max().over("policy")
-    ended_earlier = (status == DEATH) & (col("exit") < col("death")) & ~last_stretch
+    ended_earlier = (status == DEATH) & (col("exit") < col("death"))
+    if rows.select(ended_earlier.any()).item():
+        ended_earlier &= col("entry") != pl.when(status == DEATH).then("entry").max().over("policy")
     stop = (
         pl.when(ended_earlier)
         .then(col("exit") + col("exit_day"))
@@ -35,11 +36,9 @@ def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> p
     )
     # An extract cannot know of deaths after its as_at date, even if cover is due to run on.
     runs_on = (status == IN_FORCE) | (ending > col("last_day"))
-    return rows.with_columns(
-        event=event,
-        event_stop=event + moment,
-        stop=pl.when(runs_on).then(pl.min_horizontal(stop, col("as_at") + 1, FOREVER)).otherwise(stop),
-    )
+    stop = pl.when(runs_on).then(pl.min_horizontal(stop, col("as_at") + 1, FOREVER)).otherwise(stop)
+    # A lazy query works out each shared expression once.
+    return rows.with_columns(rows.lazy().select(event=event, event_stop=event + moment, stop=stop).collect())
 
 
 def with_notional_births(rows: pl.DataFrame, study: Study) -> pl.DataFrame:

@@ -22,7 +22,7 @@ from pipeline.validation.verdicts import accepted_rows
 GATHERED = "policies"
 # Until every part has counted its policies, a policy's number is its part's number and its place in that part.
 _PART_BITS = 32
-_UNUSED = "^(malformed|has_.*|.*_given|own_rule_.*)$"
+_UNUSED = "^(malformed|mixed_people|has_.*|.*_given|own_rule_.*)$"
 
 
 @dataclass(frozen=True)

@@ -60,22 +60,30 @@ def _add_life_ids(part: Part) -> None:
     for name, table in (("holdings", PolicyLives), ("conflicts", Conflicts)):
         rows = part.read(name)
         rows = rows.with_columns(life_ids_of(part, rows["life"]))
-        part.write_result(table, rows.sort("life_id", maintain_order=True))
+        part.write_result(table, rows[np.argsort(rows["life_id"].to_numpy(), kind="stable")])
 
 
 def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataFrame:
     policies = rows.select("policy", "life", "amount", *latest_by)
-    if policies["policy"].n_unique() < policies.height:
+    if (policies["policy"].diff() == 0).any():
         policies = policies.sort("policy", *latest_by, "amount").filter(col("policy").is_last_distinct())
-    lives = policies.group_by("life").agg(col("amount").sum().round(6), policies=pl.len(), known=pl.count("amount"))
+    life, amount = policies["life"].to_numpy(), policies["amount"]
+    lives = pl.DataFrame(
+        {
+            "amount": np.bincount(life, amount.fill_null(0).to_numpy()).round(6),
+            "policies": np.bincount(life),
+            "known": np.bincount(life, amount.is_not_null().to_numpy()) > 0,
+        }
+    ).filter(col("policies") > 0)
     band = np.searchsorted(_BAND_STARTS, lives["amount"].to_numpy(), side="right") - 1
+    starts = pl.lit(pl.Series(_BAND_STARTS))
     return (
-        lives.with_columns(amount_from=_BAND_STARTS[band], amount_to=_BAND_STARTS[band + 1])
-        .group_by(pl.when(col("known") > 0).then(col("amount_from", "amount_to")))
+        lives.group_by(band=pl.when("known").then(pl.Series(band)))
         .agg(
             lives=pl.len(),
             policies=col("policies").sum(),
             lives_with_several=(col("policies") > 1).sum(),
             most_policies=col("policies").max(),
         )
+        .with_columns(amount_from=starts.gather("band"), amount_to=starts.gather(col("band") + 1))
     )

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Integers
+from pipeline.arrays import Booleans, Integers
 from pipeline.lives.gathering import Gathering
 from pipeline.lives.inheritance import Inheritance
 from pipeline.partitions.parts import Part
@@ -129,7 +129,7 @@ def _contested_claims(parts: Sequence[Part], highest: int) -> tuple[pl.DataFrame
     return contested.with_columns(wins=best & pl.when(best).then("founder").is_first_distinct()), found
 
 
-def _inherited(part: Part, contested: pl.DataFrame) -> tuple[Integers, np.typing.NDArray[np.bool_], Integers]:
+def _inherited(part: Part, contested: pl.DataFrame) -> tuple[Integers, Booleans, Integers]:
     """Each life's founder, whether it is traceable, and the id that it inherits or else 0."""
     founder, traceable = (column.to_numpy() for column in part.read("founders"))
     heirs = part.read("claims").join(contested.filter(~col("wins")), on=["previous_life_id", "founder"], how="anti")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import polars as pl
+from polars import col
 
 from pipeline.lives.gathering import Gathering
 from pipeline.lives.matching import match_lives
@@ -31,7 +32,9 @@ def link_policies(part: Part, gathering: Gathering) -> tuple[pl.DataFrame, pl.Da
     A row's `birth` and `sex` become its life's.
     """
     rows = gathering.rows(part)
-    decisions = gathering.decisions.among(rows["serial"].unique().sort().to_numpy())
+    decisions = gathering.decisions.among(
+        rows.select(col("serial").filter(col("serial").diff().ne_missing(0)))["serial"].to_numpy()
+    )
     matching = match_lives(rows, part.settings.deduplication, decisions, part.work.folder)
     lives, warnings = settle_particulars(rows, matching.lives)
     rows = rows.with_columns(lives.select("ambiguous", "life_birth", "life_sex", life="life_id")[rows["policy"]])

@@ -15,8 +15,15 @@ def number_policies(rows: pl.DataFrame, content: Sequence[str], settings: Dedupl
     """
     rows = rows.with_columns(named=col("policy_id").is_not_null())
     rows = rows.with_columns(dropped=col("repeat") & (col("named") | (settings.identical_rows == "drop")))
-    named = rows.filter("named").sort("system", "policy_id", maintain_order=True)
-    named = named.with_columns(policy=pl.struct("system", "policy_id").rle_id().cast(pl.Int64))
+    named = rows.filter("named")
+    keys = named.select("system", "policy_id")
+    # One column of text sorts much faster than two columns do.
+    order = keys.select(pl.arg_sort_by(keys.columns[keys["system"].n_unique() == 1 :], maintain_order=True)).to_series()
+    named = named if order.is_sorted() else named[order]
+    is_new = pl.any_horizontal(col(name).ne_missing(col(name).shift()) for name in keys.columns)
+    named = named.with_columns(policy=is_new.cum_sum().cast(pl.Int64) - 1)
+    if named.height == rows.height:
+        return named
     unnamed = rows.filter(~col("named")).sort("extract", *content, "row")
     unnamed = unnamed.with_columns(
         # A dropped row sorts after the row that it repeats, and so shares a number with one like it.

@@ -95,12 +95,13 @@ def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
     (block,) = note_parts(work, "blocks", [rows.height])
     block.write("rows", rows)
     part = as_one_part(work, rows.height)
+    rows = with_repeats(rows)
     breaches = find_breaches(rows, _RULES)
     rejects = rows.select("source", "row")[breaches["position"]]
     rejects = rejects.with_columns(breaches["rule"], died=pl.lit(None, pl.Boolean))
     work.write("policy_rejects", rejects)
     stop_if_too_many(work, rejects, rows.height, _RULES, by_death=False)
-    return rows.filter(keep_verdicts(part, with_repeats(rows), ["repeat"], breaches))
+    return rows.filter(keep_verdicts(part, rows, ["repeat"], breaches))
 
 
 def _gaps(rows: pl.DataFrame) -> list[str]:

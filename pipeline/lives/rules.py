@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.arrays import sharing
 from pipeline.lives.crowds import refuse_crowded_addresses
 from pipeline.lives.names import forenames_agree, joined, metaphone, one_slip_apart, soundex
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
@@ -139,18 +139,6 @@ def name_links(records: pl.DataFrame, rules: RuleBook, limit: int) -> pl.DataFra
                 found = agreeing.select("policy", other="policy_right", rank=RULE_NAMES.index(rule.name))
                 links.append(found.cast(pl.Schema(LINK_SCHEMA)))
     return pl.concat(links)
-
-
-def sharing(records: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    """The records whose keys another has, and perhaps a few more. Hashes sift them faster than grouping does."""
-    hashes = records.select(keys).hash_rows().to_numpy()
-    # With each row's number in the low bits of its hash, one plain sort brings equal keys together.
-    bits = np.uint64(hashes.size.bit_length())
-    ordered = np.sort(hashes << bits | np.arange(hashes.size, dtype=np.uint64))
-    same = np.flatnonzero(np.diff(ordered >> bits) == 0)
-    shared = np.zeros(hashes.size, dtype=bool)
-    shared[ordered[np.append(same, same + 1)] & ((1 << bits) - 1)] = True
-    return records.filter(shared)
 
 
 def _candidates(spellings: pl.DataFrame, swapped: bool, limit: int) -> pl.DataFrame:

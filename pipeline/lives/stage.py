@@ -108,10 +108,15 @@ def _without_conflicting(part: Part, rows: pl.DataFrame, lives: list[int]) -> pl
 
 def _tally(rows: pl.DataFrame, distinct: pl.DataFrame) -> dict[str, tuple[int, int]]:
     """Records and deaths left at each step."""
-    dead = distinct.filter("died")
+    died = distinct["died"].to_numpy()
+
+    def counted(name: str) -> tuple[int, int]:
+        numbers = distinct[name].to_numpy()
+        return int(np.count_nonzero(np.bincount(numbers))), int(np.count_nonzero(np.bincount(numbers[died])))
+
     return {
-        "rows_accepted": (rows.height, rows.filter("died").height),
-        "distinct_rows": (distinct.height, dead.height),
-        "policies": (distinct["policy"].n_unique(), dead["policy"].n_unique()),
-        "lives": (distinct["unit"].n_unique(), dead["unit"].n_unique()),
+        "rows_accepted": (rows.height, int(rows["died"].sum())),
+        "distinct_rows": (distinct.height, int(died.sum())),
+        "policies": counted("policy"),
+        "lives": counted("unit"),
     }

@@ -8,6 +8,7 @@ import polars as pl
 from pandera.config import ValidationDepth, config_context
 from pandera.errors import SchemaError, SchemaErrors
 
+from pipeline.arrays import sharing
 from pipeline.errors import InternalCheckError
 
 
@@ -58,9 +59,9 @@ def conform(table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ())
         position = order.index(table._groups_before)
         order[position:position] = own
     frame = frame.select(order).cast({name: spec.dtype.type for name, spec in present.items()})
-    schema = pa.DataFrameSchema(
-        present, unique=[name for name in (*table._key, *own) if name in order] if table._key else None
-    )
+    key = [name for name in (*table._key, *own) if name in order] if table._key else []
+    # Where no two hashes agree the key is unique, and that is far quicker to see.
+    schema = pa.DataFrameSchema(present, unique=key if key and sharing(frame.select(key), key).height else None)
     faults = [
         f"{error.schema.name or 'key'} ({getattr(error.check, 'name', error.check)})"
         for error in failed_checks(schema, frame)

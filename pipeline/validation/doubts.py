@@ -20,9 +20,9 @@ _REPORTING_DAYS = 181
 def find_doubts(rows: pl.DataFrame, settings: Settings) -> dict[str, Sighting]:
     """The `accepted` rows that each warning is about, by its words."""
     doubts = _doubts(settings)
-    marks = rows.select((doubtful & col("accepted")).alias(words) for doubtful, words in doubts)
+    marks = rows.lazy().select((doubtful & col("accepted")).alias(words) for doubtful, words in doubts).collect()
     places = rows.select("extract", "source", "row", "died")
-    return {mark.name: Sighting.of(places.filter(mark), ("extract",)) for mark in marks}
+    return {mark.name: Sighting.of(places[mark.arg_true()], ("extract",)) for mark in marks}
 
 
 def word_doubts(found: Sequence[dict[str, Sighting]], settings: Settings, *, has_ages: bool) -> list[str]:

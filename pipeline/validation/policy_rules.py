@@ -23,11 +23,6 @@ def _outside_a_lifetime(time: str) -> pl.Expr:
     return ~col(time).is_between(0, OLDEST_AGE * TICKS_PER_YEAR)
 
 
-def _varies_within_policy(name: str) -> pl.Expr:
-    value = pl.when(~col("malformed")).then(name)
-    return (value.min() != value.max()).over("system", "policy_id") & col("policy_id").is_not_null()
-
-
 POLICY_RULES = (
     WRONG_FIELD_COUNT,
     Rule("missing_birth_date", _dated & col("has_birth") & ~col("birth_given"), "The birth date is blank. Supply it."),
@@ -112,7 +107,7 @@ POLICY_RULES = (
     ),
     Rule(
         "policy_id_on_different_people",
-        _varies_within_policy("birth") | _varies_within_policy("sex"),
+        col("mixed_people"),
         "Rows with this policy id differ in birth date or sex. Give each person an id of their own.",
     ),
 )

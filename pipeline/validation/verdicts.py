@@ -5,16 +5,29 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
+from pipeline.arrays import sharing
 from pipeline.extracts.text import ROW_HASHES
 from pipeline.partitions.parts import Part
 from pipeline.validation.ranges import rows_of
 
 
 def with_repeats(rows: pl.DataFrame) -> pl.DataFrame:
-    """Add `repeat`: whether a row equals an earlier one of its extract in every column, used or not."""
-    if rows[ROW_HASHES[0]].n_unique() == rows.height:
-        return rows.with_columns(repeat=False)
-    return rows.with_columns(repeat=~pl.struct("extract", *ROW_HASHES).is_first_distinct())
+    """Add what a row's fellows show.
+
+    A `repeat` equals an earlier row of its extract in every column, used or not. `mixed_people` marks the rows of
+    a policy id that differ in birth date or sex.
+    """
+    numbered = rows.with_row_index("place")
+    alike = sharing(numbered.select("place", "extract", *ROW_HASHES), ROW_HASHES[:1])
+    repeats = alike.filter(~pl.struct("extract", *ROW_HASHES).is_first_distinct())
+    named = numbered.select("place", "system", "policy_id", "birth", "sex", "malformed").drop_nulls("policy_id")
+    values = (pl.when(~col("malformed")).then(name) for name in ("birth", "sex"))
+    varies = pl.any_horizontal((value.min() != value.max()).over("system", "policy_id") for value in values)
+    mixed = sharing(named, ["policy_id"]).filter(varies)
+    return rows.with_columns(
+        pl.repeat(False, rows.height, eager=True).scatter(found["place"], True).alias(name)
+        for name, found in (("repeat", repeats), ("mixed_people", mixed))
+    )
 
 
 def keep_verdicts(part: Part, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:

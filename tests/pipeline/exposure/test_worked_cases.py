@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from pipeline.errors import DataCheckError, InternalCheckError
-from pipeline.exposure.reconciliation import check_conservation
+from pipeline.exposure.reconciliation import check_conservation, check_reconciliation
 from pipeline.settings.study import Study
 from tests.support.studies import HEADER, PERIOD, steps, warned
 
@@ -213,9 +213,13 @@ def test_the_conservation_check_can_fail(fault):
     account = pl.DataFrame(
         {"records": [1, 1 + (fault == "lives")], "deaths": 1, "records_removed": 0, "deaths_removed": 0}
     )
-    arguments = (spells, pl.DataFrame(cube), account, (int(fault == "rejects"), 0), Study())
+
+    def check():
+        check_conservation(spells, pl.DataFrame(cube), Study())
+        check_reconciliation(account, int(fault == "rejects"), 0, lives=1, deaths=1)
+
     if fault is None:
-        assert check_conservation(*arguments) is None
+        assert check() is None
     else:
         with pytest.raises(InternalCheckError):
-            check_conservation(*arguments)
+            check()

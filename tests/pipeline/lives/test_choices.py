@@ -8,9 +8,9 @@ import pytest
 
 from flows.restoring import restore_model
 from pipeline.errors import DataCheckError, InputError
-from pipeline.lives.decisions import Decisions
-from pipeline.lives.linking import link_policies
+from pipeline.lives.decisions import Decisions, read_decisions
 from pipeline.lives.matching import match_lives
+from pipeline.lives.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.loading import load_configuration
 from pipeline.store.work import work_folder
@@ -56,7 +56,7 @@ def test_an_added_rule_needs_its_fields_the_birth_date_and_the_sex():
     ]
     found = match(records, added_rules={"moved": ["forename", "surname"], "idle": ["client_id"]})
     assert found.lives["rule"].to_list() == [None, "moved", *[None] * 6]
-    assert [warning[:19] for warning in found.warnings] == ["The added rule idle"]
+    assert [warning[:19] for warning in found.idle_rules] == ["The added rule idle"]
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,9 @@ def link(study, records, decisions):
     settings = study.configure(f'[study]\n{PERIOD}\n[[extracts]]\npath = "a"\n{DECISIONS}')
     with work_folder(load_configuration(settings)) as work:
         rows = policy_rows(records).with_columns(policy_id=pl.col("policy").cast(pl.String), named=True)
-        return link_policies(work, rows), work.warnings(), work.notes()
+        settings = work.settings.deduplication
+        matching = match_lives(rows, settings, read_decisions(work, settings.decisions, lambda ids: rows))
+        return *settle_particulars(rows, matching.lives), work.notes()
 
 
 @pytest.mark.parametrize(
