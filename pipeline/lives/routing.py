@@ -13,7 +13,7 @@ from polars import col
 from pipeline.lives.decisions import Decisions
 from pipeline.partitions.mapping import each_part
 from pipeline.partitions.parts import Part
-from pipeline.partitions.sizing import part_count
+from pipeline.partitions.sizing import parts_for_speed
 from pipeline.settings.lives import PROBABILISTIC
 from pipeline.store.work import Work
 from pipeline.validation.verdicts import accepted_rows
@@ -50,9 +50,9 @@ def plan_routes(work: Work, parts: Sequence[Part], decisions: Decisions, decided
     settings = work.settings
     if settings.deduplication.method == PROBABILISTIC:
         return Routes(1, "the probabilistic method compares policies of any birth date")
-    if not work.notes()["dealt_by_policy"]:
+    count = parts_for_speed(settings, sum(part.rows for part in parts))
+    if count == 1 or work.notes().get("flow") == "link":
         return Routes(1, "there is one part")
-    count = part_count(settings, sum(part.rows for part in parts))
     births = pl.DataFrame()
     for own in each_part(_count_births, parts):
         births = pl.concat([births, own], how="diagonal").group_by("birth", "timeline").agg(col("rows").sum())

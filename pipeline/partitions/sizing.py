@@ -36,7 +36,9 @@ def rows_that_fit(settings: Settings) -> int:
 
 
 def threads(settings: Settings) -> int:
-    """How many parts one process works at once."""
+    """How many parts one process works at once. A Dask worker is taken to have one thread."""
+    if settings.dask_scheduler:
+        return 1
     return max(1, min(pl.thread_pool_size(), rows_that_fit(settings) // _LEAST_ROWS))
 
 
@@ -49,6 +51,12 @@ def part_count(settings: Settings, rows: int) -> int:
     """How many parts these rows are worked in."""
     needed = math.ceil(rows / rows_per_part(settings))
     return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTS)
+
+
+def parts_for_speed(settings: Settings, rows: int) -> int:
+    """The same, but enough to keep every thread busy, for work that gains more by that than dealing costs."""
+    at_once = max(1, min(threads(settings), rows // _LEAST_ROWS))
+    return settings.partitions or math.ceil(part_count(settings, rows) / at_once) * at_once
 
 
 def settle_parts(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Part]:

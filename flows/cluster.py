@@ -1,0 +1,123 @@
+"""A Dask cluster as the place where parts are worked. Only paths and counts pass through it, never rows."""
+
+import importlib.util
+import ipaddress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+from pipeline.errors import InputError, LifestudyError, TransientError, missing_package
+from pipeline.partitions.mapping import mapping_with
+from pipeline.partitions.parts import Part
+from pipeline.store.manifest import describe_code
+from pipeline.store.work import Work
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECTING_SECONDS = 10
+_AWAITING_WORKERS_SECONDS = 120
+
+
+@contextmanager
+def on_cluster(work: Work, *, as_tasks: bool) -> Iterator[None]:
+    """Work every part on the settings' scheduler, if they name one: as Prefect tasks, or else as plain calls."""
+    with ExitStack() as stack:
+        if address := work.settings.dask_scheduler:
+            client = stack.enter_context(_connect(address, as_tasks))
+            _check_workers(client, work, as_tasks)
+            stack.enter_context(mapping_with(partial(_map, client, as_tasks)))
+        yield
+
+
+def _connect(address: str, as_tasks: bool) -> "Client":
+    if importlib.util.find_spec("prefect_dask") is None:
+        raise missing_package("dask_scheduler", "prefect-dask")
+    from distributed import Client
+
+    kind = Client
+    if as_tasks:
+        from prefect_dask.client import PrefectDaskClient
+
+        kind = PrefectDaskClient
+    try:
+        return kind(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
+    except OSError:
+        raise TransientError(f"No Dask scheduler answers at {address}. Start it, or correct dask_scheduler.") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"dask_scheduler: {address} cannot be used ({error}). Correct it.") from None
+
+
+def _check_workers(client: "Client", work: Work, as_tasks: bool) -> None:
+    address = work.settings.dask_scheduler
+    try:
+        client.wait_for_workers(1, timeout=_AWAITING_WORKERS_SECONDS)
+    except TimeoutError:
+        raise TransientError(f"The scheduler at {address} has no worker. Run: dask worker {address}") from None
+    answers = client.run(_look_around, work.folder, on_error="return")
+    for worker, answer in answers.items():
+        if answer == (False, describe_code()):
+            raise InputError(
+                f"The Dask worker {worker} cannot open {work.folder}. Mount the store at the same path on every "
+                "machine, and run the workers as the user who runs the study."
+            )
+        if answer != (True, describe_code()):
+            raise InputError(f"The Dask worker {worker} lacks this very Lifestudy and its libraries. Install them.")
+    if as_tasks:
+        from prefect.settings import get_current_settings
+
+        if _is_loopback(get_current_settings().api.url or "//localhost") and not all(map(_is_loopback, answers)):
+            raise InputError(
+                "The Dask workers cannot reach a Prefect server on this machine's loopback. Set PREFECT_API_URL to "
+                "an address that they can reach, or run with --direct."
+            )
+
+
+def _look_around(folder: Path) -> tuple[bool, object]:
+    try:
+        next(folder.iterdir())
+    except (OSError, StopIteration):
+        return False, describe_code()
+    return True, describe_code()
+
+
+def _is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _map(client: "Client", as_tasks: bool, function: "partial[Any]", parts: Sequence[Part]) -> Iterator[Any]:
+    """Dask gives a dead worker's parts to another, which is safe because a part's files appear whole."""
+    from distributed import KilledWorker
+
+    name = function.func.__name__.strip("_")
+    calls = (partial(function, part) for part in parts)
+    futures = [client.submit(_as_task(call, name) if as_tasks else call, pure=False) for call in calls]
+    try:
+        while futures:
+            yield futures[0].result()
+            futures.pop(0)
+    except KilledWorker:
+        raise LifestudyError(
+            f"Several Dask workers died on one part, in {name}. They may be short of memory: give each one thread "
+            "and at least memory_limit, or lower that."
+        ) from None
+    finally:
+        client.cancel(futures)
+
+
+def _as_task(call: "partial[Any]", name: str) -> Any:
+    from prefect import task
+    from prefect.cache_policies import NO_CACHE
+
+    @task(name=name, cache_policy=NO_CACHE, persist_result=False)
+    def run() -> Any:
+        return call()
+
+    return run
