@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
-from polars import col
 from scipy.special import bdtr
 
 from pipeline.arrays import Floats
-from pipeline.validation.screens.screen import Evidence, Finding, Months, Screen
+from pipeline.validation.screens.months import MONTHLY, by_month, observed_in
+from pipeline.validation.screens.screen import Evidence, Finding, Screen
 from pipeline.wording import listing
 
 _LEAST_EXPECTED = 15
@@ -28,27 +28,29 @@ def _nearby_rate(deaths: Floats, years: Floats) -> float | None:
     return float(total / years[:months].sum()) if total >= _LEAST_DEATHS_FOR_A_RATE else None
 
 
-def _finding(months: Months, runs: Sequence[tuple[int, int]], words: str) -> Finding:
+def _finding(evidence: Evidence, months: pl.DataFrame, runs: Sequence[tuple[int, int]], words: str) -> Finding:
     """A finding about runs of months, each [first, stop) by position. The words have a place for their names."""
-    names, covered, died = [], [], []
+    names, periods = [], []
     for first, stop in runs:
-        run = months.table["month"][first:stop]
+        run = months["month"][first:stop]
         names.append(" to ".join(dict.fromkeys(f"{month:%Y-%m}" for month in (run[0], run[-1]))))
-        low, high = run.cast(pl.Int64)[0], run.dt.month_end().cast(pl.Int64)[-1]
-        covered.append((col("start") <= high) & (col("stop") > low))
-        died.append(col("death").is_between(low, high))
-    counts = months.cover.select(records=pl.any_horizontal(covered).sum(), deaths=pl.any_horizontal(died).sum())
-    return Finding("death_date", counts["records"][0], counts["deaths"][0], words.format(months=listing(names)))
+        periods.append((run.cast(pl.Int64)[0], run.dt.month_end().cast(pl.Int64)[-1]))
+    return Finding("death_date", *observed_in(evidence, periods), words.format(months=listing(names)))
+
+
+def _has_file_of_deaths(evidence: Evidence) -> bool:
+    extracts = (total for (_, tally), total in evidence.totals.items() if tally == "read")
+    return any(2 * total["accepted_dead"][0] > total["accepted"][0] for total in extracts)
 
 
 def _empty_months(evidence: Evidence) -> Iterator[Finding]:
-    if (months := evidence.months) is None:
+    if (months := by_month(evidence)) is None:
         return
-    deaths, years = months.table.select("deaths", "years").to_numpy().T
+    deaths, years = months.select("deaths", "years").to_numpy().T
     if not deaths.any():
-        if years.sum() * _LIGHTEST_RATE >= _LEAST_EXPECTED and not months.deaths_lie_elsewhere:
+        if years.sum() * _LIGHTEST_RATE >= _LEAST_EXPECTED and not _has_file_of_deaths(evidence):
             words = f"No death falls in {{months}}, in {years.sum():,.0f} years of exposure."
-            yield _finding(months, [(0, len(deaths))], words)
+            yield _finding(evidence, months, [(0, len(deaths))], words)
         return
     runs, missing = [], 0.0
     for first, stop in np.flatnonzero(np.diff(deaths == 0, prepend=False, append=False)).reshape(-1, 2).tolist():
@@ -58,7 +60,9 @@ def _empty_months(evidence: Evidence) -> Iterator[Finding]:
             runs.append((first, stop))
             missing += expected
     if runs:
-        yield _finding(months, runs, f"No death falls in {{months}}, where nearby months suggest {missing:,.0f}.")
+        yield _finding(
+            evidence, months, runs, f"No death falls in {{months}}, where nearby months suggest {missing:,.0f}."
+        )
 
 
 def _shortfall(deaths: Floats, years: Floats, months: slice, others: slice, allowed: float) -> tuple[float, float]:
@@ -72,9 +76,9 @@ def _shortfall(deaths: Floats, years: Floats, months: slice, others: slice, allo
 
 
 def _late_start(evidence: Evidence) -> Iterator[Finding]:
-    if (months := evidence.months) is None:
+    if (months := by_month(evidence)) is None:
         return
-    deaths, years = months.table.select("deaths", "years").to_numpy().T
+    deaths, years = months.select("deaths", "years").to_numpy().T
     rises = [
         (*_shortfall(deaths, years, slice(max(at - 12, 0), at), slice(at, at + 12), 1 / _LARGEST_YEARLY_RISE), at)
         for at in range(1, len(deaths) - 11)
@@ -83,13 +87,13 @@ def _late_start(evidence: Evidence) -> Iterator[Finding]:
     # Months with no deaths at all have a screen of their own.
     if chance < 1e-6 and ratio > 0:
         words = f"The death rate in {{months}} is {ratio:.0%} of that in the next twelve months."
-        yield _finding(months, [(max(at - 12, 0), at)], words)
+        yield _finding(evidence, months, [(max(at - 12, 0), at)], words)
 
 
 def _tail(evidence: Evidence) -> Iterator[Finding]:
-    if (months := evidence.months) is None:
+    if (months := by_month(evidence)) is None:
         return
-    deaths, years = months.table.select("deaths", "years").to_numpy().T
+    deaths, years = months.select("deaths", "years").to_numpy().T
     tails = []
     for first in range(max(len(deaths) - _LONGEST_TAIL, (len(deaths) + 1) // 2), len(deaths)):
         before = slice(max(first - _MONTHS_BEFORE_TAIL, 0), first)
@@ -97,7 +101,7 @@ def _tail(evidence: Evidence) -> Iterator[Finding]:
     chance, ratio, first = min(tails, default=(1, 1, 0))
     if chance < 1e-5:
         words = f"The death rate in {{months}} is {ratio:.0%} of that in the months before."
-        yield _finding(months, [(first, len(deaths))], words)
+        yield _finding(evidence, months, [(first, len(deaths))], words)
 
 
 MONTHS_WITHOUT_DEATHS = Screen(
@@ -105,15 +109,18 @@ MONTHS_WITHOUT_DEATHS = Screen(
     _empty_months,
     "Exposure without its deaths makes rates too low. Supply the deaths, or leave the months out with "
     "usable_from, usable_to or the study's exclude.",
+    MONTHLY,
 )
 DEATHS_STARTING_LATE = Screen(
     "deaths_starting_late",
     _late_start,
     "Earlier deaths may have been purged or never recorded, which makes rates too low. Supply them, or set "
     "usable_from.",
+    MONTHLY,
 )
 DEATHS_TAILING_OFF = Screen(
     "deaths_tailing_off",
     _tail,
     "Deaths not yet reported make rates too low. End the study earlier, set usable_to, or use a later extract.",
+    MONTHLY,
 )

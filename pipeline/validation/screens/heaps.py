@@ -9,7 +9,10 @@ from polars import col
 
 from pipeline.settings.sources import DEATH
 from pipeline.timeline import day_number
-from pipeline.validation.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least
+from pipeline.validation.screens.markers import DAYS
+from pipeline.validation.screens.rows import DEAD_PERSON, Rows
+from pipeline.validation.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least, rows_in
+from pipeline.validation.screens.tallies import Tally
 from pipeline.wording import count, listing
 
 _LEAST_ROWS = 10
@@ -20,9 +23,14 @@ _MASS_EXIT_SHARE = 0.05
 _date = col("day").cast(pl.Date)
 
 
-def _by_day(days: pl.Series) -> pl.DataFrame:
-    counts = days.drop_nulls().alias("day").value_counts(name="rows").cast({"rows": pl.Int64})
-    return counts.with_columns(month=_date.dt.month(), day_of_month=_date.dt.day())
+def _deaths(rows: Rows) -> pl.DataFrame:
+    dead = rows.accepted.select("birth", "issue_age", "sex", "death", "died").drop_nulls("death")
+    return dead.select("died", DEAD_PERSON, value="death")
+
+
+def _other_exits(rows: Rows) -> pl.DataFrame:
+    exits = rows.accepted.select("exit", "died", "status").drop_nulls("exit")
+    return exits.filter(col("status") != DEATH).select("died", value="exit")
 
 
 def _heaps(days: pl.DataFrame, keys: list[str], share: pl.Expr, least_dates: int) -> pl.DataFrame:
@@ -42,9 +50,9 @@ def _heaps(days: pl.DataFrame, keys: list[str], share: pl.Expr, least_dates: int
     return groups.filter(pl.Series(chances, dtype=pl.Float64) < BEYOND_CHANCE).sort(-col("rows"), *keys)
 
 
-def _heaped(rows: pl.DataFrame, time: str, sample: pl.Series, least_dates: int) -> Iterator[Finding]:
-    """The rows on days of the year, or of the month, that are too common in the sample."""
-    days = _by_day(sample)
+def _heaped(total: pl.DataFrame, time: str, sample: str, least_dates: int) -> Iterator[Finding]:
+    """The rows on days of the year, or of the month, that are too common by the total's column `sample`."""
+    days = total.select(day="value", rows=sample).with_columns(month=_date.dt.month(), day_of_month=_date.dt.day())
     if days.is_empty():
         return
     # Dates that span less than a year have fewer days to fall on.
@@ -56,27 +64,26 @@ def _heaped(rows: pl.DataFrame, time: str, sample: pl.Series, least_dates: int) 
     labels += [f"day {day} of a month" for day in monthly["day_of_month"]]
     if labels:
         heaped = pl.concat([days.join(yearly, on=keys, how="semi"), days.join(monthly, on=keys[1:], how="semi")])
-        found = rows.select(time, "died").filter(col(time).is_in(heaped["day"].implode()))
-        share = found.height / rows[time].count()
-        words = f"{count(found.height, f'{time} date')} ({share:.1%}) fall on {listing(labels)}."
+        found = total.filter(col("value").is_in(heaped["day"].implode()))
+        rows = rows_in(found)
+        words = f"{count(rows, f'{time} date')} ({rows / rows_in(total):.1%}) fall on {listing(labels)}."
         yield Finding.among(found, f"{time}_date", words)
 
 
 def _births(evidence: Evidence) -> Iterator[Finding]:
     # A heap must cover several years, so that naming its day gives away nobody's birth date.
-    return _heaped(evidence.read, "birth", evidence.read["birth"], least_dates=3)
+    return _heaped(evidence["birth"], "birth", "rows", least_dates=3)
 
 
 def _exits(evidence: Evidence) -> Iterator[Finding]:
     study = evidence.study
     if not (evidence.dated and study.start and study.end):
         return
-    dead = evidence.accepted.filter(col("death").is_not_null())
-    yield from _heaped(dead, "death", dead.unique(["birth", "issue_age", "sex", "death"])["death"], least_dates=1)
+    yield from _heaped(evidence["deaths"], "death", "people", least_dates=1)
 
     # Cover is routinely cut at the turn of a year and on the extract's last day.
-    exits = evidence.accepted.select("exit", "died", "status").filter(col("status") != DEATH)
-    days = _by_day(exits["exit"]).filter(
+    exits = evidence["other_exits"].rename({"value": "day"})
+    days = exits.filter(
         col("day") < col("day").max(),
         col("day").is_between(day_number(study.start), day_number(study.end), closed="left"),
         ~_date.dt.strftime("%m-%d").is_in(["12-31", "01-01"]),
@@ -87,9 +94,9 @@ def _exits(evidence: Evidence) -> Iterator[Finding]:
     crowded = days.filter(col("rows") >= _MASS_EXIT_SHARE * col("rows").sum()).sort("day").select("day", "rows")
     heaped = [day for day, rows in crowded.rows() if chance_of_at_least(rows, usual) < BEYOND_CHANCE]
     if heaped:
-        found = exits.filter(col("exit").is_in(heaped))
+        found = exits.filter(col("day").is_in(heaped))
         dates: list[date] = pl.Series(heaped).cast(pl.Date).to_list()
-        words = f"{count(found.height, 'exit')} other than by death fall on {listing(dates)}."
+        words = f"{count(rows_in(found), 'exit')} other than by death fall on {listing(dates)}."
         yield Finding.among(found, "exit_date", words)
 
 
@@ -98,10 +105,12 @@ HEAPED_BIRTH_DATES = Screen(
     _births,
     "Such dates usually stand in for unknown ones, which misstates ages and can merge different people. "
     "Ask for the true dates.",
+    {"birth": DAYS["birth"]},
 )
 HEAPED_EXIT_DATES = Screen(
     "heaped_exit_dates",
     _exits,
     "These may be dates of processing or of a transfer, which misplace exposure and can hide deaths. "
     "Ask what happened on them.",
+    {"deaths": Tally(_deaths, needs_dates=True), "other_exits": Tally(_other_exits, needs_dates=True)},
 )

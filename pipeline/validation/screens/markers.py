@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from datetime import date
+from functools import partial
 
 import polars as pl
 from polars import col
 
 from pipeline.timeline import OLDEST_AGE, day_number
-from pipeline.validation.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least
+from pipeline.validation.screens.rows import Rows
+from pipeline.validation.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least, rows_in
+from pipeline.validation.screens.tallies import Tally
 from pipeline.wording import count, listing
 
 # The first or last days of common databases, spreadsheets and statistics packages, and clerks' favourites.
@@ -20,47 +23,75 @@ _LEAST_BIRTHS = 10
 _LEAST_RATIO = 5
 
 
+def _days(rows: Rows, time: str) -> pl.DataFrame:
+    return rows.read.select("died", value=time)
+
+
+DAYS = {
+    time: Tally(partial(_days, time=time), needs_dates=time != "birth")
+    for time in ("birth", "issue", "entry", "exit", "death")
+}
+
+
 def _stands_out(days: pl.DataFrame, marker: date, least: int) -> bool:
     """Whether a date is far commoner than the days around it, and than the same day in nearby years."""
     day = day_number(marker)
-    near = dict(days.filter((col("day") - day).abs() < 800).rows())
-    found = near.pop(day, 0)
+    start, stop = days["value"].search_sorted(pl.Series([day - 799, day + 800]))
+    if (days["value"][start:stop] != day).all():
+        return False
+    near = dict(days[start:stop].select("value", "rows").rows())
+    found = near.pop(day)
     same_days = [day_number(marker.replace(year=marker.year + years)) for years in (-2, -1, 1, 2)]
     usual = max(sum(near.values()) / 1600, *(near.get(other, 0) for other in same_days), 0.01)
     return found >= least and chance_of_at_least(found, _LEAST_RATIO * usual) < BEYOND_CHANCE
 
 
 def _dates(evidence: Evidence, time: str) -> Iterator[Finding]:
-    days = evidence.read[time].drop_nulls().alias("day").value_counts()
+    days = evidence[time]
     least = _LEAST_BIRTHS if time == "birth" else 1
     markers = [day_number(marker) for marker in _MARKER_DATES if _stands_out(days, marker, least)]
     if time != "birth" and evidence.study.end:
-        markers += days.filter(col("day") > day_number(evidence.study.end) + OLDEST_AGE * 365.25)["day"].to_list()
+        markers += days.filter(col("value") > day_number(evidence.study.end) + OLDEST_AGE * 365.25)["value"].to_list()
     if markers:
-        found = evidence.read.select(time, "died").filter(col(time).is_in(markers))
-        commonest = days.filter(col("day").is_in(markers)).sort("count", "day", descending=True)["day"].cast(pl.Date)
-        words = f"{time}_date is {listing(commonest, 4)} on {count(found.height, 'row')}."
+        found = days.filter(col("value").is_in(markers)).sort("rows", "value", descending=True)
+        words = f"{time}_date is {listing(found['value'].cast(pl.Date), 4)} on {count(rows_in(found), 'row')}."
         yield Finding.among(found, f"{time}_date", words)
 
 
+def _marker_amounts(rows: Rows) -> pl.DataFrame:
+    """By the marker's place in the list."""
+    found = rows.read.select("amount", "died").filter(col("amount") >= min(_MARKER_AMOUNTS))
+    found = found.filter(col("amount").is_in(_MARKER_AMOUNTS))
+    return found.select("died", value=pl.Series(_MARKER_AMOUNTS).search_sorted(found["amount"]))
+
+
+def _amounts_near(rows: Rows, markers: list[float]) -> pl.DataFrame:
+    return rows.read.select(
+        col("amount").is_between(0.9 * marker, 1.1 * marker).alias(f"{marker}") for marker in markers
+    )
+
+
 def _amounts(evidence: Evidence) -> Iterator[Finding]:
-    amounts = evidence.read["amount"].drop_nulls()
-    markers = []
-    for marker, rows in amounts.filter(amounts.is_in(_MARKER_AMOUNTS)).value_counts().sort("amount").rows():
+    found = evidence["marker_amounts"]
+    if found.is_empty():
+        return
+    seen, markers = [_MARKER_AMOUNTS[place] for place in found["value"]], {}
+    near = evidence.look_again(Tally(partial(_amounts_near, markers=seen)), "amount")
+    for place, (marker, rows) in enumerate(zip(seen, found["rows"], strict=True)):
         # The rows to expect on any one whole number within a tenth of the marker.
-        usual = (amounts.is_between(0.9 * marker, 1.1 * marker).sum() - rows + 1) / (0.2 * marker)
+        usual = (near[f"{marker}"][0] - rows + 1) / (0.2 * marker)
         if chance_of_at_least(rows, _LEAST_RATIO * usual) < 1e-4:
-            markers.append(marker)
+            markers[place] = marker
     if markers:
-        found = evidence.read.select("amount", "died").filter(col("amount").is_in(markers))
-        values = listing(f"{marker:.2f}".removesuffix(".00") for marker in markers)
-        yield Finding.among(found, "amount", f"amount is {values} on {count(found.height, 'row')}.")
+        found = found[list(markers)]
+        values = listing(f"{marker:.2f}".removesuffix(".00") for marker in markers.values())
+        yield Finding.among(found, "amount", f"amount is {values} on {count(rows_in(found), 'row')}.")
 
 
 def _markers(evidence: Evidence) -> Iterator[Finding]:
-    for time in ("birth", "issue", "entry", "exit", "death") if evidence.dated else ("birth",):
+    for time in DAYS:
         # Without a column of its own, the death date is a copy of the exit date.
-        if time != "death" or evidence.read["death_given"].any():
+        if time in evidence and (time != "death" or evidence["read"]["death_given"][0]):
             yield from _dates(evidence, time)
     yield from _amounts(evidence)
 
@@ -69,4 +100,5 @@ MARKER_VALUES = Screen(
     "marker_values",
     _markers,
     'Such a value is taken at its word. If it means "none" or "unknown", list it in the extract\'s none_markers.',
+    DAYS | {"marker_amounts": Tally(_marker_amounts)},
 )

@@ -1,52 +1,71 @@
 """Exposure and deaths by calendar month, quickly and before lives are merged."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.arrays import Integers
 from pipeline.exposure.window import observed_periods
-from pipeline.settings.sources import DEATH, Extract
-from pipeline.settings.study import Study
-from pipeline.timeline import day_number
-from pipeline.validation.screens.screen import Months
+from pipeline.settings.sources import DEATH
+from pipeline.validation.screens.rows import COVER, DEAD_PERSON, Rows
+from pipeline.validation.screens.screen import Evidence
+from pipeline.validation.screens.tallies import Tally
 
 
-def observed(rows: pl.DataFrame, extract: Extract, study: Study) -> pl.DataFrame:
-    """The dated rows with cover on the extract's usable days, over [start, stop), and any `death` on those days."""
-    first = max(day for day in (study.start, extract.usable_from) if day)
-    last = min(day for day in (study.end, extract.usable_to, extract.as_at) if day)
-    ending = pl.when(col("status") == DEATH).then(col("death") + 1).otherwise(pl.min_horizontal("exit", "death"))
-    cover = rows.lazy().select(
-        *("birth", "issue_age", "sex"),
-        start=pl.max_horizontal("entry", day_number(first)),
-        stop=pl.min_horizontal(ending, day_number(last) + 1),
-        death=pl.when(col("status") == DEATH, col("death") <= day_number(last)).then("death"),
+def _ends(rows: Rows, end: str) -> pl.DataFrame:
+    return rows.observed.select(value=end)
+
+
+def _deaths(rows: Rows) -> pl.DataFrame:
+    places = rows.observed.select("place", "death").drop_nulls()["place"]
+    return rows.accepted.select("birth", "issue_age", "sex", "death")[places].select(DEAD_PERSON, value="death")
+
+
+def _within(rows: Rows, periods: list[tuple[int, int]]) -> pl.DataFrame:
+    return rows.observed.select(
+        covered=pl.any_horizontal((col("start") <= high) & (col("stop") > low) for low, high in periods),
+        died=pl.any_horizontal(col("death").is_between(low, high) for low, high in periods),
     )
-    return cover.filter(col("start") < col("stop")).collect()
 
 
-def by_month(cover: pl.DataFrame, study: Study, *, deaths_lie_elsewhere: bool) -> Months | None:
-    """The experience of observed rows, without the periods that the study excludes."""
-    if cover.is_empty():
+# A snapshot alone may hold only its own year's deaths.
+_of_system = partial(Tally, needs_dates=True, by_system=True)
+MONTHLY = {
+    "starts": _of_system(partial(_ends, end="start")),
+    "stops": _of_system(partial(_ends, end="stop")),
+    "observed_deaths": _of_system(_deaths),
+}
+
+
+def by_month(evidence: Evidence) -> pl.DataFrame | None:
+    """The experience of the extract's whole system, if it is the last of it, without the excluded periods.
+
+    Each `month` with any exposure, by its first day and in order, has `years`, and `deaths` counted once a person.
+    """
+    if evidence.study.decrement != DEATH or "starts" not in evidence or evidence["starts"].is_empty():
         return None
-    first, stop = cover.select(col("start").min(), col("stop").max()).row(0)
+    days = np.arange(evidence["starts"]["value"][0], evidence["stops"]["value"][-1] + 1)
 
-    def daily(days: pl.Series) -> pl.Series:
-        return pl.Series(np.bincount(days.to_numpy() - first, minlength=stop - first + 1))
+    def daily(tally: str, column: str) -> Integers:
+        counts = np.zeros_like(days)
+        counts[evidence[tally]["value"].to_numpy() - days[0]] = evidence[tally][column].to_numpy()
+        return counts
 
-    people = cover.filter(col("death").is_not_null()).unique(["birth", "issue_age", "sex", "death"])
-    days = pl.DataFrame(
-        {
-            "day": np.arange(first, stop + 1),
-            "exposed": (daily(cover["start"]) - daily(cover["stop"])).cum_sum(),
-            "deaths": daily(people["death"]),
-        }
-    )
-    studied = pl.any_horizontal(col("day").is_between(*period, closed="left") for period in observed_periods(study))
+    exposed = (daily("starts", "rows") - daily("stops", "rows")).cumsum()
+    periods = observed_periods(evidence.study)
     table = (
-        days.filter(studied, col("exposed") > 0)
+        pl.DataFrame({"day": days, "exposed": exposed, "deaths": daily("observed_deaths", "people")})
+        .filter(pl.any_horizontal(col("day").is_between(*period, closed="left") for period in periods), exposed > 0)
         .group_by(month=col("day").cast(pl.Date).dt.month_start())
         .agg(years=col("exposed").sum() / 365.25, deaths=col("deaths").sum())
         .sort("month")
     )
-    return Months(table, cover, deaths_lie_elsewhere) if table.height else None
+    return table if table.height else None
+
+
+def observed_in(evidence: Evidence, periods: list[tuple[int, int]]) -> tuple[int, int]:
+    """The system's rows with cover, and with a death, in any of these periods, each by its first and last day."""
+    total = evidence.look_again(_of_system(partial(_within, periods=periods)), *COVER)
+    return total["covered"][0], total["died"][0]

@@ -1,44 +1,54 @@
 """A screen, what it looks at and what it finds."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 
 import polars as pl
 from scipy.special import gammainc
 
 from pipeline.settings.study import Study
+from pipeline.store.work import Work
+from pipeline.validation.screens.rows import Rows
+from pipeline.validation.screens.tallies import Tally, Totals, take_tallies
 
 BEYOND_CHANCE = 1e-8
 """Hundreds of days are tested in each extract, so each test must be this strict."""
 
 
-@dataclass(frozen=True)
-class Months:
-    """Experience by calendar month, for the months with any exposure, in order."""
+def _read(rows: Rows) -> pl.DataFrame:
+    return rows.read.select(
+        "died", "dated", "death_given", "accepted", accepted_dead=pl.col("accepted") & pl.col("died")
+    )
 
-    table: pl.DataFrame
-    """The `month` by its first day, `years` of exposure, and `deaths`, each person's counted once."""
-    cover: pl.DataFrame
-    """The rows behind it, observed over [start, stop), with any `death` observed."""
-    deaths_lie_elsewhere: bool
-    """Whether another extract is a file of deaths."""
+
+OVERVIEW = {"read": Tally(_read)}
 
 
 @dataclass(frozen=True)
 class Evidence:
     """One extract, as the screens see it."""
 
-    study: Study
-    read: pl.DataFrame
-    """Every row, rejected or not."""
-    accepted: pl.DataFrame
-    """The accepted rows, without ids."""
-    months: Months | None
-    """Of the extract's whole system, and given with only the last of its extracts."""
+    work: Work
+    number: int
+    totals: Totals
+
+    @property
+    def study(self) -> Study:
+        return self.work.settings.study
 
     @property
     def dated(self) -> bool:
-        return bool(self.read["dated"][0])
+        return bool(self["read"]["dated"][0])
+
+    def __contains__(self, tally: str) -> bool:
+        return (self.number, tally) in self.totals
+
+    def __getitem__(self, tally: str) -> pl.DataFrame:
+        return self.totals[self.number, tally]
+
+    def look_again(self, tally: Tally, *columns: str) -> pl.DataFrame:
+        """The total of a further tally. It reads these columns of every part, so is only for likely findings."""
+        return take_tallies(self.work, {"": tally}, columns, [self.number])[self.number, ""]
 
 
 @dataclass(frozen=True)
@@ -51,9 +61,9 @@ class Finding:
     words: str
 
     @classmethod
-    def among(cls, rows: pl.DataFrame, subject: str, words: str) -> "Finding":
-        """A finding about these rows."""
-        return cls(subject, rows.height, int(rows["died"].sum()), words)
+    def among(cls, total: pl.DataFrame, subject: str, words: str) -> "Finding":
+        """A finding about the rows counted in a tally's total, or in some of it."""
+        return cls(subject, rows_in(total), int(total["died"].sum()), words)
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,13 @@ class Screen:
     search: Callable[[Evidence], Iterable[Finding]]
     advice: str
     """Why a finding matters, and the remedy."""
+    tallies: Mapping[str, Tally] = field(default_factory=dict)
+    """What the search needs counted. Screens that use one name share the tally."""
+
+
+def rows_in(total: pl.DataFrame) -> int:
+    """How many rows were counted."""
+    return int(total["rows"].sum())
 
 
 def chance_of_at_least(found: float, expected: float) -> float:

@@ -1,22 +1,18 @@
 """The step that screens each extract."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from functools import partial
 
 import polars as pl
 from polars import col
 
-from pipeline.partitions.parts import parts_of
-from pipeline.settings.sources import DEATH
-from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.tables.quality import DataQuality
 from pipeline.validation.own_rules import own_rules
 from pipeline.validation.screens import deaths, exports, extremes, heaps, markers
-from pipeline.validation.screens.months import by_month, observed
-from pipeline.validation.screens.screen import Evidence, Finding, Months, Screen
-from pipeline.validation.stage import reports_decrement
-from pipeline.validation.verdicts import accepted_rows, checked_rows
+from pipeline.validation.screens.rows import COVER, ID_FIELDS, Rows
+from pipeline.validation.screens.screen import OVERVIEW, Evidence, Finding, Screen, rows_in
+from pipeline.validation.screens.tallies import Tally, take_tallies
 from pipeline.wording import count
 
 SCREENS = (
@@ -34,22 +30,20 @@ SCREENS = (
     extremes.OUTLYING_AMOUNTS,
 )
 
-_VALUES = ("extract", "status", "sex", "issue_age", "birth", "issue", "entry", "exit", "death", "amount")
+_COLUMNS = (*ID_FIELDS, *COVER, "sex", "issue_age", "birth", "issue", "amount", "repeat", "death_given")
 
 
 def screen_extracts(work: Work) -> None:
     """Write `data_quality`, and warn of each finding. No row is changed or set aside."""
     settings = work.settings
-    marks = [rule.broken.meta.output_name() for rule in own_rules(settings, "warn")]
-    (part, *_) = parts_of(work, "policies")
-    read = checked_rows(part, [*_VALUES, *exports.ID_FIELDS, "dated", "repeat", "death_given"])
-    read_by_extract = _split(read.with_columns(died=reports_decrement(settings.study)), settings)
-    accepted = _split(accepted_rows(part, [*_VALUES, "died", "as_at", *marks]), settings)
-    months = _months(accepted, [rows["dated"][0] for rows in read_by_extract], settings)
+    marks = {rule.name: rule.broken.meta.output_name() for rule in own_rules(settings, "warn")}
+    screens = (*SCREENS, _own_rules_screen(marks))
+    tallies = OVERVIEW | {name: tally for screen in screens for name, tally in screen.tallies.items()}
+    totals = take_tallies(work, tallies, [*_COLUMNS, *marks.values()], range(len(settings.extracts)))
     findings, warnings = [], []
     for number, source in enumerate(settings.sources):
-        evidence = Evidence(settings.study, read_by_extract[number], accepted[number], months.get(number))
-        for screen in (*SCREENS, _own_rules_screen(settings)):
+        evidence = Evidence(work, number, totals)
+        for screen in screens:
             for found in screen.search(evidence):
                 counts = (found.records, found.deaths)
                 findings.append((source, screen.name, found.subject, *counts, found.words, screen.advice))
@@ -58,36 +52,16 @@ def screen_extracts(work: Work) -> None:
     work.warn("screens", warnings)
 
 
-def _split(rows: pl.DataFrame, settings: Settings) -> list[pl.DataFrame]:
-    """Each extract's rows. They lie in the order of the extracts, so slices serve."""
-    starts = rows["extract"].search_sorted(pl.Series(range(len(settings.extracts) + 1)), side="left")
-    return [rows[start:stop] for start, stop in pairwise(starts)]
+def _marked(rows: Rows, mark: str) -> pl.DataFrame:
+    return rows.accepted.select(col("died").filter(col(mark)))
 
 
-def _months(accepted: list[pl.DataFrame], dated: list[bool], settings: Settings) -> dict[int, Months | None]:
-    """Each system's experience, under its last extract: a snapshot alone may hold only its own year's deaths."""
-    study = settings.study
-    systems: dict[str | int, list[int]] = {}
-    for number, extract in enumerate(settings.extracts):
-        if dated[number] and study.decrement == DEATH:
-            systems.setdefault(extract.system or number, []).append(number)
-    has_file_of_deaths = any(2 * rows["died"].sum() > rows.height for rows in accepted)
-    return {
-        numbers[-1]: by_month(
-            pl.concat(observed(accepted[number], settings.extracts[number], study) for number in numbers),
-            study,
-            deaths_lie_elsewhere=has_file_of_deaths,
-        )
-        for numbers in systems.values()
-    }
-
-
-def _own_rules_screen(settings: Settings) -> Screen:
+def _own_rules_screen(marks: dict[str, str]) -> Screen:
     def search(evidence: Evidence) -> Iterator[Finding]:
-        for rule in own_rules(settings, "warn"):
-            found = evidence.accepted.select(col("died").filter(rule.broken))
-            if found.height:
-                words = f"The rule {rule.name} finds {count(found.height, 'row')} ({found['died'].sum():,} dead)."
-                yield Finding.among(found, rule.name, words)
+        for rule, mark in marks.items():
+            if rows := rows_in(found := evidence[mark]):
+                words = f"The rule {rule} finds {count(rows, 'row')} ({found['died'][0]:,} dead)."
+                yield Finding.among(found, rule, words)
 
-    return Screen("own_rule", search, 'They stay in the study. Correct them, or set the rule\'s action = "reject".')
+    advice = 'They stay in the study. Correct them, or set the rule\'s action = "reject".'
+    return Screen("own_rule", search, advice, {mark: Tally(partial(_marked, mark=mark)) for mark in marks.values()})

@@ -1,0 +1,120 @@
+"""Counting rows in each part of the policies, and adding up the counts."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+from polars import col
+
+from pipeline.partitions.mapping import each_part
+from pipeline.partitions.parts import Part, parts_of
+from pipeline.partitions.shuffle import clear, deal, dealt_to
+from pipeline.settings.study import Settings
+from pipeline.store.work import Work
+from pipeline.validation.screens.rows import Rows
+from pipeline.validation.verdicts import checked_rows
+
+_PEOPLE = "screened_people"
+_WIDEST_COUNTED_IN_PLACE = 2**20
+
+Totals = dict[tuple[int, str], pl.DataFrame]
+"""By the number of the extract, and the name of the tally."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Rows to be counted.
+
+    The total has a row for each whole-number `value` selected, in order, with the number of `rows` and the number
+    for which each other column is true. A column of hashes called `person` gives the number of distinct `people`.
+    Without a `value` the total is one row, and holds the sum of each column.
+    """
+
+    select: Callable[[Rows], pl.DataFrame]
+    needs_dates: bool = False
+    by_system: bool = False
+    """Whether a system's extracts are counted together, under the last."""
+
+
+def take_tallies(work: Work, tallies: Mapping[str, Tally], columns: Sequence[str], extracts: Collection[int]) -> Totals:
+    """The totals for these extracts, from one reading of these columns."""
+    parts, totals = parts_of(work, "policies"), Totals()
+    for own in each_part(_tally_part, parts, tallies=tallies, columns=columns, extracts=extracts):
+        for key, counts in own:
+            totals[key] = _added(pl.concat([totals[key], counts], how="vertical_relaxed")) if key in totals else counts
+    if personal := [key for key, counts in totals.items() if "people" in counts.columns]:
+        people = pl.concat(each_part(_count_people, parts)).group_by("extract", "tally", "value").sum().sort("value")
+        for extract, name in personal:
+            own_people = people.filter(extract=extract, tally=list(tallies).index(name))["people"]
+            totals[extract, name] = totals[extract, name].with_columns(own_people)
+        clear(_PEOPLE, parts)
+    return totals
+
+
+def _last_of_system(number: int, settings: Settings) -> int:
+    systems = [extract.system or place for place, extract in enumerate(settings.extracts)]
+    return max(place for place, system in enumerate(systems) if system == systems[number])
+
+
+def _tally_part(
+    part: Part, tallies: Mapping[str, Tally], columns: Sequence[str], extracts: Collection[int]
+) -> list[tuple[tuple[int, str], pl.DataFrame]]:
+    settings, found, people = part.settings, [], []
+    read = checked_rows(part, ["extract", "dated", "accepted", "died", *columns])
+    # The rows lie in the order of the extracts, so slices serve.
+    starts = read["extract"].search_sorted(pl.Series(range(len(settings.extracts) + 1)), side="left")
+    for number, (start, stop) in enumerate(pairwise(starts)):
+        rows = Rows(settings.study, settings.extracts[number], read[start:stop])
+        for place, (name, tally) in enumerate(tallies.items()):
+            extract = _last_of_system(number, settings) if tally.by_system else number
+            if start == stop or extract not in extracts or (tally.needs_dates and not rows.dated):
+                continue
+            selected = tally.select(rows)
+            counts = _counted(selected.drop("person", strict=False))
+            if "person" in selected.columns:
+                counts = counts.with_columns(people=0)
+                keys = {"extract": pl.lit(extract, pl.Int32), "tally": pl.lit(place, pl.Int32)}
+                people.append(selected.select("value", "person").drop_nulls().unique().with_columns(**keys))
+            found.append(((extract, name), counts))
+    if people:
+        _deal_people(part, pl.concat(people))
+    return found
+
+
+def _counted(rows: pl.DataFrame) -> pl.DataFrame:
+    if "value" not in rows.columns:
+        sums = {column.name: [column.sum()] for column in rows}
+        return pl.DataFrame({"value": [0], "rows": [rows.height], **sums})
+    rows = rows.drop_nulls("value") if rows["value"].has_nulls() else rows
+    values = rows["value"].cast(pl.Int64).to_numpy()
+    if not values.size or int(values.max()) - int(lowest := values.min()) > _WIDEST_COUNTED_IN_PLACE:
+        return _added(rows.with_columns(rows=1).select("value", "rows", *rows.drop("value").columns).cast(pl.Int64))
+    # Several times faster than grouping.
+    places = values - lowest
+    counts = np.bincount(places)
+    seen = np.flatnonzero(counts)
+    flags = {
+        flag.name: np.bincount(places[flag.arg_true().to_numpy()], minlength=counts.size)[seen]
+        for flag in rows.drop("value")
+    }
+    return pl.DataFrame({"value": seen + lowest, "rows": counts[seen], **flags})
+
+
+def _added(counts: pl.DataFrame) -> pl.DataFrame:
+    return counts.group_by("value").sum().sort("value")
+
+
+def _deal_people(part: Part, people: pl.DataFrame) -> None:
+    """One person's policies can lie in many parts, so each person is sent to one part to be counted."""
+    numbers = pl.Series([other.number for other in parts_of(part.work, "policies")])
+    deal(part, _PEOPLE, people, numbers.gather(people["person"] % numbers.len()), numbers[-1] + 1)
+
+
+def _count_people(part: Part) -> pl.DataFrame:
+    keys = {"extract": pl.Int32, "tally": pl.Int32, "value": pl.Int64}
+    people = dealt_to(part, _PEOPLE, parts_of(part.work, "policies"))
+    if people.is_empty():
+        return pl.DataFrame(schema=keys | {"people": pl.Int64})
+    return people.group_by(*keys).agg(people=col("person").n_unique().cast(pl.Int64))
