@@ -2,7 +2,7 @@
 
 import sys
 
-from tests.benchmarks.stock_splink import stock_lives
+from tests.benchmarks.peers.stock_splink import stock_lives
 from tests.support.linkage import febrl, historical, score, score_method
 from tests.support.messy_book import messy_book
 from tests.support.studies import REPOSITORY

@@ -1,0 +1,125 @@
+"""However the policies are divided, the study is the same."""
+
+import random
+
+import polars as pl
+import pytest
+from polars import col
+
+from pipeline.errors import DataCheckError, InputError
+from pipeline.partitions import sizing
+from pipeline.simulation.book import Book, simulate_book
+from tests.support.sameness import assert_same_results
+from tests.support.studies import LENIENT, PERIOD, Study
+
+SNAPSHOTS = """
+[[extracts]]
+path = "early.csv"
+system = "main"
+as_at = 2017-12-31
+[[extracts]]
+path = "late.csv"
+system = "main"
+[[extracts]]
+path = "unnamed.csv"
+"""
+
+
+def awkward_book(seed):
+    """Snapshots with repeats, ids on two people, conflicts and bad rows, and a file without ids."""
+    book = simulate_book(Book(lives=900, seed=seed, duplicates=0.5, bad_rows=12)).drop("true_life")
+    late, unnamed = book[:1100], book[1100:].drop("policy_id")
+    alive = {"status": pl.lit("in_force"), "exit_date": None}
+    early = late.filter(col("entry_date").dt.year() < 2018).gather_every(2).with_columns(**alive)
+    others = late[20:30].with_columns(col("birth_date").dt.offset_by("-20y"))
+    overlooked = late[30:200].with_columns(col("policy_id") + "b", **alive)
+    blank = late[200:215].with_columns(policy_id=None)
+    late = pl.concat([late, late[300:320], others, overlooked, blank], how="vertical_relaxed")
+    return {"early": early, "late": late, "unnamed": pl.concat([unnamed, unnamed[:9]])}
+
+
+def a_year_on(files, seed):
+    """Lives split by corrected birth dates and joined by new ids, and policies come and go."""
+    draw = random.Random(seed)
+    chosen = pl.Series(draw.sample(files["late"]["policy_id"].drop_nulls().to_list(), 240))
+    moved, gone, renamed = (col("policy_id").is_in(chosen[at::3].implode()).fill_null(False) for at in range(3))
+    changes = {
+        "birth_date": pl.when(moved).then(col("birth_date").dt.offset_by("-9y")).otherwise("birth_date"),
+        "policy_id": pl.when(renamed).then("A" + col("policy_id")).otherwise("policy_id"),
+    }
+    return files | {name: files[name].filter(~gone).with_columns(**changes) for name in ("early", "late")}
+
+
+def run(folder, partitions, files, settings):
+    folder.mkdir(exist_ok=True)
+    for name, rows in files.items():
+        rows.write_csv(folder / f"{name}.csv")
+    return Study(folder).run_settings(f"partitions = {partitions}\n{settings}")
+
+
+@pytest.mark.parametrize("conflicts", ["earliest_death", "reject"])
+def test_parts_change_no_table_or_warning_over_two_versions(tmp_path, conflicts):
+    files = awkward_book(seed=1)
+    settings = (
+        f'[study]\n{PERIOD}\nfactors = ["region"]\n{SNAPSHOTS}{LENIENT}[deduplication]\nconflicts = "{conflicts}"'
+    )
+    for book in (files, a_year_on(files, seed=2)):
+        whole, divided = (run(tmp_path / str(count), count, book, settings) for count in (1, 5))
+        assert_same_results(whole, divided)
+    assert set(whole.table("rejects")["rule"]) >= {"policy_id_on_different_people", "unknown_sex"}
+    assert whole.table("conflicts").height > 20
+    split = whole.table("life_changes").filter(change="split")
+    assert split.height > 20
+
+
+def test_decisions_that_cross_birth_dates_hold_in_parts(tmp_path):
+    book = simulate_book(Book(lives=400, duplicates=0.5)).filter(status="in_force").sort("birth_date")
+    ids = book["policy_id"]
+    pairs = [(ids[5 + n], ids[-40 - n], "must_link") for n in (0, 20, 40)]
+    twice = book[100:-100].group_by("true_life", maintain_order=True).agg("policy_id")["policy_id"]
+    pairs += [(*own, "must_not_link") for own in twice.filter(twice.list.len() == 2)[:3]]
+    decisions = pl.DataFrame(pairs, schema=["policy_id", "other_policy_id", "decision"], orient="row")
+    settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n[deduplication.decisions]\npath = "pairs.csv"'
+    files = {"book": book, "pairs": decisions}
+    whole, divided = (run(tmp_path / str(count), count, files, settings) for count in (1, 4))
+    assert_same_results(whole, divided)
+    life = dict(divided.table("policy_lives")["policy_id", "life_id"].rows())
+    assert [life[one] == life[other] for one, other, _ in pairs] == [True] * 3 + [False] * 3
+
+
+def test_lives_without_birth_dates_are_found_by_id_in_parts(tmp_path):
+    book = simulate_book(Book(lives=400, duplicates=0.5))
+    age = (col("entry_date") - col("birth_date")).dt.total_days() // 365
+    files = {"book": book.with_columns(issue_age=age).drop("birth_date")}
+    settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"'
+    whole, divided = (run(tmp_path / str(count), count, files, settings) for count in (1, 4))
+    assert_same_results(whole, divided)
+    assert divided.table("merges_by_rule")["merges"].sum() > 10
+
+
+def test_more_parts_than_rows(tmp_path):
+    files = {"book": simulate_book(Book(lives=5, bad_rows=2))}
+    settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n{LENIENT}'
+    assert_same_results(*(run(tmp_path / str(count), count, files, settings) for count in (1, 20)))
+
+
+@pytest.mark.parametrize(
+    ("change", "more", "cause"),
+    [
+        ({}, '[deduplication]\nmethod = "probabilistic"', "the probabilistic method"),
+        ({"birth_date": pl.date(1930, 1, 1)}, "", "share a birth date"),
+        ({"policy_id": pl.lit("1E+12")}, "", "share a policy id"),
+    ],
+)
+def test_what_cannot_be_divided_to_fit_the_limit_is_refused(study, monkeypatch, change, more, cause):
+    monkeypatch.setattr(sizing, "BYTES_PER_ROW", 2_000_000)
+    simulate_book(Book(lives=500)).with_columns(**change).write_csv(study.folder / "book.csv")
+    with pytest.raises(InputError, match=f'{cause}.*memory_limit = "1GB".*raise the limit'):
+        study.run_settings(f'memory_limit = "1GB"\n[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n{more}')
+
+
+def test_rejects_too_many_to_list_are_still_counted_by_rule(study, monkeypatch):
+    monkeypatch.setattr(sizing, "BYTES_PER_ROW", 5_000_000)
+    simulate_book(Book(lives=600, duplicates=0)).with_columns(sex=pl.lit("U")).write_csv(study.folder / "book.csv")
+    with pytest.raises(DataCheckError, match="unknown_sex: 600 rows"):
+        study.run_settings(f'memory_limit = "1GB"\n[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"')
