@@ -1,8 +1,6 @@
 """All sixteen laws on a million lives, against one Weibull fit by surpyval. Run by `make benchmark`."""
 
-import json
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -11,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pipeline import api
+from tests.benchmarks.measuring import run_peer
 from tests.support.plain_laws import log_likelihood
 from tests.support.portfolios import OLD, RICHARDS, estimates, simulate_spells
 
@@ -21,9 +20,8 @@ def main():
     spells = simulate_spells("perks", RICHARDS, OLD, 7, 1_000_000, seed=1)
     times = {"fits": [], "fits with every table": [], "surpyval": []}
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "spells.npz"
-        columns = {"entry": spells["entry_age"], "exit": spells["exit_age"], "died": spells["died"].cast(int)}
-        np.savez(path, male=(spells["sex"] == "M").cast(float), **columns)
+        path = Path(folder) / "spells.parquet"
+        spells.write_parquet(path)
         for _ in range(ROUNDS):
             started = time.perf_counter()
             fitted = api.fit_laws(spells, "Age + sex")
@@ -31,9 +29,8 @@ def main():
             times["fits"].append(time.perf_counter() - started)
             tables += [fitted.comparison, fitted.rates, fitted.residuals, fitted.tests, fitted.covariance]
             times["fits with every table"].append(time.perf_counter() - started)
-            script = Path(__file__).with_name("surpyval_weibull.py")
-            peer = json.loads(subprocess.run([sys.argv[1], script, path], capture_output=True, check=True).stdout)
-            times["surpyval"].append(peer["seconds"])
+            peer = run_peer(sys.argv[1], "surpyval_weibull.py", path)
+            times["surpyval"].append(peer.work_seconds)
 
     print(f"{spells.height:,} lives, {spells['died'].sum():,} deaths; the median of {ROUNDS} rounds")
     for name, seconds in times.items():
@@ -43,7 +40,7 @@ def main():
     values = dict(fitted.comparison["law", "log_likelihood"].rows())
     worst = max(abs(log_likelihood(law, estimates(fitted, law), spells) / value - 1) for law, value in values.items())
     print(f"Largest relative gap from the row-by-row log-likelihood: {worst:.1e}")
-    scale, shape, male = peer["parameters"]
+    scale, shape, male = peer.answer
     theirs = {"Intercept": np.log(shape) - shape * np.log(scale), "Scale": shape, "sex.M": male}
     lead = values["weibull"] - log_likelihood("weibull", theirs, spells)
     print(f"Our Weibull log-likelihood less surpyval's: {lead:.1e}")

@@ -7,11 +7,8 @@ from pipeline.lives.matching import match_lives
 from pipeline.lives.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.simulation.book import Book, simulate_book
-from tests.benchmarks.peers.stock_splink import stock_lives
+from tests.benchmarks.peers.stock_splink import BLOCKS, TRAINING, stock_lives
 from tests.support.linkage import as_rows, score
-
-BLOCKS = [("national_id",), ("birth_date", "postcode"), ("birth_date", "surname"), ("postcode", "surname")]
-TRAINING = [("birth_date", "postcode"), ("national_id",)]
 
 
 def main(policies=1_200_000):

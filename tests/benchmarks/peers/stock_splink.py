@@ -1,12 +1,16 @@
 """Splink as its own library sets it up: stock comparisons, trained without labels, on the fields as given."""
 
+import sys
+
+import duckdb
 import polars as pl
 from splink import DuckDBAPI, Linker, SettingsCreator, block_on
 from splink import comparison_library as compare
 
-from pipeline.database import connect, fetch
-
 THRESHOLD = 0.9
+# For the simulated book. These are tight, and so quick: looser ones would flatter us.
+BLOCKS = [("national_id",), ("birth_date", "postcode"), ("birth_date", "surname"), ("postcode", "surname")]
+TRAINING = [("birth_date", "postcode"), ("national_id",)]
 COMPARISONS = {
     "forename": compare.NameComparison("forename"),
     "surname": compare.NameComparison("surname"),
@@ -25,7 +29,8 @@ def stock_lives(book, blocks, training):
         comparisons=[COMPARISONS[field] for field in fields],
         blocking_rules_to_generate_predictions=[block_on(*block) for block in blocks],
     )
-    with connect() as connection:
+    with duckdb.connect() as connection:
+        connection.execute("SET enable_progress_bar = false")
         connection.register("given", book.select(*fields, unique_id=pl.int_range(pl.len())))
         connection.execute("CREATE TABLE people AS FROM given")
         linker = Linker(DuckDBAPI(connection).register("people"), settings, log_level="ERROR")
@@ -36,4 +41,12 @@ def stock_lives(book, blocks, training):
             linker.training.estimate_parameters_using_expectation_maximisation(block_on(*block))
         pairs = linker.inference.predict(threshold_match_probability=THRESHOLD)
         clusters = linker.clustering.cluster_pairwise_predictions_at_threshold(pairs, THRESHOLD)
-        return fetch(connection, f"SELECT cluster_id FROM {clusters.physical_name} ORDER BY unique_id").to_series()
+        return connection.sql(f"SELECT cluster_id FROM {clusters.physical_name} ORDER BY unique_id").pl().to_series()
+
+
+if __name__ == "__main__":
+    from timing import timed
+
+    extract, out = sys.argv[1:]
+    policies = pl.read_csv(extract, columns=list(COMPARISONS), schema_overrides={"birth_date": pl.Date})
+    timed(lambda: stock_lives(policies, BLOCKS, TRAINING), lambda lives: lives.to_frame().write_parquet(out))

@@ -1,14 +1,16 @@
-"""One Weibull fit with sex and late entry, run by the peers' own Python. Prints seconds and the estimates."""
+"""One Weibull fit with sex and late entry. The argument is a Parquet file of spells."""
 
-import json
 import sys
-import time
 
 import numpy as np
+import polars as pl
 from surpyval import WeibullPH
+from timing import timed
 
-data = dict(np.load(sys.argv[1]))
-started = time.perf_counter()
-truncation = np.column_stack([data["entry"], np.full(data["entry"].size, np.inf)])
-model = WeibullPH.fit(x=data["exit"], Z=data["male"][:, None], c=1 - data["died"], t=truncation)
-print(json.dumps({"seconds": time.perf_counter() - started, "parameters": list(map(float, model.params))}))
+spells = pl.read_parquet(sys.argv[1], columns=["sex", "entry_age", "exit_age", "died"])
+sex, entry, exit, died = (column.to_numpy() for column in spells.with_columns(pl.col("sex") == "M"))
+truncation = np.column_stack([entry, np.full(entry.size, np.inf)])
+timed(
+    lambda: WeibullPH.fit(x=exit, Z=sex[:, None].astype(float), c=1 - died.astype(int), t=truncation),
+    lambda model: list(map(float, model.params)),
+)

@@ -1,0 +1,34 @@
+"""The book and the study that the benchmarks time."""
+
+from datetime import date
+
+import polars as pl
+from polars import col
+
+from pipeline.simulation.book import Book, simulate_book
+
+START, END = date(2013, 1, 1), date(2019, 12, 31)
+POLICIES = 1_200_000
+
+
+def write_book(path, policies):
+    """Policies of five-sixths as many lives, written a batch at a time."""
+    with path.open("wb") as file:
+        for batch, done in enumerate(range(0, policies, POLICIES)):
+            lives = round(min(POLICIES, policies - done) / 1.2)
+            rows = simulate_book(Book(lives=lives, seed=batch + 1, start=START, end=END)).drop("true_life")
+            # Ids in no order, as in a real extract: multiplying by a number prime to the modulus repeats none.
+            number = (pl.int_range(pl.len()) + 2 * done) * 7_654_321 % 10**10
+            rows.with_columns(
+                policy_id="P" + number.cast(pl.String).str.zfill(10),
+                national_id=col("national_id").str.replace("QQ1", f"QQ{batch + 10}", literal=True),
+            ).write_csv(file, include_header=not batch)
+
+
+def write_settings(folder, name, extract, formula="Age + sex", top=""):
+    path = folder / f"{name}.toml"
+    path.write_text(
+        f'name = "{name}"\n{top}\n[study]\nstart = {START}\nend = {END}\nfactors = ["region"]\n'
+        f'[[extracts]]\npath = "{extract.name}"\n[[models]]\nname = "basic"\nlaws = "all"\nformula = "{formula}"\n'
+    )
+    return path
