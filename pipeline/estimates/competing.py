@@ -1,25 +1,26 @@
 """Competing decrements: Aalen-Johansen incidence, and dependent and independent rates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats, Integers
+from pipeline.arrays import Floats
+from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
 
 
-def incidence(risk_set: RiskSet, cause: Integers, names: Sequence[str]) -> pl.DataFrame:
-    """One row per decrement and time. `cause` is the place in `names` of each of the risk set's deaths."""
-    times, place, exits = np.unique(risk_set.deaths, return_inverse=True, return_counts=True)
+def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
+    """One row per decrement and time. The risk set's deaths are the exits by all the `causes`."""
+    times, exits = risk_set.deaths.ages, risk_set.deaths.counts
     at_risk = risk_set.at(times).astype(np.float64)
     survival = np.cumprod(1 - exits / at_risk)
     before = np.append(1, survival)[:-1]
     # Once nobody is left, later incidence adds nothing, and neither does this term.
     greenwood = exits / at_risk / np.maximum(at_risk - exits, 1)
     frames = []
-    for number, name in enumerate(names):
-        own = np.bincount(place[cause == number], minlength=times.size)
+    for name, cause in causes.items():
+        own = cause.at(times)
         total, cross = np.cumsum(before * own / at_risk), before * own / at_risk**2
         variance = (
             total**2 * np.cumsum(greenwood)
@@ -36,15 +37,13 @@ def incidence(risk_set: RiskSet, cause: Integers, names: Sequence[str]) -> pl.Da
     return pl.concat(frames)
 
 
-def decrement_rates(risk_set: RiskSet, cause: Integers, names: Sequence[str], period: int) -> pl.DataFrame:
+def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int) -> pl.DataFrame:
     """One row per period and decrement, with every force constant within a period."""
-    edges = np.arange(0, risk_set.exits.max(initial=0) + period, period, dtype=np.float64)
+    edges = np.arange(0, risk_set.exits.ages.max(initial=0) + period, period, dtype=np.float64)
     exposure = risk_set.exposure_between(edges)
     observed = np.flatnonzero(exposure)
-    exposure, place = exposure[observed], np.searchsorted(edges, risk_set.deaths) - 1
-    exits: Floats = np.array(
-        [np.bincount(place[cause == n], minlength=edges.size)[observed] for n in range(len(names))]
-    )
+    exposure = exposure[observed]
+    exits: Floats = np.array([np.diff(cause.up_to(edges))[observed] for cause in causes.values()])
     total = exits.sum(axis=0)
     leaving = -np.expm1(-total * period / exposure)
     frames = (
@@ -58,6 +57,6 @@ def decrement_rates(risk_set: RiskSet, cause: Integers, names: Sequence[str], pe
                 "dependent_q": leaving * own / np.maximum(total, 1),
             }
         ).with_columns(decrement=pl.lit(name))
-        for name, own in zip(names, exits, strict=True)
+        for name, own in zip(causes, exits, strict=True)
     )
     return pl.concat(frames).sort("start", maintain_order=True)

@@ -8,49 +8,57 @@ import polars as pl
 from scipy.special import ndtri
 
 from pipeline.arrays import Floats, Integers
+from pipeline.estimates.counts import Counts
 
 THIN_RISK_SET = 10
 
 
 @dataclass(frozen=True)
 class RiskSet:
-    """The sorted ages at entry and exit of spells (entry, exit], and the ages at death."""
+    """The ages at entry and exit of spells (entry, exit], and the ages at death."""
 
-    entries: Floats
-    exits: Floats
-    deaths: Floats
+    entries: Counts
+    exits: Counts
+    deaths: Counts
 
     @classmethod
     def of(cls, entry: Floats, exit: Floats, died: np.ndarray, from_age: float | None = None) -> "RiskSet":
-        """The risk set after `from_age`."""
-        if from_age is not None:
-            later = exit > from_age
-            entry, exit, died = np.maximum(entry[later], from_age), exit[later], died[later]
-        return cls(np.sort(entry), np.sort(exit), exit[died])
+        """The risk set of these spells after `from_age`."""
+        return cls(Counts.of(entry), Counts.of(exit), Counts.of(exit[died])).after(from_age)
+
+    def after(self, age: float | None) -> "RiskSet":
+        """The same, with those at risk just after an age entering then."""
+        if age is None:
+            return self
+        entries = self.entries.between(age)
+        if present := self.just_after(np.array([age]))[0]:
+            entries = Counts(np.append(age, entries.ages), np.append(0, entries.running + present))
+        return RiskSet(entries, self.exits.between(age), self.deaths.between(age))
 
     def at(self, ages: Floats) -> Integers:
         """How many spells have entry < age <= exit."""
-        return np.searchsorted(self.entries, ages) - np.searchsorted(self.exits, ages)
+        return self.entries.below(ages) - self.exits.below(ages)
 
     def exposure_between(self, edges: Floats) -> Floats:
         """The time at risk between each pair of increasing edges."""
-        edges = np.minimum(edges, self.exits.max(initial=0))
+        edges = np.minimum(edges, self.exits.ages.max(initial=0))
 
-        def time_before(ages: Floats) -> Floats:
-            below = np.searchsorted(ages, edges)
-            return np.asarray(np.append(0, np.cumsum(ages))[below] + (ages.size - below) * edges)
+        def time_before(own: Counts) -> Floats:
+            below = np.searchsorted(own.ages, edges)
+            summed = np.append(0, np.cumsum(own.ages * own.counts))
+            return np.asarray(summed[below] + (own.total - own.running[below]) * edges)
 
-        observed = np.searchsorted(self.entries, edges[1:]) > np.searchsorted(self.exits, edges[:-1], "right")
+        observed = self.entries.below(edges[1:]) > self.exits.up_to(edges[:-1])
         return np.where(observed, np.maximum(np.diff(time_before(self.exits) - time_before(self.entries)), 0), 0)
 
     def just_after(self, ages: Floats) -> Integers:
         """How many spells have entry <= age < exit."""
-        return np.searchsorted(self.entries, ages, "right") - np.searchsorted(self.exits, ages, "right")
+        return self.entries.up_to(ages) - self.exits.up_to(ages)
 
 
 def kaplan_meier(risk_set: RiskSet) -> pl.DataFrame:
     """One row per age at death, with Greenwood's standard error and 95% log-log limits."""
-    ages, deaths = np.unique(risk_set.deaths, return_counts=True)
+    ages, deaths = risk_set.deaths.ages, risk_set.deaths.counts
     at_risk = risk_set.at(ages)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_survival = np.cumsum(np.log1p(-deaths / at_risk))
@@ -75,18 +83,18 @@ def thin_risk_set(risk_set: RiskSet, from_age: float | None) -> str | None:
 
     Every curve thins out at its oldest ages. That spoils no earlier value, and the limits show it.
     """
-    if not risk_set.entries.size:
+    if not risk_set.entries.total:
         return "no life is observed after from_age. Lower it."
-    entries, exits = np.unique(risk_set.entries), np.unique(risk_set.exits)
-    sizes = risk_set.just_after(entries)
+    entries, exits, deaths = risk_set.entries.ages, risk_set.exits.ages, risk_set.deaths.ages
+    sizes = risk_set.entries.running[1:] - risk_set.exits.up_to(entries)
     ample = entries[sizes >= THIN_RISK_SET]
     if not ample.size:
         return f"the risk set is thin, below {THIN_RISK_SET} lives, at every age, so no from_age gives a firm curve."
-    empty = exits[risk_set.just_after(exits) == 0]
+    empty = exits[risk_set.entries.up_to(exits) == risk_set.exits.running[1:]]
     if from_age is not None and from_age < entries[0]:
         empty = np.insert(empty, 0, from_age)
-    thin = np.sort(risk_set.deaths[risk_set.at(risk_set.deaths) < THIN_RISK_SET])
-    empty, thin = empty[empty < max(ample[-1], risk_set.deaths.max(initial=0))], thin[thin <= ample[-1]]
+    thin = deaths[risk_set.at(deaths) < THIN_RISK_SET]
+    empty, thin = empty[empty < max(ample[-1], deaths.max(initial=0))], thin[thin <= ample[-1]]
     if not empty.size and not thin.size:
         return None
     faults = []

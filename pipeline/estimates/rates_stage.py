@@ -1,6 +1,7 @@
 """The steps that give crude rates, competing decrements and graduations."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,72 +10,82 @@ from scipy.special import ndtri
 
 from pipeline.errors import InputError
 from pipeline.estimates.competing import decrement_rates, incidence
+from pipeline.estimates.counts import Counts
 from pipeline.estimates.crude import crude_rates
 from pipeline.estimates.graduation import graduate
+from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
 from pipeline.exposure.bases import rate_age
 from pipeline.exposure.cube import summed
 from pipeline.exposure.spells import duration_at
-from pipeline.exposure.stage import competing_spells, with_factors
+from pipeline.exposure.stage import competing_spells
 from pipeline.exposure.window import with_window
 from pipeline.fitting.residuals import deviance_residuals
 from pipeline.fitting.statistics import chi_square, residual_tests
-from pipeline.lives.stage import cover_of
-from pipeline.partitions.parts import parts_of
-from pipeline.settings.estimates import Graduation
+from pipeline.partitions.parts import Part
+from pipeline.settings.estimates import Decrements, Graduation
 from pipeline.store.work import Work
 from pipeline.tables import rates as tables
 from pipeline.tables.base import stack
 from pipeline.wording import describe_group
 
-Labels = dict[str, str | None]
+
+def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFrame]]:
+    """Each group that has exposure, in order, with its deaths and exposure by age."""
+    cube = work.read("cube")
+    for labels, cells in cells_by(work, by):
+        if (own := cube.filter(col("cell").cast(pl.Int64).is_in(cells.cast(pl.Int64).implode()))).height:
+            yield labels, summed(own, ["age"])
 
 
-def groups_of(work: Work, by: Sequence[str], *frames: pl.DataFrame) -> Iterator[tuple[Labels, list[pl.DataFrame]]]:
-    """For each combination of levels that the first frame has, its labels and its rows of every frame."""
-    cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
-    groups = cells.partition_by(by, as_dict=True) if by else {(): cells}
-    for levels in sorted(groups):
-        own = col("cell").cast(pl.Int64).is_in(groups[levels]["^cell"].cast(pl.Int64).implode())
-        if (parts := [frame.filter(own) for frame in frames])[0].height:
-            yield dict(zip(by, levels, strict=True)), parts
-
-
-def _labelled(frame: pl.DataFrame, labels: Labels, **more: str) -> pl.DataFrame:
-    return frame.with_columns(pl.lit(value, pl.String).alias(name) for name, value in (labels | more).items())
-
-
-def _observable_until(work: Work, spells: pl.DataFrame) -> pl.DataFrame:
+def _observable_until(part: Part, spells: pl.DataFrame) -> pl.DataFrame:
     """For each dated death, when the study, an excluded period or the life's extracts would have ended observation."""
     deaths = spells.filter("died", "dated").select("unit", "stop")
+    cover = part.read("cover").filter(col("unit").is_in(deaths["unit"].implode()))
     rows = deaths.join(
-        with_window(cover_of(parts_of(work, "lives")[0]), work.settings).select(
-            "unit", "period_start", "period_stop", "as_at"
-        ),
-        on="unit",
+        with_window(cover, part.settings).select("unit", "period_start", "period_stop", "as_at"), on="unit"
     )
     rows = rows.filter(col("period_start") < col("stop"), col("stop") <= col("period_stop"))
     return rows.group_by("unit").agg(until=pl.min_horizontal("period_stop", col("as_at") + 1).max())
 
 
+def _rate_ages(part: Part) -> pl.DataFrame:
+    study, spells = part.settings.study, part.read("spells")
+    spells = spells.join(_observable_until(part, spells), on="unit", how="left", maintain_order="left")
+    exit, cut_off = (
+        pl.lit(rate_age(spells, time, study)) for time in (col("stop"), pl.max_horizontal("until", "stop"))
+    )
+    return spells.select(
+        "cell",
+        entries=rate_age(spells, col("start"), study),
+        exits=exit,
+        deaths=pl.when("died").then(exit),
+        cut_offs=pl.when("died", "dated", cut_off < exit.ceil()).then(cut_off),
+    )
+
+
 def estimate_crude_rates(work: Work) -> None:
     """Write `crude_rates`."""
-    study, by = work.settings.study, work.settings.crude_rates.by if work.settings.crude_rates else []
-    spells = parts_of(work, "lives")[0].read("spells")
-    spells = spells.join(_observable_until(work, spells), on="unit", how="left", maintain_order="left")
-    cut_off = pl.max_horizontal("until", "stop")
-    spells = spells.select(
-        "cell",
-        "died",
-        entry=rate_age(spells, col("start"), study),
-        exit=rate_age(spells, col("stop"), study),
-        cut_off=pl.when("dated").then(rate_age(spells, cut_off, study)).otherwise(np.inf),
-    )
+    by = work.settings.crude_rates.by if work.settings.crude_rates else []
     frames = []
-    for labels, (own, cube) in groups_of(work, by, spells, work.read("cube")):
-        entry, exit, died, cut = (own[name].to_numpy() for name in ("entry", "exit", "died", "cut_off"))
-        frames.append(_labelled(crude_rates(summed(cube, ["age"]), entry, exit, died, cut[died]), labels))
+    for (labels, counts), (_, cube) in zip(count_ages(work, by, _rate_ages), _cube_by(work, by), strict=True):
+        cut_offs = counts.pop("cut_offs")
+        frames.append(labelled(crude_rates(cube, RiskSet(**counts), cut_offs), labels))
     work.write_result(tables.CrudeRates, pl.concat(frames), by)
+
+
+def _times_by_cause(part: Part, settings: Decrements) -> pl.DataFrame:
+    spells = competing_spells(part, settings.statuses)
+    if settings.axis == "days" and not spells["dated"].all():
+        raise InputError('decrements.axis = "days" needs dates, and some rows have only ages. Use "duration".')
+    entry, exit = {
+        "age": (col("entry_age"), col("exit_age")),
+        "duration": (duration_at(col("start")), duration_at(col("stop"))),
+        "days": (col("start") - col("origin"), col("stop") - col("origin")),
+    }[settings.axis]
+    spells = spells.select("cell", "cause", entries=entry.cast(pl.Float64), exits=exit.cast(pl.Float64))
+    causes = {f"by {name}": pl.when(col("cause") == name).then("exits") for name in settings.statuses}
+    return spells.with_columns(**causes).drop("cause")
 
 
 def estimate_decrements(work: Work) -> None:
@@ -82,26 +93,14 @@ def estimate_decrements(work: Work) -> None:
     settings = work.settings.decrements
     if settings is None:
         raise InputError(f"{work.configuration.file} has no [decrements]. Add that section.")
-    names, axis = settings.statuses, settings.axis
-    spells = competing_spells(parts_of(work, "lives")[0], names)
-    if axis == "days" and not spells["dated"].all():
-        raise InputError('decrements.axis = "days" needs dates, and some rows have only ages. Use "duration".')
-    entry, exit = {
-        "age": (col("entry_age"), col("exit_age")),
-        "duration": (duration_at(col("start")), duration_at(col("stop"))),
-        "days": (col("start") - col("origin"), col("stop") - col("origin")),
-    }[axis]
-    cause = col("cause").replace_strict(names, list(range(len(names))), default=-1, return_dtype=pl.Int64)
-    spells = spells.select("cell", cause, entry=entry.cast(pl.Float64), exit=exit.cast(pl.Float64))
+    axis, period = settings.axis, settings.period or (30 if settings.axis == "days" else 1)
     curves, rates, warnings = [], [], []
-    for labels, (own,) in groups_of(work, settings.by, spells):
-        starts, ends, causes = (own[name].to_numpy() for name in ("entry", "exit", "cause"))
-        left, period = causes >= 0, settings.period or (30 if axis == "days" else 1)
-        rates.append(
-            _labelled(decrement_rates(RiskSet.of(starts, ends, left), causes[left], names, period), labels, axis=axis)
-        )
-        later = RiskSet.of(starts, ends, left, settings.start)
-        curves.append(_labelled(incidence(later, causes[left & (ends > settings.start)], names), labels, axis=axis))
+    for labels, counts in count_ages(work, settings.by, partial(_times_by_cause, settings=settings)):
+        causes = {name: counts[f"by {name}"] for name in settings.statuses}
+        risk_set = RiskSet(counts["entries"], counts["exits"], Counts.added(list(causes.values())))
+        rates.append(labelled(decrement_rates(risk_set, causes, period), labels, axis=axis))
+        later = risk_set.after(settings.start)
+        curves.append(labelled(incidence(later, causes), labels, axis=axis))
         if fault := thin_risk_set(later, settings.start or None):
             words = fault.replace("from_age", "start").replace("age ", "age " if axis == "age" else "time ")
             warnings.append(f"Incidence{describe_group(labels)}: {words}")
@@ -112,14 +111,13 @@ def estimate_decrements(work: Work) -> None:
 
 def graduate_rates(work: Work) -> None:
     """Write `graduation_fits`, `graduated_rates` and `graduation_tests`."""
-    cube = work.read("cube")
     results: list[list[pl.DataFrame]] = [[], [], []]
     warnings = []
     for settings in work.settings.graduations:
-        for labels, (own,) in groups_of(work, settings.by, cube):
-            frames = _graduate_group(summed(own, ["age"]), settings)
+        for labels, cube in _cube_by(work, settings.by):
+            frames = _graduate_group(cube, settings)
             for parts, frame in zip(results, frames, strict=False):
-                parts.append(_labelled(frame, labels, graduation=settings.name))
+                parts.append(labelled(frame, labels, graduation=settings.name))
             if len(frames) == 1:
                 warnings.append(
                     f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order "

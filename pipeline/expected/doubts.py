@@ -6,7 +6,8 @@ import polars as pl
 from pipeline.expected.basis import Basis
 from pipeline.expected.standard import StandardTable
 from pipeline.exposure.bases import OPENING_AGES, opening_age
-from pipeline.partitions.parts import parts_of
+from pipeline.partitions.mapping import map_parts
+from pipeline.partitions.parts import Part, parts_of
 from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
@@ -71,17 +72,21 @@ def age_words(basis: str) -> str:
     return f"{basis} age" if basis in ("insuring", "fiscal", "exact") else f"age {basis} birthday"
 
 
-def _later_policies(work: Work) -> list[str]:
-    unit, policy, issue = (
-        own.to_numpy() for own in parts_of(work, "lives")[0].read("cover", ["unit", "policy", "issue"])
-    )
+def _lives_with_later_policies(part: Part) -> int:
+    unit, policy, issue = (own.to_numpy() for own in part.read("cover", ["unit", "policy", "issue"]))
+    if not unit.size:
+        return 0
     first_of_policy, first_of_life = np.full((2, max(unit.max(), policy.max()) + 1), issue.max())
     np.minimum.at(first_of_policy, policy, issue)
     np.minimum.at(first_of_life, unit, issue)
-    if not (several := np.count_nonzero(np.bincount(unit[first_of_policy[policy] > first_of_life[unit]]))):
+    return int(np.count_nonzero(np.bincount(unit[first_of_policy[policy] > first_of_life[unit]])))
+
+
+def _later_policies(work: Work) -> list[str]:
+    if not (several := sum(map_parts(_lives_with_later_policies, parts_of(work, "lives")))):
         return []
     return [
-        f"policies were issued at different times on {count(int(several), 'life', 'lives')}. While cover is unbroken, "
+        f"policies were issued at different times on {count(several, 'life', 'lives')}. While cover is unbroken, "
         'the select period counts from the first. To count it policy by policy, set deduplication.method = "none".'
     ]
 

@@ -1,23 +1,29 @@
 """The step that sets the hazards implied by reserves beside those observed in the study."""
 
 import re
+from functools import partial
 
 import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.estimates.counts import Counts
+from pipeline.estimates.groups import count_ages
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.estimates.poisson import poisson_limits
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells, with_factors
 from pipeline.extracts.policies import decode
-from pipeline.partitions.parts import parts_of
+from pipeline.partitions.mapping import map_parts
+from pipeline.partitions.parts import Part, parts_of
 from pipeline.reserves.reading import layout_of, reserves_of
 from pipeline.reserves.rows import Kind
 from pipeline.settings.sources import IN_FORCE, USUAL_SEX_CODES
 from pipeline.store.work import Work
 from pipeline.tables.reserves import Gauntlet, ReserveExperience
 from pipeline.wording import count, listing
+
+_NOBODY = RiskSet(Counts(), Counts(), Counts())
 
 
 def compare_with_experience(work: Work) -> None:
@@ -31,24 +37,13 @@ def compare_with_experience(work: Work) -> None:
         work.warn("comparison", [f"The reserves are not compared with experience, as {reason}."])
         return
     axis = reserves.axis or ("age" if layout.kind == Kind.TABLE else "duration")
-    spells = (
-        competing_spells(parts_of(work, "lives")[0], reserves.closures)
-        if reserves.closures
-        else parts_of(work, "lives")[0].read("spells")
-    )
-    ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
-    spells = spells.select("cell", "died", entry=ends[0], exit=ends[1])
-    cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
-    for name, values in reserves.where.items():
-        if name in settings.risk_factors:
-            cells = cells.filter(_is_among(name, values))
+    groups = count_ages(work, shared, partial(_times, axis=axis))
+    observed = {tuple(labels.values()): RiskSet(**counts) for labels, counts in groups}
     frames, unobserved = [], 0
     for levels, steps in gauntlet.partition_by(reserves.by, as_dict=True).items() if reserves.by else [((), gauntlet)]:
-        own = cells
-        for name, level in zip(reserves.by, levels, strict=True):
-            own = own.filter(_is_among(name, [level])) if name in shared else own
-        observed = spells.filter(col("cell").is_in(own["^cell"].implode()))
-        frames.append(_compare(steps, observed, reserves.limit or np.inf).with_columns(axis=pl.lit(axis)))
+        own = dict(zip(reserves.by, levels, strict=True))
+        risk_set = observed.get(tuple(_as_studied(name, [own[name]])[0] for name in shared), _NOBODY)
+        frames.append(_compare(steps, risk_set, reserves.limit or np.inf).with_columns(axis=pl.lit(axis)))
         unobserved += frames[-1].is_empty()
     work.write_result(ReserveExperience, pl.concat(frames), reserves.by)
     warning = f"The study has no exposure by {axis} on the steps of {count(unobserved, 'reserve group')}."
@@ -56,9 +51,28 @@ def compare_with_experience(work: Work) -> None:
     work.warn("comparison", warnings + _doubts(work, gauntlet))
 
 
-def _is_among(name: str, levels: list[str]) -> pl.Expr:
+def _times(part: Part, axis: str) -> pl.DataFrame:
+    """The part's spells of the kind that the reserves are for."""
+    work, reserves = part.work, reserves_of(part.work)
+    spells = competing_spells(part, reserves.closures) if reserves.closures else part.read("spells")
+    ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
+    spells = spells.select("cell", "died", entries=ends[0], exits=ends[1])
+    cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
+    for name, values in reserves.where.items():
+        if name in part.settings.risk_factors:
+            cells = cells.filter(col(name).is_in(pl.Series(_as_studied(name, values), dtype=pl.String).implode()))
+    spells = spells.filter(col("cell").is_in(cells["^cell"].implode()))
+    return spells.with_columns(deaths=pl.when("died").then("exits")).drop("died")
+
+
+def _as_studied(name: str, levels: list[str]) -> list[str]:
+    """The levels in the study's spelling. An unknown code for a sex is kept, and so matches nobody."""
     values = pl.Series(levels, dtype=pl.String)
-    return col(name).is_in((decode(values, USUAL_SEX_CODES) if name == "sex" else values).implode())
+    return (decode(values, USUAL_SEX_CODES).fill_null(values) if name == "sex" else values).to_list()
+
+
+def _statuses(part: Part) -> set[str]:
+    return set(part.read("cover", ["status"])["status"].unique())
 
 
 def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
@@ -72,11 +86,8 @@ def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
             f"The reserves are for one {listing(unmatched)}, but are compared with the whole study, which has no such "
             "factor. Add it to study.factors, unless the extracts hold nothing else."
         )
-    others = set(parts_of(work, "lives")[0].read("cover", ["status"])["status"].unique()) - {
-        IN_FORCE,
-        settings.study.decrement,
-    }
-    if others and not reserves.closures:
+    statuses = [] if reserves.closures else map_parts(_statuses, parts_of(work, "lives"))
+    if others := set().union(*statuses) - {IN_FORCE, settings.study.decrement}:
         warnings.append(
             f"Only {settings.study.decrement} is counted as closing a claim, and not {listing(sorted(others))}, so "
             "reserves may wrongly look too short. List every such status in `closures`."
@@ -84,13 +95,12 @@ def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
     return warnings
 
 
-def _compare(steps: pl.DataFrame, spells: pl.DataFrame, limit: float) -> pl.DataFrame:
-    risk_set = RiskSet.of(spells["entry"].to_numpy(), spells["exit"].to_numpy(), spells["died"].to_numpy())
+def _compare(steps: pl.DataFrame, risk_set: RiskSet, limit: float) -> pl.DataFrame:
     # Closures on reaching the limit belong to its mass, not to the hazard, so its last day is left out.
     edges = np.maximum.accumulate(np.append(steps["start"].to_numpy(), limit - 1 / 364))
     exposure = risk_set.exposure_between(edges)
     # An exit at a knot belongs to the step before, where its last moment lies.
-    closures = np.diff(np.searchsorted(np.sort(risk_set.deaths), edges, "right"))
+    closures = np.diff(risk_set.deaths.up_to(edges))
     low, high = poisson_limits(closures.astype(np.float64))
     implied = col("hazard") * col("central_exposure")
     divisor = pl.when(implied > 0).then(implied)

@@ -4,6 +4,7 @@ import pytest
 
 from pipeline.errors import InputError
 from pipeline.estimates.competing import incidence
+from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
 from tests.support.public import run_public
 
@@ -48,7 +49,8 @@ def test_days_need_dates(study):
 def test_without_censoring_incidence_is_a_binomial_share():
     random = np.random.default_rng(1)
     exit, cause = random.integers(1, 30, 200).astype(float), random.integers(0, 2, 200)
-    curve = incidence(RiskSet.of(np.zeros(200), exit, np.ones(200, bool)), cause, ["a", "b"]).filter(decrement="a")
+    causes = {"a": Counts.of(exit[cause == 0]), "b": Counts.of(exit[cause == 1])}
+    curve = incidence(RiskSet.of(np.zeros(200), exit, np.ones(200, bool)), causes).filter(decrement="a")
     share = np.array([np.mean((exit <= time) & (cause == 0)) for time in curve["time"]])
     assert curve["incidence"].to_numpy() == pytest.approx(share)
     assert curve["std_error"].to_numpy() == pytest.approx(np.sqrt(share * (1 - share) / 200))

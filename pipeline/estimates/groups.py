@@ -1,0 +1,77 @@
+"""The ages at which each group's spells start and end, counted in every part of the lives and added up."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import polars as pl
+from polars import col
+
+from pipeline.errors import InputError
+from pipeline.estimates.counts import Counts
+from pipeline.exposure.stage import with_factors
+from pipeline.partitions.mapping import each_part
+from pipeline.partitions.parts import Part, parts_of
+from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
+from pipeline.store.work import Work
+
+# Measured with all ages in one group, while they are added up and while a curve is made of them.
+BYTES_PER_AGE = 60
+
+Labels = dict[str, str | None]
+Selection = Callable[[Part], pl.DataFrame]
+"""Gives a part's spells with their `cell`, and columns of ages in which nulls are passed over."""
+
+
+def cells_by(work: Work, by: Sequence[str]) -> list[tuple[Labels, pl.Series]]:
+    """Each combination of levels, in order, with its cells."""
+    cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
+    groups = cells.partition_by(by, as_dict=True) if by else {(): cells}
+    return [(dict(zip(by, levels, strict=True)), groups[levels]["^cell"]) for levels in sorted(groups)]
+
+
+def labelled(frame: pl.DataFrame, labels: Labels, **more: str) -> pl.DataFrame:
+    """A group's rows of a result."""
+    return frame.with_columns(pl.lit(value, pl.String).alias(name) for name, value in (labels | more).items())
+
+
+def count_ages(work: Work, by: Sequence[str], select: Selection) -> list[tuple[Labels, dict[str, Counts]]]:
+    """For each group that has spells, in order, the counts of each column selected."""
+    groups = cells_by(work, by)
+    numbered = pl.concat(cells.to_frame().with_columns(group=number) for number, (_, cells) in enumerate(groups))
+    group_of_cell = numbered.sort("^cell")["group"]
+    most = rows_that_fit(work.settings) * BYTES_PER_ROW // BYTES_PER_AGE
+    held: dict[int, dict[str, list[Counts]]] = defaultdict(lambda: defaultdict(list))
+    distinct = waiting = 0
+    for own in each_part(_count_part, parts_of(work, "lives"), select=select, group_of_cell=group_of_cell):
+        for group, name, counts in own:
+            held[group][name].append(counts)
+            waiting += counts.ages.size
+        # Adding only when the counts have doubled keeps the time linear, even if no two ages are equal.
+        if waiting > distinct or distinct + waiting > most:
+            distinct, waiting = _add_up(held), 0
+            if work.settings.memory_limit and distinct > most:
+                raise InputError(
+                    f"{work.configuration.file}: the lives enter and leave at over {most:,} distinct ages, counted "
+                    f'within each group. Those do not fit in memory_limit = "{work.settings.memory_limit}". Round '
+                    "the extract's ages to four decimals, name fewer factors in `by`, or raise the limit."
+                )
+    _add_up(held)
+    return [(groups[group][0], {name: own[0] for name, own in held[group].items()}) for group in sorted(held)]
+
+
+def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
+    """Leave one set of counts in each list, and return the number of their ages."""
+    lists = [several for columns in held.values() for several in columns.values()]
+    for several in lists:
+        several[:] = [Counts.added(several)]
+    return sum(several[0].ages.size for several in lists)
+
+
+def _count_part(part: Part, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
+    spells = select(part)
+    spells = spells.drop("cell").with_columns(group_of_cell.gather(spells["cell"]))
+    return [
+        (group, ages.name, Counts.of(ages.drop_nulls().to_numpy()))
+        for (group,), own in spells.partition_by("group", as_dict=True, include_key=False).items()
+        for ages in own
+    ]
