@@ -1,7 +1,7 @@
 """The ages at which each group's spells start and end, counted in every part of the lives and added up."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import polars as pl
 from polars import col
@@ -16,6 +16,8 @@ from pipeline.store.work import Work
 
 # Measured with all ages in one group, while they are added up and while a curve is made of them.
 BYTES_PER_AGE = 60
+# Up to here, a filter for each group is faster than one split into all.
+_MOST_GROUPS_FILTERED = 4
 
 Labels = dict[str, str | None]
 Selection = Callable[[Part], pl.DataFrame]
@@ -69,9 +71,15 @@ def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
 
 def _count_part(part: Part, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
     spells = select(part)
-    spells = spells.drop("cell").with_columns(group_of_cell.gather(spells["cell"]))
+    numbers, spells = group_of_cell.gather(spells["cell"]), spells.drop("cell")
+    groups: Iterable[tuple[tuple[int, ...], pl.DataFrame]]
+    if (count := group_of_cell.n_unique()) <= _MOST_GROUPS_FILTERED:
+        groups = (((group,), spells.filter(numbers == group)) for group in range(count))
+    else:
+        groups = spells.with_columns(numbers).partition_by("group", as_dict=True, include_key=False).items()
     return [
         (group, ages.name, Counts.of(ages.drop_nulls().to_numpy()))
-        for (group,), own in spells.partition_by("group", as_dict=True, include_key=False).items()
+        for (group,), own in groups
+        if own.height
         for ages in own
     ]

@@ -52,9 +52,9 @@ def _heaps(days: pl.DataFrame, keys: list[str], share: pl.Expr, least_dates: int
 
 def _heaped(total: pl.DataFrame, time: str, sample: str, least_dates: int) -> Iterator[Finding]:
     """The rows on days of the year, or of the month, that are too common by the total's column `sample`."""
-    days = total.select(day="value", rows=sample).with_columns(month=_date.dt.month(), day_of_month=_date.dt.day())
-    if days.is_empty():
+    if rows_in(total) < _LEAST_ROWS:
         return
+    days = total.select(day="value", rows=sample).with_columns(month=_date.dt.month(), day_of_month=_date.dt.day())
     # Dates that span less than a year have fewer days to fall on.
     span = min(days.select(col("day").max() - col("day").min() + 1).item(), 365.25)
     keys = ["month", "day_of_month"]
@@ -82,7 +82,8 @@ def _exits(evidence: Evidence) -> Iterator[Finding]:
     yield from _heaped(evidence["deaths"], "death", "people", least_dates=1)
 
     # Cover is routinely cut at the turn of a year and on the extract's last day.
-    exits = evidence["other_exits"].rename({"value": "day"})
+    if (exits := evidence["other_exits"].rename({"value": "day"})).is_empty():
+        return
     days = exits.filter(
         col("day") < col("day").max(),
         col("day").is_between(day_number(study.start), day_number(study.end), closed="left"),

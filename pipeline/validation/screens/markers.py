@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from datetime import date
 from functools import partial
 
+import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.arrays import Integers
 from pipeline.timeline import OLDEST_AGE, day_number
 from pipeline.validation.screens.rows import Rows
 from pipeline.validation.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least, rows_in
@@ -33,13 +35,13 @@ DAYS = {
 }
 
 
-def _stands_out(days: pl.DataFrame, marker: date, least: int) -> bool:
+def _stands_out(days: Integers, rows: Integers, marker: date, least: int) -> bool:
     """Whether a date is far commoner than the days around it, and than the same day in nearby years."""
     day = day_number(marker)
-    start, stop = days["value"].search_sorted(pl.Series([day - 799, day + 800]))
-    if (days["value"][start:stop] != day).all():
+    if day not in days:
         return False
-    near = dict(days[start:stop].select("value", "rows").rows())
+    is_near = np.abs(days - day) < 800
+    near = dict(zip(days[is_near].tolist(), rows[is_near].tolist(), strict=True))
     found = near.pop(day)
     same_days = [day_number(marker.replace(year=marker.year + years)) for years in (-2, -1, 1, 2)]
     usual = max(sum(near.values()) / 1600, *(near.get(other, 0) for other in same_days), 0.01)
@@ -49,9 +51,10 @@ def _stands_out(days: pl.DataFrame, marker: date, least: int) -> bool:
 def _dates(evidence: Evidence, time: str) -> Iterator[Finding]:
     days = evidence[time]
     least = _LEAST_BIRTHS if time == "birth" else 1
-    markers = [day_number(marker) for marker in _MARKER_DATES if _stands_out(days, marker, least)]
+    values, rows = days["value"].to_numpy(), days["rows"].to_numpy()
+    markers = [day_number(marker) for marker in _MARKER_DATES if _stands_out(values, rows, marker, least)]
     if time != "birth" and evidence.study.end:
-        markers += days.filter(col("value") > day_number(evidence.study.end) + OLDEST_AGE * 365.25)["value"].to_list()
+        markers += values[values > day_number(evidence.study.end) + OLDEST_AGE * 365.25].tolist()
     if markers:
         found = days.filter(col("value").is_in(markers)).sort("rows", "value", descending=True)
         words = f"{time}_date is {listing(found['value'].cast(pl.Date), 4)} on {count(rows_in(found), 'row')}."

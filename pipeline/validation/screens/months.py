@@ -10,7 +10,7 @@ from pipeline.arrays import Integers
 from pipeline.exposure.window import observed_periods
 from pipeline.settings.sources import DEATH
 from pipeline.validation.screens.rows import COVER, DEAD_PERSON, Rows
-from pipeline.validation.screens.screen import Evidence
+from pipeline.validation.screens.screen import Evidence, rows_in
 from pipeline.validation.screens.tallies import Tally
 
 
@@ -67,5 +67,10 @@ def by_month(evidence: Evidence) -> pl.DataFrame | None:
 
 def observed_in(evidence: Evidence, periods: list[tuple[int, int]]) -> tuple[int, int]:
     """The system's rows with cover, and with a death, in any of these periods, each by its first and last day."""
+    if len(periods) == 1:
+        ((low, high),), day = periods, col("value")
+        covered = rows_in(evidence["starts"].filter(day <= high)) - rows_in(evidence["stops"].filter(day <= low))
+        return covered, rows_in(evidence["observed_deaths"].filter(day.is_between(low, high)))
+    # A row may be in several periods, and counts once.
     total = evidence.look_again(_of_system(partial(_within, periods=periods)), *COVER)
     return total["covered"][0], total["died"][0]

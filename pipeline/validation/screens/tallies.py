@@ -21,6 +21,7 @@ _WIDEST_COUNTED_IN_PLACE = 2**20
 
 Totals = dict[tuple[int, str], pl.DataFrame]
 """By the number of the extract, and the name of the tally."""
+_Counted = list[tuple[tuple[int, str], pl.DataFrame]]
 
 
 @dataclass(frozen=True)
@@ -41,16 +42,20 @@ class Tally:
 def take_tallies(work: Work, tallies: Mapping[str, Tally], columns: Sequence[str], extracts: Collection[int]) -> Totals:
     """The totals for these extracts, from one reading of these columns."""
     parts, totals = parts_of(work, "policies"), Totals()
-    for own in each_part(_tally_part, parts, tallies=tallies, columns=columns, extracts=extracts):
-        for key, counts in own:
-            totals[key] = _added(pl.concat([totals[key], counts], how="vertical_relaxed")) if key in totals else counts
-    if personal := [key for key, counts in totals.items() if "people" in counts.columns]:
-        people = pl.concat(each_part(_count_people, parts)).group_by("extract", "tally", "value").sum().sort("value")
-        for extract, name in personal:
-            own_people = people.filter(extract=extract, tally=list(tallies).index(name))["people"]
-            totals[extract, name] = totals[extract, name].with_columns(own_people)
+    # One person's policies can lie in many parts, so each person is dealt to one part to be counted.
+    numbers = [part.number for part in parts]
+    for own in each_part(_tally_part, parts, tallies=tallies, columns=columns, extracts=extracts, numbers=numbers):
+        _add(totals, own)
+    if len(parts) > 1 and any("people" in total.columns for total in totals.values()):
+        for own in each_part(_count_dealt, parts):
+            _add(totals, own)
         clear(_PEOPLE, parts)
     return totals
+
+
+def _add(totals: Totals, counted: _Counted) -> None:
+    for key, counts in counted:
+        totals[key] = _added(pl.concat([totals[key], counts], how="diagonal_relaxed")) if key in totals else counts
 
 
 def _last_of_system(number: int, settings: Settings) -> int:
@@ -59,37 +64,45 @@ def _last_of_system(number: int, settings: Settings) -> int:
 
 
 def _tally_part(
-    part: Part, tallies: Mapping[str, Tally], columns: Sequence[str], extracts: Collection[int]
-) -> list[tuple[tuple[int, str], pl.DataFrame]]:
+    part: Part, tallies: Mapping[str, Tally], columns: Sequence[str], extracts: Collection[int], numbers: list[int]
+) -> _Counted:
     settings, found, people = part.settings, [], []
     read = checked_rows(part, ["extract", "dated", "accepted", "died", *columns])
     # The rows lie in the order of the extracts, so slices serve.
     starts = read["extract"].search_sorted(pl.Series(range(len(settings.extracts) + 1)), side="left")
     for number, (start, stop) in enumerate(pairwise(starts)):
         rows = Rows(settings.study, settings.extracts[number], read[start:stop])
-        for place, (name, tally) in enumerate(tallies.items()):
+        for name, tally in tallies.items():
             extract = _last_of_system(number, settings) if tally.by_system else number
             if start == stop or extract not in extracts or (tally.needs_dates and not rows.dated):
                 continue
-            selected = tally.select(rows)
+            selected = _with_values(tally.select(rows))
             counts = _counted(selected.drop("person", strict=False))
             if "person" in selected.columns:
-                counts = counts.with_columns(people=0)
-                keys = {"extract": pl.lit(extract, pl.Int32), "tally": pl.lit(place, pl.Int32)}
-                people.append(selected.select("value", "person").drop_nulls().unique().with_columns(**keys))
+                counts = counts.with_columns(people=pl.lit(0, pl.Int64))
+                if selected.height:
+                    people.append(selected.select("value", "person", extract=extract, tally=pl.lit(name)))
             found.append(((extract, name), counts))
-    if people:
-        _deal_people(part, pl.concat(people))
+    if not people:
+        return found
+    if len(numbers) == 1:
+        return found + _count_people(pl.concat(people))
+    everyone = pl.concat(people).unique()
+    deal(part, _PEOPLE, everyone, pl.Series(numbers).gather(everyone["person"] % len(numbers)), numbers[-1] + 1)
     return found
+
+
+def _with_values(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.drop_nulls("value") if "value" in rows.columns and rows["value"].has_nulls() else rows
 
 
 def _counted(rows: pl.DataFrame) -> pl.DataFrame:
     if "value" not in rows.columns:
         sums = {column.name: [column.sum()] for column in rows}
         return pl.DataFrame({"value": [0], "rows": [rows.height], **sums})
-    rows = rows.drop_nulls("value") if rows["value"].has_nulls() else rows
     values = rows["value"].cast(pl.Int64).to_numpy()
-    if not values.size or int(values.max()) - int(lowest := values.min()) > _WIDEST_COUNTED_IN_PLACE:
+    lowest, highest = (int(values.min()), int(values.max())) if values.size else (0, 0)
+    if highest - lowest > _WIDEST_COUNTED_IN_PLACE:
         return _added(rows.with_columns(rows=1).select("value", "rows", *rows.drop("value").columns).cast(pl.Int64))
     # Several times faster than grouping.
     places = values - lowest
@@ -106,15 +119,13 @@ def _added(counts: pl.DataFrame) -> pl.DataFrame:
     return counts.group_by("value").sum().sort("value")
 
 
-def _deal_people(part: Part, people: pl.DataFrame) -> None:
-    """One person's policies can lie in many parts, so each person is sent to one part to be counted."""
-    numbers = pl.Series([other.number for other in parts_of(part.work, "policies")])
-    deal(part, _PEOPLE, people, numbers.gather(people["person"] % numbers.len()), numbers[-1] + 1)
-
-
-def _count_people(part: Part) -> pl.DataFrame:
-    keys = {"extract": pl.Int32, "tally": pl.Int32, "value": pl.Int64}
+def _count_dealt(part: Part) -> _Counted:
     people = dealt_to(part, _PEOPLE, parts_of(part.work, "policies"))
-    if people.is_empty():
-        return pl.DataFrame(schema=keys | {"people": pl.Int64})
-    return people.group_by(*keys).agg(people=col("person").n_unique().cast(pl.Int64))
+    return _count_people(people) if people.height else []
+
+
+def _count_people(people: pl.DataFrame) -> _Counted:
+    return [
+        ((extract, name), own.group_by("value").agg(people=col("person").n_unique().cast(pl.Int64)))
+        for (extract, name), own in people.partition_by("extract", "tally", as_dict=True).items()
+    ]

@@ -28,8 +28,8 @@ def check(file):
         return work.read_result(DataQuality)
 
 
-def screen(study, *extracts, period=PERIOD, extract=""):
-    settings = f"[study]\n{period}\n{LENIENT}"
+def screen(study, *extracts, period=PERIOD, extract="", parts=None):
+    settings = f"partitions = {parts}\n" * bool(parts) + f"[study]\n{period}\n{LENIENT}"
     for number, rows in enumerate(extracts):
         rows.write_csv(study.folder / f"{number}.csv")
         settings += f'[[extracts]]\npath = "{number}.csv"\n{extract}\n'
@@ -72,6 +72,8 @@ def test_many_policies_to_a_life_are_not_heaps_or_gaps(study):
     lives = simulate_book(Book(lives=400))
     policies = pl.concat(lives.with_columns(col("policy_id") + f"-{number}") for number in range(20))
     assert screen(study, policies).is_empty()
+    # Each life's policies now lie in every part.
+    assert screen(study, policies.with_columns(col("policy_id").str.reverse()), parts=10).is_empty()
 
 
 def test_the_demo_raises_nothing(tmp_path):
@@ -126,6 +128,24 @@ def test_a_full_sheet_is_found_and_a_larger_file_is_not(study):
     assert (found["source"], found["screen"], found["records"]) == ("0.csv", "row_limit", 65_535)
 
 
+def test_a_full_sheet_is_found_among_the_files_of_a_pattern(study):
+    for name, rows, dead in (("a", 7, 5), ("b", 65_535, 3), ("c", 9, 4)):
+        study.write(
+            f"{name}.csv", "entry_age,exit_age,status\n" + "60,61,death\n" * dead + "60,62,in_force\n" * (rows - dead)
+        )
+    found = only(check(study.configure('[[extracts]]\npath = "*.csv"')))
+    assert (found["screen"], found["records"], found["deaths"]) == ("row_limit", 65_535, 3)
+    assert "b.csv (65,535)" in found["finding"]
+
+
+def test_the_limit_on_amounts_comes_from_exact_quantiles(study):
+    # With so many in one narrow band, they are found in several steps. The limit is ten times the 90th percentile.
+    amounts = [*(1000 + n / 100_000 for n in range(69_998)), 10_006.29, 10_006.31]
+    rows = pl.DataFrame({"entry_age": 60, "exit_age": 61 + pl.int_range(70_000, eager=True) / 1e4, "amount": amounts})
+    found = only(screen(study, rows.with_columns(status=pl.lit("death")), period="", parts=2))
+    assert (found["screen"], found["records"], found["deaths"]) == ("outlying_amounts", 1, 1)
+
+
 def test_repeats_are_counted_with_their_deaths(study, book):
     dead, living = book.filter(DEAD), book.filter(~DEAD)
     rows = pl.concat([book, dead.head(3), living.head(2), dead.tail(4).with_columns(amount=1.0)])
@@ -148,6 +168,15 @@ def test_months_without_deaths_are_named_unless_left_out(study, book):
     assert (found["screen"], found["deaths"]) == ("months_without_deaths", 0)
     assert "in 2017-03 to 2017-04," in found["finding"]
     assert screen(study, rows, period=f"{PERIOD}\nexclude = [[2017-03-01, 2017-04-30]]").is_empty()
+
+
+def test_a_row_in_several_runs_of_months_counts_once(study, book):
+    rows = unreported(book, col("exit_date").dt.strftime("%y%m").is_in(["1603", "1604", "1703", "1704"]))
+    found = only(screen(study, rows, parts=2))
+    lasts_to = col("exit_date").fill_null(date.max)
+    covered = ((col("entry_date") < date(year, 5, 1)) & (lasts_to >= date(year, 3, 1)) for year in (2016, 2017))
+    assert "in 2016-03 to 2016-04, 2017-03 to 2017-04," in found["finding"]
+    assert found["records"] == rows.filter(pl.any_horizontal(covered)).height
 
 
 def test_a_purge_of_all_early_deaths_is_found(study, book):
@@ -173,13 +202,13 @@ def test_snapshots_of_one_system_share_their_deaths(study, book):
     cut = date(2018, 1, 1)
     earlier = unreported(book, col("exit_date") >= cut).filter(col("entry_date") < cut)
     later = book.filter(~DEAD | (col("exit_date") >= cut))
-    assert screen(study, earlier, later, extract='system = "one"').is_empty()
+    assert screen(study, earlier, later, extract='system = "one"', parts=3).is_empty()
     assert screen(study, earlier, later).filter(screen="months_without_deaths").height == 2
 
 
 def test_late_reported_deaths_show_as_a_tail(study, book):
     rows = unreported(book, (col("exit_date") >= date(2019, 9, 1)) & (POSITION % 3 > 0))
-    found = only(screen(study, rows))
+    found = only(screen(study, rows, parts=3))
     assert found["screen"] == "deaths_tailing_off"
     assert "in 2019-09 to 2019-12 is" in found["finding"]
     assert found["deaths"] == rows.filter(col("exit_date") >= date(2019, 9, 1)).height
@@ -191,14 +220,14 @@ def test_extracts_with_ages_are_screened(study):
     assert only(screen(study, rows, period=""))["subject"] == "exit_age"
 
 
-def test_findings_ignore_row_order_and_identify_nobody(study, book):
+def test_findings_ignore_row_order_and_parts_and_identify_nobody(study, book):
     rows = book
     for number, (_, _, where, values, _) in enumerate(PLANTED):
         rows = change(rows.sample(fraction=1, shuffle=True, seed=number), where, **values)
     rows = pl.concat([rows, rows.head(5), rows.tail(5).with_columns(amount=1.0)])
     findings = screen(study, rows)
     assert findings["screen"].n_unique() >= 7
-    assert findings.equals(screen(study, rows.reverse()))
+    assert findings.equals(screen(study, rows.reverse(), parts=4))
     text = findings.write_csv()
     personal = pl.concat(rows[name].cast(pl.String) for name in ("surname", "postcode", "national_id", "policy_id"))
     assert not [value for value in personal.drop_nulls().unique() if value in text]
