@@ -107,4 +107,6 @@ def experience_of(
     observed = np.flatnonzero(np.bincount(spells["cell"].to_numpy()))
     if observed.size < cells.height:
         spells, cells = spells.with_columns(cell=np.searchsorted(observed, spells["cell"].to_numpy())), cells[observed]
-    return Experience(spells.with_columns(entry_age="start", exit_age="stop", in_force=in_force), cells, causes)
+    spells = spells.with_columns(entry_age="start", exit_age="stop", in_force=in_force)
+    lives = spells["unit"].n_unique() if life else spells.height
+    return Experience(lambda function, _: iter([function(spells)]), cells, causes, lives, False, bool(amount), spells)

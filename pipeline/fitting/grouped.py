@@ -9,6 +9,7 @@ import polars as pl
 from polars import col
 
 from pipeline.errors import DataCheckError, InputError
+from pipeline.fitting.counts import Episodes, Points
 from pipeline.fitting.design import Design, Variable
 from pipeline.fitting.experience import number_rows, only
 from pipeline.fitting.grouped_objectives import GroupedObjective, Loss
@@ -17,7 +18,6 @@ from pipeline.fitting.laws.gompertz import Gompertz
 from pipeline.fitting.laws.lifetime import Lifetime, integrated_hazard
 from pipeline.fitting.model import choose_knots, lifetime_in_cell, solution_of
 from pipeline.fitting.search import Fitter
-from pipeline.fitting.weights import Episodes
 from pipeline.settings.models import Model
 from pipeline.validation.rules import Rule, find_breaches
 from pipeline.wording import count, describe_group, listing, suggestion
@@ -60,7 +60,8 @@ class GroupedResults:
         objective = self._objective = GroupedObjective(loss, **arrays)
         self._variables = {name: _category(self._cells[name], model) for name in model.variables}
         self._design = Design(model.terms, self._variables, self._cells)
-        years = Episodes(objective.cell, objective.age, objective.age + 1, objective.deaths > 0, objective.deaths)
+        died = Points(objective.cell, objective.age + 1, objective.deaths).where(objective.deaths > 0)
+        years = Episodes(objective.cell, objective.age, objective.age + 1, objective.exposure, died)
         laws = build_laws(
             choose_knots(model.knots, years), model.polynomial, model.hermite_ages, objective.scale.oldest
         )

@@ -7,27 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.arrays import Floats, Integers
+from pipeline.fitting.counts import CHUNK, Episodes, chunks
 from pipeline.fitting.laws.law import Law
 from pipeline.fitting.laws.special import exp
 from pipeline.fitting.objective import Objective, ParametersAt, Terms, scale_of
 from pipeline.fitting.weights import (
     NODES,
     PANELS_PER_DOUBLING,
-    Episodes,
     Weights,
     exact_weights,
     interpolation_error,
     reduce_episodes,
 )
 
-_CHUNK = 16384
 _FINER = 8
 _BARRIER_AGES = 33
-
-
-def chunks(size: int, length: int = _CHUNK) -> Iterator[slice]:
-    """Slices small enough for their derivatives to stay in the processor's cache."""
-    return (slice(start, start + length) for start in range(0, size, length))
 
 
 class Likelihood:
@@ -37,9 +31,8 @@ class Likelihood:
         self._episodes, self._breaks, self._refinement = episodes, breaks, refinement
         self._barrier, self._plain = 0.0, self
         self.youngest = float(episodes.entry.min())
-        died = episodes.where(episodes.died)
-        exposure = float((episodes.exit - episodes.entry) @ episodes.count)
-        self.scale = scale_of(died.exit, died.count, exposure, self.youngest, float(episodes.exit.max()))
+        deaths, exposure = episodes.deaths, float(((episodes.exit - episodes.entry) * episodes.count).sum())
+        self.scale = scale_of(deaths.age, deaths.count, exposure, self.youngest, float(episodes.exit.max()))
 
     @cached_property
     def _weights(self) -> Weights:
@@ -88,7 +81,7 @@ class Likelihood:
             for part in chunks(cell.size):
                 yield Terms(cell[part], law.log_hazard(at(cell[part]), age[part]) * self._barrier)
         panels, exact = weights.panels, weights.exact
-        for part in chunks(panels.cell.size, _CHUNK // NODES):
+        for part in chunks(panels.cell.size, CHUNK // NODES):
             deaths, exposure = panels.deaths[part], panels.exposure[part]
             log_hazard = law.log_hazard(at(panels.cell[part, None]), panels.ages[part])
             hazard = exp(log_hazard)
@@ -97,7 +90,8 @@ class Likelihood:
             values = (log_hazard * deaths - hazard * exposure).rearranged(lambda array: array.sum(axis=-1))
             yield Terms(panels.cell[part], values, float(error))
         for part in chunks(exact.cell.size):
-            cell, exit, count, died = exact.cell[part], exact.exit[part], exact.count[part], exact.died[part]
-            yield Terms(cell, law.integrated_hazard(at(cell), exact.entry[part], exit) * -count)
-            if died.any():
-                yield Terms(cell[died], law.log_hazard(at(cell[died]), exit[died]) * (count[died] * death_weight))
+            cell, count = exact.cell[part], exact.count[part]
+            yield Terms(cell, law.integrated_hazard(at(cell), exact.entry[part], exact.exit[part]) * -count)
+        for part in chunks(exact.deaths.cell.size):
+            cell, count = exact.deaths.cell[part], exact.deaths.count[part]
+            yield Terms(cell, law.log_hazard(at(cell), exact.deaths.age[part]) * (count * death_weight))

@@ -10,16 +10,18 @@ import polars as pl
 from pipeline.arrays import Booleans, Floats, frame_of
 from pipeline.errors import InputError
 from pipeline.fitting.climb import Status
+from pipeline.fitting.counts import Episodes
 from pipeline.fitting.design import Column, Design, Variable, term_name, with_margins
-from pipeline.fitting.experience import ModelData, Pieces, locate_rows, number_rows, only
+from pipeline.fitting.experience import number_rows
 from pipeline.fitting.fit import Fit, Solution
 from pipeline.fitting.formula import INTERCEPT
 from pipeline.fitting.laws.catalogue import build_laws
 from pipeline.fitting.laws.law import Law
 from pipeline.fitting.laws.lifetime import Lifetime
 from pipeline.fitting.likelihood import Likelihood
+from pipeline.fitting.model_data import ModelData
 from pipeline.fitting.search import Fitter
-from pipeline.fitting.weights import Episodes
+from pipeline.fitting.tally import Tally
 from pipeline.wording import listing, suggestion
 
 
@@ -29,7 +31,7 @@ class Fitted:
 
     name: str
     data: ModelData
-    cause: int | None
+    cause: int
     deathless: tuple[Column, ...]
     cells: pl.DataFrame
     design: Design
@@ -59,9 +61,9 @@ class Fitted:
     def _or_selected(self, law: str | None) -> str:
         return law or self.selected or self.data.model.selected or next(iter(self.fits))
 
-    def episodes(self, pieces: Pieces) -> Episodes:
-        """The episodes in the cells fitted, still numbered by `pieces.cells`."""
-        return _of_cause(pieces, self.cause).where(~self.is_deathless(pieces.cells)[pieces.episodes.cell])
+    def episodes(self, tally: Tally) -> Episodes:
+        """The episodes in the cells fitted, still numbered by `tally.cells`."""
+        return tally.episodes(self.cause).in_cells(~self.is_deathless(tally.cells))
 
     def is_deathless(self, cells: pl.DataFrame) -> Booleans:
         """Whether each cell has a level with no deaths, where the best estimate of the hazard is zero."""
@@ -109,19 +111,17 @@ def lifetime_in_cell(
     return Lifetime(law, {name: float(own.value[0]) for name, own in zip(law.parameters, parameters, strict=True)})
 
 
-def fit_model(data: ModelData, name: str, cause: int | None = None) -> Fitted:
-    """Fit the model's laws to one cause, or to every exit studied."""
-    model, pieces = data.model, data.for_fitting
-    cell, cells = number_rows(only(pieces.cells, model.variables))
-    episodes = _of_cause(pieces, cause)
-    episodes = replace(episodes, cell=cell[episodes.cell])
-    deaths = np.bincount(episodes.cell, episodes.died * episodes.count, cells.height).astype(np.float64)
+def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
+    """Fit the model's laws to one cause, which is every exit studied if they are not told apart."""
+    model, cells, episodes = data.model, data.for_fitting.cells, data.for_fitting.episodes(cause)
+    deaths = np.bincount(episodes.deaths.cell, episodes.deaths.count, cells.height).astype(np.float64)
     deathless = _deathless(data, cells, deaths) if deaths.any() else ()
     variables = dict(data.variables)
     if deathless:
         kept = ~_in_any(cells, deathless)
-        episodes = episodes.where(kept[episodes.cell])
-        episodes = replace(episodes, cell=locate_rows(cells, cells.filter(kept))[episodes.cell])
+        episodes, place = episodes.in_cells(kept), np.cumsum(kept) - 1
+        died = replace(episodes.deaths, cell=place[episodes.deaths.cell])
+        episodes = replace(episodes, cell=place[episodes.cell], deaths=died)
         cells = cells.filter(kept)
         variables = {key: _observed(variable, cells) for key, variable in variables.items()}
     design = Design(model.terms, variables, cells)
@@ -135,10 +135,6 @@ def fit_model(data: ModelData, name: str, cause: int | None = None) -> Fitted:
         fits = {law: Fit(laws[law], design, Status.FAILED, reason="there are no deaths") for law in names}
     asked = {law: fits[law] for law in model.laws}
     return Fitted(name, data, cause, deathless, cells, design, laws, asked, fits["gompertz"], round(deaths.sum()))
-
-
-def _of_cause(pieces: Pieces, cause: int | None) -> Episodes:
-    return pieces.episodes if cause is None else replace(pieces.episodes, died=pieces.cause == cause)
 
 
 def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:
@@ -185,8 +181,8 @@ def choose_knots(given: list[float] | None, episodes: Episodes) -> list[float]:
     youngest, oldest = episodes.entry.min(), episodes.exit.max()
     if given is not None:
         return [knot for knot in given if youngest < knot < oldest]
-    died = episodes.where(episodes.died)
-    if not died.exit.size:
+    died = episodes.deaths
+    if not died.age.size:
         return []
-    deciles = np.quantile(died.exit, np.arange(1, 10) / 10, weights=died.count, method="inverted_cdf")
-    return [float(knot) for knot in np.unique(np.ceil(deciles)) if knot < died.exit.max()]
+    deciles = np.quantile(died.age, np.arange(1, 10) / 10, weights=died.count, method="inverted_cdf")
+    return [float(knot) for knot in np.unique(np.ceil(deciles)) if knot < died.age.max()]

@@ -8,13 +8,14 @@ import polars as pl
 from scipy.special import ndtri
 
 from pipeline.arrays import Booleans, Floats
-from pipeline.fitting.experience import ModelData, locate_rows, number_rows, only
+from pipeline.fitting.counts import chunks
+from pipeline.fitting.experience import locate_rows, number_rows, only
 from pipeline.fitting.fit import Fit, Solution
 from pipeline.fitting.jets import Jet, variables
 from pipeline.fitting.laws.lifetime import log_hazard_from
 from pipeline.fitting.laws.special import exp
-from pipeline.fitting.likelihood import chunks
 from pipeline.fitting.model import Fitted
+from pipeline.fitting.model_data import ModelData
 
 _MOST_COMBINATIONS = 20_000
 _MOST_VALUES = 100
@@ -49,8 +50,8 @@ def rate_grid(
     years: Sequence[int] | None = None,
 ) -> RateGrid:
     """Every combination of the model's levels, or only those observed if that is far too many."""
-    model, pieces = data.model, data.for_fitting
-    first, last = int(pieces.episodes.entry.min()), int(np.ceil(pieces.episodes.exit.max())) - 1
+    model, tally = data.model, data.for_fitting
+    first, last = int(tally.changes.age.min()), int(np.ceil(tally.changes.age.max())) - 1
     if model.axis == "age":
         first, last = first if youngest is None else youngest, last if oldest is None else oldest
     first, last = ages or model.rate_ages or (first, last)
@@ -59,23 +60,23 @@ def rate_grid(
 
     categories = [name for name, variable in data.variables.items() if variable.levels]
     numbers = [name for name, variable in data.variables.items() if variable.levels is None]
-    place, observed = number_rows(only(pieces.cells, categories))
+    place, observed = number_rows(only(tally.cells, categories))
     columns = [pl.DataFrame({name: data.variables[name].levels}) for name in categories]
     if np.prod([column.height for column in columns], dtype=float) > _MOST_COMBINATIONS:
         columns = [observed]
-    columns += [pl.DataFrame({n: shown_at.get(n) or _usual_values(pieces.cells[n])}) for n in numbers]
+    columns += [pl.DataFrame({n: shown_at.get(n) or _usual_values(tally.cells[n])}) for n in numbers]
     cells = columns[0] if columns else pl.DataFrame(height=1)
     for column in columns[1:]:
         cells = cells.join(column, how="cross", maintain_order="left_right")
 
     # The extra last entry serves cells that were never observed.
     low, high = np.full(observed.height + 1, np.inf), np.full(observed.height + 1, -np.inf)
-    np.minimum.at(low, place[pieces.episodes.cell], pieces.episodes.entry)
-    np.maximum.at(high, place[pieces.episodes.cell], pieces.episodes.exit)
+    np.minimum.at(low, place[tally.changes.cell], tally.changes.age)
+    np.maximum.at(high, place[tally.changes.cell], tally.changes.age)
     row = locate_rows(cells, observed)[:, None]
     extrapolated = (whole_ages + 1 <= low[row]) | (whole_ages >= high[row])
     for name in numbers:
-        seen, shown = pieces.cells[name].to_numpy(), cells[name].to_numpy()[:, None]
+        seen, shown = tally.cells[name].to_numpy(), cells[name].to_numpy()[:, None]
         extrapolated |= (shown < seen.min()) | (shown > seen.max())
     return RateGrid(cells, whole_ages, extrapolated, model.axis)
 

@@ -1,6 +1,7 @@
 """Deaths against those that a fit expects, by age, year and factor, and against Kaplan-Meier."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -8,13 +9,16 @@ from scipy.special import kl_div
 
 from pipeline.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
-from pipeline.fitting.experience import MOST_LEVELS_JUDGED, number_rows
+from pipeline.fitting.counts import Episodes, chunks
+from pipeline.fitting.experience import number_rows
 from pipeline.fitting.fit import Solution
 from pipeline.fitting.jets import Jet
 from pipeline.fitting.laws.lifetime import integrated_hazard
 from pipeline.fitting.model import Fitted
-from pipeline.fitting.weights import Episodes, Weights, interpolation_error, reduce_episodes, split_at
+from pipeline.fitting.tally import FITTED, Tally
+from pipeline.fitting.weights import PANELS_PER_DOUBLING, interpolation_error, reduce_episodes, split_at
 
+_FINER = 2
 _GRID_STEPS = 200
 _MOST_CELLS_POOLED = 1000
 
@@ -24,69 +28,90 @@ def deviance_residuals(deaths: Floats, expected: Floats) -> Floats:
     return np.asarray(np.sign(deaths - expected) * np.sqrt(2 * np.maximum(kl_div(deaths, expected), 0)))
 
 
+@dataclass(frozen=True)
+class Judgement:
+    """One law's rows of `model_residuals`, and the actual and expected deaths of its rows by age."""
+
+    table: pl.DataFrame
+    by_age: tuple[Floats, Floats]
+
+
 class Residuals:
     """Actual and expected deaths for any law of one model."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, pieces = fitted, fitted.data.for_judging
-        self._cells, self._episodes = pieces.cells, fitted.episodes(pieces)
-        self._ages = np.arange(np.floor(self._episodes.entry.min()), np.ceil(self._episodes.exit.max()) + 1)
-        died = self._episodes.where(self._episodes.died)
-        self._deaths = self._totals(died.cell, np.ceil(died.exit) - 1, died.count)
-        self._dimensions = {
-            name: number_rows(self._cells.select(name))
-            for name in self._cells.columns
-            if not self._cells[name].has_nulls()
-            and (name == "year" or self._cells[name].n_unique() <= MOST_LEVELS_JUDGED)
+        data = fitted.data
+        ages = np.arange(np.floor(data.for_fitting.changes.age.min()), np.ceil(data.for_fitting.changes.age.max()) + 1)
+        self._views = {
+            name: _View(fitted, tally, ages if name == FITTED else None) for name, tally in data.tallies.items()
         }
+        self._places, labels = [], [_labels(data.model.axis, pl.Series(ages))]
+        for name, view in data.dimensions.items():
+            place, levels = number_rows(data.tallies[view].cells.select(name))
+            self._places.append((view, place))
+            labels.append(_labels(name, levels.to_series()))
+        self._labels, self._ages = pl.concat(labels), ages.size
+        self._deaths = self._by_level({name: view.deaths for name, view in self._views.items()})
 
-    @cached_property
-    def _weights(self) -> Weights:
-        breaks = [age for fit in self._fitted.fits.values() for age in fit.law.breaks]
-        return reduce_episodes(self._episodes, [*self._ages, *breaks])
-
-    def table(self, solution: Solution) -> pl.DataFrame:
+    def judge(self, solution: Solution) -> Judgement:
         """One row per level of each dimension. Ages come first, in order."""
-        by_age, by_cell = self._expected(solution)
-        parts = [_rows(self._fitted.data.model.axis, pl.Series(self._ages), self._deaths[0], by_age)]
-        for name, (place, levels) in self._dimensions.items():
-            deaths, expected = (np.bincount(place, values).astype(np.float64) for values in (self._deaths[1], by_cell))
-            parts.append(_rows(name, levels.to_series(), deaths, expected))
-        return pl.concat(parts)
-
-    def _totals(self, cell: Integers, age: Floats, values: Floats) -> tuple[Floats, Floats]:
-        by_age = np.bincount((age - self._ages[0]).astype(np.int64), values, self._ages.size)
-        return by_age.astype(np.float64), np.bincount(cell, values, self._cells.height).astype(np.float64)
-
-    def _expected(self, solution: Solution) -> tuple[Floats, Floats]:
-        law, values = solution.law, self._fitted.parameter_values(solution, self._cells)
-        panels, exact = self._weights.panels, self._weights.exact
-        by_age, by_cell = np.zeros(self._ages.size), np.zeros(self._cells.height)
-        if panels.cell.size:
-            with np.errstate(all="ignore"):
-                hazard = np.exp(law.log_hazard([Jet(v[panels.cell, None]) for v in values], panels.ages).value)
-                error = interpolation_error(hazard) @ np.abs(panels.exposure).sum(axis=1)
-            if error < 1e-9 * self._fitted.deaths:
-                expected = np.maximum((hazard * panels.exposure).sum(axis=1), 0)
-                by_age, by_cell = self._totals(panels.cell, np.floor(panels.ages[:, 0]), expected)
-            else:
-                exact = self._episodes
-        owner, start, stop = split_at(exact.entry, exact.exit, self._ages)
-        expected = integrated_hazard(law, values[:, exact.cell[owner]], start, stop) * exact.count[owner]
-        more_by_age, more_by_cell = self._totals(exact.cell[owner], np.floor(start), expected)
-        return by_age + more_by_age, by_cell + more_by_cell
-
-
-def _rows(dimension: str, levels: pl.Series, deaths: Floats, expected: Floats) -> pl.DataFrame:
-    return pl.DataFrame(
-        {
-            "dimension": dimension,
-            "level": levels.cast(pl.String).str.strip_suffix(".0") if levels.dtype.is_numeric() else levels,
-            "deaths": deaths.round().astype(np.int64),
+        expected = self._by_level({name: view.expected(solution) for name, view in self._views.items()})
+        shown = self._deaths + expected > 0
+        deaths, expected, ages = self._deaths[shown], expected[shown], shown[: self._ages].sum()
+        figures = {
+            "deaths": deaths.astype(np.int64),
             "expected_deaths": expected,
             "deviance_residual": deviance_residuals(deaths, expected),
         }
-    ).filter(deaths + expected > 0)
+        return Judgement(self._labels.filter(shown).hstack(pl.DataFrame(figures)), (deaths[:ages], expected[:ages]))
+
+    def _by_level(self, totals: dict[str, Floats]) -> Floats:
+        by_cell = {name: own[self._ages :] if name == FITTED else own for name, own in totals.items()}
+        by_level = [np.bincount(place, by_cell[view]) for view, place in self._places]
+        return np.concatenate([totals[FITTED][: self._ages], *by_level])
+
+
+class _View:
+    """Deaths in one tally, as an array of totals by whole age, if ages are given, and then by cell."""
+
+    def __init__(self, fitted: Fitted, tally: Tally, ages: Floats | None) -> None:
+        self._episodes, self._matrix = fitted.episodes(tally), fitted.design.matrix_of(tally.cells)
+        self._ages, self._tolerance = np.empty(0) if ages is None else ages, 1e-9 * fitted.deaths
+        breaks: Sequence[float] = [*self._ages, *(age for fit in fitted.fits.values() for age in fit.law.breaks)]
+        self._weights = reduce_episodes(self._episodes, breaks, _FINER * PANELS_PER_DOUBLING)
+        died = self._episodes.deaths
+        self.deaths = self._added(self._nothing(), died.cell, np.ceil(died.age) - 1, died.count)
+
+    def expected(self, solution: Solution) -> Floats:
+        law, values = solution.law, np.array([own.value for own in solution.parameters(self._matrix)])
+        panels, exact, totals, error = self._weights.panels, self._weights.exact, self._nothing(), 0.0
+        for part in chunks(panels.cell.size):
+            cell, ages, exposure = panels.cell[part], panels.ages[part], panels.exposure[part]
+            with np.errstate(all="ignore"):
+                hazard = np.exp(law.log_hazard([Jet(own[cell, None]) for own in values], ages).value)
+                error += interpolation_error(hazard) @ np.abs(exposure).sum(axis=1)
+                self._added(totals, cell, ages[:, 0], np.maximum((hazard * exposure).sum(axis=1), 0))
+        if not error < self._tolerance:
+            exact, totals = self._episodes, self._nothing()
+        for part in chunks(exact.cell.size):
+            owner, start, stop = split_at(exact.entry[part], exact.exit[part], self._ages)
+            cell, count = exact.cell[part][owner], exact.count[part][owner]
+            self._added(totals, cell, start, integrated_hazard(law, values[:, cell], start, stop) * count)
+        return totals
+
+    def _nothing(self) -> Floats:
+        return np.zeros(self._ages.size + len(self._matrix))
+
+    def _added(self, totals: Floats, cell: Integers, age: Floats, values: Floats) -> Floats:
+        if self._ages.size:
+            np.add.at(totals, (age - self._ages[0]).astype(np.int64), values)
+        np.add.at(totals, self._ages.size + cell, values)
+        return totals
+
+
+def _labels(dimension: str, levels: pl.Series) -> pl.DataFrame:
+    texts = levels.cast(pl.String).str.strip_suffix(".0") if levels.dtype.is_numeric() else levels
+    return pl.DataFrame({"dimension": dimension, "level": texts})
 
 
 class SurvivalGap:
@@ -97,10 +122,10 @@ class SurvivalGap:
     """
 
     def __init__(self, fitted: Fitted, from_age: float | None = None) -> None:
-        self._fitted, pieces = fitted, fitted.data.for_fitting
-        episodes = fitted.episodes(pieces)
-        died = episodes.where(episodes.died)
-        ages, place = np.unique(died.exit, return_inverse=True)
+        tally = fitted.data.for_fitting
+        episodes = fitted.episodes(tally)
+        died = episodes.deaths
+        ages, place = np.unique(died.age, return_inverse=True)
         at_risk = _at_risk(episodes, ages)[0]
         ample = (at_risk >= THIN_RISK_SET) & (ages > (from_age or 0))
         self._ages = ages[(np.cumsum(ample) > 0) & (np.cumsum(ample[::-1])[::-1] > 0)]
@@ -111,18 +136,18 @@ class SurvivalGap:
         self._survival = np.append(1, np.cumprod(1 - (np.bincount(place, died.count) / at_risk)[later]))
         by_deaths = np.quantile(self._ages, np.linspace(0, 1, _GRID_STEPS // 2))
         self._grid = np.union1d(by_deaths, np.linspace(self._ages[0], self._ages[-1], _GRID_STEPS // 2))
-        stride = -(-pieces.cells.height // _MOST_CELLS_POOLED)
-        sample = episodes.where(episodes.cell % stride == 0)
+        stride = -(-tally.cells.height // _MOST_CELLS_POOLED)
+        sample = episodes.in_cells(np.arange(tally.cells.height) % stride == 0)
         shares = _at_risk(sample, (self._grid[1:] + self._grid[:-1]) / 2, sample.cell // stride)
         self._cell, self._step = np.nonzero(shares)
         self._share = shares[self._cell, self._step] / shares.sum(axis=0)[self._step]
-        self._cell = self._cell * stride
+        self._matrix = fitted.design.matrix_of(tally.cells)[::stride]
 
     def distance(self, solution: Solution) -> float | None:
         """The gap, on either side of each death; None with too few lives to draw a curve."""
         if self._ages.size < 2:
             return None
-        values = self._fitted.parameter_values(solution, self._fitted.data.for_fitting.cells)[:, self._cell]
+        values = np.array([own.value for own in solution.parameters(self._matrix)])[:, self._cell]
         hazards = integrated_hazard(solution.law, values, self._grid[self._step], self._grid[self._step + 1])
         pooled = np.bincount(self._step, np.minimum(hazards, 1e3) * self._share, self._grid.size - 1)
         fitted = np.exp(-np.interp(self._ages, self._grid, np.append(0, np.cumsum(pooled))))

@@ -8,12 +8,13 @@ import polars as pl
 
 from pipeline.fitting.climb import Status
 from pipeline.fitting.design import term_name
-from pipeline.fitting.experience import Experience, ModelData
+from pipeline.fitting.experience import Experience
 from pipeline.fitting.fit import Fit, Solution
 from pipeline.fitting.laws.gompertz import Gompertz
 from pipeline.fitting.model import Fitted, fit_model
+from pipeline.fitting.model_data import ModelData
 from pipeline.fitting.rates import RateGrid, cell_labels, fitted_rates, rate_grid, rates_table, sum_of_causes
-from pipeline.fitting.residuals import Residuals, SurvivalGap
+from pipeline.fitting.residuals import Judgement, Residuals, SurvivalGap
 from pipeline.fitting.statistics import Verdict, chi_square, likelihood_ratio, residual_tests
 from pipeline.settings.models import Model
 from pipeline.tables import models as tables
@@ -57,13 +58,22 @@ class ModelResults:
         return rate_grid(self.data, *self._ages)
 
     @cached_property
+    def _judgements(self) -> dict[tuple[str, str], Judgement]:
+        found = {}
+        for fitted in self.parts:
+            if solutions := {name: fit.solution for name, fit in fitted.fits.items() if fit.solution}:
+                residuals = Residuals(fitted)
+                found |= {(fitted.name, name): residuals.judge(solution) for name, solution in solutions.items()}
+        return found
+
+    @cached_property
     def residuals(self) -> pl.DataFrame:
-        by_name = {fitted.name: Residuals(fitted) for fitted in self.parts}
-        return self._each(tables.ModelResiduals, lambda fitted, _, solution: by_name[fitted.name].table(solution))
+        return self._each(
+            tables.ModelResiduals, lambda fitted, fit, _: self._judgements[fitted.name, fit.law.name].table
+        )
 
     def _by_age(self, fitted: Fitted, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.residuals.filter(model=fitted.name, law=fit.law.name, dimension=self.model.axis)
-        return rows["deaths"].to_numpy(), rows["expected_deaths"].to_numpy()
+        return self._judgements[fitted.name, fit.law.name].by_age
 
     @cached_property
     def comparison(self) -> pl.DataFrame:

@@ -7,9 +7,9 @@ import numpy as np
 
 from pipeline.arrays import Floats, Integers
 from pipeline.fitting.chart import Chart
+from pipeline.fitting.counts import chunks
 from pipeline.fitting.jets import variables
 from pipeline.fitting.laws.law import Parameters
-from pipeline.fitting.likelihood import chunks
 from pipeline.fitting.objective import Objective
 
 _CELLS_AT_ONCE = 2048

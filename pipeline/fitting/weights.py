@@ -2,43 +2,28 @@
 
 The log-likelihood is Σ ln μ(age at death) - ∫ (number at risk) μ dx. Over a narrow panel of ages, μ and
 ln μ are polynomials to rounding error, so both terms are weighted sums of their values at the panel's
-nodes. The weights come from power sums, which need no sorting and add across partitions.
+nodes. The weights come from power sums of the episodes, once every part's have been added.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from pipeline.arrays import Booleans, Floats, Integers
+from pipeline.arrays import Floats, Integers
+from pipeline.fitting.counts import Episodes, chunks, number_keys
 
 NODES = 12
 PANELS_PER_DOUBLING = 6
 # Several laws are singular at age 0, so panels narrow towards it and stop at this share of the oldest age.
 _SMALLEST_SHARE = 2.0**-16
 _EPISODES_PER_PANEL = 6
+_AT_ONCE = 8192
 
 _UNIT_NODES = legendre.leggauss(NODES)[0]
 _FROM_POWER_SUMS = np.linalg.inv(np.vander(_UNIT_NODES, increasing=True))
 _TO_HIGHEST_TERMS = np.linalg.inv(legendre.legvander(_UNIT_NODES, NODES - 1))[-2:].T
-
-
-@dataclass(frozen=True)
-class Episodes:
-    """Stretches (entry, exit] at risk in a risk cell. Each stands for `count` identical ones."""
-
-    cell: Integers
-    entry: Floats
-    exit: Floats
-    died: Booleans
-    count: Floats
-
-    def where(self, kept: Booleans) -> "Episodes":
-        """The episodes that a mask keeps."""
-        if kept.all():
-            return self
-        return Episodes(self.cell[kept], self.entry[kept], self.exit[kept], self.died[kept], self.count[kept])
 
 
 @dataclass(frozen=True)
@@ -75,9 +60,9 @@ def split_at(start: Floats, stop: Floats, breaks: Floats) -> tuple[Integers, Flo
 
 
 def exact_weights(episodes: Episodes) -> Weights:
-    """No panels: each distinct episode is evaluated in closed form."""
+    """No panels: each episode is evaluated in closed form."""
     empty = np.empty((0, NODES))
-    return Weights(Panels(np.empty(0, np.int64), empty, empty, empty), _distinct(episodes))
+    return Weights(Panels(np.empty(0, np.int64), empty, empty, empty), episodes)
 
 
 def reduce_episodes(
@@ -88,57 +73,54 @@ def reduce_episodes(
     youngest = max(episodes.entry.min(), oldest * _SMALLEST_SHARE)
     edges = np.geomspace(youngest, oldest, int(np.log2(oldest / youngest) * per_doubling) + 2)
     edges = np.union1d(edges, [age for age in breaks if youngest < age < oldest])
-    crowded = np.bincount(episodes.cell) > _EPISODES_PER_PANEL * (edges.size - 1)
-    in_crowd = crowded[episodes.cell]
-    crowd = episodes.where(in_crowd & (episodes.exit > youngest))
-
-    exact = episodes.where(~in_crowd | (episodes.entry < youngest))
-    cut = crowded[exact.cell] & (exact.exit > youngest)
-    exact = Episodes(exact.cell, exact.entry, np.where(cut, youngest, exact.exit), exact.died & ~cut, exact.count)
-    return Weights(_project(crowd, np.flatnonzero(crowded), edges), _distinct(exact))
-
-
-def _distinct(episodes: Episodes) -> Episodes:
-    keys = (episodes.died, episodes.exit, episodes.entry, episodes.cell)
-    order = np.lexsort(keys)
-    opens = np.ones(order.size, dtype=bool)
-    opens[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
-    kept = order[opens]
-    count = np.bincount(np.cumsum(opens) - 1, episodes.count[order]).astype(np.float64)
-    return Episodes(episodes.cell[kept], episodes.entry[kept], episodes.exit[kept], episodes.died[kept], count)
+    deaths = episodes.deaths
+    cells = deaths.cell.max(initial=0) + 1
+    crowded = np.bincount(episodes.cell, minlength=cells) > _EPISODES_PER_PANEL * (edges.size - 1)
+    in_crowd, dies_in_crowd = crowded[episodes.cell], crowded[deaths.cell] & (deaths.age > youngest)
+    crowd = episodes.where(in_crowd & (episodes.exit > youngest), deaths.where(dies_in_crowd))
+    exact = episodes.where(~in_crowd | (episodes.entry < youngest), deaths.where(~dies_in_crowd))
+    exact = replace(exact, exit=np.where(crowded[exact.cell], np.minimum(exact.exit, youngest), exact.exit))
+    return Weights(_project(crowd, edges), exact)
 
 
-def _project(episodes: Episodes, cells: Integers, edges: Floats) -> Panels:
-    panel_count = edges.size - 1
-    middle, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-    first_panel = np.searchsorted(cells, episodes.cell) * panel_count
+def _project(episodes: Episodes, edges: Floats) -> Panels:
+    """From sums of powers of u, which runs from -1 to 1 across each panel."""
+    middle, half, deaths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2, episodes.deaths
+    keys, sums = [np.empty(0, np.int64)], [np.empty((0, 2, NODES))]
 
-    def power_sums(ages: Floats, panel: Integers, chosen: Booleans | slice, powers: int) -> Floats:
-        """Σ count × u^k in each cell and panel, where u runs from -1 to 1 across the panel."""
-        panel = panel[chosen]
-        position, u = first_panel[chosen] + panel, (ages[chosen] - middle[panel]) / half[panel]
-        term, sums = episodes.count[chosen].copy(), []
-        for _ in range(powers):
-            sums.append(np.bincount(position, term, cells.size * panel_count))
-            term *= u
-        return np.stack(sums, axis=-1).reshape(cells.size, panel_count, powers).astype(np.float64)
+    def add(kind: int, cell: Integers, panel: Integers, terms: Floats) -> None:
+        key = cell * half.size + panel
+        firsts = np.flatnonzero(np.diff(key, prepend=-1))
+        keys.append(key[firsts])
+        sums.append(np.zeros((firsts.size, 2, NODES)))
+        sums[-1][:, kind] = np.add.reduceat(terms, firsts, axis=1).T
 
-    entry = np.maximum(episodes.entry, edges[0])
-    entry_panel = np.minimum(np.searchsorted(edges, entry, "right"), panel_count) - 1
-    exit_panel = np.searchsorted(edges, episodes.exit) - 1
-    entries = power_sums(entry, entry_panel, slice(None), NODES + 1)
-    exits = power_sums(episodes.exit, exit_panel, slice(None), NODES + 1)
-    deaths = power_sums(episodes.exit, exit_panel, episodes.died, NODES)
+    def powers(ages: Floats, panel: Integers) -> Floats:
+        """u^0 to u^NODES."""
+        u, rows = (ages - middle[panel]) / half[panel], np.empty((NODES + 1, ages.size))
+        rows[0] = 1
+        for power in range(NODES):
+            np.multiply(rows[power], u, out=rows[power + 1])
+        return rows
 
-    at_right = np.cumsum(entries[..., :1] - exits[..., :1], axis=1)
-    at_left = at_right - entries[..., :1] + exits[..., :1]
-    powers = np.arange(1, NODES + 1)
-    # The integrals of (number at risk) × u^k over each panel.
-    moments = (exits[..., 1:] - entries[..., 1:] + at_right - at_left * (-1.0) ** powers) / powers
-    cell, panel = np.nonzero((at_left + entries[..., :1])[..., 0] > 0)
+    for part in chunks(episodes.cell.size, _AT_ONCE):
+        owner, start, stop = split_at(np.maximum(episodes.entry[part], edges[0]), episodes.exit[part], edges)
+        panel = np.searchsorted(edges, stop) - 1
+        terms = powers(stop, panel)[1:]
+        terms -= powers(start, panel)[1:]
+        terms *= episodes.count[part][owner]
+        add(0, episodes.cell[part][owner], panel, terms)
+    for part in chunks(deaths.cell.size, _AT_ONCE):
+        panel = np.searchsorted(edges[1:-1], deaths.age[part])
+        add(1, deaths.cell[part], panel, powers(deaths.age[part], panel)[:-1] * deaths.count[part])
+    place, distinct = number_keys(np.concatenate(keys))
+    totals = np.zeros((distinct.size, 2, NODES))
+    np.add.at(totals, place, np.concatenate(sums))
+    cell, panel = np.divmod(distinct, half.size)
     return Panels(
-        cell=cells[cell],
+        cell=cell,
         ages=middle[panel, None] + half[panel, None] * _UNIT_NODES,
-        exposure=moments[cell, panel] @ _FROM_POWER_SUMS * half[panel, None],
-        deaths=deaths[cell, panel] @ _FROM_POWER_SUMS,
+        # From the integrals of (number at risk) × u^k over each panel.
+        exposure=totals[:, 0] / np.arange(1, NODES + 1) @ _FROM_POWER_SUMS * half[panel, None],
+        deaths=totals[:, 1] @ _FROM_POWER_SUMS,
     )

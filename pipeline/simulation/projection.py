@@ -10,7 +10,7 @@ from polars import col
 
 from pipeline.arrays import Floats
 from pipeline.errors import DataCheckError, InputError
-from pipeline.fitting.experience import number_rows, only
+from pipeline.fitting.experience import number_rows
 from pipeline.fitting.fit import Solution
 from pipeline.fitting.laws.lifetime import integrated_hazard
 from pipeline.fitting.model import Fitted
@@ -48,10 +48,11 @@ class Projection:
             amount=col("amount").fill_null(1.0),
         )
         self.amounts = lives["amount"].to_numpy()
-        cell, self._cells = number_rows(only(data.groups, [n for n in data.variables if n in data.groups.columns]))
-        horizon = np.inf if data.model.axis == "duration" else max(data.select_years, default=0)
+        pieces = data.coding.whole(lives)
+        self._cells = pieces.cells
+        horizon = np.inf if data.model.axis == "duration" else max(data.coding.select_years, default=0)
         keys = lives.select(
-            cell=cell[lives["group"].to_numpy()],
+            cell=pieces.cell,
             age=col("exit_age") // band,
             duration=col("duration").clip(0, horizon) // min(band, 0.25),
         )
@@ -75,8 +76,8 @@ class Projection:
     def _cut(self) -> list[tuple[np.ndarray, Floats, Floats, np.ndarray, list[tuple[Floats, np.ndarray]]]]:
         """For each select period: the steps in it, their ends on the axis, and each cause's design rows."""
         pieces = []
-        ends = [0, *self._data.select_years, np.inf]
-        for level, (first, last) in zip(self._data.select_levels, pairwise(ends), strict=True):
+        ends = [0, *self._data.coding.select_years, np.inf]
+        for level, (first, last) in zip(self._data.coding.select_levels, pairwise(ends), strict=True):
             times = np.clip(self.times, first - self._duration[:, None], last - self._duration[:, None])
             group, step = np.nonzero(np.diff(times) > 0)
             if not group.size:

@@ -79,19 +79,19 @@ def bootstrap(
     """Actual over fitted deaths, by lives and by amounts, in samples of lives drawn with replacement."""
     if sample is not None and sample < 1:
         raise InputError("A sample needs at least 1 life.")
-    pieces = results.data.cut(by_year="year" in results.data.derived, by_life=True)
-    episodes, expected = pieces.episodes, np.zeros(pieces.cause.size)
+    data = results.data
+    pieces = data.coding.cut(data.spells, by_year="year" in data.derived)
+    entry, exit, amount, unit = (pieces.spells[name].to_numpy() for name in ("entry_age", "exit_age", "amount", "unit"))
+    died, expected = pieces.spells["cause"].is_not_null().to_numpy(), np.zeros(entry.size)
     for fitted, solution in solutions_of(results, law):
-        values = fitted.parameter_values(solution, pieces.cells)[:, episodes.cell]
-        integral = integrated_hazard(solution.law, values, episodes.entry, episodes.exit)
-        expected += np.where(fitted.is_deathless(pieces.cells)[episodes.cell], 0, integral)
+        values = fitted.parameter_values(solution, pieces.cells)[:, pieces.cell]
+        integral = integrated_hazard(solution.law, values, entry, exit)
+        expected += np.where(fitted.is_deathless(pieces.cells)[pieces.cell], 0, integral)
     weights = {"lives": np.ones(expected.size)}
-    if np.isfinite(pieces.amount).all() and pieces.amount.any():
-        weights["amounts"] = pieces.amount
-    life = np.unique(pieces.unit, return_inverse=True)[1]
-    by_life = np.array(
-        [[np.bincount(life, own * weight) for weight in weights.values()] for own in (episodes.died, expected)]
-    )
+    if np.isfinite(amount).all() and amount.any():
+        weights["amounts"] = amount
+    life = np.unique(unit, return_inverse=True)[1]
+    by_life = np.array([[np.bincount(life, own * weight) for weight in weights.values()] for own in (died, expected)])
     lives, random = by_life.shape[-1], np.random.default_rng(seed)
     counts = (
         np.bincount(random.integers(lives, size=sample or lives), minlength=lives) for _ in range(_checked(simulations))

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 from pipeline import api
-from pipeline.fitting.weights import Episodes, reduce_episodes
+from pipeline.fitting.counts import Episodes, Points, number_ages
+from pipeline.fitting.weights import reduce_episodes
 from tests.benchmarks.fitter_trials import trial
 from tests.support.oldmort import oldmort_settings
 from tests.support.plain_laws import log_likelihood
@@ -158,7 +159,9 @@ def test_reduced_weights_equal_the_row_by_row_sum_near_age_zero():
 def test_panels_hold_all_the_time_and_deaths_in_few_numbers():
     spells = simulate_spells(*TRUTHS["gompertz"], 20_000, seed=2)
     entry, exit, died = (spells[name].to_numpy() for name in ("entry_age", "exit_age", "died"))
-    panels = reduce_episodes(Episodes(np.zeros(20_000, int), entry, exit, died, np.ones(20_000))).panels
+    place, ages = number_ages(np.append(entry, exit))
+    changes = Points.of(ages, (0, place, np.repeat([1.0, -1.0], 20_000)))
+    panels = reduce_episodes(Episodes.between(changes, Points.of(ages, (0, place[20_000:][died], 1.0)))).panels
     assert panels.ages.size < 100
     assert panels.deaths.sum() == pytest.approx(died.sum(), rel=1e-12)
     assert (panels.exposure * panels.ages).sum() == pytest.approx((exit**2 - entry**2).sum() / 2, rel=1e-12)

@@ -1,0 +1,123 @@
+"""A run's parts of `lives` as one experience."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from polars import col
+
+from pipeline.arrays import Integers
+from pipeline.errors import InputError
+from pipeline.fitting.experience import Experience
+from pipeline.partitions.mapping import each_part
+from pipeline.partitions.parts import Part, parts_of
+from pipeline.partitions.sizing import BYTES_PER_ROW, memory_limit, rows_that_fit
+from pipeline.settings.models import Model
+from pipeline.store.work import Work
+from pipeline.timeline import in_years
+
+# Measured with a risk cell for each life, from the adding of the parts to the last table.
+_BYTES_PER_COUNT = 200
+_TIMES = ("origin", "start", "stop")
+_HELD = ("life_id", "unit", "cell", "dated", "birth", *_TIMES, "entry_age", "exit_age", "amount", "cause", "in_force")
+
+
+@dataclass(frozen=True)
+class _Survey:
+    lives: int
+    cells: Integers
+    causes: list[str]
+    dated: bool
+    has_amounts: bool
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Reads a part's spells as `Experience` describes them."""
+
+    file: str
+    cells: Integers
+    """The run's cells that have any spell."""
+    causes: Sequence[str]
+    dated: bool
+
+    def read(self, part: Part, columns: Sequence[str]) -> pl.DataFrame:
+        spells = part.read(self.file, [name if name != "cause" or self.causes else "died" for name in columns])
+        if "cell" in columns and self.cells[-1] >= self.cells.size:
+            spells = spells.with_columns(cell=np.searchsorted(self.cells, spells["cell"].to_numpy()))
+        if "cause" in columns:
+            places = {name: place for place, name in enumerate(self.causes)}
+            named = col("cause").replace_strict(places, default=None, return_dtype=pl.Int64)
+            spells = spells.with_columns(cause=named if self.causes else pl.when("died").then(0))
+        return spells.with_columns(
+            col(name).cast(pl.Float64) if self.dated else pl.when("dated").then(name).otherwise(in_years(col(name)))
+            for name in _TIMES
+            if name in columns
+        )
+
+
+def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experience:
+    """The spells that a model is fitted to. Only those held can be used once the work folder has gone."""
+    if model.by_cause and not work.notes()["has_causes"]:
+        raise InputError(f"Model {model.name} is by_cause, but not every extract has a `cause`. Map that field.")
+    file = "spells"
+    if model.decrements:
+        file += "_" + hashlib.sha256(repr(model.decrements).encode()).hexdigest()[:16]
+    parts, found, every = [], _Survey(0, np.empty(0, np.int64), [], True, True), parts_of(work, "lives")
+    for part, own in zip(every, each_part(_survey, every, model=model, file=file), strict=True):
+        parts += [part] * bool(own.lives)
+        cells, causes = np.union1d(found.cells, own.cells), sorted({*found.causes, *own.causes})
+        flags = found.dated and own.dated, found.has_amounts and own.has_amounts
+        found = _Survey(found.lives + own.lives, cells, causes, *flags)
+    reader = _Reader(file, found.cells, model.decrements or found.causes, found.dated)
+    named = work.read("cells").drop("cell")[found.cells]
+    named.columns = list(work.settings.risk_factors)
+    experience = Experience(
+        lambda function, columns: each_part(_reduce, parts, reader=reader, reduction=function, columns=columns),
+        *(named, reader.causes, found.lives, found.dated, found.has_amounts),
+        check_size=partial(_check_size, work, model),
+    )
+    if not hold_lives:
+        return experience
+    # In an order that the parts do not affect, so that a seed gives each life the same fate.
+    spells = pl.concat(reader.read(part, _HELD) for part in parts).sort("life_id", "unit", "start")
+    return replace(experience, spells=spells.with_columns(unit=pl.struct("life_id", "unit").rle_id()))
+
+
+def _survey(part: Part, model: Model, file: str) -> _Survey:
+    if model.decrements:
+        # Only here does fitting need DuckDB and the libraries of matching.
+        from pipeline.exposure.stage import competing_spells
+
+        part.write(file, competing_spells(part, model.decrements))
+    wanted = {"cause": model.by_cause, "amount": any(name.startswith("amount") for name in model.variables)}
+    spells = part.read(file, ["unit", "cell", "dated", *(name for name in wanted if wanted[name])])
+    return _Survey(
+        lives=int(np.count_nonzero(np.bincount(spells["unit"].to_numpy()))),
+        cells=np.flatnonzero(np.bincount(spells["cell"].to_numpy())),
+        causes=spells["cause"].drop_nulls().unique().to_list() if wanted["cause"] else [],
+        dated=bool(spells["dated"].all()),
+        has_amounts=wanted["amount"] and not spells["amount"].has_nulls(),
+    )
+
+
+def _reduce(part: Part, reader: _Reader, reduction: Callable[[pl.DataFrame], Any], columns: Sequence[str]) -> Any:
+    return reduction(reader.read(part, columns))
+
+
+def _check_size(work: Work, model: Model, counts: int, cells: int) -> None:
+    settings = work.settings
+    excess = counts * _BYTES_PER_COUNT - rows_that_fit(settings) * BYTES_PER_ROW
+    if settings.memory_limit and excess > 0:
+        raise InputError(
+            f"{work.configuration.file}: model {model.name} needs at least {counts:,} counts, one for each distinct "
+            f"age in each of {cells:,} or more risk cells, and again for each variable that it is judged by. That does "
+            f'not fit in memory_limit = "{settings.memory_limit}". Band or round its numeric variables, round ages '
+            f"that have many decimals, use fewer factors, or raise the limit to "
+            f'"{math.ceil((memory_limit(settings) + excess) / 1e8) / 10:g}GB" or more.'
+        )
