@@ -30,6 +30,11 @@ class Chart:
         return int(self.mask.sum())
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether the working parameters are linear in the coefficients, as risk factors act only on the intercept."""
+        return not self.mask[1:, 1:].any()
+
+    @cached_property
     def _placement(self) -> Floats:
         """For each parameter, coefficient and column, 1 where the coefficient belongs."""
         placement = np.zeros((self.mask.shape[0], self.size, self.mask.shape[1]))
@@ -56,7 +61,7 @@ class Chart:
 
     def working(self, coefficients: Floats, matrix: Floats, *, derivatives: bool = False) -> Parameters:
         """The working parameters in each cell."""
-        if not self.mask[1:, 1:].any():
+        if self.is_linear:
             return [
                 own.rearranged(lambda array: array @ self.basis.T @ matrix.T)
                 for own in self._by_column(coefficients, derivatives)

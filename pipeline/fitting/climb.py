@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
 
 from pipeline.arrays import Booleans, Floats
 from pipeline.fitting.surface import Point, Surface
+from pipeline.fitting.trust_region import best_step
 
 NEGLIGIBLE_GAIN = 1e-6
 _SETTLED = 10 * NEGLIGIBLE_GAIN
@@ -21,6 +21,8 @@ _UNBOUNDED = 0.3
 # Beyond this, an approximate objective is not trusted to say which way is up.
 _USABLE_ERROR = 0.1
 _ITERATIONS = 120
+_LONGEST_STEP = 1e4
+_LEVEL = 1e-11
 _WALLS = 10
 _PROBES = (2.0, 5.0, 10.0, 15.0)
 
@@ -83,68 +85,63 @@ class _Shape:
 
 
 class _Ascent:
-    """A surface along well-scaled axes, in the form that SciPy minimises."""
+    """Trust-region Newton steps on a surface, along well-scaled axes."""
 
     def __init__(self, surface: Surface, origin: Floats) -> None:
-        self.surface, self.origin, self.axes = surface, origin, surface.axes(origin)
-        self.strained = False
-        self._points: dict[bytes, Point | None] = {}
-        self._settled_for = self._walls = 0
+        self.surface, self.coefficients, self._axes = surface, origin, surface.axes(origin)
+        self.strained, self._walls = False, 0
+        self._last: tuple[Floats, Point | None] | None = None
 
-    def point(self, position: Floats) -> Point | None:
-        key = position.tobytes()
-        if key not in self._points:
-            point = self.surface.at(self.origin + self.axes @ position)
-            self.strained |= point.is_finite and point.error > _USABLE_ERROR
-            usable = point.is_finite and point.error <= _USABLE_ERROR and np.abs(point.hessian).max() < 1e60
-            self._points[key] = point if usable else None
+    def run(self) -> Point | None:
+        """Move `coefficients` uphill, and give the point there; None if the start is unusable."""
+        if (point := self._usable(self.coefficients)) is None:
+            return None
+        shape, radius, settled_for = _Shape.of(point, self._axes), 1.0, 0
+        for _ in range(_ITERATIONS):
+            if shape.slope @ shape.slope < _LEVEL**2:
+                break
+            step, is_full = best_step(shape.slope, shape.curvature, radius)
+            promised = step @ (shape.slope - shape.curvature * step / 2)
+            if not point.value + promised > point.value:
+                break
+            coefficients = self.coefficients + shape.directions @ step
+            trial = self._usable(coefficients)
+            delivered = -np.inf if trial is None else (trial.value - point.value) / promised
+            if delivered < 0.25:
+                radius /= 4
+            elif delivered > 0.75 and is_full:
+                radius = min(2 * radius, _LONGEST_STEP)
+            if trial is not None and delivered > 0.15:
+                self.coefficients, point, shape = coefficients, trial, _Shape.of(trial, self._axes)
+            if self._walls > _WALLS and not self.surface.chart.law.has_wall:
+                break
+            if shape.gain < NEGLIGIBLE_GAIN:
+                settled_for += 1
+                if settled_for > 2 or shape.step.max() < 1e-5:
+                    break
+        return point
+
+    def _usable(self, coefficients: Floats) -> Point | None:
+        # A rejected step that lies within the smaller radius too is tried again.
+        if self._last is None or not np.array_equal(coefficients, self._last[0]):
+            point = self.surface.at(coefficients)
+            is_finite = point.is_finite
+            self.strained |= is_finite and point.error > _USABLE_ERROR
+            usable = is_finite and point.error <= _USABLE_ERROR and np.abs(point.hessian).max() < 1e60
             self._walls += not usable
-        return self._points[key]
-
-    def run(self) -> Floats:
-        result = minimize(
-            self._loss,
-            np.zeros(self.origin.size),
-            method="trust-exact",
-            jac=self._slope,
-            hess=self._curvature,
-            callback=self._stop_when_settled,
-            options={"gtol": 1e-11, "maxiter": _ITERATIONS, "max_trust_radius": 1e4},
-        )
-        return np.asarray(result.x)
-
-    def _loss(self, position: Floats) -> float:
-        point = self.point(position)
-        return np.inf if point is None else -point.value
-
-    def _slope(self, position: Floats) -> Floats:
-        point = self.point(position)
-        return np.zeros(position.size) if point is None else -point.gradient @ self.axes
-
-    def _curvature(self, position: Floats) -> Floats:
-        point = self.point(position)
-        return np.eye(position.size) if point is None else -self.axes.T @ point.hessian @ self.axes
-
-    def _stop_when_settled(self, intermediate_result: OptimizeResult) -> None:
-        if self._walls > _WALLS and not self.surface.chart.law.has_wall:
-            raise StopIteration
-        point = self.point(intermediate_result.x)
-        if point is not None and (shape := _Shape.of(point, self.axes)).gain < NEGLIGIBLE_GAIN:
-            self._settled_for += 1
-            if self._settled_for > 2 or shape.step.max() < 1e-5:
-                raise StopIteration
+            self._last = coefficients, point if usable else None
+        return self._last[1]
 
 
 def climb(surface: Surface, start: Floats) -> Summit:
-    """Go uphill by SciPy's trust-region Newton method, as far as there is anything to gain."""
+    """Go uphill by a trust-region Newton method, as far as there is anything to gain."""
     nothing = np.zeros((start.size, 0))
     summit = Summit(start, -np.inf, Status.FAILED, nothing, nothing)
     with np.errstate(all="ignore"):
         for _ in range(3):
             try:
                 summit = _climb_once(surface, start, summit)
-            # SciPy's subproblem solver raises the second when it cannot factorise any shifted Hessian.
-            except (np.linalg.LinAlgError, UnboundLocalError, ValueError):
+            except np.linalg.LinAlgError:
                 break
             better = _probe(surface, summit) if summit.status == Status.BOUNDARY else None
             if better is None:
@@ -155,13 +152,10 @@ def climb(surface: Surface, start: Floats) -> Summit:
 
 def _climb_once(surface: Surface, start: Floats, otherwise: Summit) -> Summit:
     ascent = _Ascent(surface, start)
-    position = np.zeros(start.size)
-    if ascent.point(position) is not None:
-        position = ascent.run()
-    point = ascent.point(position)
+    point = ascent.run()
     if point is None:
         return Summit(start, otherwise.value, Status.FAILED, otherwise.flat, otherwise.flat, 0, ascent.strained)
-    coefficients = start + ascent.axes @ position
+    coefficients = ascent.coefficients
     axes = surface.axes(coefficients)
     shape = _Shape.of(point, axes)
     if shape.gain < _SETTLED and not shape.flat.any():

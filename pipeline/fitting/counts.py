@@ -33,7 +33,14 @@ def number_keys(keys: Integers) -> tuple[Integers, Integers]:
 
 def number_ages(ages: Floats) -> tuple[Integers, Floats]:
     """The same for ages. They need no sorting if no two share a bin, as with dates or up to five decimals."""
-    places, bins = number_keys((ages * _BINS_PER_YEAR + 0.5).astype(np.int64))
+    bins = (ages * _BINS_PER_YEAR + 0.5).astype(np.int64)
+    keys = bins // _BINS_PER_YEAR
+    bins -= keys * _BINS_PER_YEAR
+    # Few of a year's bins are used, so numbering those first keeps the table of keys small.
+    places, bins = number_keys(bins)
+    keys *= bins.size
+    keys += places
+    places, bins = number_keys(keys)
     distinct = np.empty(bins.size)
     distinct[places] = ages
     if not np.array_equal(distinct[places], ages):

@@ -95,14 +95,13 @@ def _survey(part: Part, model: Model, file: str) -> _Survey:
         from pipeline.exposure.stage import competing_spells
 
         part.write(file, competing_spells(part, model.decrements))
-    wanted = {"cause": model.by_cause, "amount": any(name.startswith("amount") for name in model.variables)}
-    spells = part.read(file, ["unit", "cell", "dated", *(name for name in wanted if wanted[name])])
+    spells = part.read(file, ["unit", "cell", "dated", "amount"] + ["cause"] * model.by_cause)
     return _Survey(
         lives=int(np.count_nonzero(np.bincount(spells["unit"].to_numpy()))),
         cells=np.flatnonzero(np.bincount(spells["cell"].to_numpy())),
-        causes=spells["cause"].drop_nulls().unique().to_list() if wanted["cause"] else [],
+        causes=spells["cause"].drop_nulls().unique().to_list() if model.by_cause else [],
         dated=bool(spells["dated"].all()),
-        has_amounts=wanted["amount"] and not spells["amount"].has_nulls(),
+        has_amounts=not spells["amount"].has_nulls(),
     )
 
 

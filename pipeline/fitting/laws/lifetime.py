@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.integrate import tanhsinh
-from scipy.optimize import elementwise
 
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
@@ -56,6 +55,9 @@ def _solve(law: Law, age: Floats, integral: Floats, p: list[Floats]) -> Floats:
     def excess(log_years: Floats, age: Floats, integral: Floats, *p: Floats) -> Floats:
         reached = integrated_hazard(law, np.array(p), age, age + np.exp(log_years))
         return np.asarray(np.clip(np.nan_to_num(np.log(reached / integral), nan=800), -800, 800))
+
+    # Slow to import, like `scipy.integrate`, and a fit needs neither.
+    from scipy.optimize import elementwise
 
     arguments = (age, integral, *p)
     bracket = elementwise.bracket_root(excess, 0.0, 3.0, xmin=_SHORTEST, xmax=_LONGEST, args=arguments, maxiter=12)
@@ -177,7 +179,9 @@ class Lifetime:
             integral = self.integrated_hazard(age, np.exp(log_years), upper=upper)
             return np.asarray(order * np.exp(order * log_years - np.nan_to_num(integral, nan=np.inf)))
 
-        pieces = tanhsinh(integrand, np.append(edges[0] - 40, edges[:-1]), edges, rtol=1e-13, maxlevel=7)
+        pieces = scipy.integrate.tanhsinh(
+            integrand, np.append(edges[0] - 40, edges[:-1]), edges, rtol=1e-13, maxlevel=7
+        )
         total = float(pieces.integral.sum())
         if end == horizon or integrand(edges[-1:])[0] < 1e-14 * total:
             return total
