@@ -42,10 +42,7 @@ class Design:
     def __init__(self, terms: Sequence[Term], variables: Mapping[str, Variable], cells: pl.DataFrame) -> None:
         """`cells` has one row for each cell, and a column for each variable."""
         self.variables = variables
-        self._by_word: dict[str, list[Column]] = {}
-        for term in with_margins(terms, variables):
-            self._by_word.setdefault(term.parameter, []).extend(self._columns_of(term))
-        self.columns = list(dict.fromkeys([(), *(c for own in self._by_word.values() for c in own)]))
+        self.columns, self._by_word = design_columns(terms, variables)
         self.matrix = self.matrix_of(cells)
         largest = np.abs(self.matrix).max(axis=0)
         self.units: Floats = np.where(largest > 0, largest, 1.0)
@@ -111,16 +108,27 @@ class Design:
                 known &= np.isclose(scaled[:, kept] @ relation, scaled[:, dropped], atol=1e-6).all(axis=1)
         return known
 
-    def _columns_of(self, term: Term) -> list[Column]:
-        choices: list[Sequence[str | None]] = [
-            (None,) if (levels := self.variables[name].levels) is None else levels[1:] for name in term.variables
-        ]
-        if (size := int(np.prod([len(choice) for choice in choices], dtype=float))) > MOST_COLUMNS:
-            raise InputError(
-                f"The term {':'.join(term.variables)} needs {count(size, 'parameter')}, and the limit is "
-                f"{MOST_COLUMNS}. Group its levels, or list a number under `numeric`."
-            )
-        return [tuple(zip(term.variables, levels, strict=True)) for levels in product(*choices)]
+
+def design_columns(
+    terms: Sequence[Term], variables: Mapping[str, Variable]
+) -> tuple[list[Column], dict[str, list[Column]]]:
+    """Every column, and those that act on each parameter that the formula names."""
+    by_word: dict[str, list[Column]] = {}
+    for term in with_margins(terms, variables):
+        by_word.setdefault(term.parameter, []).extend(_columns_of(term, variables))
+    return list(dict.fromkeys([(), *(column for own in by_word.values() for column in own)])), by_word
+
+
+def _columns_of(term: Term, variables: Mapping[str, Variable]) -> list[Column]:
+    choices: list[Sequence[str | None]] = [
+        (None,) if (levels := variables[name].levels) is None else levels[1:] for name in term.variables
+    ]
+    if (size := int(np.prod([len(choice) for choice in choices], dtype=float))) > MOST_COLUMNS:
+        raise InputError(
+            f"The term {':'.join(term.variables)} needs {count(size, 'parameter')}, and the limit is "
+            f"{MOST_COLUMNS}. Group its levels, or list a number under `numeric`."
+        )
+    return [tuple(zip(term.variables, levels, strict=True)) for levels in product(*choices)]
 
 
 def with_margins(terms: Sequence[Term], variables: Mapping[str, Variable]) -> list[Term]:

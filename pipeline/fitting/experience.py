@@ -32,8 +32,8 @@ class Experience:
     """Like `dated`, true only if it is so of every spell."""
     spells: pl.DataFrame | None = None
     """All of them, where they are held for simulations."""
-    check_size: Callable[[int, int], None] = lambda counts, cells: None
-    """Refuses so many counts, in so many risk cells, if they would not fit in memory."""
+    check_size: Callable[[int, int], None] = lambda size, cells: None
+    """Refuses a fit of so many bytes, in so many risk cells, if it would not fit in memory."""
 
 
 def number_rows(frame: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:

@@ -8,11 +8,16 @@ import polars as pl
 from pipeline.errors import InputError, InternalCheckError
 from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.fitting.coding import Coding, is_judged
-from pipeline.fitting.design import Variable
+from pipeline.fitting.design import Variable, design_columns
 from pipeline.fitting.experience import Experience
 from pipeline.fitting.tally import FITTED, Tally, tally_spells
 from pipeline.settings.models import Model
 from pipeline.wording import suggestion
+
+# From the adding of the parts to the last table: measured with a risk cell for each life.
+_BYTES_PER_COUNT = 200
+# The design matrix is copied as it is factorised.
+_BYTES_PER_CELL_AND_COLUMN = 32
 
 
 class ModelData:
@@ -23,6 +28,8 @@ class ModelData:
         self.derived = self.coding.derived
         self.tallies = _added(experience, self.coding)
         self.for_fitting = self.tallies[FITTED]
+        cells, columns = self.for_fitting.cells.height, len(design_columns(model.terms, self.variables)[0])
+        experience.check_size(_bytes(self.tallies) + cells * columns * _BYTES_PER_CELL_AND_COLUMN, cells)
 
     @property
     def spells(self) -> pl.DataFrame:
@@ -69,6 +76,10 @@ class ModelData:
         return Variable(name, tuple(levels))
 
 
+def _bytes(tallies: dict[str, Tally]) -> int:
+    return sum(tally.size for tally in tallies.values()) * _BYTES_PER_COUNT
+
+
 def _added(experience: Experience, coding: Coding) -> dict[str, Tally]:
     """The parts' tallies are added whenever those waiting outgrow their total, so time is linear in their size."""
     waiting: dict[str, list[Tally]] = {}
@@ -77,7 +88,7 @@ def _added(experience: Experience, coding: Coding) -> dict[str, Tally]:
         for own in waiting.values():
             own[:] = [Tally.total(own)]
         totals = {name: own[0] for name, own in waiting.items()}
-        experience.check_size(sum(tally.size for tally in totals.values()), totals[FITTED].cells.height)
+        experience.check_size(_bytes(totals), totals[FITTED].cells.height)
         return totals
 
     count = partial(tally_spells, coding=coding, causes=max(len(experience.causes), 1))

@@ -21,8 +21,6 @@ from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.timeline import in_years
 
-# Measured with a risk cell for each life, from the adding of the parts to the last table.
-_BYTES_PER_COUNT = 200
 _TIMES = ("origin", "start", "stop")
 _HELD = ("life_id", "unit", "cell", "dated", "birth", *_TIMES, "entry_age", "exit_age", "amount", "cause", "in_force")
 
@@ -54,11 +52,8 @@ class _Reader:
             places = {name: place for place, name in enumerate(self.causes)}
             named = col("cause").replace_strict(places, default=None, return_dtype=pl.Int64)
             spells = spells.with_columns(cause=named if self.causes else pl.when("died").then(0))
-        return spells.with_columns(
-            col(name).cast(pl.Float64) if self.dated else pl.when("dated").then(name).otherwise(in_years(col(name)))
-            for name in _TIMES
-            if name in columns
-        )
+        times = [name for name in _TIMES if name in columns and not self.dated]
+        return spells.with_columns(pl.when("dated").then(name).otherwise(in_years(col(name))) for name in times)
 
 
 def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experience:
@@ -109,14 +104,13 @@ def _reduce(part: Part, reader: _Reader, reduction: Callable[[pl.DataFrame], Any
     return reduction(reader.read(part, columns))
 
 
-def _check_size(work: Work, model: Model, counts: int, cells: int) -> None:
+def _check_size(work: Work, model: Model, size: int, cells: int) -> None:
     settings = work.settings
-    excess = counts * _BYTES_PER_COUNT - rows_that_fit(settings) * BYTES_PER_ROW
+    excess = size - rows_that_fit(settings) * BYTES_PER_ROW
     if settings.memory_limit and excess > 0:
         raise InputError(
-            f"{work.configuration.file}: model {model.name} needs at least {counts:,} counts, one for each distinct "
-            f"age in each of {cells:,} or more risk cells, and again for each variable that it is judged by. That does "
-            f'not fit in memory_limit = "{settings.memory_limit}". Band or round its numeric variables, round ages '
-            f"that have many decimals, use fewer factors, or raise the limit to "
+            f"{work.configuration.file}: model {model.name} has {cells:,} or more risk cells, and needs a count at "
+            f'every distinct age in each. That does not fit in memory_limit = "{settings.memory_limit}". Band or round '
+            "its numeric variables, round ages that have many decimals, use fewer factors, or raise the limit to "
             f'"{math.ceil((memory_limit(settings) + excess) / 1e8) / 10:g}GB" or more.'
         )

@@ -10,9 +10,10 @@ from scipy.special import kl_div
 from pipeline.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.fitting.counts import Episodes, chunks
-from pipeline.fitting.experience import number_rows
+from pipeline.fitting.experience import locate_rows, number_rows
 from pipeline.fitting.fit import Solution
 from pipeline.fitting.jets import Jet
+from pipeline.fitting.laws.law import Law
 from pipeline.fitting.laws.lifetime import integrated_hazard
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.tally import FITTED, Tally
@@ -41,6 +42,7 @@ class Residuals:
 
     def __init__(self, fitted: Fitted) -> None:
         data = fitted.data
+        self._matrix = fitted.design.matrix_of(data.for_fitting.cells)
         ages = np.arange(np.floor(data.for_fitting.changes.age.min()), np.ceil(data.for_fitting.changes.age.max()) + 1)
         self._views = {
             name: _View(fitted, tally, ages if name == FITTED else None) for name, tally in data.tallies.items()
@@ -55,7 +57,8 @@ class Residuals:
 
     def judge(self, solution: Solution) -> Judgement:
         """One row per level of each dimension. Ages come first, in order."""
-        expected = self._by_level({name: view.expected(solution) for name, view in self._views.items()})
+        values = np.array([own.value for own in solution.parameters(self._matrix)])
+        expected = self._by_level({name: view.expected(solution.law, values) for name, view in self._views.items()})
         shown = self._deaths + expected > 0
         deaths, expected, ages = self._deaths[shown], expected[shown], shown[: self._ages].sum()
         figures = {
@@ -75,20 +78,20 @@ class _View:
     """Deaths in one tally, as an array of totals by whole age, if ages are given, and then by cell."""
 
     def __init__(self, fitted: Fitted, tally: Tally, ages: Floats | None) -> None:
-        self._episodes, self._matrix = fitted.episodes(tally), fitted.design.matrix_of(tally.cells)
+        self._episodes, self._within = fitted.episodes(tally), locate_rows(tally.cells, fitted.data.for_fitting.cells)
         self._ages, self._tolerance = np.empty(0) if ages is None else ages, 1e-9 * fitted.deaths
         breaks: Sequence[float] = [*self._ages, *(age for fit in fitted.fits.values() for age in fit.law.breaks)]
         self._weights = reduce_episodes(self._episodes, breaks, _FINER * PANELS_PER_DOUBLING)
         died = self._episodes.deaths
         self.deaths = self._added(self._nothing(), died.cell, np.ceil(died.age) - 1, died.count)
 
-    def expected(self, solution: Solution) -> Floats:
-        law, values = solution.law, np.array([own.value for own in solution.parameters(self._matrix)])
+    def expected(self, law: Law, values: Floats) -> Floats:
+        """`values` are the law's parameters in the model's own cells."""
         panels, exact, totals, error = self._weights.panels, self._weights.exact, self._nothing(), 0.0
         for part in chunks(panels.cell.size):
             cell, ages, exposure = panels.cell[part], panels.ages[part], panels.exposure[part]
             with np.errstate(all="ignore"):
-                hazard = np.exp(law.log_hazard([Jet(own[cell, None]) for own in values], ages).value)
+                hazard = np.exp(law.log_hazard([Jet(own) for own in values[:, self._within[cell], None]], ages).value)
                 error += interpolation_error(hazard) @ np.abs(exposure).sum(axis=1)
                 self._added(totals, cell, ages[:, 0], np.maximum((hazard * exposure).sum(axis=1), 0))
         if not error < self._tolerance:
@@ -96,11 +99,11 @@ class _View:
         for part in chunks(exact.cell.size):
             owner, start, stop = split_at(exact.entry[part], exact.exit[part], self._ages)
             cell, count = exact.cell[part][owner], exact.count[part][owner]
-            self._added(totals, cell, start, integrated_hazard(law, values[:, cell], start, stop) * count)
+            self._added(totals, cell, start, integrated_hazard(law, values[:, self._within[cell]], start, stop) * count)
         return totals
 
     def _nothing(self) -> Floats:
-        return np.zeros(self._ages.size + len(self._matrix))
+        return np.zeros(self._ages.size + self._within.size)
 
     def _added(self, totals: Floats, cell: Integers, age: Floats, values: Floats) -> Floats:
         if self._ages.size:

@@ -59,7 +59,7 @@ class ModelResults:
 
     @cached_property
     def _judgements(self) -> dict[tuple[str, str], Judgement]:
-        found = {}
+        found: dict[tuple[str, str], Judgement] = {}
         for fitted in self.parts:
             if solutions := {name: fit.solution for name, fit in fitted.fits.items() if fit.solution}:
                 residuals = Residuals(fitted)

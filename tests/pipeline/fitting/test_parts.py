@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
 from pipeline.errors import InputError
-from pipeline.fitting import parts
+from pipeline.fitting import model_data
 from pipeline.fitting.counts import number_ages
 from pipeline.fitting.quantiles import order_statistics
 from pipeline.fitting.stage import fit_one_model
@@ -152,6 +152,6 @@ def test_ages_are_numbered_in_order_however_close(ages):
 
 
 def test_counts_that_outgrow_the_memory_limit_are_refused(runs, monkeypatch):
-    monkeypatch.setattr(parts, "_BYTES_PER_COUNT", 10**5)
+    monkeypatch.setattr(model_data, "_BYTES_PER_COUNT", 10**5)
     with pytest.raises(InputError, match=r'not fit in memory_limit = "1GB". Band or round its numeric variables'):
         fit_one_model(runs[1], model(formula="amount"))
