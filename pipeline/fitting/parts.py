@@ -52,8 +52,11 @@ class _Reader:
             places = {name: place for place, name in enumerate(self.causes)}
             named = col("cause").replace_strict(places, default=None, return_dtype=pl.Int64)
             spells = spells.with_columns(cause=named if self.causes else pl.when("died").then(0))
-        times = [name for name in _TIMES if name in columns and not self.dated]
-        return spells.with_columns(pl.when("dated").then(name).otherwise(in_years(col(name))) for name in times)
+        return spells.with_columns(
+            col(name).cast(pl.Float64) if self.dated else pl.when("dated").then(name).otherwise(in_years(col(name)))
+            for name in _TIMES
+            if name in columns
+        )
 
 
 def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experience:

@@ -18,7 +18,8 @@ NODES = 12
 PANELS_PER_DOUBLING = 6
 # Several laws are singular at age 0, so panels narrow towards it and stop at this share of the oldest age.
 _SMALLEST_SHARE = 2.0**-16
-_EPISODES_PER_PANEL = 6
+# A life starts one episode as it enters and another as it leaves, so this is six lives.
+_EPISODES_PER_PANEL = 12
 _AT_ONCE = 8192
 
 _UNIT_NODES = legendre.leggauss(NODES)[0]
