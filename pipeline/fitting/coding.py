@@ -12,7 +12,7 @@ from polars import col
 
 from pipeline.arrays import Floats, Integers
 from pipeline.errors import DataCheckError, InputError
-from pipeline.fitting.counts import number_keys
+from pipeline.fitting.counts import chunks, number_keys
 from pipeline.fitting.experience import Experience, number_rows, only, paired
 from pipeline.fitting.quantiles import order_statistics
 from pipeline.settings.models import Model
@@ -131,10 +131,13 @@ def is_judged(values: pl.Series) -> bool:
 
 def years_of(spells: pl.DataFrame) -> tuple[Integers, Integers]:
     """The calendar years of the first and last days of dated spells."""
-    first, last = (spells[name].cast(pl.Int64).to_numpy() for name in ("start", "stop"))
-    earliest = first.min()
-    years = year_of(np.arange(earliest, last.max()))
-    return years[first - earliest], years[last - (earliest + 1)]
+    start, stop = spells["start"].to_numpy(), spells["stop"].to_numpy()
+    earliest = int(start.min())
+    years, found = year_of(np.arange(earliest, int(stop.max()))), np.empty((2, spells.height), np.int64)
+    for part in chunks(spells.height):
+        found[0, part] = years[start[part].astype(np.int64) - earliest]
+        found[1, part] = years[stop[part].astype(np.int64) - (earliest + 1)]
+    return found[0], found[1]
 
 
 def new_year(year: int | pl.Expr) -> pl.Expr:

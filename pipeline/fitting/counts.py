@@ -33,19 +33,32 @@ def number_keys(keys: Integers) -> tuple[Integers, Integers]:
 
 def number_ages(ages: Floats) -> tuple[Integers, Floats]:
     """The same for ages. They need no sorting if no two share a bin, as with dates or up to five decimals."""
-    bins = (ages * _BINS_PER_YEAR + 0.5).astype(np.int64)
-    keys = bins // _BINS_PER_YEAR
-    bins -= keys * _BINS_PER_YEAR
-    # Few of a year's bins are used, so numbering those first keeps the table of keys small.
-    places, bins = number_keys(bins)
-    keys *= bins.size
-    keys += places
-    places, bins = number_keys(keys)
-    distinct = np.empty(bins.size)
-    distinct[places] = ages
-    if not np.array_equal(distinct[places], ages):
-        distinct, places = np.unique(ages, return_inverse=True)
+    places, used = np.empty(ages.size, np.int64), np.zeros(_BINS_PER_YEAR + 1, dtype=bool)
+    for part in chunks(ages.size):
+        places[part] = (ages[part] - np.floor(ages[part])) * _BINS_PER_YEAR + 0.5
+        used[places[part]] = True
+    # Few of a year's bins are used, so numbering those first keeps the table of ages small.
+    in_year, youngest = np.cumsum(used) - 1, np.floor(ages.min(initial=0))
+    per_year = int(in_year[-1]) + 1
+    size = int(ages.max(initial=0) - youngest + 1) * per_year
+    if size > _SLOTS_PER_KEY * ages.size:
+        return _number_by_sorting(ages)
+    table = np.full(size, np.nan)
+    for part in chunks(ages.size):
+        places[part] = (np.floor(ages[part]) - youngest) * per_year + in_year[places[part]]
+        table[places[part]] = ages[part]
+    used = ~np.isnan(table)
+    numbers = np.cumsum(used) - 1
+    for part in chunks(ages.size):
+        if not np.array_equal(table[places[part]], ages[part]):
+            return _number_by_sorting(ages)
+        places[part] = numbers[places[part]]
     # Zero has two signs, and either might have come last.
+    return places, table[used] + 0.0
+
+
+def _number_by_sorting(ages: Floats) -> tuple[Integers, Floats]:
+    distinct, places = np.unique(ages, return_inverse=True)
     return places, distinct + 0.0
 
 

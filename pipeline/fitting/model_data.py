@@ -15,7 +15,7 @@ from pipeline.settings.models import Model
 from pipeline.wording import suggestion
 
 # From the adding of the parts to the last table: measured with a risk cell for each life.
-_BYTES_PER_COUNT = 200
+_BYTES_PER_COUNT = 250
 # The design matrix is copied as it is factorised.
 _BYTES_PER_CELL_AND_COLUMN = 32
 

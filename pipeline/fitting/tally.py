@@ -71,9 +71,11 @@ class _Counter:
     def __init__(self, spells: pl.DataFrame, coding: Coding, causes: int) -> None:
         ages = [spells["entry_age"].to_numpy(), spells["exit_age"].to_numpy()]
         if coding.dated:
-            first, last = years_of(spells)
-            self._years = pl.DataFrame({"year": np.arange(first.min(), last.max() + 1, dtype=np.float64)})
-            self._first, self._last = first - first.min(), last - first.min()
+            self._first, self._last = years_of(spells)
+            earliest = self._first.min()
+            self._years = pl.DataFrame({"year": np.arange(earliest, self._last.max() + 1, dtype=np.float64)})
+            self._first -= earliest
+            self._last -= earliest
             self._anchor, anchors = number_keys(spells[coding.anchor].cast(pl.Int64).to_numpy())
             self._anchors = anchors.size
             days = self._years.select(day=new_year(col("year").cast(pl.Int64)))

@@ -145,8 +145,12 @@ def test_order_statistics_are_exact_among_ties_and_neighbours():
     assert found.tolist() == sorted(values)
 
 
-@pytest.mark.parametrize("ages", [[60 + 1 / 365, 60 + 1 / 366, 0, 61, 60 + 1 / 365], [60 + 1e-9, 60, 60 - 1e-9, 60]])
+@pytest.mark.parametrize(
+    "ages", [[60 + 1 / 365, 60 + 1 / 366, 0, 61, -0.5, -1], [60 + 1e-9, 60, 60 - 1e-9], [1e5, 0.1]]
+)
 def test_ages_are_numbered_in_order_however_close(ages):
+    # Enough of them to be worth a table.
+    ages = ages * 50
     place, distinct = number_ages(np.array(ages))
     assert (distinct.tolist(), distinct[place].tolist()) == (sorted(set(ages)), ages)
 
