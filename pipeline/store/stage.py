@@ -11,12 +11,13 @@ from pipeline.store.manifest import FORMAT_VERSION, Manifest, TableRecord, descr
 from pipeline.store.versions import version_folder, version_numbers
 from pipeline.store.work import Work
 from pipeline.tables.records import Rejects
-from pipeline.validation.rejects import all_rejects, rejects_file
+from pipeline.validation.rejects import all_rejects, rejects_file, write_rejects_by_rule
 
 
 def write_version(work: Work) -> None:
     """Add the manifest and rename the results into place under the next free number."""
     work.write_result(Rejects, all_rejects(work))
+    write_rejects_by_rule(work)
     study_folder = work.configuration.study_folder
     manifest = _describe(work)
     for path in work.results.iterdir():

@@ -5,6 +5,7 @@ from pipeline.tables.base import Table
 
 TABLES: tuple[type[Table], ...] = (
     records.Rejects,
+    records.RejectsByRule,
     records.Reconciliation,
     quality.DataQuality,
     records.PolicyLives,

@@ -21,6 +21,19 @@ class Rejects(Table):
     died: bool = column("Whether the row reports the decrement studied; null if unknown", nullable=True)
 
 
+class RejectsByRule(Table):
+    """One row per input file and rule that any of its rows failed. A row that failed two rules counts under both."""
+
+    _name = "rejects_by_rule"
+    _key = ("source", "rule")
+
+    source: str = column(_SOURCE)
+    rule: str = column("The rule broken")
+    records: int = column("Rows that broke it", ge=1)
+    dead: int = column("Those that report the decrement studied", ge=0)
+    alive: int = column("Those that do not. The rest are of unknown status, or are reserves", ge=0)
+
+
 class Reconciliation(Table):
     """One row per step from rows read to deaths studied, in order; in a reserve refresh, to knots."""
 

@@ -9,7 +9,7 @@ from pipeline.errors import DataCheckError
 from pipeline.store.spreadsheet import spreadsheet_csv
 from pipeline.store.work import Work
 from pipeline.tables.base import conform
-from pipeline.tables.records import Rejects
+from pipeline.tables.records import Rejects, RejectsByRule
 from pipeline.validation.rules import Rule
 from pipeline.wording import count
 
@@ -29,6 +29,13 @@ def write_rejects_file(work: Work, rejects: pl.DataFrame) -> Path:
 def all_rejects(work: Work) -> pl.DataFrame:
     """The rejects of every input read."""
     return pl.concat(work.read(name) for name in ("policy_rejects", "reserve_rejects") if work.path(name).exists())
+
+
+def write_rejects_by_rule(work: Work) -> None:
+    """Set aside the counts of rejects, which can leave the store where the rows cannot."""
+    died = pl.col("died")
+    counts = all_rejects(work).group_by("source", "rule").agg(records=pl.len(), dead=died.sum(), alive=(~died).sum())
+    work.write_result(RejectsByRule, counts.sort("records", "source", "rule", descending=[True, False, False]))
 
 
 def rejected_rows(rejects: pl.DataFrame) -> pl.DataFrame:
