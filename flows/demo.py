@@ -16,6 +16,7 @@ end = 2019-12-31
 min_age = 60
 max_age = 105
 factors = ["region"]
+select_years = 5                  # split the exposure by policy year
 
 [[extracts]]
 path = "policies.csv"
@@ -42,6 +43,34 @@ name = "smooth"
 name = "pricing"
 model = "basic"
 interest = [0.02, 0.04]
+
+[reserves]                        # a made-up reserving basis, to set beside the experience
+path = "expectancies.csv"
+by = ["sex"]
+repair = true                     # one of its expectancies is mistyped
+functions = ["piecewise_linear"]
+"""
+
+_EXPECTANCIES = """\
+sex,age,expectancy
+F,60,26.5
+F,65,20.9
+F,70,17.5
+F,75,13.5
+F,80,10.0
+F,85,7.2
+F,90,5.0
+F,95,3.4
+F,100,2.4
+M,60,23.1
+M,65,18.8
+M,70,14.9
+M,75,11.5
+M,80,8.6
+M,85,6.2
+M,90,4.5
+M,95,3.2
+M,100,2.4
 """
 
 _RESERVES = """\
@@ -65,6 +94,7 @@ def write_demo(folder: Path) -> list[Path]:
         "policies.csv": simulate_book(Book(lives=40_000, bad_rows=24)).drop("true_life").write_csv(),
         "claims.csv": simulate_loss_run(claims=20_000, seed=1).write_csv(),
         "standard.csv": standard_table(loading=1.1).write_csv(),
+        "expectancies.csv": _EXPECTANCIES,
         "study.toml": _STUDY,
         "reserves.toml": _RESERVES,
     }

@@ -1,13 +1,63 @@
 """The report as one HTML file."""
 
-from html import escape
+from functools import cache
 
+import jinja2
+
+from pipeline.report.basis import basis_section
+from pipeline.report.blocks import Chart, HeatMap
+from pipeline.report.crude import hazard_by_sex
+from pipeline.report.data import data_section
+from pipeline.report.experience import experience_section
+from pipeline.report.fitted import FittedHazards
+from pipeline.report.headlines import headlines
+from pipeline.report.library import charting_library
+from pipeline.report.models import models_section
+from pipeline.report.reserves import hazard_by_group, reserves_section
+from pipeline.report.results import Results
+from pipeline.report.summary import kind_of, long_date, remarks, scope
 from pipeline.store.versions import Version
 
 
 def report_page(version: Version, previous: Version | None) -> str:
-    """The whole page. `previous` is the version to compare with."""
-    manifest = version.manifest
-    title = escape(f"{manifest.name}, version {manifest.version}")
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in manifest.warnings)
-    return f'<!doctype html><meta charset="utf-8"><title>{title}</title><h1>{title}</h1><ul>{warnings}</ul>\n'
+    """The whole page. `previous` is the version to compare with. The same versions give the same text."""
+    results, picture = Results(version), None
+    sections = [data_section(results), models_section(results), reserves_section(results), basis_section(results)]
+    if results.has("exposure"):
+        fitted = FittedHazards(results)
+        sections.insert(1, experience_section(results, fitted))
+        picture = hazard_by_sex(results, fitted)
+    elif results.has("gauntlet"):
+        picture = hazard_by_group(results)
+    sections = [section for section in sections if section.blocks]
+    blocks = [picture, *(block for section in sections for block in section.blocks)]
+    charts = [block for block in blocks if block and isinstance(block, Chart | HeatMap)]
+    numbers = {id(chart): number for number, chart in enumerate(charts)}
+    return _template().render(
+        manifest=version.manifest,
+        kind=kind_of(results),
+        scope=scope(results),
+        made=long_date(version.manifest.created_at),
+        headlines=headlines(results),
+        picture=picture,
+        remarks=list(remarks(results, previous and Results(previous))),
+        sections=sections,
+        selectors=results.selectors(),
+        number_of=lambda block: numbers[id(block)],
+        charts=[chart.data() for chart in charts],
+        library=charting_library() if charts else None,
+    )
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pipeline.report", "assets"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment.get_template("page.html")

@@ -1,0 +1,146 @@
+"""Charts of crude rates: by age with the fitted curves, by policy year, and male over female."""
+
+import numpy as np
+import polars as pl
+from polars import col
+from scipy.special import betaincinv
+
+from pipeline.estimates.poisson import poisson_limits
+from pipeline.exposure.cube import summed
+from pipeline.report.blocks import Axis, Chart, Series, When
+from pipeline.report.figures import cell_name
+from pipeline.report.fitted import FittedHazards
+from pipeline.report.results import Levels, Results, split, within
+
+HAZARD = Axis("Hazard (a year, log scale)", "log")
+_MOST_GRADUATIONS = 2
+
+
+def hazard_by_sex(results: Results, fitted: FittedHazards) -> Chart:
+    """The first screen's chart: each sex, with the first selected law that can be laid over it."""
+    groups = [levels for levels in results.groups if "sex" in levels] or [{}]
+    series, law = [], ""
+    for colour, levels in enumerate(groups):
+        name = cell_name(levels, results.everyone)
+        series.append(_crude(results, levels, "age", name, {}, colour))
+        if chosen := [place for place in fitted.of(levels) if results.fits[place].selected]:
+            law = results.fits[chosen[0]].label
+            rates = fitted.of(levels)[chosen[0]]
+            series.append(Series(f"{name}, fitted", "line", fitted.ages, rates, colour=colour, listed=False))
+    return Chart(
+        title="Crude hazard by age" + f", with the {law} fit" * bool(law),
+        note="Bars are 95% Poisson limits.",
+        x=Axis(results.age_title, "whole"),
+        y=HAZARD,
+        series=series if _has_deaths(results) else [],
+    )
+
+
+def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
+    """Each group's crude hazards, under every fit and graduation of just those lives."""
+    series = []
+    for group, levels in enumerate(results.groups if _has_deaths(results) else ()):
+        series.append(_crude(results, levels, "age", "Crude", {"group": [group]}))
+        series += [
+            Series(results.fits[fit].label, "line", fitted.ages, rates, colour=1, when={"group": [group], "fit": [fit]})
+            for fit, rates in fitted.of(levels).items()
+        ]
+        series += _graduations(results, levels, {"group": [group]})
+    note = f"{results.deaths} over central exposure, with 95% Poisson limits; ages with none are not shown."
+    if results.fits:
+        note += " The fit is weighted at each age by the group's own mix of risk factors."
+        if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
+            note += " Where it is missing, the stored tables cannot give that mix: see the residuals under Models."
+    return Chart(
+        title="Crude and fitted hazard", note=note, x=Axis(results.age_title, "whole"), y=HAZARD, series=series
+    )
+
+
+def hazard_by_duration(results: Results) -> Chart | None:
+    """Where the exposure is split by policy year."""
+    if "duration" not in results.table("exposure").columns:
+        return None
+    return Chart(
+        title="Crude hazard by policy year",
+        note=f"All ages together, so it also reflects ageing. {pooling_note(results)}",
+        x=Axis("Policy year", "whole"),
+        y=Axis("Hazard (a year)"),
+        series=[
+            _crude(results, levels, "duration", "Crude", {"group": [group]})
+            for group, levels in enumerate(results.groups if _has_deaths(results) else ())
+        ],
+    )
+
+
+def pooling_note(results: Results) -> str:
+    """Words for the last policy year, where it stands for all later ones."""
+    years = results.study["select_years"]
+    return f"Year {years + 1} includes all later years." if years else ""
+
+
+def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
+    """With exact limits: given an age's deaths, the men's share of them is binomial."""
+    if len(results.levels.get("sex", ())) < 2:
+        return None
+    men, women = (_totals(results, {"sex": sex}, "age").filter(col("deaths") > 0) for sex in "MF")
+    both = men.join(women, "age", suffix="_women", maintain_order="left")
+    if both.is_empty():
+        return None
+    male, female = both["deaths"].to_numpy(), both["deaths_women"].to_numpy()
+    scale = (both["central_exposure_women"] / both["central_exposure"]).to_numpy()
+    shares = male / (male + female), betaincinv(male, female + 1, 0.025), betaincinv(male + 1, female, 0.975)
+    ratio, lower, upper = (share / (1 - share) * scale for share in shares)
+    series = [Series("Crude", "points", both["age"], ratio, lower, upper, more={"Men": male, "Women": female})]
+    of_men, of_women = fitted.of({"sex": "M"}), fitted.of({"sex": "F"})
+    with np.errstate(all="ignore"):
+        series += [
+            Series(results.fits[n].label, "line", fitted.ages, of_men[n] / of_women[n], colour=1, when={"fit": [n]})
+            for n in of_men
+            if n in of_women
+        ]
+    return Chart(
+        title="Male over female hazard",
+        note=f"{results.everyone}, with exact 95% limits, at ages where both sexes have {results.deaths.lower()}.",
+        x=Axis(results.age_title, "whole"),
+        y=Axis("Ratio (log scale)", "log", 1),
+        series=series,
+    )
+
+
+def _has_deaths(results: Results) -> bool:
+    return bool(results.table("exposure")["deaths"].sum())
+
+
+def _totals(results: Results, levels: Levels, by: str) -> pl.DataFrame:
+    return summed(within(results.table("exposure"), levels).select(by, "deaths", "central_exposure"), [by])
+
+
+def _crude(results: Results, levels: Levels, by: str, name: str, when: When, colour: int = 0) -> Series:
+    totals = _totals(results, levels, by)
+    deaths, years = totals["deaths"].to_numpy().astype(np.float64), totals["central_exposure"].to_numpy()
+    lower, upper = poisson_limits(deaths)
+    more = {results.deaths: deaths, "Exposure (years)": years}
+    return Series(name, "points", totals[by], deaths / years, lower / years, upper / years, colour, when, more)
+
+
+def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
+    if not results.has("graduated_rates"):
+        return []
+    curves = split(within(results.table("graduated_rates"), levels), ["graduation"])
+    names = [own["name"] for own in results.settings["graduations"] if set(own["by"]) >= set(levels)]
+    series = []
+    for number, name in enumerate([name for name in names if (name,) in curves][:_MOST_GRADUATIONS]):
+        cells = curves[name,].filter(col("central_exposure") > 0)
+        totals = summed(
+            cells.select("age", "central_exposure", deaths=col("hazard") * col("central_exposure")), ["age"]
+        )
+        # If a part of the group failed to graduate, the rest would not stand for it.
+        if np.isclose(totals["central_exposure"].sum(), _exposure_at(results, levels, totals["age"])):
+            hazard = totals["deaths"] / totals["central_exposure"]
+            series.append(Series(f"Graduation {name}", "dashes", totals["age"], hazard, colour=2 + number, when=when))
+    return series
+
+
+def _exposure_at(results: Results, levels: Levels, ages: pl.Series) -> float:
+    cells = within(results.table("exposure"), levels).filter(col("age").is_in(ages.implode()))
+    return float(cells["central_exposure"].sum())

@@ -1,0 +1,138 @@
+"""The section on the data: what was read, what was set aside, and where the exposure lies."""
+
+from collections.abc import Iterator
+
+from pipeline.exposure.cube import summed
+from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Notes, Section, Series
+from pipeline.report.figures import fixed, text, unless_zero, whole, words
+from pipeline.report.results import Results
+from pipeline.validation.policy_rules import POLICY_RULES
+from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
+
+
+def data_section(results: Results) -> Section:
+    """From rows to lives, and on to exposure."""
+    return Section(
+        "Data",
+        [
+            _reconciliation(results, "reconciliation"),
+            _reconciliation(results, "reserve_reconciliation"),
+            _rejects(results),
+            _screens(results),
+            *_merges(results),
+            _exposure(results),
+        ],
+    )
+
+
+def _reconciliation(results: Results, table: str) -> Grid:
+    rows = results.rows(table)
+    is_reserves = table != "reconciliation" or results.manifest.flow == "reserve_refresh"
+    return Grid(
+        title="From rows to knots" if is_reserves else f"From rows to {results.lives}",
+        wide=True,
+        rows=[row | {"strong": row is rows[-1]} for row in rows],
+        columns=[
+            Column("Step", "step", words),
+            Column("What it removes", "description"),
+            Column("Removed", "records_removed", unless_zero, "Records"),
+            Column("Left", "records", whole, "Records"),
+            Column("Removed", "deaths_removed", unless_zero, results.deaths),
+            Column("Left", "deaths", whole, results.deaths),
+        ],
+    )
+
+
+def _rejects(results: Results) -> Grid:
+    policies = {rule.name: rule.advice for rule in POLICY_RULES}
+    reserves = {rule.name: rule.advice for rule in (*EXPECTANCY_RULES, *CLAIM_RULES)}
+    reserve_source = results.manifest.inputs[-1].source if results.has("gauntlet") else None
+    rows = results.rows("rejects_by_rule")
+    for row in rows:
+        row["advice"] = (reserves if row["source"] == reserve_source else policies).get(row["rule"])
+        if not row["dead"] + row["alive"]:
+            row |= {"dead": None, "alive": None}
+    return Grid(
+        title="Rejected rows",
+        note="A row that breaks two rules counts under both.",
+        wide=True,
+        rows=rows,
+        columns=[
+            Column("Rule", "rule", words),
+            Column("File", "source"),
+            Column("Cause and remedy", "advice"),
+            Column("Rows", "records", whole),
+            Column(results.deaths, "dead", whole),
+            Column("Others", "alive", whole),
+        ],
+    )
+
+
+def _screens(results: Results) -> Block | None:
+    if "data_quality" not in results.manifest.tables:
+        return None
+    if not results.has("data_quality"):
+        return Notes(title="Screens", wide=True, items=["The screens for faults that pass the row checks found none."])
+    return Grid(
+        title="Screens",
+        wide=True,
+        rows=[row | {"finding": f"{row['finding']} {row['advice']}"} for row in results.rows("data_quality")],
+        columns=[
+            Column("Screen", "screen", words),
+            Column("File", "source"),
+            Column("Finding", "finding"),
+            Column("Rows", "records", whole),
+            Column(results.deaths, "deaths", whole),
+        ],
+    )
+
+
+def _merges(results: Results) -> Iterator[Grid]:
+    bands = results.rows("policies_per_life")
+    for band in bands:
+        low, high = band["amount_from"], band["amount_to"]
+        band["band"] = "No amount" if len(bands) > 1 else "All"
+        if low is not None:
+            band["band"] = f"{low:,.10g} " + ("and over" if high is None else f"to under {high:,.10g}")
+    yield Grid(
+        title="Policies per life",
+        note="Every life read, whether or not the study observes it.",
+        rows=bands,
+        columns=[
+            Column("Life's total amount", "band", text),
+            Column("Lives", "lives", whole),
+            Column("Policies", "policies", whole),
+            Column("Per life", "policies_per_life", fixed(2)),
+            Column("With several", "lives_with_several", whole),
+            Column("Most", "most_policies", whole),
+        ],
+    )
+    yield Grid(
+        title="Policies merged into lives",
+        rows=results.rows("merges_by_rule"),
+        columns=[
+            Column("Matched on", "rule", words),
+            Column("Merges", "merges", whole),
+            Column("Lives", "lives", whole),
+        ],
+    )
+
+
+def _exposure(results: Results) -> Block | None:
+    if not results.has("exposure"):
+        return None
+    cells, ages = results.table("exposure").select("age", "year", "central_exposure"), Axis(results.age_title, "whole")
+    if cells["year"].drop_nulls().n_unique() < 2:
+        totals = summed(cells, ["age"])
+        bars = Series("Exposure", "bars", totals["age"], totals["central_exposure"])
+        return Chart(title="Exposure by age", wide=True, x=ages, y=Axis("Central exposure (years)"), series=[bars])
+    totals = summed(cells.drop_nulls("year"), ["age", "year"])
+    return HeatMap(
+        title="Exposure by age and calendar year",
+        note="Rows without dates are not shown." * cells["year"].has_nulls(),
+        wide=True,
+        x=ages,
+        y=Axis("Calendar year", "whole"),
+        unit="Central exposure (years)",
+        cells=totals.select(x="age", y="year", value="central_exposure"),
+    )

@@ -1,0 +1,36 @@
+"""A stored version's report, written to a file of the user's."""
+
+from pathlib import Path
+
+from pipeline.errors import InputError
+from pipeline.report.page import report_page
+from pipeline.report.workbook import report_workbook
+from pipeline.store.versions import Version, open_version, version_numbers
+
+
+def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
+    """Write a new page or workbook, as the file's name says, and return the version that it is of."""
+    suffix = out.suffix.lower()
+    if suffix not in (".html", ".htm", ".xlsx"):
+        raise InputError(f"{out}: the name must end in .html, or in .xlsx for a workbook.")
+    if study_folder.resolve() in out.resolve().parent.parents:
+        raise InputError(f"{out} is inside a stored version, which never changes. Choose another folder.")
+    if out.exists():
+        raise InputError(f"{out} exists already. Remove it, or choose another name.")
+    version = open_version(study_folder, number)
+    previous = _previous(study_folder, version.manifest.version)
+    content = report_workbook(version, previous) if suffix == ".xlsx" else report_page(version, previous).encode()
+    try:
+        with out.open("xb") as file:
+            file.write(content)
+    except OSError as error:
+        raise InputError(f"{out}: cannot write a new file there ({error.strerror}). Choose another name.") from None
+    return version
+
+
+def _previous(study_folder: Path, number: int) -> Version | None:
+    earlier = [other for other in version_numbers(study_folder) if other < number]
+    try:
+        return open_version(study_folder, earlier[-1]) if earlier else None
+    except InputError:
+        return None

@@ -1,0 +1,142 @@
+"""A version as the report may see it, and the choices that its selectors offer."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import polars as pl
+from polars import col
+
+from pipeline.report.figures import cell_name, law_name
+from pipeline.store.manifest import InputRecord
+from pipeline.store.versions import Version
+from pipeline.tables.catalogue import TABLES
+
+AGGREGATES = {table._name: table for table in TABLES if table._aggregate}
+MOST_GROUPS = 24
+MOST_LEVELS = 12
+MOST_FITS = 48
+
+Levels = Mapping[str, Any]
+
+
+class Fit(NamedTuple):
+    """A law that has rates in a model."""
+
+    model: str
+    law: str
+    label: str
+    selected: bool
+
+
+class Results:
+    """The manifest and aggregate tables. Nothing else in the report opens a file of the store."""
+
+    def __init__(self, version: Version) -> None:
+        self.version, self.manifest, self.settings = version, version.manifest, version.manifest.settings
+        self.study: dict[str, Any] = self.settings["study"]
+        self._tables: dict[str, pl.DataFrame] = {}
+        by_life = self.study["decrement"] == "death"
+        self.lives = "lives" if by_life else "policies"
+        self.deaths = "Deaths" if by_life else f"Exits by {self.study['decrement']}"
+        self.everyone = f"All {self.lives}"
+
+    def has(self, name: str) -> bool:
+        """Whether the version has this aggregate table, with any rows."""
+        return name in AGGREGATES and name in self.manifest.tables and self.manifest.tables[name].rows > 0
+
+    def table(self, name: str) -> pl.DataFrame:
+        """An aggregate table."""
+        if name not in self._tables:
+            self._tables[name] = self.version.table(AGGREGATES[name]._name)
+        return self._tables[name]
+
+    def rows(self, name: str, **where: Any) -> list[dict[str, Any]]:
+        """The matching rows of a table, or none if the version lacks it."""
+        return within(self.table(name), where).to_dicts() if self.has(name) else []
+
+    def own_columns(self, name: str) -> list[str]:
+        """A table's factors or `by` columns, with sex."""
+        declared = set(AGGREGATES[name].to_schema().columns) - {"sex", "reserve_group"}
+        return [column for column in self.table(name).columns if column not in declared]
+
+    @property
+    def files(self) -> list[InputRecord]:
+        """Every file that the run read, once each."""
+        read = (*self.manifest.inputs, *self.manifest.standard_tables, self.manifest.decisions)
+        return list({(file.source, file.sha256): file for file in read if file}.values())
+
+    @property
+    def age_title(self) -> str:
+        basis = self.study["age_basis"]
+        return (
+            f"{basis.capitalize()} age (years)" if basis in ("insuring", "fiscal") else f"Age {basis} birthday (years)"
+        )
+
+    @cached_property
+    def levels(self) -> dict[str, list[str]]:
+        """For sex and each factor that varies, its levels from the most exposed to the least."""
+        if not self.has("exposure"):
+            return {}
+        exposure, found = self.table("exposure"), {}
+        for name in ("sex", *self.study["factors"]):
+            if exposure[name].n_unique() > 1:
+                totals = exposure.drop_nulls(name).group_by(name).agg(col("central_exposure").sum().round(6))
+                found[name] = totals.sort("central_exposure", name, descending=[True, False])[name].to_list()
+        return found
+
+    @cached_property
+    def groups(self) -> list[Levels]:
+        """Everyone, then the most exposed levels of each factor."""
+        most = min(MOST_LEVELS, max(2, MOST_GROUPS // max(len(self.levels) - 1, 1)))
+        chosen = [{name: level} for name, levels in self.levels.items() for level in sorted(levels[:most])]
+        return [{}, *chosen[: MOST_GROUPS + 2]]
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        """Each model's selected law, then its others by AIC. With very many, the worst of each are left out."""
+        if not self.has("model_fits"):
+            return []
+        solved = self.table("model_fits").filter(col("status") != "failed")
+        models = solved.partition_by("model", maintain_order=True)
+        return [
+            Fit(model, law, f"{model}: " * (len(models) > 1) + law_name(law), selected)
+            for own in models
+            for model, law, selected in own.sort(~col("selected"), "aic", maintain_order=True)
+            .head(max(MOST_FITS // len(models), 1))
+            .select("model", "law", "selected")
+            .iter_rows()
+        ][:MOST_FITS]
+
+    @cached_property
+    def bases(self) -> list[str]:
+        """The expected bases that cover any exposure."""
+        return [row["basis"] for row in self.rows("actual_expected_summary", grouping="all")]
+
+    @cached_property
+    def reserve_groups(self) -> list[Levels]:
+        """The first groups of the reserves."""
+        if not self.has("gauntlet"):
+            return []
+        by = self.settings["reserves"]["by"]
+        return self.table("gauntlet").select(by).unique(maintain_order=True).head(MOST_GROUPS).to_dicts() or [{}]
+
+    def selectors(self) -> dict[str, tuple[str, list[str]]]:
+        """The label and options of each selector that has a choice to offer."""
+        offered = {
+            "fit": ("Law", [fit.label + " (selected)" * fit.selected for fit in self.fits]),
+            "group": ("Group", [cell_name(levels, self.everyone) for levels in self.groups]),
+            "basis": ("Basis", self.bases),
+            "reserve": ("Group", [cell_name(levels) for levels in self.reserve_groups]),
+        }
+        return {name: selector for name, selector in offered.items() if len(selector[1]) > 1}
+
+
+def within(frame: pl.DataFrame, levels: Levels) -> pl.DataFrame:
+    """The rows that have these levels."""
+    return frame.filter(col(name).eq_missing(level) for name, level in levels.items()) if levels else frame
+
+
+def split(frame: pl.DataFrame, by: Sequence[str]) -> dict[tuple[Any, ...], pl.DataFrame]:
+    """The rows of each combination of levels, in the order first met."""
+    return frame.partition_by(by, as_dict=True) if by else {(): frame}

@@ -1,0 +1,78 @@
+"""The first screen: what was studied, what changed, and what needs a person."""
+
+from collections.abc import Iterator
+from datetime import date
+
+from pipeline.report.blocks import Block, Column, Grid, Notes
+from pipeline.report.headlines import changes
+from pipeline.report.results import Results
+from pipeline.wording import count, listing
+
+_MOST_WARNINGS = 40
+
+
+def long_date(day: date | str) -> str:
+    """Such as "1 January 2015"."""
+    day = date.fromisoformat(day) if isinstance(day, str) else day
+    return f"{day.day} {day:%B %Y}"
+
+
+def kind_of(results: Results) -> str:
+    """What sort of run made the version."""
+    if results.has("exposure"):
+        return "Mortality experience study" if results.lives == "lives" else "Experience study"
+    return "Reserve refresh" if results.has("gauntlet") else "Records merged into lives"
+
+
+def scope(results: Results) -> str:
+    """A sentence on what was studied."""
+    files = listing((file.source for file in results.manifest.inputs), 4)
+    if not results.has("exposure"):
+        by = results.settings["reserves"]["by"] if results.has("gauntlet") else []
+        return f"From {files}" + f", by {listing(by)}" * bool(by) + "."
+    study, exposure = results.study, results.table("exposure")
+    period = f" from {long_date(study['start'])} to {long_date(study['end'])}" if exposure["year"].count() else ""
+    period += f", less {count(len(study['exclude']), 'excluded period')}," * bool(study["exclude"])
+    ages = " to ".join(map(str, dict.fromkeys([exposure["age"].min(), exposure["age"].max()])))
+    by = f", by {listing(results.levels)}" * bool(results.levels)
+    return f"{results.deaths}{period} at ages {ages}{by}. From {files}."
+
+
+def remarks(results: Results, previous: Results | None) -> Iterator[Block]:
+    """The warnings, then the changes."""
+    warnings = results.manifest.warnings
+    if warnings:
+        left_out = len(warnings) - _MOST_WARNINGS
+        yield Notes(
+            title=f"{count(len(warnings), 'warning')} to review",
+            items=warnings[:_MOST_WARNINGS],
+            note=f"The manifest and the workbook have {left_out:,} more." * (left_out > 0),
+            urgent=True,
+        )
+    else:
+        yield Notes(title="Warnings", items=["The run raised none."])
+    if previous is None:
+        first = results.manifest.version == 1
+        yield Notes(
+            title="Changes", items=["This is the first version." if first else "No earlier version could be compared."]
+        )
+        return
+    moved, causes = changes(results, previous)
+    title = f"Since version {previous.manifest.version}, of {long_date(previous.manifest.created_at)}"
+    if not moved:
+        yield Notes(title=title, items=causes)
+        return
+    yield Grid(
+        title=title,
+        note=" ".join(causes),
+        rows=[
+            {"name": now.name, "then": then.written, "now": now.written, "change": now.change_from(then)}
+            for then, now in moved
+        ],
+        columns=[
+            Column("", "name"),
+            Column(f"Version {previous.manifest.version}", "then", str),
+            Column(f"Version {results.manifest.version}", "now", str),
+            Column("Change", "change", str),
+        ],
+    )
