@@ -82,7 +82,8 @@ class Column(NamedTuple):
 
     @property
     def style(self) -> str:
-        return "verbatim" if self.form is verbatim else "text" if self.form in (text, words, law_name) else "number"
+        styles: dict[Form, str] = {verbatim: "verbatim", text: "text", words: "text name", law_name: "text name"}
+        return styles.get(self.form, "number")
 
 
 @dataclass(frozen=True, kw_only=True)

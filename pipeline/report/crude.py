@@ -12,7 +12,7 @@ from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards
 from pipeline.report.results import Levels, Results, split, within
 
-HAZARD = Axis("Hazard (a year, log scale)", "log")
+HAZARD = Axis("Hazard (per year, log scale)", "log")
 _MOST_GRADUATIONS = 2
 
 
@@ -50,7 +50,7 @@ def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
     if results.fits:
         note += " The fit is weighted at each age by the group's own mix of risk factors."
         if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
-            note += " Where it is missing, the stored tables cannot give that mix: see the residuals under Models."
+            note += " It is not drawn if it is of one cause, by duration, or needs a mix that is not stored."
     return Chart(
         title="Crude and fitted hazard", note=note, x=Axis(results.age_title, "whole"), y=HAZARD, series=series
     )
@@ -60,22 +60,18 @@ def hazard_by_duration(results: Results) -> Chart | None:
     """Where the exposure is split by policy year."""
     if "duration" not in results.table("exposure").columns:
         return None
+    years = results.study["select_years"]
+    pooling = f" Year {years + 1} includes all later years." if years else ""
     return Chart(
         title="Crude hazard by policy year",
-        note=f"All ages together, so it also reflects ageing. {pooling_note(results)}",
+        note="All ages together, so it also reflects ageing." + pooling,
         x=Axis("Policy year", "whole"),
-        y=Axis("Hazard (a year)"),
+        y=Axis("Hazard (per year)"),
         series=[
             _crude(results, levels, "duration", "Crude", {"group": [group]})
             for group, levels in enumerate(results.groups if _has_deaths(results) else ())
         ],
     )
-
-
-def pooling_note(results: Results) -> str:
-    """Words for the last policy year, where it stands for all later ones."""
-    years = results.study["select_years"]
-    return f"Year {years + 1} includes all later years." if years else ""
 
 
 def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
@@ -135,7 +131,7 @@ def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
             cells.select("age", "central_exposure", deaths=col("hazard") * col("central_exposure")), ["age"]
         )
         # If a part of the group failed to graduate, the rest would not stand for it.
-        if np.isclose(totals["central_exposure"].sum(), _exposure_at(results, levels, totals["age"])):
+        if np.isclose(float(totals["central_exposure"].sum()), _exposure_at(results, levels, totals["age"])):
             hazard = totals["deaths"] / totals["central_exposure"]
             series.append(Series(f"Graduation {name}", "dashes", totals["age"], hazard, colour=2 + number, when=when))
     return series

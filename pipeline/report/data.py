@@ -50,6 +50,7 @@ def _rejects(results: Results) -> Grid:
     rows = results.rows("rejects_by_rule")
     for row in rows:
         row["advice"] = (reserves if row["source"] == reserve_source else policies).get(row["rule"])
+        row["source"] = results.short_name(row["source"])
         if not row["dead"] + row["alive"]:
             row |= {"dead": None, "alive": None}
     return Grid(
@@ -76,7 +77,10 @@ def _screens(results: Results) -> Block | None:
     return Grid(
         title="Screens",
         wide=True,
-        rows=[row | {"finding": f"{row['finding']} {row['advice']}"} for row in results.rows("data_quality")],
+        rows=[
+            row | {"finding": f"{row['finding']} {row['advice']}", "source": results.short_name(row["source"])}
+            for row in results.rows("data_quality")
+        ],
         columns=[
             Column("Screen", "screen", words),
             Column("File", "source"),

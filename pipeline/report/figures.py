@@ -43,6 +43,11 @@ percent = _numeric(lambda value: f"{value:,.1%}" if abs(value) < 1e4 else f"{val
 p_value = _numeric(lambda value: "<0.001" if value < 0.001 else f"{value:.3f}")
 
 
+def coefficient(value: float | None) -> str:
+    """To five decimals, so that a column lines up; or to three digits, if that shows more."""
+    return significant(3)(value) if value and abs(value) < 0.001 else fixed(5)(value)
+
+
 def unless_zero(value: int | None) -> str:
     """A count, left blank where there is nothing to note."""
     return whole(value) if value else ""
@@ -66,9 +71,14 @@ def law_name(name: str | None) -> str:
     return words((name or "").replace("log_", "log-"))
 
 
-def between(lower: float | None, upper: float | None, form: Form = percent) -> str:
-    """A pair of limits."""
-    return MISSING if lower is None or upper is None else f"{form(lower)} to {form(upper)}"
+def limits(lower: float | None, upper: float | None) -> tuple[float, float] | None:
+    """A pair of limits, if there are any."""
+    return None if lower is None or upper is None else (lower, upper)
+
+
+def between(form: Form) -> Form:
+    """The form of a pair of limits."""
+    return lambda pair: MISSING if pair is None else " to ".join(map(form, pair))
 
 
 def cell_name(levels: Mapping[str, object], everyone: str = "All") -> str:

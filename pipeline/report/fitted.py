@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 from polars import col
 
-from pipeline.arrays import Floats
+from pipeline.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.exposure.bases import opening_age
 from pipeline.fitting.formula import parse_formula, variables_of
@@ -39,7 +40,7 @@ class FittedHazards:
     def of(self, levels: Levels) -> dict[int, Floats]:
         """For each fit that can be compared, by its place: the hazard at each of `ages`, NaN where it has none."""
         if (name := tuple(levels.items())) not in self._known:
-            found = {}
+            found: dict[int, Floats] = {}
             for cells, key_ages, hazards in self._models:
                 own = within(cells, levels)
                 weights = np.bincount(own[_KEY].to_numpy(), own["central_exposure"].to_numpy(), key_ages.size)
@@ -65,7 +66,7 @@ class FittedHazards:
             for place, rates in self.of(levels).items()
         }
 
-    def _mean(self, ages: Any, expected: Floats, exposure: Floats) -> Floats:
+    def _mean(self, ages: Integers, expected: Floats, exposure: ArrayLike) -> Floats:
         sums = [np.bincount(ages - self.ages[0], values, self.ages.size) for values in (expected, exposure)]
         with np.errstate(all="ignore"):
             return np.asarray(sums[0] / sums[1])
@@ -87,13 +88,14 @@ class FittedHazards:
         exposure, found = np.bincount(ages - self.ages[0], years), {}
         for model, places in self._whole_models:
             for law, place in places.items():
-                rows = by_age[model["name"], law]
+                if (rows := by_age.get((model["name"], law))) is None:
+                    continue
                 expected = dict(zip(rows["level"], rows["expected_deaths"], strict=True))
                 found[place] = self._mean(self.ages, np.array([expected.get(str(x), 0) for x in self.ages]), exposure)
         return found
 
     @cached_property
-    def _models(self) -> list[tuple[pl.DataFrame, Any, dict[int, Floats]]]:
+    def _models(self) -> list[tuple[pl.DataFrame, Integers, dict[int, Floats]]]:
         """For each model whose variables the exposure has: the exposure with a key, each key's age and hazards."""
         models, known = [], {"sex", "year", *self._results.study["factors"]}
         for model, places in self._whole_models if self._is_aligned else ():
@@ -104,7 +106,7 @@ class FittedHazards:
 
     def _keyed(
         self, model: Mapping[str, Any], variables: list[str], places: Mapping[str, int]
-    ) -> tuple[pl.DataFrame, Any, dict[int, Floats]]:
+    ) -> tuple[pl.DataFrame, Integers, dict[int, Floats]]:
         on = [*variables, "age"]
         keys = self._exposure.group_by(on).agg(pl.sum("deaths")).sort(on).with_row_index(_KEY)
         cells = self._exposure.join(keys.drop("deaths"), on, nulls_equal=True, maintain_order="left")

@@ -37,7 +37,7 @@ class Headline(NamedTuple):
 
     def change_from(self, earlier: "Headline") -> str:
         if self.kind == "name" or None in (self.value, earlier.value):
-            return "changed" * (self.value != earlier.value)
+            return "changed"
         if self.kind == "ratio":
             return f"{fixed(1, '+')(100 * (self.value - earlier.value))} points"
         return fixed(2 if self.kind == "rate" else 0, "+")(self.value - earlier.value)
@@ -52,7 +52,7 @@ def headlines(results: Results) -> list[Headline]:
 
 def _study(results: Results) -> Iterator[Headline]:
     steps, exposure = results.rows("reconciliation"), results.table("exposure")
-    deaths, years = exposure["deaths"].sum(), exposure["central_exposure"].sum()
+    deaths, years = int(exposure["deaths"].sum()), float(exposure["central_exposure"].sum())
     yield Headline(words(results.lives), steps[-1]["records"], detail=f"from {count(steps[0]['records'], 'row')}")
     yield Headline(results.deaths, deaths, detail=f"of {whole(steps[0]['deaths'])} in those rows")
     yield Headline("Exposure", years, "count" if years >= 100 else "rate", "years, central")
@@ -63,7 +63,7 @@ def _ratios(results: Results) -> Iterator[Headline]:
     for row in results.rows("actual_expected_summary", grouping="all"):
         for suffix, weight in (("", results.lives), ("_amount", "amounts")):
             if row.get(f"ratio{suffix}") is not None:
-                limits = f"{between(row[f'lower{suffix}'], row[f'upper{suffix}'])} ({confidence(results)})"
+                limits = f"{between(percent)((row[f'lower{suffix}'], row[f'upper{suffix}']))} ({confidence(results)})"
                 yield Headline(f"A/E by {weight}", row[f"ratio{suffix}"], "ratio", limits, f"on {row['basis']}")
 
 
@@ -82,11 +82,10 @@ def _laws(results: Results) -> Iterator[Headline]:
 
 
 def _rows(results: Results) -> Iterator[Headline]:
-    steps = results.rows("reconciliation")
-    yield Headline("Rows read", steps[0]["records"], detail=f"from {count(len(results.manifest.inputs), 'file')}")
-    for step in steps:
-        if step["step"] == "rows_accepted":
-            yield Headline("Rows rejected", step["records_removed"])
+    files = results.manifest.inputs
+    yield Headline("Rows read", sum(file.rows for file in files), detail=f"from {count(len(files), 'file')}")
+    for step in results.rows("reconciliation", step="rows_accepted"):
+        yield Headline("Rows rejected", step["records_removed"])
 
 
 def _links(results: Results) -> Iterator[Headline]:

@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Section, Series
-from pipeline.report.figures import cell_name, fixed, law_name, p_value, significant, whole, words
+from pipeline.report.figures import cell_name, coefficient, fixed, law_name, p_value, significant, whole, words
 from pipeline.report.results import Results, split
 from pipeline.report.values import value_grids
 from pipeline.wording import count
@@ -62,8 +62,8 @@ def _fits(results: Results) -> Iterator[Grid]:
             rows=terms.get((fit.model, fit.law), []),
             columns=[
                 Column("Term", "term"),
-                Column("Estimate", "estimate", significant(4)),
-                Column("Std error", "std_error", significant(3)),
+                Column("Estimate", "estimate", coefficient),
+                Column("Std error", "std_error", coefficient),
                 Column("z", "z_value", fixed(1)),
                 Column("p", "p_value", p_value),
                 Column("Note", "note"),

@@ -40,7 +40,7 @@ def report_page(version: Version, previous: Version | None) -> str:
         made=long_date(version.manifest.created_at),
         headlines=headlines(results),
         picture=picture,
-        remarks=list(remarks(results, previous and Results(previous))),
+        remarks=list(remarks(results, Results(previous) if previous else None)),
         sections=sections,
         selectors=results.selectors(),
         number_of=lambda block: numbers[id(block)],

@@ -9,12 +9,14 @@ from polars import col
 from pipeline.expected.ratios import summarise
 from pipeline.exposure.cube import summed
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
-from pipeline.report.figures import SEXES, between, cell_name, fixed, percent, whole
+from pipeline.report.figures import SEXES, between, cell_name, fixed, limits, percent, whole
 from pipeline.report.results import MOST_LEVELS, Results, split, within
 from pipeline.settings.expected import ActualExpected
 
 _GROUP = "^group"
 _MOST_FACTORS = 8
+_MOST_VIEWS = 60
+"""Pairs of a basis and a group that are charted."""
 
 
 def confidence(results: Results) -> str:
@@ -22,16 +24,16 @@ def confidence(results: Results) -> str:
     return f"{results.settings['actual_expected']['confidence'] * 100:g}%"
 
 
-def ratio_grid(results: Results, title: str, rows: list[dict[str, Any]], **block: Any) -> Grid:
+def _grid(results: Results, title: str, rows: list[dict[str, Any]], **block: Any) -> Grid:
     """Rows like those of `actual_expected_summary`, each with a `label`."""
     for row in rows:
         for suffix in ("", "_amount") if "ratio_amount" in row else ("",):
-            row[f"limits{suffix}"] = (row[f"lower{suffix}"], row[f"upper{suffix}"])
+            row[f"limits{suffix}"] = limits(row[f"lower{suffix}"], row[f"upper{suffix}"])
     columns = [Column("", "label"), Column("Actual", "deaths", whole), Column("Expected", "expected_deaths", fixed(1))]
     for suffix, over in (("", f"By {results.lives}"), ("_amount", "By amounts")):
         columns += [
             Column("A/E", f"ratio{suffix}", percent, over),
-            Column(f"{confidence(results)} limits", f"limits{suffix}", lambda pair: between(*pair), over),
+            Column(f"{confidence(results)} limits", f"limits{suffix}", between(percent), over),
             Column("Credibility", f"credibility{suffix}", fixed(2), over),
         ]
     return Grid(title=title, columns=columns, rows=rows, wide=True, **block)
@@ -53,8 +55,9 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
     axes = {name: axis for name, axis in axes.items() if cells[name].drop_nulls().n_unique() > 1}
     # Fewer rows make each group's own sums quicker.
     cells = summed(cells.drop("expected_qx"), ["basis", *axes, *results.levels])
+    groups = results.groups[: max(_MOST_VIEWS // len(results.bases), 1)]
     grouped = pl.concat(
-        within(cells, levels).with_columns(pl.lit(group).alias(_GROUP)) for group, levels in enumerate(results.groups)
+        within(cells, levels).with_columns(pl.lit(group).alias(_GROUP)) for group, levels in enumerate(groups)
     )
     tables: dict[str, list[dict[str, Any]]] = {
         row["basis"]: [row | {"label": results.everyone, "strong": True}]
@@ -67,7 +70,7 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         if len(levels := results.levels.get(name, [])) > MOST_LEVELS:
             own = own.filter(col(name).is_in(levels[:MOST_LEVELS]))
             note = f"The {MOST_LEVELS} most exposed of {len(levels):,} levels."
-        series = []
+        series: list[Series] = []
         for (basis, group), rows in split(summarise(own, ["basis", _GROUP, name], settings), ["basis", _GROUP]).items():
             when = {"basis": [results.bases.index(basis)], "group": [group]}
             series += _series(results, rows, _labels(rows[name], width), when)
@@ -80,7 +83,7 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         note = _outside(results, basis) + "Expected on central exposure. Credibility is by limited fluctuation."
         if any(len(results.levels[name]) > MOST_LEVELS for name in factors):
             note += f" Only the {MOST_LEVELS} most exposed levels of a factor are listed."
-        yield ratio_grid(results, f"Actual against expected on {basis}", table, note=note, when={"basis": [place]})
+        yield _grid(results, f"Actual against expected on {basis}", table, note=note, when={"basis": [place]})
     yield from charts
 
 

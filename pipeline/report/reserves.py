@@ -8,7 +8,7 @@ import polars as pl
 from polars import col
 
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Section, Series, When, thinned
-from pipeline.report.figures import between, cell_name, fixed, percent, significant, whole, words
+from pipeline.report.figures import between, cell_name, fixed, limits, percent, significant, whole, words
 from pipeline.report.results import Levels, Results, split, within
 
 IS_REPAIRED = (col("expectancy") - col("original_expectancy")).abs() > 1e-9 * col("expectancy")
@@ -29,7 +29,7 @@ class _Units:
         self.x = Axis(f"{axis.capitalize()} (years)" if in_time else "Paid to date (money)")
         self.expectancy = Axis(f"Expectancy ({'years' if in_time else 'money'})")
         hazards = results.table("gauntlet")["hazard"].to_numpy()
-        rate = "a year" if in_time else "per unit paid"
+        rate = "per year" if in_time else "per unit paid"
         is_wide = 20 * hazards[hazards > 0].min(initial=np.inf) < hazards.max()
         self.hazard = Axis(f"Hazard ({rate}, log scale)", "log") if is_wide else Axis(f"Hazard ({rate})")
         self.basis = "Reserving basis" if self.from_reserves else "Closed claims"
@@ -133,10 +133,8 @@ def _steps(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: Whe
         steps = steps.join(compared, "start", "left", maintain_order="left")
     rows = steps.with_columns(repaired=pl.when(IS_REPAIRED).then("expectancy")).to_dicts()
     for row in rows:
-        if row["hazard_lower"] is not None:
-            row["limits"] = between(row["hazard_lower"], row["hazard_upper"], significant(3))
-        if row.get("lower") is not None:
-            row["ratio_limits"] = between(row["lower"], row["upper"])
+        row["limits"] = limits(row["hazard_lower"], row["hazard_upper"])
+        row["ratio_limits"] = limits(row.get("lower"), row.get("upper"))
         row["finding"] = row.get("finding") and f"Reserves {row['finding'].replace('_', ' ')}"
     amount = whole if steps["scale"][0] == "money" and (steps["expectancy"] > 100).all() else fixed(2)
     return Grid(
@@ -152,11 +150,11 @@ def _steps(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: Whe
             Column("Given", "original_expectancy", amount, units.expectancy.title),
             Column("Repaired", "repaired", amount, units.expectancy.title),
             Column("Hazard", "hazard", significant(3), units.basis),
-            Column("95% limits", "limits", lambda limits: limits or "", units.basis),
+            Column("95% limits", "limits", between(significant(3)), units.basis),
             Column("Survival", "survival", percent, units.basis),
             Column("Closures", "closures", whole, "Experience"),
             Column("Over implied", "actual_over_implied", percent, "Experience"),
-            Column("95% limits", "ratio_limits", lambda limits: limits or "", "Experience"),
+            Column("95% limits", "ratio_limits", between(percent), "Experience"),
             Column("", "finding"),
         ],
     )

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 import polars as pl
 from polars import col
 
+from pipeline.fitting.results import SUM_OF_CAUSES
 from pipeline.report.figures import cell_name, law_name
 from pipeline.store.manifest import InputRecord
 from pipeline.store.versions import Version
@@ -15,7 +17,8 @@ from pipeline.tables.catalogue import TABLES
 AGGREGATES = {table._name: table for table in TABLES if table._aggregate}
 MOST_GROUPS = 24
 MOST_LEVELS = 12
-MOST_FITS = 48
+_MOST_FITS = 48
+_MOST_FITTED_POINTS = 60_000
 
 Levels = Mapping[str, Any]
 
@@ -66,6 +69,11 @@ class Results:
         read = (*self.manifest.inputs, *self.manifest.standard_tables, self.manifest.decisions)
         return list({(file.source, file.sha256): file for file in read if file}.values())
 
+    def short_name(self, source: str) -> str:
+        """An input's name without its folders, unless another has that name too."""
+        names = {file.source: PureWindowsPath(file.source).name for file in self.manifest.inputs}
+        return names[source] if list(names.values()).count(names.get(source, "")) == 1 else source
+
     @property
     def age_title(self) -> str:
         basis = self.study["age_basis"]
@@ -99,14 +107,19 @@ class Results:
             return []
         solved = self.table("model_fits").filter(col("status") != "failed")
         models = solved.partition_by("model", maintain_order=True)
-        return [
+        ages = self.table("exposure")["age"].n_unique()
+        most = min(_MOST_FITS, _MOST_FITTED_POINTS // (ages * len(self.groups)))
+        fits = [
             Fit(model, law, f"{model}: " * (len(models) > 1) + law_name(law), selected)
             for own in models
             for model, law, selected in own.sort(~col("selected"), "aic", maintain_order=True)
-            .head(max(MOST_FITS // len(models), 1))
+            .head(max(most // len(models), 1))
             .select("model", "law", "selected")
             .iter_rows()
-        ][:MOST_FITS]
+        ][:most]
+        by_cause = [model["name"] for model in self.settings["models"] if model["by_cause"]]
+        summed = self.table("fitted_rates").filter(law=SUM_OF_CAUSES)["model"] if by_cause else ()
+        return fits + [Fit(name, SUM_OF_CAUSES, f"{name}: sum of causes", True) for name in by_cause if name in summed]
 
     @cached_property
     def bases(self) -> list[str]:
@@ -114,7 +127,7 @@ class Results:
         return [row["basis"] for row in self.rows("actual_expected_summary", grouping="all")]
 
     @cached_property
-    def reserve_groups(self) -> list[Levels]:
+    def reserve_groups(self) -> Sequence[Levels]:
         """The first groups of the reserves."""
         if not self.has("gauntlet"):
             return []

@@ -1,14 +1,15 @@
 """The first screen: what was studied, what changed, and what needs a person."""
 
-from collections.abc import Iterator
 from datetime import date
 
 from pipeline.report.blocks import Block, Column, Grid, Notes
+from pipeline.report.figures import words
 from pipeline.report.headlines import changes
 from pipeline.report.results import Results
 from pipeline.wording import count, listing
 
 _MOST_WARNINGS = 40
+_MOST_FINDINGS = 2
 
 
 def long_date(day: date | str) -> str:
@@ -26,7 +27,7 @@ def kind_of(results: Results) -> str:
 
 def scope(results: Results) -> str:
     """A sentence on what was studied."""
-    files = listing((file.source for file in results.manifest.inputs), 4)
+    files = listing((results.short_name(file.source) for file in results.manifest.inputs), 4)
     if not results.has("exposure"):
         by = results.settings["reserves"]["by"] if results.has("gauntlet") else []
         return f"From {files}" + f", by {listing(by)}" * bool(by) + "."
@@ -38,31 +39,35 @@ def scope(results: Results) -> str:
     return f"{results.deaths}{period} at ages {ages}{by}. From {files}."
 
 
-def remarks(results: Results, previous: Results | None) -> Iterator[Block]:
-    """The warnings, then the changes."""
+def remarks(results: Results, previous: Results | None) -> list[Block]:
+    """The changes, whose length is bounded, and then the warnings."""
+    return [_changes(results, previous), _warnings(results)]
+
+
+def _warnings(results: Results) -> Notes:
     warnings = results.manifest.warnings
-    if warnings:
-        left_out = len(warnings) - _MOST_WARNINGS
-        yield Notes(
-            title=f"{count(len(warnings), 'warning')} to review",
-            items=warnings[:_MOST_WARNINGS],
-            note=f"The manifest and the workbook have {left_out:,} more." * (left_out > 0),
-            urgent=True,
-        )
-    else:
-        yield Notes(title="Warnings", items=["The run raised none."])
+    if not warnings:
+        return Notes(title="Warnings", items=["The run raised none."])
+    title, screens = f"{count(len(warnings), 'warning')} to review", results.rows("data_quality")
+    # The Data section gives each finding in full.
+    if len(screens) > _MOST_FINDINGS:
+        names = listing(dict.fromkeys(words(row["screen"]).lower() for row in screens), 12)
+        others = [own for own in warnings if not any(row["finding"] in own for row in screens)]
+        warnings = [f"The screens made {len(screens):,} findings, listed under Data: {names}.", *others]
+    left_out = len(warnings) - _MOST_WARNINGS
+    note = f"The manifest and the workbook have {left_out:,} more." * (left_out > 0)
+    return Notes(title=title, items=warnings[:_MOST_WARNINGS], note=note, urgent=True)
+
+
+def _changes(results: Results, previous: Results | None) -> Block:
     if previous is None:
         first = results.manifest.version == 1
-        yield Notes(
-            title="Changes", items=["This is the first version." if first else "No earlier version could be compared."]
-        )
-        return
+        return Notes(title="Changes", items=["This is the first version." if first else "No earlier one was compared."])
     moved, causes = changes(results, previous)
     title = f"Since version {previous.manifest.version}, of {long_date(previous.manifest.created_at)}"
     if not moved:
-        yield Notes(title=title, items=causes)
-        return
-    yield Grid(
+        return Notes(title=title, items=causes)
+    return Grid(
         title=title,
         note=" ".join(causes),
         rows=[

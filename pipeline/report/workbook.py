@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
-import xlsxwriter
+import xlsxwriter  # type: ignore[import-untyped]
 
 from pipeline.report.basis import flat_settings
 from pipeline.report.headlines import changes, headlines
@@ -70,7 +70,7 @@ def report_workbook(version: Version, previous: Version | None) -> bytes:
     with xlsxwriter.Workbook(content, {"constant_memory": True, "use_zip64": True}) as book:
         book.set_properties({"title": version.manifest.name, "created": version.manifest.created_at})
         styles = {name: book.add_format(style) for name, style in _STYLES.items()}
-        _summary(_Sheet(book, styles, "Summary", [44, 16, 16, 40]), results, previous and Results(previous))
+        _summary(_Sheet(book, styles, "Summary", [44, 16, 16, 40]), results, Results(previous) if previous else None)
         contents = _Sheet(book, styles, "Contents", [28, 11, 110, 68])
         contents.add(["Table", "Rows", "What it holds", "SHA-256 of the stored table"], "header")
         contents.sheet.freeze_panes(1, 0)
@@ -152,7 +152,7 @@ def _table(sheet: _Sheet, name: str, rows: pl.DataFrame, widths: Sequence[int]) 
 def _width(column: pl.Series) -> int:
     longest: Any = column.str.len_chars().max() if column.dtype == pl.String else 0
     if column.dtype.is_float():
-        longest = len(f"{_sizes(column).max() or 0:,.4f}")  # type: ignore[str-bytes-safe]
+        longest = len(f"{_sizes(column).to_numpy().max(initial=0):,.4f}")
     return min(max(len(column.name) + 3, (longest or 0) + 2, 13), 60)
 
 

@@ -39,7 +39,7 @@ def opened(browser, file, width=1280, height=800):
         page.on("request", lambda request: request.url != file.as_uri() and faults.append(request.url))
         page.goto(file.as_uri())
         try:
-            page.wait_for_selector("#waiting", state="detached", timeout=120_000 if not faults else 1)
+            page.wait_for_selector("#waiting", state="detached", timeout=1 if faults else 120_000)
             yield page
         finally:
             assert not faults, faults

@@ -77,14 +77,14 @@ function traces(chart, own, offset, range) {
   if (own.mark === "points") {
     const error_y = own.lower && {
       array: own.y.map((y, n) => own.upper[n] - y), arrayminus: own.y.map((y, n) => y - (own.lower[n] ?? y)),
-      color: `${colour}80`, thickness: 1.2, width: 0,
+      color: `${colour}${own.x.length > 25 ? "59" : "99"}`, thickness: 1.2, width: 0,
     };
     const marker = { color: colour, size: own.x.length > 25 ? 5 : 7, symbol: SYMBOLS[own.colour % SYMBOLS.length] };
     // A point beyond the range is marked at the edge, by an open arrowhead.
     const beyond = trace.y.map((y, n) => [place(axis, y), n]).filter(([at]) => at < range?.[0] || at > range?.[1]);
     const edge = (at) => range[Number(at > range[1])];
     const arrows = {
-      ...trace, mode: "markers", showlegend: false, cliponaxis: false,
+      ...trace, mode: "markers", name: "Off the scale", legendgroup: "beyond", legendrank: 1000, cliponaxis: false,
       x: beyond.map(([, n]) => x[n]), y: beyond.map(([at]) => (axis.scale === "log" ? 10 ** edge(at) : edge(at))),
       hovertext: beyond.map(([, n]) => hovertext[n]),
       marker: { color: colour, size: 7, symbol: beyond.map(([at]) => `triangle-${at > range[1] ? "up" : "down"}-open`) },
@@ -120,6 +120,9 @@ function seriesFigure(chart) {
     Object.assign(xaxis, { type: "linear", tickvals, ticktext, range: [-0.5, categories.length - 0.5] });
   }
   if (series[0]?.mark === "steps") xaxis.range = [Math.floor(Math.min(...places)), Math.max(...places)];
+  // A fit is drawn only as far as there are estimates to compare with it.
+  const marked = series.filter((own) => own.mark === "points").flatMap((own) => own.x.filter((_, n) => Number.isFinite(place(chart.y, own.y[n]))));
+  if (chart.x.scale === "whole" && marked.length > 9) xaxis.range = [Math.min(...marked) - 0.9, Math.max(...marked) + 0.9];
   const yaxis = { ...axisLayout(chart.y, []), range, ...(chart.y.scale === "log" && range ? logTicks(range) : {}) };
   const rule = (y, dash) => ({ type: "line", layer: "below", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: SOFT, width: 1, dash } });
   const shapes = chart.y.reference === null ? [] : [rule(chart.y.reference)];
