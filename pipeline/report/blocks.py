@@ -190,6 +190,8 @@ class HeatMap(Block):
 
     def data(self) -> dict[str, Any]:
         columns, rows = (self.cells[name].unique().sort().to_list() for name in "xy")
+        if self.x.scale == "whole":
+            columns, rows = (list(range(own[0], own[-1] + 1)) for own in (columns, rows))
         found = {(x, y): value for x, y, value in self.cells.select("x", "y", "value").iter_rows()}
         values = [_plain([found.get((x, y)) for x in columns]) for y in rows]
         lattice = {"x": _plain(columns), "y": _plain(rows), "z": values, "unit": self.unit}

@@ -6,11 +6,10 @@ from polars import col
 from scipy.special import betaincinv
 
 from pipeline.estimates.poisson import poisson_limits
-from pipeline.exposure.cube import summed
 from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards
-from pipeline.report.results import Levels, Results, split, within
+from pipeline.report.results import Levels, Results, split, totals, within
 
 HAZARD = Axis("Hazard (per year, log scale)", "log")
 _MOST_GRADUATIONS = 2
@@ -28,8 +27,8 @@ def hazard_by_sex(results: Results, fitted: FittedHazards) -> Chart:
             rates = fitted.of(levels)[chosen[0]]
             series.append(Series(f"{name}, fitted", "line", fitted.ages, rates, colour=colour, listed=False))
     return Chart(
-        title="Crude hazard by age" + f", with the {law} fit" * bool(law),
-        note="Bars are 95% Poisson limits.",
+        title="Crude hazard by age" + ", with the selected law" * bool(law),
+        note="Bars are 95% Poisson limits." + f" Lines are the fit ({law})." * bool(law),
         x=Axis(results.age_title, "whole"),
         y=HAZARD,
         series=series if _has_deaths(results) else [],
@@ -46,13 +45,17 @@ def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
             for fit, rates in fitted.of(levels).items()
         ]
         series += _graduations(results, levels, {"group": [group]})
-    note = f"{results.deaths} over central exposure, with 95% Poisson limits; ages with none are not shown."
+    note = f"{results.deaths} over central exposure, with 95% Poisson limits. Ages with none lie at the foot."
     if results.fits:
         note += " The fit is weighted at each age by the group's own mix of risk factors."
         if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
             note += " It is not drawn if it is of one cause, by duration, or needs a mix that is not stored."
     return Chart(
-        title="Crude and fitted hazard", note=note, x=Axis(results.age_title, "whole"), y=HAZARD, series=series
+        title="Crude and fitted hazard" if any(own.mark != "points" for own in series) else "Crude hazard",
+        note=note,
+        x=Axis(results.age_title, "whole"),
+        y=HAZARD,
+        series=series,
     )
 
 
@@ -108,15 +111,15 @@ def _has_deaths(results: Results) -> bool:
 
 
 def _totals(results: Results, levels: Levels, by: str) -> pl.DataFrame:
-    return summed(within(results.table("exposure"), levels).select(by, "deaths", "central_exposure"), [by])
+    return totals(within(results.table("exposure").select(*levels, by, "deaths", "central_exposure"), levels), [by])
 
 
 def _crude(results: Results, levels: Levels, by: str, name: str, when: When, colour: int = 0) -> Series:
-    totals = _totals(results, levels, by)
-    deaths, years = totals["deaths"].to_numpy().astype(np.float64), totals["central_exposure"].to_numpy()
+    sums = _totals(results, levels, by)
+    deaths, years = sums["deaths"].to_numpy().astype(np.float64), sums["central_exposure"].to_numpy()
     lower, upper = poisson_limits(deaths)
     more = {results.deaths: deaths, "Exposure (years)": years}
-    return Series(name, "points", totals[by], deaths / years, lower / years, upper / years, colour, when, more)
+    return Series(name, "points", sums[by], deaths / years, lower / years, upper / years, colour, when, more)
 
 
 def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
@@ -127,13 +130,11 @@ def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
     series = []
     for number, name in enumerate([name for name in names if (name,) in curves][:_MOST_GRADUATIONS]):
         cells = curves[name,].filter(col("central_exposure") > 0)
-        totals = summed(
-            cells.select("age", "central_exposure", deaths=col("hazard") * col("central_exposure")), ["age"]
-        )
+        sums = totals(cells.select("age", "central_exposure", deaths=col("hazard") * col("central_exposure")), ["age"])
         # If a part of the group failed to graduate, the rest would not stand for it.
-        if np.isclose(float(totals["central_exposure"].sum()), _exposure_at(results, levels, totals["age"])):
-            hazard = totals["deaths"] / totals["central_exposure"]
-            series.append(Series(f"Graduation {name}", "dashes", totals["age"], hazard, colour=2 + number, when=when))
+        if np.isclose(float(sums["central_exposure"].sum()), _exposure_at(results, levels, sums["age"])):
+            hazard = sums["deaths"] / sums["central_exposure"]
+            series.append(Series(f"Graduation {name}", "dashes", sums["age"], hazard, colour=2 + number, when=when))
     return series
 
 

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-from pipeline.exposure.cube import summed
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Notes, Section, Series
 from pipeline.report.figures import fixed, text, unless_zero, whole, words
-from pipeline.report.results import Results
+from pipeline.report.results import Results, totals
 from pipeline.validation.policy_rules import POLICY_RULES
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
 
@@ -127,10 +126,10 @@ def _exposure(results: Results) -> Block | None:
         return None
     cells, ages = results.table("exposure").select("age", "year", "central_exposure"), Axis(results.age_title, "whole")
     if cells["year"].drop_nulls().n_unique() < 2:
-        totals = summed(cells, ["age"])
-        bars = Series("Exposure", "bars", totals["age"], totals["central_exposure"])
+        sums = totals(cells, ["age"])
+        bars = Series("Exposure", "bars", sums["age"], sums["central_exposure"])
         return Chart(title="Exposure by age", wide=True, x=ages, y=Axis("Central exposure (years)"), series=[bars])
-    totals = summed(cells.drop_nulls("year"), ["age", "year"])
+    sums = totals(cells.drop_nulls("year"), ["age", "year"])
     return HeatMap(
         title="Exposure by age and calendar year",
         note="Rows without dates are not shown." * cells["year"].has_nulls(),
@@ -138,5 +137,5 @@ def _exposure(results: Results) -> Block | None:
         x=ages,
         y=Axis("Calendar year", "whole"),
         unit="Central exposure (years)",
-        cells=totals.select(x="age", y="year", value="central_exposure"),
+        cells=sums.select(x="age", y="year", value="central_exposure"),
     )

@@ -27,7 +27,10 @@ class FittedHazards:
     """Hazards by the study's whole ages, for every fit that the report offers."""
 
     def __init__(self, results: Results) -> None:
-        self._results, self._exposure = results, results.table("exposure")
+        self._results = results
+        self._exposure = results.table("exposure").select(
+            "age", "year", "sex", *results.study["factors"], "deaths", "central_exposure"
+        )
         first, last = self._exposure.select(first=pl.min("age"), last=pl.max("age")).row(0)
         self.ages = np.arange(first, last + 1)
         study = Study.model_construct(**results.study)

@@ -7,10 +7,9 @@ import polars as pl
 from polars import col
 
 from pipeline.expected.ratios import summarise
-from pipeline.exposure.cube import summed
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
 from pipeline.report.figures import SEXES, between, cell_name, fixed, limits, percent, whole
-from pipeline.report.results import MOST_LEVELS, Results, split, within
+from pipeline.report.results import MOST_LEVELS, Results, split, totals, within
 from pipeline.settings.expected import ActualExpected
 
 _GROUP = "^group"
@@ -53,8 +52,9 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         "duration": (Axis("Policy year", "whole"), ""),
     }
     axes = {name: axis for name, axis in axes.items() if cells[name].drop_nulls().n_unique() > 1}
-    # Fewer rows make each group's own sums quicker.
-    cells = summed(cells.drop("expected_qx"), ["basis", *axes, *results.levels])
+    # The levels that are never shown are pooled, which leaves few rows for each group's own sums.
+    shown = (pl.when(col(name).is_in(own[:MOST_LEVELS])).then(name) for name, own in results.levels.items())
+    cells = totals(cells.with_columns(shown), ["basis", *axes, *results.levels])
     groups = results.groups[: max(_MOST_VIEWS // len(results.bases), 1)]
     grouped = pl.concat(
         within(cells, levels).with_columns(pl.lit(group).alias(_GROUP)) for group, levels in enumerate(groups)
@@ -66,9 +66,8 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
     charts = []
     for name in (*axes, *factors):
         axis, note = axes.get(name) or (Axis(name.capitalize(), "category"), "")
-        own = grouped.drop_nulls(name)
+        own = totals(grouped, ["basis", _GROUP, name]).drop_nulls(name)
         if len(levels := results.levels.get(name, [])) > MOST_LEVELS:
-            own = own.filter(col(name).is_in(levels[:MOST_LEVELS]))
             note = f"The {MOST_LEVELS} most exposed of {len(levels):,} levels."
         series: list[Series] = []
         for (basis, group), rows in split(summarise(own, ["basis", _GROUP, name], settings), ["basis", _GROUP]).items():

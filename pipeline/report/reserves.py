@@ -57,7 +57,7 @@ def reserves_section(results: Results) -> Section:
         blocks += [
             _expectancies(results, units, steps, _of(results, "expectancy_curves", levels), when),
             _hazards(units, steps, observed, when),
-            _steps(units, steps, observed, when),
+            _steps(units, levels, steps, observed, when),
             *_field(results, _of(results, "expectancy_field", levels), when),
         ]
     return Section("Reserves", blocks, lead)
@@ -127,7 +127,7 @@ def _hazards(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: W
     )
 
 
-def _steps(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: When) -> Grid:
+def _steps(units: _Units, levels: Levels, steps: pl.DataFrame, observed: pl.DataFrame, when: When) -> Grid:
     if observed.height:
         compared = observed.select("start", "closures", "actual_over_implied", "lower", "upper", "finding")
         steps = steps.join(compared, "start", "left", maintain_order="left")
@@ -135,10 +135,10 @@ def _steps(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: Whe
     for row in rows:
         row["limits"] = limits(row["hazard_lower"], row["hazard_upper"])
         row["ratio_limits"] = limits(row.get("lower"), row.get("upper"))
-        row["finding"] = row.get("finding") and f"Reserves {row['finding'].replace('_', ' ')}"
+        row["finding"] = row.get("finding") and f"Reserves look {row['finding'].replace('_', ' ')}"
     amount = whole if steps["scale"][0] == "money" and (steps["expectancy"] > 100).all() else fixed(2)
     return Grid(
-        title="Steps",
+        title="Steps" + f": {cell_name(levels)}" * bool(levels),
         wide=True,
         when=when,
         rows=rows,
@@ -166,9 +166,10 @@ def _field(results: Results, points: pl.DataFrame, when: When) -> Iterator[HeatM
     names = {axis: " + ".join(results.settings["reserves"]["field"][axis]) for axis in "xy"}
     knots = {axis: thinned(points.select(col(axis).unique().sort()), axis, _MOST_KNOTS)[axis] for axis in "xy"}
     points = points.filter(col(axis).is_in(own.implode()) for axis, own in knots.items())
-    for figure, title, unit in (
-        ("expectancy", "Mean excess of", "Mean excess (money)"),
-        ("hazard", "Hazard along", "Hazard (per unit paid)"),
+    per = 10 ** round(np.log10(points["expectancy_x"].to_numpy().mean()))
+    for figure, title, unit, scale in (
+        ("expectancy", "Mean excess of", "Mean excess (money)", 1),
+        ("hazard", "Hazard along", f"Hazard (per {per:,} paid)", per),
     ):
         for axis, name in names.items():
             yield HeatMap(
@@ -178,5 +179,5 @@ def _field(results: Results, points: pl.DataFrame, when: When) -> Iterator[HeatM
                 x=Axis(f"{names['x']} (money)", "category"),
                 y=Axis(f"{names['y']} (money)", "category"),
                 unit=unit,
-                cells=points.select("x", "y", value=f"{figure}_{axis}"),
+                cells=points.select("x", "y", value=col(f"{figure}_{axis}") * scale),
             )

@@ -89,8 +89,8 @@ class Results:
         exposure, found = self.table("exposure"), {}
         for name in ("sex", *self.study["factors"]):
             if exposure[name].n_unique() > 1:
-                totals = exposure.drop_nulls(name).group_by(name).agg(col("central_exposure").sum().round(6))
-                found[name] = totals.sort("central_exposure", name, descending=[True, False])[name].to_list()
+                sums = totals(exposure.select(name, "central_exposure").drop_nulls(), [name])
+                found[name] = sums.sort("central_exposure", name, descending=[True, False])[name].to_list()
         return found
 
     @cached_property
@@ -118,8 +118,8 @@ class Results:
             .iter_rows()
         ][:most]
         by_cause = [model["name"] for model in self.settings["models"] if model["by_cause"]]
-        summed = self.table("fitted_rates").filter(law=SUM_OF_CAUSES)["model"] if by_cause else ()
-        return fits + [Fit(name, SUM_OF_CAUSES, f"{name}: sum of causes", True) for name in by_cause if name in summed]
+        added = self.table("fitted_rates").filter(law=SUM_OF_CAUSES)["model"] if by_cause else ()
+        return fits + [Fit(name, SUM_OF_CAUSES, f"{name}: sum of causes", True) for name in by_cause if name in added]
 
     @cached_property
     def bases(self) -> list[str]:
@@ -148,6 +148,14 @@ class Results:
 def within(frame: pl.DataFrame, levels: Levels) -> pl.DataFrame:
     """The rows that have these levels."""
     return frame.filter(col(name).eq_missing(level) for name, level in levels.items()) if levels else frame
+
+
+def totals(cells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """Deaths and exposure, expected or actual, added up within some columns and sorted by them."""
+    figures = pl.selectors.numeric() & pl.selectors.contains("deaths", "exposure")
+    sums = cells.group_by(by).agg(figures.sum()).sort(by)
+    # The order of addition varies, and its last bits could otherwise decide how a half is rounded.
+    return sums.with_columns(pl.selectors.float().round_sig_figs(10))
 
 
 def split(frame: pl.DataFrame, by: Sequence[str]) -> dict[tuple[Any, ...], pl.DataFrame]:

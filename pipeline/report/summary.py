@@ -34,9 +34,10 @@ def scope(results: Results) -> str:
     study, exposure = results.study, results.table("exposure")
     period = f" from {long_date(study['start'])} to {long_date(study['end'])}" if exposure["year"].count() else ""
     period += f", less {count(len(study['exclude']), 'excluded period')}," * bool(study["exclude"])
-    ages = " to ".join(map(str, dict.fromkeys([exposure["age"].min(), exposure["age"].max()])))
+    ages = exposure["age"].unique().sort()
+    span = f"ages {ages[0]} to {ages[-1]}" if ages.len() > 1 else f"age {ages[0]}"
     by = f", by {listing(results.levels)}" * bool(results.levels)
-    return f"{results.deaths}{period} at ages {ages}{by}. From {files}."
+    return f"{results.deaths}{period} at {span}{by}. From {files}."
 
 
 def remarks(results: Results, previous: Results | None) -> list[Block]:

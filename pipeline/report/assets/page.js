@@ -62,7 +62,7 @@ function logTicks([low, high]) {
 function traces(chart, own, offset, range) {
   const colour = own.colour === null ? INK : COLOURS[own.colour % COLOURS.length];
   const axis = own.beneath ? chart.beneath : chart.y;
-  // On a logarithmic axis, a step of zero runs off the foot and any other zero is left out.
+  // On a logarithmic axis, a step of zero runs off the foot and a point of zero is marked there.
   const shown = (values) => values.map((value) => (axis.scale !== "log" || value !== 0 ? value : own.mark === "steps" ? 1e-20 : null));
   const hovertext = own.y.map((y, n) => [
     `<b>${plain(own.name)}</b>`,
@@ -81,13 +81,13 @@ function traces(chart, own, offset, range) {
     };
     const marker = { color: colour, size: own.x.length > 25 ? 5 : 7, symbol: SYMBOLS[own.colour % SYMBOLS.length] };
     // A point beyond the range is marked at the edge, by an open arrowhead.
-    const beyond = trace.y.map((y, n) => [place(axis, y), n]).filter(([at]) => at < range?.[0] || at > range?.[1]);
+    const beyond = own.y.map((y, n) => [place(axis, y), n]).filter(([at]) => at < range?.[0] || at > range?.[1]);
     const edge = (at) => range[Number(at > range[1])];
     const arrows = {
-      ...trace, mode: "markers", name: "Off the scale", legendgroup: "beyond", legendrank: 1000, cliponaxis: false,
+      ...trace, mode: "markers", showlegend: false, cliponaxis: false,
       x: beyond.map(([, n]) => x[n]), y: beyond.map(([at]) => (axis.scale === "log" ? 10 ** edge(at) : edge(at))),
       hovertext: beyond.map(([, n]) => hovertext[n]),
-      marker: { color: colour, size: 7, symbol: beyond.map(([at]) => `triangle-${at > range[1] ? "up" : "down"}-open`) },
+      marker: { color: colour, size: 6, symbol: beyond.map(([at]) => `triangle-${at > range[1] ? "up" : "down"}-open`) },
     };
     return [{ ...trace, mode: "markers", marker, error_y }, ...(beyond.length ? [arrows] : [])];
   }
@@ -116,12 +116,12 @@ function seriesFigure(chart) {
   if (categories) {
     const every = categories.length > 24 ? Math.ceil(categories.length / 20) : 1;
     const tickvals = categories.map((_, n) => n).filter((n) => n % every === 0);
-    const ticktext = tickvals.map((n) => plain(categories[n].length > 24 ? `${categories[n].slice(0, 23)}…` : categories[n]));
+    const ticktext = tickvals.map((n) => plain(categories[n].length > 24 ? `${categories[n].slice(0, 11)}…${categories[n].slice(-11)}` : categories[n]));
     Object.assign(xaxis, { type: "linear", tickvals, ticktext, range: [-0.5, categories.length - 0.5] });
   }
   if (series[0]?.mark === "steps") xaxis.range = [Math.floor(Math.min(...places)), Math.max(...places)];
   // A fit is drawn only as far as there are estimates to compare with it.
-  const marked = series.filter((own) => own.mark === "points").flatMap((own) => own.x.filter((_, n) => Number.isFinite(place(chart.y, own.y[n]))));
+  const marked = series.filter((own) => own.mark === "points").flatMap((own) => own.x);
   if (chart.x.scale === "whole" && marked.length > 9) xaxis.range = [Math.min(...marked) - 0.9, Math.max(...marked) + 0.9];
   const yaxis = { ...axisLayout(chart.y, []), range, ...(chart.y.scale === "log" && range ? logTicks(range) : {}) };
   const rule = (y, dash) => ({ type: "line", layer: "below", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: SOFT, width: 1, dash } });
@@ -133,8 +133,8 @@ function seriesFigure(chart) {
     Object.assign(xaxis, { anchor: "y2" });
     layout.yaxis2 = { ...axisLayout(chart.beneath, []), domain: [0, 0.2], rangemode: "tozero", nticks: 3 };
   }
-  if (!range) layout.annotations = [{ text: "Nothing to show for this choice", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 }];
-  return { data, layout };
+  const notice = { text: "Nothing to show for this choice", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 };
+  return range ? { data, layout } : { data: [], layout: { annotations: [notice], xaxis: { visible: false }, yaxis: { visible: false } } };
 }
 
 function latticeFigure({ x, y, lattice }) {
@@ -157,6 +157,7 @@ function latticeFigure({ x, y, lattice }) {
 function draw(plot) {
   const chart = CHARTS[plot.dataset.chart];
   const { data, layout } = chart.lattice ? latticeFigure(chart) : seriesFigure(chart);
+  plot.parentElement.classList.toggle("clipped", data.some((trace) => trace.cliponaxis === false));
   return Plotly.react(plot, data, {
     width: plot.clientWidth, height: plot.clientHeight, margin: { l: 58, r: 8, t: layout.showlegend ? 26 : 8, b: 42 },
     font: { family: getComputedStyle(plot).fontFamily, size: 11.5, color: INK }, hovermode: "closest", dragmode: false,
