@@ -18,15 +18,18 @@ SHEET_ROWS = 1_048_576
 _HEADER_ROWS = 4
 _LONGEST_NAME = 31
 _ACCENT, _SOFT = "#0B4F7C", "#5B6875"
+_HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _ACCENT}
 _STYLES: dict[str, dict[str, Any]] = {
     "title": {"bold": True, "font_size": 14, "font_color": _ACCENT},
     "heading": {"bold": True, "font_color": _ACCENT},
     "note": {"font_color": _SOFT},
     "description": {"font_color": _SOFT, "font_size": 9, "text_wrap": True, "valign": "bottom"},
-    "header": {"bold": True, "font_color": "#FFFFFF", "bg_color": _ACCENT},
+    "header": _HEADER,
+    "number header": _HEADER | {"align": "right", "indent": 2},
     "link": {"font_color": _ACCENT, "underline": 1},
     "paragraph": {"text_wrap": True, "valign": "top"},
     "text": {"num_format": "@"},
+    "cell": {"num_format": "@", "align": "left", "indent": 1},
     "name": {"num_format": "@", "align": "right"},
     "count": {"num_format": "#,##0"},
     "whole": {"num_format": "0"},
@@ -84,7 +87,7 @@ def report_workbook(version: Version, previous: Version | None) -> bytes:
                 _table(_Sheet(book, styles, title, widths), name, rows, widths)
                 contents.sheet.write_url(contents.row, 0, f"internal:'{title}'!A1", styles["link"], title)
                 record = [None, rows.height, _grain(name), version.manifest.tables[name].sha256]
-                contents.add(record, ["text", "count", "text", "note"])
+                contents.add(record, ["text", "count", "cell", "note"])
     return content.getvalue()
 
 
@@ -96,9 +99,9 @@ def _summary(sheet: _Sheet, results: Results, previous: Results | None) -> None:
     sheet.add()
     moved, causes = changes(results, previous) if previous else ([], [])
     earlier = {now.name: then.value for then, now in moved}
-    sheet.add(["Figure", "Value", "Before" if moved else " ", "Note"], "header")
+    sheet.add(["Figure", "Value", "Before" if moved else " ", "Note"], ["header", *["number header"] * 2, "header"])
     for own in headlines(results):
-        sheet.add([own.name, own.value, earlier.get(own.name), own.detail], ["text", own.kind, own.kind, "note"])
+        sheet.add([own.name, own.value, earlier.get(own.name), own.detail], ["text", own.kind, own.kind, "cell"])
     since = f"Since version {previous.manifest.version}" if previous else ""
     for heading, lines in ((since, causes), ("Warnings", manifest.warnings or ["The run raised none."])):
         if lines:
@@ -140,7 +143,7 @@ def _table(sheet: _Sheet, name: str, rows: pl.DataFrame, widths: Sequence[int]) 
     lines = max(len(description) // width + 1 for description, width in zip(descriptions, widths, strict=True))
     sheet.sheet.set_row(sheet.row, 12 * lines + 6)
     sheet.add(descriptions, "description")
-    sheet.add(rows.columns, "header")
+    sheet.add(rows.columns, ["header" if column.dtype == pl.String else "number header" for column in rows])
     sheet.sheet.freeze_panes(_HEADER_ROWS, 0)
     sheet.sheet.repeat_rows(_HEADER_ROWS - 1)
     sheet.sheet.autofilter(_HEADER_ROWS - 1, 0, _HEADER_ROWS - 1 + rows.height, rows.width - 1)
@@ -153,7 +156,7 @@ def _width(column: pl.Series) -> int:
     longest: Any = column.str.len_chars().max() if column.dtype == pl.String else 0
     if column.dtype.is_float():
         longest = len(f"{_sizes(column).to_numpy().max(initial=0):,.4f}")
-    return min(max(len(column.name) + 3, (longest or 0) + 2, 13), 60)
+    return min(max(len(column.name) + 5, (longest or 0) + 4, 13), 60)
 
 
 def _sizes(column: pl.Series) -> pl.Series:
@@ -165,7 +168,9 @@ def _style(table: str, column: pl.Series) -> str:
     if column.dtype.is_integer():
         return "whole" if column.name in ("year", "age", "issue_age") else "count"
     if not column.dtype.is_float():
-        return "text"
+        return "cell"
+    if column.name == "p_value":
+        return "small"
     is_limit = column.name.startswith(("lower", "upper")) and table != "kaplan_meier"
     if is_limit or column.name.startswith(_RATIOS):
         return "ratio"

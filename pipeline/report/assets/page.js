@@ -82,7 +82,7 @@ function traces(chart, own, offset, range) {
     const marker = { color: colour, size: own.x.length > 25 ? 5 : 7, symbol: SYMBOLS[own.colour % SYMBOLS.length] };
     // A point beyond the range is marked at the edge, by an open arrowhead.
     const beyond = own.y.map((y, n) => [place(axis, y), n]).filter(([at]) => at < range?.[0] || at > range?.[1]);
-    const edge = (at) => range[Number(at > range[1])];
+    const edge = (at) => range[0] + (at > range[1] ? 0.988 : 0.012) * (range[1] - range[0]);
     const arrows = {
       ...trace, mode: "markers", showlegend: false, cliponaxis: false,
       x: beyond.map(([, n]) => x[n]), y: beyond.map(([at]) => (axis.scale === "log" ? 10 ** edge(at) : edge(at))),
