@@ -1,0 +1,1 @@
+"""Loading stored versions into the databases that pricing reads."""
