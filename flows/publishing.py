@@ -11,6 +11,7 @@ from flows.output import Format, FormatOption, print_frame
 from pipeline.errors import InputError, PublishError, TransientError, TransientPublishError
 
 if TYPE_CHECKING:
+    from pipeline.publish.publication import Publication
     from pipeline.settings.loading import Configuration
 
 commands = typer.Typer()
@@ -28,11 +29,12 @@ def publish(
     ] = None,
 ) -> None:
     """Load a version into a database and make it current. An earlier --version rolls back."""
+    from pipeline.publish.publication import Publication
     from pipeline.settings.loading import load_configuration
 
     if approve is not None and (version is None or not approve.strip()):
         raise InputError('An approval names its version and its reason: --version N --approve "why".')
-    _publish(load_configuration(config), version, to, is_named=version is not None, approval=approve)
+    _publish(Publication(load_configuration(config), version), to, is_named=version is not None, approval=approve)
 
 
 @commands.command()
@@ -51,23 +53,24 @@ def publish_stored(configuration: "Configuration", number: int) -> None:
 
     Every fault is a `PublishError`, as the version is stored. One that is worth a retry is a `TransientPublishError`.
     """
+    from pipeline.publish.publication import Publication
+
     try:
-        _publish(configuration, number, None, is_named=False, approval=None)
+        _publish(Publication(configuration, number, getattr(configuration, "day", None)))
     except (InputError, OSError) as error:
         kind = TransientPublishError if isinstance(error, TransientError) else PublishError
         raise kind(f"Version {number} is stored, but not published. {error}") from None
 
 
 def _publish(
-    configuration: "Configuration", number: int | None, to: str | None, *, is_named: bool, approval: str | None
+    publication: "Publication", to: str | None = None, *, is_named: bool = False, approval: str | None = None
 ) -> None:
     from flows.terminal import say
     from pipeline.publish.destination import find_destination
     from pipeline.publish.ledger import HELD, REPAIRED, ROLLED_BACK
-    from pipeline.publish.publication import Publication
     from pipeline.wording import count
 
-    publication = Publication(configuration, number)
+    configuration = publication.configuration
     destination = find_destination(configuration, to, _read_secret)
     outcome = publication.publish(destination, is_named=is_named, approval=approval)
     subject = f"version {publication.number} of {publication.study}"
@@ -101,7 +104,7 @@ def _read_secret(name: str) -> str:
 
     with nullcontext() if FlowRunContext.get() or TaskRunContext.get() else prefect_server():
         try:
-            return str(Secret.load(name, _sync=True).get())
+            return str(Secret.load(name, _sync=True).get())  # type: ignore[call-arg, union-attr]
         except ValueError:
             fault = InputError(f"Prefect has no Secret block named {name}. Make it, or correct password_secret.")
         except Exception as error:

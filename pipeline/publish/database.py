@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import polars as pl
@@ -34,6 +35,8 @@ class Database(ABC):
     types: ClassVar[Mapping[Kind, str]]
     columns_query: ClassVar[str]
     """Gives the table, name and type of every column of every table and view in the schema, in order."""
+    turn: ClassVar[AbstractContextManager[object]] = nullcontext()
+    """Held around a transaction, where the database cannot make threads take turns."""
 
     def __init__(self, connection: sqlalchemy.Connection, destination: Destination) -> None:
         self.connection, self.destination = connection, destination
@@ -60,7 +63,7 @@ class Database(ABC):
         """Run SQL just as it is written: `%` and `:` mean nothing."""
         self.connection.exec_driver_sql(statement, execution_options={"no_parameters": True})
 
-    def execute(self, statement: str, **values: object) -> sqlalchemy.CursorResult[Any]:
+    def execute(self, statement: str, **values: object) -> sqlalchemy.CursorResult[*tuple[Any, ...]]:
         """Run SQL that has `:name` for each value, and no text of the user's."""
         return self.connection.execute(sqlalchemy.text(statement), values)
 

@@ -1,6 +1,7 @@
 """SQLite and DuckDB: databases that are one file, with one writer at a time."""
 
 import sqlite3
+import threading
 import time
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -69,6 +70,7 @@ class DuckDB(Database):
         WHERE database_name = current_database() AND schema_name = current_schema() AND NOT internal
         ORDER BY column_index
     """
+    turn = threading.Lock()
 
     @classmethod
     def engine(cls, destination: Destination, *, writing: bool) -> sqlalchemy.Engine:
@@ -94,7 +96,7 @@ class DuckDB(Database):
 
     @classmethod
     def is_transient(cls, error: BaseException) -> bool:
-        signs = ("conflict", "set lock", "another process", "different configuration", "no space left")
+        signs = ("conflict", "set lock", "another process", "different configuration", "could not write")
         passing = duckdb.IOException | duckdb.TransactionException | duckdb.ConnectionException
         return isinstance(error, passing) and any(sign in str(error).lower() for sign in signs)
 

@@ -60,9 +60,14 @@ def out_of_order(version: Mapping[str, Any], current: Mapping[str, Any]) -> Iter
     """Signs that a version does not follow on from the current one. Both are rows of the ledger."""
     if version["flow"] != current["flow"]:
         yield f"It was made by {version['flow']}, and version {current['version']} by {current['flow']}."
-    for key, words in (("period_end", "Its period ends on"), ("as_at", "Its input is as at")):
-        if version[key] and current[key] and version[key] < current[key]:
-            yield f"{words} {version[key]}, before version {current['version']}'s {current[key]}."
+    dates = (
+        ("Its period ends on", version["period_end"], current["period_end"]),
+        ("Its input is as at", version["as_at"], current["as_at"]),
+        ("It was run for", version["run_date"], current["run_date"] or current["created_at"][:10]),
+    )
+    for words, own, theirs in dates:
+        if own and theirs and own < theirs:
+            yield f"{words} {own}, before version {current['version']}'s {theirs}."
 
 
 def moved_rates(contents: Mapping[str, Content], ledger: Ledger, settings: Publish) -> Iterator[str]:

@@ -20,6 +20,7 @@ PUBLISHED, APPROVED, ROLLED_BACK, REPAIRED, HELD = "published", "approved", "rol
 class _Stamped(Table):
     study: str = column("The study's name")
     version: int = column("The version's number")
+    run_date: str = column("The date that its run was for, if the settings follow that date", nullable=True)
 
 
 class Versions(_Stamped):
@@ -83,12 +84,13 @@ def fingerprint(manifest: Manifest) -> str:
     return hashlib.sha256("".join(lines).encode()).hexdigest()
 
 
-def describe_version(manifest: Manifest, study: str) -> dict[str, Any]:
+def describe_version(manifest: Manifest, study: str, run_date: str | None) -> dict[str, Any]:
     """A version's row in `Versions`, before it is current."""
     days = [extract.get("as_at") for extract in manifest.settings.get("extracts", [])]
     return {
         "study": study,
         "version": manifest.version,
+        "run_date": run_date,
         "is_current": False,
         "flow": manifest.flow,
         "created_at": _instant(manifest.created_at),
@@ -113,9 +115,13 @@ class Ledger:
         moves = [entry for entry in self.entries if entry["action"] in (PUBLISHED, ROLLED_BACK)]
         return moves[-1] if moves and moves[-1]["action"] == ROLLED_BACK else None
 
-    def record(self, action: str, number: int, detail: str | None = None) -> None:
+    def run_date(self, number: int) -> str | None:
+        """The date for which a version was run, if an earlier attempt to publish it gave one."""
+        return next((e["run_date"] for e in self.entries if e["version"] == number and e["run_date"]), None)
+
+    def record(self, action: str, version: dict[str, Any], detail: str | None = None) -> None:
         """Add an entry. A scheduled run that is held again for the same reasons adds none."""
-        entry: dict[str, Any] = {"study": self.study, "version": number, "action": action, "detail": detail}
+        entry = {key: version[key] for key in ("study", "version", "run_date")} | {"action": action, "detail": detail}
         if action == HELD and self.entries and entry.items() <= self.entries[-1].items():
             return
         entry |= {

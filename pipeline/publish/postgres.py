@@ -19,7 +19,7 @@ PUBLISHERS_LOCK = int.from_bytes(b"lifestud")
 _MOST_KEY_COLUMNS = 32
 _PASSING_STATES = ("08", "40", "53", "55P03", "57")
 """A lost connection, a deadlock, a lack of resources, a lock not granted, and a server that is stopping."""
-_LASTING_REFUSALS = ("authentication failed", "no password", "does not exist", "pg_hba.conf", "permi", "invalid")
+_LASTING_REFUSALS = ("authentication failed", "no password", "does not exist", "pg_hba.conf", "denied", "invalid ")
 """A failure to connect has no code, only words."""
 
 

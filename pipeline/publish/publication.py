@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from datetime import date
 from typing import Any
 
 import polars as pl
@@ -45,19 +45,16 @@ class Outcome:
 
 
 class Publication:
-    """A stored version, read and checked before any database is touched."""
+    """A stored version, read and checked before any database is touched. `run_date` comes from its own run."""
 
-    def __init__(self, configuration: Configuration, number: int | None) -> None:
+    def __init__(self, configuration: Configuration, number: int | None, run_date: date | None = None) -> None:
+        self.run_date = run_date.isoformat() if run_date else None
         self.configuration, self.study = configuration, configuration.settings.name
         self.version = open_version(configuration.study_folder, number)
         self.number = self.version.manifest.version
         if self.version.folder != version_folder(configuration.study_folder, self.number):
             raise PublishError(f"{self.version.folder} holds the manifest of version {self.number}. Restore it.")
         self.contents = read_contents(self.version, self.study)
-
-    @cached_property
-    def _record(self) -> dict[str, Any]:
-        return describe_version(self.version.manifest, self.study)
 
     def publish(self, destination: Destination, *, is_named: bool = False, approval: str | None = None) -> Outcome:
         """Make the version current, or log why it is held.
@@ -69,15 +66,16 @@ class Publication:
     def _apply(self, database: Database, is_named: bool, approval: str | None) -> Outcome:
         prepare_ledger(database)
         ledger = Ledger(database, self.study)
+        record = describe_version(self.version.manifest, self.study, self.run_date or ledger.run_date(self.number))
         previous = ledger.current["version"] if ledger.current else None
-        if ledger.versions.get(self.number, self._record)["fingerprint"] != self._record["fingerprint"]:
+        if ledger.versions.get(self.number, record)["fingerprint"] != record["fingerprint"]:
             raise PublishError(
                 f"{database.destination} already has another version {self.number} of {self.study}, from a different "
                 "store. Publish from that store, or give this study another `name`."
             )
-        reasons = [] if previous == self.number else list(self._reasons(ledger, is_named))
+        reasons = [] if previous == self.number else list(self._reasons(record, ledger, is_named))
         if reasons and approval is None:
-            ledger.record(HELD, self.number, " ".join(reasons))
+            ledger.record(HELD, record, " ".join(reasons))
             return Outcome(HELD, previous, reasons=reasons)
         is_migrated = migrate(database, [content.layout for content in self.contents.values()])
         names = spelling(database)
@@ -89,13 +87,13 @@ class Publication:
             action = REPAIRED
         else:
             action = ROLLED_BACK if previous is not None and self.number < previous else PUBLISHED
-            ledger.make_current(self._record)
+            ledger.make_current(record)
         if reasons:
-            ledger.record(APPROVED, self.number, f"{approval} [{' '.join(reasons)}]")
-        ledger.record(action, self.number, None if reasons else approval)
+            ledger.record(APPROVED, record, f"{approval} [{' '.join(reasons)}]")
+        ledger.record(action, record, None if reasons else approval)
         return Outcome(action, previous, rows, reasons)
 
-    def _reasons(self, ledger: Ledger, is_named: bool) -> Iterator[str]:
+    def _reasons(self, record: dict[str, Any], ledger: Ledger, is_named: bool) -> Iterator[str]:
         current = ledger.current
         if current and not is_named:
             if entry := ledger.rollback:
@@ -109,7 +107,7 @@ class Publication:
         if current:
             if self._is_from_elsewhere(current):
                 yield f"The published version {current['version']} is from a different store."
-            yield from gates.out_of_order(self._record, current)
+            yield from gates.out_of_order(record, current)
             yield from gates.moved_rates(self.contents, ledger, self.configuration.settings.publish or Publish())
 
     def _is_from_elsewhere(self, published: dict[str, Any]) -> bool:

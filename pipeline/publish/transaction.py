@@ -21,7 +21,7 @@ def in_transaction(destination: Destination, work: Callable[[Database], Result],
     """Do the work and commit it, or do none of it."""
     kind = _KINDS[destination.url.drivername]
     try:
-        with kind.engine(destination, writing=writing).begin() as connection:
+        with kind.turn, kind.engine(destination, writing=writing).begin() as connection:
             database = kind(connection, destination)
             database.begin(writing=writing)
             return work(database)
@@ -35,8 +35,7 @@ def in_transaction(destination: Destination, work: Callable[[Database], Result],
 
 
 def _in_words(error: BaseException, kind: type[Database], destination: Destination) -> PublishError:
-    # After a lost connection the rollback fails too, and hides the first fault.
-    while isinstance(error, sqlalchemy.exc.DBAPIError) and error.orig:
+    if isinstance(error, sqlalchemy.exc.DBAPIError) and error.orig:
         error = error.orig
     reason = destination.without_passwords(str(error)).strip().partition("\n")[0].rstrip(".")
     if kind.is_transient(error):

@@ -4,7 +4,7 @@ import re
 from typing import Self
 from urllib.parse import unquote
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pipeline.settings.base import Section
 
@@ -14,8 +14,6 @@ URL_FORMS = "postgresql://user@host/database, sqlite:///file.db or duckdb:///fil
 
 class Publish(Section):
     """Where a version is published, and what holds it back."""
-
-    model_config = ConfigDict(hide_input_in_errors=True)
 
     to: str | None = None
     """A PostgreSQL, SQLite or DuckDB URL, with no password. With it, each run ends by publishing its version."""
