@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
+from pipeline.changes.timing import with_entry_day
 from pipeline.database import connect, view_parquet
 from pipeline.errors import DataCheckError
 from pipeline.exposure.cube import CELL_KEYS, build_cube, summed
@@ -42,7 +43,7 @@ def build_exposure(work: Work) -> None:
 
     if not notes["has_amounts"]:
         spells = spells.drop("amount")
-    work.write_result(Spells, with_factors(spells, work), study.factors)
+    work.write_result(Spells, with_factors(with_entry_day(spells, study), work), study.factors)
     work.write_result(Exposure, with_factors(_as_published(cube, study), work), study.factors)
     work.write_result(Reconciliation, reconciliation)
     work.warn("exposure", _warnings(reconciliation, cube, study) + _policy_year_doubts(work))

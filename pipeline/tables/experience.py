@@ -23,6 +23,9 @@ class Spells(Table):
     exit_age: float = column("Exact age in years when the spell ends", gt=0)
     died: bool = column("Whether the spell ends in the decrement studied")
     amount: float | None = column("The sum of the policies in force", ge=0)
+    entry_day: int | None = column(
+        "Days from the study's start to the spell's; null without dates", ge=0, nullable=True
+    )
 
 
 class Exposure(Table):
