@@ -1,5 +1,66 @@
 """The commands for comparing versions."""
 
+from enum import StrEnum, auto
+from typing import Annotated
+
 import typer
 
+from flows.options import Config
+from flows.output import Format, FormatOption, print_frame
+from pipeline.errors import InputError
+
 commands = typer.Typer()
+
+
+class Part(StrEnum):
+    """A part of a comparison, in the order shown."""
+
+    SETTINGS = auto()
+    INPUTS = auto()
+    CODE = auto()
+    TABLES = auto()
+    RECONCILIATION = auto()
+    REJECTS = auto()
+    LIVES = auto()
+    BRIDGE = auto()
+    EXPERIENCE = auto()
+    ACTUAL_EXPECTED = auto()
+    FITS = auto()
+    PARAMETERS = auto()
+    FITTED_RATES = auto()
+    GRADUATED_RATES = auto()
+    LIFE_TABLES = auto()
+    LIFE_VALUES = auto()
+    GAUNTLET = auto()
+
+
+@commands.command()
+def diff(
+    config: Config,
+    a: Annotated[int, typer.Argument(metavar="A", help="The version to start from.")],
+    b: Annotated[int, typer.Argument(metavar="B", help="The version to reach; it may be the earlier.")],
+    part: Annotated[
+        Part | None, typer.Option(metavar="NAME", help=f"Print one part in full: {', '.join(Part)}.")
+    ] = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Explain the change from one version to another. As CSV, the part is the bridge unless you name another."""
+    from flows.change_summary import say_comparison
+    from flows.terminal import warn
+    from pipeline.changes.comparison import compare_versions
+    from pipeline.settings.loading import find_study_folder
+    from pipeline.store.versions import open_version
+
+    folder = find_study_folder(config)
+    first, second = open_version(folder, a), open_version(folder, b)
+    if part is None and form == Format.TABLE:
+        comparison = compare_versions(first, second)
+        say_comparison(first, second, {name: comparison.parts[name] for name in Part if name in comparison.parts})
+    else:
+        part = part or Part.BRIDGE
+        comparison = compare_versions(first, second, [part])
+        if part not in comparison.parts:
+            reason = " ".join(comparison.notes) or f"Neither version has the tables for the part '{part}'."
+            raise InputError(f"{reason} Choose another --part; without --part and --format, all are shown.")
+        print_frame(comparison.parts[part], form)
+    warn(comparison.notes)
