@@ -13,6 +13,9 @@ from pipeline.database import fetch
 from pipeline.settings.sources import DEATH
 from pipeline.timeline import day_number
 
+SPELLS_PER_BATCH = 500_000
+"""Families are compared in batches, because DuckDB cannot spill all that the comparison needs."""
+
 # Decimals add up the same in any order.
 _MACROS = """
 CREATE MACRO exact(figure) AS figure::DECIMAL(38, 12);
@@ -31,12 +34,17 @@ SELECT {side} AS side, life_id, entry_age, exit_age, died, {amount}::DOUBLE AS a
 FROM spells_{letter}
 """
 
-_PIECES = """
-CREATE TABLE placed AS
+_PLACED = """
+CREATE TABLE all_placed AS
 SELECT side::TINYINT AS side, life_id, family, entry_age, exit_age, died, amount,
     coalesce(year(last_birthday) - floor(entry_age), 0)::SMALLINT AS birth_year,
     coalesce(100 * month(last_birthday) + day(last_birthday), unplaced)::SMALLINT AS birthday
-FROM spells JOIN members USING (side, life_id);
+FROM spells JOIN members USING (side, life_id)
+"""
+
+_PIECES = """
+CREATE OR REPLACE TABLE placed AS FROM all_placed WHERE {in_batch};
+CREATE OR REPLACE VIEW own_families AS FROM families WHERE {in_batch};
 
 UPDATE placed SET birthday = 229 WHERE birthday = 228 AND family IN (
     SELECT family FROM placed
@@ -44,7 +52,7 @@ UPDATE placed SET birthday = 229 WHERE birthday = 228 AND family IN (
         OR birthday = 228 AND (shows_leap_day(entry_age, birth_year) OR shows_leap_day(exit_age, birth_year))
 );
 
-CREATE VIEW pieces AS
+CREATE OR REPLACE TABLE pieces AS
 SELECT side, life_id, family, kind, amount, died AND high = exit_age AS died, low, high FROM (
     SELECT *, greatest(entry_age, (from_year - birth_year) + from_part, youngest) AS low,
         least(exit_age, (to_year - birth_year) + to_part, oldest) AS high
@@ -54,7 +62,7 @@ SELECT side, life_id, family, kind, amount, died AND high = exit_age AS died, lo
 
 # `whole` names the line of a family whose change cannot be taken apart.
 _CHANGED = """
-CREATE TABLE changed AS
+CREATE OR REPLACE TABLE changed AS
 WITH differing AS (
     SELECT family FROM pieces WHERE kind = 'shared' GROUP BY family, low, high, died, amount HAVING sum(side) <> 0
 ), births AS (
@@ -71,7 +79,7 @@ SELECT family,
         WHEN NOT $by_life AND has_other_policies THEN 'changed_policies'
         WHEN last_a < first_b OR last_b < first_a THEN 'corrected_births'
         WHEN first_a < last_a OR first_b < last_b THEN regrouped END AS whole
-FROM families SEMI JOIN differing USING (family) LEFT JOIN births USING (family)
+FROM own_families SEMI JOIN differing USING (family) LEFT JOIN births USING (family)
 """
 
 _WHOLE_PIECES = """
@@ -86,7 +94,7 @@ FROM pieces LEFT JOIN changed USING (family) WHERE line IS NOT NULL
 
 # One row for each family and stretch of age (age - years, age]. `known` counts deaths outside the shared days too.
 _SEGMENTS = """
-CREATE TABLE segments AS
+CREATE OR REPLACE TABLE segments AS
 WITH chosen AS MATERIALIZED (
     SELECT * FROM pieces SEMI JOIN (FROM changed WHERE whole IS NULL) USING (family)
     WHERE kind = 'shared' OR died AND $by_life
@@ -154,8 +162,8 @@ FROM compared
 
 _LINES = f"""
 SELECT line, count(DISTINCT life) AS lives_affected, sum(deaths)::BIGINT AS deaths,
-    sum(exact(years))::DOUBLE AS central_exposure, sum(exact(deaths_amount))::DOUBLE AS deaths_amount,
-    sum(exact(years_amount))::DOUBLE AS central_exposure_amount
+    sum(exact(years)) AS central_exposure, sum(exact(deaths_amount)) AS deaths_amount,
+    sum(exact(years_amount)) AS central_exposure_amount
 FROM (({_WHOLE_PIECES}) UNION ALL ({_PARTED_FAMILIES}))
 WHERE deaths <> 0 OR years <> 0 OR deaths_amount <> 0 OR years_amount <> 0 GROUP BY line
 """
@@ -167,15 +175,19 @@ def changes_by_cause(connection: duckdb.DuckDBPyConnection, a: Scope, b: Scope, 
     sides = (_side(letter, scope, has_amounts) for letter, scope in zip(SIDES, (a, b), strict=True))
     connection.execute(f"CREATE VIEW spells AS {' UNION ALL '.join(sides)}")
     connection.register("cuts", pl.concat([cuts(a, b).with_columns(side=-1), cuts(b, a).with_columns(side=1)]))
-    connection.execute(_PIECES)
+    [(spells,)] = connection.execute(_PLACED).fetchall()
     by_life = {"by_life": a.study.decrement == DEATH}
-    connection.execute(_CHANGED, by_life | {"same_decrement": a.study.decrement == b.study.decrement})
     columns = {
         name: ", ".join(template.format(x=letter, side=side) for letter, side in SIDES.items())
         for name, template in (("moments", _MOMENTS), ("running", _RUNNING), ("united", _UNITED))
     }
-    connection.execute(_SEGMENTS.format(**columns), by_life)
-    return fetch(connection, _LINES)
+    batches, lines = spells // SPELLS_PER_BATCH + 1, []
+    for batch in range(batches):
+        connection.execute(_PIECES.format(in_batch=f"abs(family) % {batches} = {batch}"))
+        connection.execute(_CHANGED, by_life | {"same_decrement": a.study.decrement == b.study.decrement})
+        connection.execute(_SEGMENTS.format(**columns), by_life)
+        lines.append(fetch(connection, _LINES))
+    return pl.concat(lines).group_by("line").sum().with_columns(pl.col(pl.Decimal).cast(pl.Float64))
 
 
 def _side(letter: str, scope: Scope, has_amounts: bool) -> str:

@@ -17,7 +17,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pipeline.database import connect, fetch, view_parquet
-from pipeline.errors import InputError, InternalCheckError
+from pipeline.errors import InputError, InternalCheckError, LifestudyError
 from pipeline.lives.systems import pair_systems
 from pipeline.settings.resources import in_bytes
 from pipeline.store.manifest import file_hash
@@ -114,7 +114,10 @@ def matched_lives(a: Version, b: Version) -> Iterator[duckdb.DuckDBPyConnection]
             connection.execute(_FAMILIES)
             yield connection
         except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
-            raise OSError(f"The lives could not be compared in {spill}, which TMPDIR can move: {error}") from None
+            raise LifestudyError(
+                f"The lives could not be compared: {str(error).splitlines()[0]}. Check the free space in "
+                f"{Path(spill).parent}, or set TMPDIR to a larger disk."
+            ) from None
 
 
 def view_both(connection: duckdb.DuckDBPyConnection, table: str, a: Version, b: Version) -> None:

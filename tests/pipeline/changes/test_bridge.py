@@ -1,8 +1,5 @@
 """Worked cases. Unless a case says otherwise, every life is born on 1 January 1950, and so is 65 as 2015 opens."""
 
-import json
-from dataclasses import replace
-
 import polars as pl
 import pytest
 from pytest import approx
@@ -26,13 +23,17 @@ def run(study, /, *rows, **settings):
     return study.run("\n".join(rows), header=HEADER, extract=settings.pop("extract", LAPSES), **settings)
 
 
-def lines(a, b, figures=("deaths", "central_exposure")):
-    frame = compare_versions(a, b, ["bridge"]).parts["bridge"].select("line", *figures)
-    return {line: approx(tuple(values), abs=1e-9) for line, *values in frame.rows() if any(values)}
+def compare(a, b):
+    return compare_versions(a, b, ["bridge", "lives"])
 
 
-def notes(a, b):
-    return " ".join(compare_versions(a, b).notes)
+def lines(comparison, figures=("deaths", "central_exposure")):
+    rows = comparison.parts["bridge"].select("line", *figures).rows()
+    return {line: approx(tuple(values), abs=1e-9) for line, *values in rows if any(values)}
+
+
+def notes(comparison):
+    return " ".join(comparison.notes)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +73,8 @@ def rolled(tmp_path_factory):
 def test_a_year_rolls_with_one_change_of_each_kind(rolled):
     # A: nine lives for 5 years, `early` for 1 and `mistaken` for 3. The shared years are 2016 to 2019.
     # 2020: steady, mistaken, moved, raised and added for the year, and `next` for one day of 366.
-    assert lines(*rolled) == {
+    found = compare(*rolled)
+    assert lines(found) == {
         "version_a": (3, 49),
         "dropped_period": (-1, -11),
         "lives_gone": (0, -4),
@@ -85,11 +87,11 @@ def test_a_year_rolls_with_one_change_of_each_kind(rolled):
         "new_period": (2, 5 + 1 / 366),
         "version_b": (4, 34 + 1 / 366),
     }
-    by_amount = lines(*rolled, ("deaths_amount", "central_exposure_amount"))
+    by_amount = lines(found, ("deaths_amount", "central_exposure_amount"))
     assert "merged_lives" not in by_amount
     assert by_amount["late_reported_deaths"] == (10 + 15, -10 - 15)
     assert by_amount["corrected_amounts"] == (0, 2 * 4)
-    assert compare_versions(*rolled, ["lives"]).parts["lives"].rows() == [
+    assert found.parts["lives"].rows() == [
         ("version_a", 11, 11),
         ("lives_gone", -1, -1),
         ("merged_lives", -1, 0),
@@ -99,7 +101,8 @@ def test_a_year_rolls_with_one_change_of_each_kind(rolled):
 
 
 def test_a_version_does_not_differ_from_itself(rolled):
-    assert lines(rolled[0], rolled[0]) == {"version_a": (3, 49), "version_b": (3, 49)}
+    found = compare(rolled[0], rolled[0])
+    assert lines(found) == {"version_a": (3, 49), "version_b": (3, 49)}
 
 
 def test_a_line_that_is_wrong_stops_the_bridge(rolled, monkeypatch):
@@ -108,7 +111,7 @@ def test_a_line_that_is_wrong_stops_the_bridge(rolled, monkeypatch):
         bridge, "changes_by_cause", lambda *a, **k: honest(*a, **k).filter(pl.col("line") != "corrected_cover")
     )
     with pytest.raises(InternalCheckError, match="central_exposure"):
-        lines(*rolled)
+        compare(*rolled)
 
 
 def test_versions_without_entry_days_still_compare(study):
@@ -118,29 +121,29 @@ def test_versions_without_entry_days_still_compare(study):
     path.unlink()
     older.write_parquet(path)
     with pytest.raises(InputError, match="has changed since it was written"):
-        lines(a, a)
-    manifest = json.loads(a.manifest.model_dump_json())
-    manifest["tables"]["spells"]["sha256"] = file_hash(path)
-    a = replace(a, manifest=type(a.manifest).model_validate(manifest))
+        compare(a, a)
+    a.manifest.tables["spells"].sha256 = file_hash(path)
 
     rows = row("steady"), row("late", "2018-12-31", "death")
     longer = run(study, *rows, study="start = 2015-01-01\nend = 2020-12-31")
     # Nothing of A has to be cut, so the bridge is whole.
-    assert lines(a, longer) == {
+    found = compare(a, longer)
+    assert lines(found) == {
         "version_a": (0, 10),
         "late_reported_deaths": (1, -1),
         "new_period": (0, 1),
         "version_b": (1, 10),
     }
     later = run(study, *rows, study=ROLLED)
-    assert lines(a, later) == {
+    found = compare(a, later)
+    assert lines(found) == {
         "version_a": (0, 10),
         "dropped_period": (0, -2),
         "not_separable": (1, -1),
         "new_period": (0, 1),
         "version_b": (1, 8),
     }
-    assert "Only whole calendar years" in notes(a, later)
+    assert "Only whole calendar years" in notes(found)
 
 
 def test_versions_that_are_not_neighbours_ignore_those_between(study):
@@ -148,14 +151,16 @@ def test_versions_that_are_not_neighbours_ignore_those_between(study):
     a = run(study, row("one"), row("two"), row("away"))
     run(study, row("one"), row("two", client="one"))
     c = run(study, row("one"), row("two"), row("away", "2018-12-31", "death"))
-    assert lines(a, c) == {"version_a": (0, 15), "late_reported_deaths": (1, -1), "version_b": (1, 14)}
+    found = compare(a, c)
+    assert lines(found) == {"version_a": (0, 15), "late_reported_deaths": (1, -1), "version_b": (1, 14)}
 
 
 def test_lives_that_swap_policies_are_merged_and_then_split(study):
     a = run(study, row("p", client="x"), row("q", client="x"), row("r", "2016-12-31", "death", client="y"))
     b = run(study, row("p", client="x"), row("q", client="y"), row("r", "2016-12-31", "death", client="y"))
     # As one life, each version would have 2 years and the death, in place of 7 years.
-    assert lines(a, b) == {"version_a": (1, 7), "merged_lives": (0, -5), "split_lives": (0, 5), "version_b": (1, 7)}
+    found = compare(a, b)
+    assert lines(found) == {"version_a": (1, 7), "merged_lives": (0, -5), "split_lives": (0, 5), "version_b": (1, 7)}
 
 
 def test_lapses_are_by_policy_and_another_decrement_is_not_explained(study):
@@ -169,23 +174,26 @@ def test_lapses_are_by_policy_and_another_decrement_is_not_explained(study):
         row("found", "2016-12-31", "lapse", client="own"),  # Not a late lapse: A never had the policy.
     )
     b = run(study, *rows, study=by_lapse)
-    assert lines(a, b) == {
+    found = compare(a, b)
+    assert lines(found) == {
         "version_a": (1, 21),
         "late_reported_deaths": (1, -2),
         "changed_policies": (1, 2),
         "version_b": (3, 21),
     }
-    assert lines(a, b, ["deaths_amount", "central_exposure_amount"])["late_reported_deaths"] == (7, -14)
+    assert lines(found, ["deaths_amount", "central_exposure_amount"])["late_reported_deaths"] == (7, -14)
     by_death = run(study, *rows)
-    assert lines(b, by_death) == {"version_a": (3, 21), "not_separable": (-3, -11), "version_b": (0, 10)}
-    assert "A studies lapse and B studies death" in notes(b, by_death)
+    found = compare(b, by_death)
+    assert lines(found) == {"version_a": (3, 21), "not_separable": (-3, -11), "version_b": (0, 10)}
+    assert "A studies lapse and B studies death" in notes(found)
 
 
 def test_without_dates_there_are_ages_and_no_periods(study):
     header = "policy_id,entry_age,exit_age,status"
     a = study.run("1,60,70,in_force\n2,61.5,75,death\n3,60,72,in_force", header=header, study="")
     b = study.run("1,60,68.25,death\n2,61.5,75,death\n3,60,73,in_force", header=header, study="min_age = 62")
-    assert lines(a, b) == {
+    found = compare(a, b)
+    assert lines(found) == {
         "version_a": (1, 35.5),
         "dropped_ages": (0, -4.5),
         "late_reported_deaths": (1, -1.75),
@@ -198,34 +206,38 @@ def test_without_policy_ids_only_the_periods_are_told_apart(study):
     header, alive = "birth_date,entry_date,exit_date,status", "1950-01-01,2010-01-01,,in_force"
     a = study.run(f"{alive}\n{alive}", header=header)
     unchanged = study.run(f"{alive}\n{alive}", header=header, study=ROLLED)
-    assert set(lines(a, unchanged)) == {"version_a", "dropped_period", "new_period", "version_b"}
-    assert not notes(a, unchanged)
+    found = compare(a, unchanged)
+    assert set(lines(found)) == {"version_a", "dropped_period", "new_period", "version_b"}
+    assert not notes(found)
     # Version B has ids, but A has none to find them by: its lives are not called added.
     b = run(study, row("steady"), row("late", "2018-12-31", "death"), study=ROLLED)
-    assert lines(a, b) == {
+    found = compare(a, b)
+    assert lines(found) == {
         "version_a": (0, 10),
         "dropped_period": (0, -2),
         "untraced_lives": (1, -1),
         "new_period": (0, 1),
         "version_b": (1, 8),
     }
-    assert "cannot be followed" in notes(a, b)
-    assert "Only one version has amounts" in notes(a, b)
+    assert "cannot be followed" in notes(found)
+    assert "Only one version has amounts" in notes(found)
 
 
 def test_a_cap_and_an_extracts_own_limit(study):
     a = run(study, row("large", amount=100), extract="as_at = 2018-12-31")
     b = run(study, row("large", amount=100), study="start = 2015-01-01\nend = 2019-12-31\namount_cap = 30")
-    assert lines(a, b, ["central_exposure_amount"]) == {
+    found = compare(a, b)
+    assert lines(found, ["central_exposure_amount"]) == {
         "version_a": (400,),
         "corrected_cover": (30,),
         "corrected_amounts": (-280,),
         "version_b": (150,),
     }
-    assert "as_at" in notes(a, b)
+    assert "as_at" in notes(found)
 
 
 def test_periods_with_no_day_in_common(study):
     a = run(study, row("steady"))
     b = run(study, row("steady", "2021-12-31", "death"), study="start = 2020-01-01\nend = 2022-12-31")
-    assert lines(a, b) == {"version_a": (0, 5), "dropped_period": (0, -5), "new_period": (1, 2), "version_b": (1, 2)}
+    found = compare(a, b)
+    assert lines(found) == {"version_a": (0, 5), "dropped_period": (0, -5), "new_period": (1, 2), "version_b": (1, 2)}

@@ -115,3 +115,15 @@ def test_reserve_refreshes_and_links(study):
     assert "25.00%" in diff(study, 1, 2).stdout
     assert "merged_lives" in diff(study, 3, 4).stdout
     assert "v0002 has no table policy_lives" in diff(study, 2, 3).stderr
+
+
+def test_a_new_system_adds_lives_but_a_renamed_one_cannot_be_followed(study):
+    study.write("clients.csv", "policy_id,client_id\n1,x\n2,y\n")
+
+    def link(*systems):
+        settings = "".join(f'[[extracts]]\npath = "clients.csv"\nsystem = "{name}"\n' for name in systems)
+        return open_version(study.store, run_link(load_configuration(study.configure(settings))))
+
+    first = link("old")
+    assert compare_versions(first, link("old", "new"), ["lives"]).parts["lives"].row(1) == ("lives_added", 2, 2)
+    assert compare_versions(first, link("new"), ["lives"]).parts["lives"].row(1) == ("untraced_lives", 0, 0)

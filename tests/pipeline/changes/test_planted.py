@@ -8,6 +8,7 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
+from pipeline.changes import causes
 from pipeline.changes.comparison import compare_versions
 from tests.support.day_by_day import birthday
 from tests.support.studies import Study
@@ -123,9 +124,9 @@ def counted(policies, own, other):
     return np.array([deaths, years, deaths * amount, years * amount]), np.select(lacks, [0, 1, 2], 3)
 
 
-@pytest.fixture(scope="module", params=[1])
-def book(request, tmp_path_factory):
-    study, lives = Study(tmp_path_factory.mktemp("planted")), planted_lives(request.param)
+@pytest.fixture(scope="module")
+def book(tmp_path_factory):
+    study, lives = Study(tmp_path_factory.mktemp("planted")), planted_lives(seed=1)
     versions = [
         study.run(
             "\n".join(",".join(str(v or "") for v in astuple(policy)) for life in lives for policy in life[side]),
@@ -160,8 +161,10 @@ def test_each_line_is_what_was_planted(book):
     assert found["late_reported_deaths"]["deaths"] == EACH
 
 
-def test_the_way_back_is_the_mirror_image(book):
-    there, back = bridge_of(*book[1]), bridge_of(*reversed(book[1]))
+def test_the_way_back_is_the_mirror_image_even_in_batches(book, monkeypatch):
+    there = bridge_of(*book[1])
+    monkeypatch.setattr(causes, "SPELLS_PER_BATCH", 400)
+    back = bridge_of(*reversed(book[1]))
     mirror = dict(MIRRORED) | {b: a for a, b in MIRRORED}
     for line, row in there.items():
         sign = 1 if line.startswith("version") else -1
