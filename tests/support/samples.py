@@ -24,6 +24,6 @@ def redated(spell):
 
 
 def assert_as_clean(version):
-    assert version.table("spells").drop("life_id").rows() == SPELLS
+    assert version.table("spells").drop("life_id", "entry_day").rows() == SPELLS
     assert version.table("policy_lives")["policy_id"].to_list() == ["007", "7"]
     assert version.table("rejects").is_empty()

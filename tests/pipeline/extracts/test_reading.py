@@ -65,7 +65,7 @@ def test_a_code_page_must_be_declared(study):
     with pytest.raises(InputError, match=r"line 2 is not UTF-8.*encoding"):
         study.run(CLEAN.encode("cp1252"), study=REGION)
     version = study.run(CLEAN.encode("cp1252"), study=REGION, extract='encoding = "cp1252"')
-    assert version.table("spells").drop("life_id").rows() == SPELLS
+    assert version.table("spells").drop("life_id", "entry_day").rows() == SPELLS
 
 
 def test_ambiguous_dates_need_a_format(study):
@@ -127,7 +127,7 @@ def test_stored_numbers_serve_as_codes_and_ids(study):
     ).with_columns(exit_date=date(2016, 1, 1), status=True, sex=2.0)
     extract = 'date_format = "%Y-%d-%m"\nstatuses = { death = [true] }\nsexes = { F = [2] }'
     version = study.run(parquet(frame), extract=extract)
-    assert version.table("spells").rows() == [(1, "F", 65, 66, True)]
+    assert version.table("spells").drop("entry_day").rows() == [(1, "F", 65, 66, True)]
     assert version.table("policy_lives")["policy_id"].item() == "1"
 
 
@@ -141,7 +141,7 @@ def test_columns_and_constants_give_fields(study):
             constants = { sex = "M", scheme = "staff", amount = 2.5 }
             statuses = { death = [1] }""",
     )
-    assert version.table("spells").rows() == [(1, "M", "staff", 65, 66, True, 2.5)]
+    assert version.table("spells").drop("entry_day").rows() == [(1, "M", "staff", 65, 66, True, 2.5)]
 
 
 @pytest.mark.parametrize(
@@ -208,7 +208,7 @@ def test_one_mistyped_value_does_not_quietly_decide_how_a_file_is_read(study):
 
 def test_a_date_format_applies_to_stored_whole_numbers(study):
     frame = pl.DataFrame({"birth_date": [25031950], "entry_date": [25032015], "death_date": [24032016]})
-    assert study.run(parquet(frame), extract='date_format = "%d%m%Y"').table("spells").row(0)[2:] == (65, 66, True)
+    assert study.run(parquet(frame), extract='date_format = "%d%m%Y"').table("spells").row(0)[2:5] == (65, 66, True)
 
 
 def test_levels_that_look_alike_are_warned_of(study):

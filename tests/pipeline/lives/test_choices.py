@@ -219,7 +219,7 @@ def test_a_life_linked_across_two_birth_dates_is_exposed_and_dies_on_one(study):
         more='[deduplication]\ndecisions = { path = "decisions.csv" }\n'
         '[[models]]\nname = "m"\nlaws = ["exponential"]\nformula = "Age"',
     )
-    assert version.table("spells").drop("life_id").rows() == [("F", 65, 67, True)]
+    assert version.table("spells").drop("life_id", "entry_day").rows() == [("F", 65, 67, True)]
     study.write("decisions.csv", decisions.replace("must", "must_not"))
     with pytest.raises(InputError, match=r"decisions\.csv has changed"):
         restore_model(study.file, None, None)
