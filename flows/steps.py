@@ -39,6 +39,14 @@ class Step:
         return self.run.__name__
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The version that holds a run's results, and whether this run wrote it."""
+
+    version: int
+    is_new: bool
+
+
 Runner = Callable[[Step, Work], None]
 
 POLICY_CHECKS = (Step(read_extracts, "Reading extracts"), Step(validate_policies, "Validating rows"))
@@ -97,9 +105,14 @@ def run_steps(steps: Sequence[Step], work: Work, runner: Runner = run_here) -> N
             runner(step, work)
 
 
-def run_study(configuration: Configuration, runner: Runner = run_here) -> int:
-    """Run every step, and return the new version's number."""
+def run_or_reuse(configuration: Configuration, runner: Runner = run_here, *, force: bool = False) -> Outcome:
+    """Run the study, and say which version holds its results."""
     with work_folder(configuration) as work:
         work.note("flow", flow_name(configuration.settings))
         run_steps(all_steps(configuration.settings), work, runner)
-        return int(work.notes()["version"])
+        return Outcome(int(work.notes()["version"]), is_new=True)
+
+
+def run_study(configuration: Configuration, runner: Runner = run_here) -> int:
+    """Run the study, and return the number of the version that holds its results."""
+    return run_or_reuse(configuration, runner).version
