@@ -1,14 +1,17 @@
 """The order of the steps, written once for Prefect and for direct runs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import wraps
+from pathlib import Path
 
-from flows.terminal import progress
+from flows.terminal import complain, progress, warn
+from pipeline.errors import DataCheckError
 from pipeline.estimates.rates_stage import estimate_crude_rates, estimate_decrements, graduate_rates
 from pipeline.estimates.stage import estimate_survival
 from pipeline.expected.basis import read_standard_tables
 from pipeline.expected.stage import compare_with_expected
-from pipeline.exposure.stage import build_exposure
+from pipeline.exposure.stage import _needs_policy_years, build_exposure
 from pipeline.extracts.stage import read_extracts
 from pipeline.fitting.stage import fit_models
 from pipeline.life_tables.stage import build_life_tables
@@ -19,10 +22,18 @@ from pipeline.reserves.reading import read_reserves
 from pipeline.reserves.stage import invert_reserves
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
+from pipeline.store.fingerprints import FLOW_CODE, step_key, version_fingerprint, without_sections
+from pipeline.store.inputs import hash_inputs, refuse_changed_inputs
+from pipeline.store.kept import KeptSteps, forget_identities
+from pipeline.store.manifest import source_hash
 from pipeline.store.stage import write_version
-from pipeline.store.work import Work, work_folder
+from pipeline.store.verification import find_faults
+from pipeline.store.versions import Version, readable_versions, version_numbers
+from pipeline.store.work import Work, sole_writer, work_folder
+from pipeline.validation.rejects import rejects_file
 from pipeline.validation.screens.stage import screen_extracts
 from pipeline.validation.stage import validate_policies
+from pipeline.wording import listing
 
 ANNUAL_STUDY, RESERVE_REFRESH = "annual_study", "reserve_refresh"
 
@@ -33,10 +44,25 @@ class Step:
 
     run: Callable[[Work], None]
     label: str
+    ignores: frozenset[str] = frozenset()
+    """Sections of the settings that affect neither it nor the steps it builds on. Any other change makes it run."""
+    consults: frozenset[str] = frozenset()
+    """Those of them that it does look at, but only to answer `question`."""
+    question: Callable[[Work], object] | None = None
+    ends_identities: bool = False
+    """Whether it is the last step to need names, postcodes and ids."""
 
     @property
     def name(self) -> str:
         return self.run.__name__
+
+    def key(self, work: Work) -> str:
+        """The same for two runs in which the step gives the same results."""
+        return step_key(work, self.ignores, self.question(work) if self.question else None)
+
+    def follows(self, earlier: "Step") -> bool:
+        """Whether it may build on the earlier step's files."""
+        return self.ignores <= earlier.ignores
 
 
 @dataclass(frozen=True)
@@ -49,9 +75,30 @@ class Outcome:
 
 Runner = Callable[[Step, Work], None]
 
-POLICY_CHECKS = (Step(read_extracts, "Reading extracts"), Step(validate_policies, "Validating rows"))
-EXPOSURE = (Step(build_lives, "Merging policies into lives"), Step(build_exposure, "Building exposure"))
-_RESERVES = (Step(read_reserves, "Reading reserves"), Step(invert_reserves, "Solving gauntlet hazards"))
+_BASES = ("expected", "actual_expected")
+_ANALYSES = frozenset(
+    ("kaplan_meier", "models", "crude_rates", "decrements", "graduations", "life_tables", "reserves", *_BASES)
+)
+_BEFORE_LIVES = _ANALYSES | {"deduplication"}
+
+
+def _analysis(run: Callable[[Work], None], label: str, *sections: str) -> Step:
+    """A step that depends on these analyses' settings, and on none of the other analyses'."""
+    return Step(run, label, _ANALYSES - set(sections))
+
+
+POLICY_CHECKS = (
+    Step(read_extracts, "Reading extracts", _BEFORE_LIVES),
+    Step(validate_policies, "Validating rows", _BEFORE_LIVES),
+)
+EXPOSURE = (
+    Step(build_lives, "Merging policies into lives", _ANALYSES, ends_identities=True),
+    Step(build_exposure, "Building exposure", _ANALYSES, frozenset(_BASES), _needs_policy_years),
+)
+_RESERVES = (
+    _analysis(read_reserves, "Reading reserves", "reserves"),
+    _analysis(invert_reserves, "Solving gauntlet hazards", "reserves"),
+)
 
 
 def flow_name(settings: Settings) -> str:
@@ -62,8 +109,8 @@ def flow_name(settings: Settings) -> str:
 def input_checks(settings: Settings) -> list[Sequence[Step]]:
     """The steps that can find bad input, in chains that do not depend on each other."""
     chains = (
-        ([Step(read_standard_tables, "Reading standard tables")], settings.expected),
-        ([*POLICY_CHECKS, Step(screen_extracts, "Screening extracts")], settings.extracts),
+        ([_analysis(read_standard_tables, "Reading standard tables", "expected")], settings.expected),
+        ([*POLICY_CHECKS, Step(screen_extracts, "Screening extracts", _BEFORE_LIVES)], settings.extracts),
         (_RESERVES, settings.reserves),
     )
     return [steps for steps, is_wanted in chains if is_wanted]
@@ -77,16 +124,20 @@ def checking_steps(settings: Settings) -> list[Step]:
 def all_steps(settings: Settings) -> list[Step]:
     """Every step of a run: the checks, then each of these that the settings call for."""
     reserves = settings.reserves
+    has_functions = reserves and (reserves.functions or reserves.field)
     later = [
         *((step, settings.extracts) for step in EXPOSURE),
-        (Step(estimate_survival, "Estimating Kaplan-Meier curves"), settings.extracts),
-        (Step(estimate_crude_rates, "Estimating crude rates"), settings.crude_rates),
-        (Step(estimate_decrements, "Estimating competing decrements"), settings.decrements),
-        (Step(graduate_rates, "Graduating"), settings.graduations),
-        (Step(compare_with_expected, "Comparing actual with expected"), settings.expected),
-        (Step(fit_models, "Fitting laws"), settings.models),
-        (Step(fit_expectancies, "Fitting expectancy functions"), reserves and (reserves.functions or reserves.field)),
-        (Step(compare_with_experience, "Comparing reserves with experience"), reserves and settings.extracts),
+        (_analysis(estimate_survival, "Estimating Kaplan-Meier curves", "kaplan_meier"), settings.extracts),
+        (_analysis(estimate_crude_rates, "Estimating crude rates", "crude_rates"), settings.crude_rates),
+        (_analysis(estimate_decrements, "Estimating competing decrements", "decrements"), settings.decrements),
+        (_analysis(graduate_rates, "Graduating", "graduations"), settings.graduations),
+        (_analysis(compare_with_expected, "Comparing actual with expected", *_BASES), settings.expected),
+        (_analysis(fit_models, "Fitting laws", "models", "kaplan_meier", "life_tables"), settings.models),
+        (_analysis(fit_expectancies, "Fitting expectancy functions", "reserves"), has_functions),
+        (
+            _analysis(compare_with_experience, "Comparing reserves with experience", "reserves"),
+            reserves and settings.extracts,
+        ),
         (Step(build_life_tables, "Building life tables"), settings.life_tables),
         (Step(write_version, "Writing the version"), True),
     ]
@@ -106,13 +157,88 @@ def run_steps(steps: Sequence[Step], work: Work, runner: Runner = run_here) -> N
 
 
 def run_or_reuse(configuration: Configuration, runner: Runner = run_here, *, force: bool = False) -> Outcome:
-    """Run the study, and say which version holds its results."""
-    with work_folder(configuration) as work:
-        work.note("flow", flow_name(configuration.settings))
-        run_steps(all_steps(configuration.settings), work, runner)
-        return Outcome(int(work.notes()["version"]), is_new=True)
+    """Run the study, unless its latest version was made from the same inputs, settings and code.
+
+    Steps kept from the last run are reused where nothing that they depend on has changed. `force` reuses nothing.
+    """
+    settings = configuration.settings
+    return run_flow(flow_name(settings), all_steps(settings), configuration, runner, force=force)
 
 
 def run_study(configuration: Configuration, runner: Runner = run_here) -> int:
     """Run the study, and return the number of the version that holds its results."""
     return run_or_reuse(configuration, runner).version
+
+
+def run_flow(
+    flow: str, steps: Sequence[Step], configuration: Configuration, runner: Runner = run_here, *, force: bool = False
+) -> Outcome:
+    """Do whatever of these steps is needed. The last of them writes the version."""
+    folder = configuration.study_folder
+    with sole_writer(folder, say_waiting), work_folder(configuration) as work:
+        latest = next(readable_versions(folder), None)
+        kept = KeptSteps(work)
+        work.note("flow", flow)
+        work.note(FLOW_CODE, source_hash(Path(__file__).parent))
+        run_steps([Step(hash_inputs, "Hashing inputs")], work, runner)
+        if not force and latest and _holds_results(latest, work):
+            kept.forget_identities()
+            rejects_file(work).unlink(missing_ok=True)
+            return Outcome(latest.manifest.version, is_new=False)
+        *working, writing = steps
+        kept.retain(() if force else [step.name for step in working])
+        try:
+            _reuse_or_run(working, work, kept, runner)
+        except DataCheckError:
+            # Mending the data means reading them again, so there is no cause to hold on to names.
+            kept.forget_identities()
+            raise
+        work.note("fingerprint", version_fingerprint(work))
+        run_steps([writing], work, runner)
+        return Outcome(int(work.notes()["version"]), is_new=True)
+
+
+def say_waiting() -> None:
+    """Explain why nothing seems to be happening."""
+    complain("Waiting", "another run of this study is under way.", "dim")
+
+
+def _holds_results(version: Version, work: Work) -> bool:
+    is_latest = version.manifest.version == version_numbers(work.configuration.study_folder)[-1]
+    if not is_latest or version.manifest.fingerprint != version_fingerprint(work):
+        return False
+    if faults := find_faults(version):
+        warn([f"{version.folder} is not as it was written ({listing(faults)}), so a new version is made."])
+    return not faults
+
+
+def _reuse_or_run(steps: Sequence[Step], work: Work, kept: KeptSteps, runner: Runner) -> None:
+    # Names are forgotten once lives are built. To build them again, the steps that gave the names must run again too.
+    for last, merging in ((place, step) for place, step in enumerate(steps) if step.ends_identities):
+        if not all(kept.holds(step.name, step.key(work)) for step in steps[: last + 1] if merging.follows(step)):
+            kept.discard_incomplete()
+    for place, step in enumerate(steps):
+        if is_reused := kept.holds(step.name, step.key(work)):
+            with progress(f"{step.label}: reused"):
+                kept.restore(step.name)
+        else:
+            kept.discard(later.name for later in steps[place:] if later.follows(step))
+            before = kept.survey()
+            run_steps([_guarded(step)], work, runner)
+        if step.ends_identities:
+            forget_identities(work.folder)
+        if not is_reused:
+            kept.keep(step.name, step.key(work), before)
+        if step.ends_identities:
+            kept.forget_identities()
+
+
+def _guarded(step: Step) -> Step:
+    """The step, made to fail if it uses a setting or reads an input that its key does not cover."""
+
+    @wraps(step.run)
+    def run(work: Work) -> None:
+        step.run(without_sections(work, step.ignores - step.consults))
+        refuse_changed_inputs(work)
+
+    return replace(step, run=run)

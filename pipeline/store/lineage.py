@@ -1,12 +1,25 @@
 """The line of versions along which life ids are handed down."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import polars as pl
+from pydantic import BaseModel
 
 from pipeline.errors import InputError, LifestudyError
-from pipeline.store.manifest import Manifest, file_hash
+from pipeline.store.manifest import LifeIdRecord, Manifest, file_hash
 from pipeline.store.versions import Version, open_version, version_numbers
+from pipeline.tables.records import LifeChanges, PolicyLives
+
+
+class Heritage(BaseModel):
+    """All that a run takes from the version whose life ids it carries on."""
+
+    version: int
+    life_ids: LifeIdRecord
+    files: dict[str, str]
+    """The SHA-256 of each table that it reads."""
 
 
 def latest_with_lives(study_folder: Path) -> Version | None:
@@ -23,6 +36,35 @@ def latest_with_lives(study_folder: Path) -> Version | None:
 
 def inherited_table(version: Version, name: str) -> pl.DataFrame:
     """A table that the next version builds on, and so must be just as it was written."""
+    _checked_hash(version, name)
+    return version.table(name)
+
+
+def current_heritage(study_folder: Path) -> Heritage | None:
+    """What a run would inherit now."""
+    latest = latest_with_lives(study_folder)
+    if latest is None or latest.manifest.life_ids is None:
+        return None
+    files = {f"{table._name}.parquet": _checked_hash(latest, table._name) for table in (PolicyLives, LifeChanges)}
+    return Heritage(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
+
+
+def carried_on(notes: dict[str, Any], results: Mapping[str, str | None], heritage: Heritage) -> dict[str, Any] | None:
+    """The notes of a kept step that gave out life ids, as it would write them after `heritage`; None if unknown.
+
+    They are known if that version has the step's own ids and `results`. Every life then inherits the id that it has,
+    none merges or splits, and every policy is found again, so there is nothing to warn of.
+    """
+    life_ids = notes["life_ids"] | {"carried_from": heritage.life_ids.carried_from}
+    if life_ids != heritage.life_ids.model_dump() or not heritage.files.items() <= results.items():
+        return None
+    return notes | {
+        "life_ids": life_ids | {"carried_from": heritage.version},
+        "warnings": notes["warnings"] | {"life_ids": []},
+    }
+
+
+def _checked_hash(version: Version, name: str) -> str:
     path = version.folder / f"{name}.parquet"
     record = version.manifest.tables.get(name)
     if record is None or not path.is_file() or file_hash(path) != record.sha256:
@@ -30,7 +72,7 @@ def inherited_table(version: Version, name: str) -> pl.DataFrame:
             f"{path} is missing or has changed, so life ids cannot be carried from it. Restore it, or give "
             "the study another `name` to start its ids afresh."
         )
-    return version.table(name)
+    return record.sha256
 
 
 def refuse_if_overtaken(manifest: Manifest, study_folder: Path) -> None:

@@ -1,7 +1,11 @@
 """The manifest: what a version holds, and what it was made from."""
 
 import hashlib
+import platform
+import re
+from contextlib import suppress
 from datetime import datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -9,7 +13,9 @@ from typing import Any
 from pydantic import BaseModel
 
 FORMAT_VERSION = 1
-_LIBRARIES = ("duckdb", "formulaic", "jellyfish", "numpy", "pandera", "polars", "scipy")
+MANIFEST = "manifest.json"
+_INDIRECT_LIBRARIES = ("pandas", "pyarrow")
+_BLANK = "0" * 64
 
 
 class InputRecord(BaseModel):
@@ -74,6 +80,12 @@ class Manifest(BaseModel):
     life_ids: LifeIdRecord | None = None
     tables: dict[str, TableRecord]
     warnings: list[str]
+    files: dict[str, str] = {}
+    """The SHA-256 of each file that is not a table."""
+    fingerprint: str | None = None
+    """Of the inputs, settings and code. A run with the same one has the same results."""
+    checksum: str | None = None
+    """The SHA-256 of the manifest itself, with zeros in this place. It comes last."""
 
 
 def file_hash(path: Path) -> str:
@@ -82,14 +94,36 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def describe_code() -> CodeRecord:
-    """The version and source hash of the pipeline, and the versions of its numerical libraries."""
-    package = Path(__file__).parents[1]
+def manifest_bytes(manifest: Manifest) -> bytes:
+    """The content of `manifest.json`, with its checksum filled in."""
+    blank = (manifest.model_copy(update={"checksum": _BLANK}).model_dump_json(indent=2) + "\n").encode()
+    return hashlib.sha256(blank).hexdigest().encode().join(blank.rsplit(_BLANK.encode(), 1))
+
+
+def matches_checksum(content: bytes, checksum: str) -> bool:
+    """Whether a manifest's bytes are those that were written."""
+    blank = _BLANK.encode().join(content.rsplit(checksum.encode() or b" ", 1))
+    return hashlib.sha256(blank).hexdigest() == checksum
+
+
+@cache
+def source_hash(package: Path) -> str:
+    """One hash for a package's code and templates."""
     digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(f"{path.relative_to(package).as_posix()} {file_hash(path)}\n".encode())
+    for path in sorted(package.rglob("[!.]*")):
+        if path.is_file() and "__pycache__" not in path.relative_to(package).parts:
+            digest.update(f"{path.relative_to(package).as_posix()} {file_hash(path)}\n".encode())
+    return digest.hexdigest()
+
+
+@cache
+def describe_code() -> CodeRecord:
+    """The version and source hash of the pipeline, and the versions of Python and of the libraries that it uses."""
+    required = (line for line in metadata.requires("lifestudy") or () if not re.search(r"extra == .dev.", line))
+    libraries = {"python": platform.python_version()}
+    for name in sorted({*(re.split(r"[^\w.-]", line)[0] for line in required), *_INDIRECT_LIBRARIES}):
+        with suppress(metadata.PackageNotFoundError):
+            libraries[name] = metadata.version(name)
     return CodeRecord(
-        version=metadata.version("lifestudy"),
-        sha256=digest.hexdigest(),
-        libraries={library: metadata.version(library) for library in _LIBRARIES},
+        version=metadata.version("lifestudy"), sha256=source_hash(Path(__file__).parents[1]), libraries=libraries
     )

@@ -1,35 +1,48 @@
 """The last step of a run: its results become a version, whole or not at all."""
 
 import os
+import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 
 import polars as pl
 
+from pipeline.report.page import report_page
 from pipeline.store.lineage import refuse_if_overtaken
-from pipeline.store.manifest import FORMAT_VERSION, Manifest, TableRecord, describe_code, file_hash
-from pipeline.store.versions import version_folder, version_numbers
+from pipeline.store.manifest import (
+    FORMAT_VERSION,
+    MANIFEST,
+    Manifest,
+    TableRecord,
+    describe_code,
+    file_hash,
+    manifest_bytes,
+)
+from pipeline.store.verification import find_faults
+from pipeline.store.versions import Version, readable_versions, version_folder, version_numbers
 from pipeline.store.work import Work
 from pipeline.tables.records import Rejects
 from pipeline.validation.rejects import all_rejects, rejects_file, write_rejects_by_rule
 
+REPORT = "report.html"
+
 
 def write_version(work: Work) -> None:
-    """Add the manifest and rename the results into place under the next free number."""
+    """Add the report and the manifest, and rename the results into place under the next free number."""
     work.write_result(Rejects, all_rejects(work))
     write_rejects_by_rule(work)
     study_folder = work.configuration.study_folder
     manifest = _describe(work)
-    for path in work.results.iterdir():
-        _seal(path)
+    for name in manifest.tables:
+        _seal(work.results / f"{name}.parquet")
     while True:
         manifest.version = max(version_numbers(study_folder), default=0) + 1
         refuse_if_overtaken(manifest, study_folder)
         target = version_folder(study_folder, manifest.version)
-        path = work.results / "manifest.json"
-        path.unlink(missing_ok=True)
-        path.write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
-        _seal(path)
+        page = report_page(Version(work.results, manifest), _previous(study_folder, manifest.flow))
+        _write_sealed(work.results / REPORT, page.encode())
+        manifest.files = {REPORT: file_hash(work.results / REPORT)}
+        _write_sealed(work.results / MANIFEST, manifest_bytes(manifest))
         _flush_folder(work.results)
         work.note("version", manifest.version)
         try:
@@ -64,10 +77,27 @@ def _describe(work: Work) -> Manifest:
             if path.suffix == ".parquet"
         },
         warnings=work.warnings(),
+        fingerprint=work.notes().get("fingerprint"),
     )
 
 
+def _previous(study_folder: Path, flow: str) -> Version | None:
+    """The version for the report to compare with. A damaged one must not stop the run that would replace it."""
+    alike = (version for version in readable_versions(study_folder) if version.manifest.flow == flow)
+    return next((version for version in alike if not find_faults(version)), None)
+
+
+def _write_sealed(path: Path, content: bytes) -> None:
+    path.unlink(missing_ok=True)
+    path.write_bytes(content)
+    _seal(path)
+
+
 def _seal(path: Path) -> None:
+    """Make the file durable, read-only and the version's own: harm to a shared file would harm several versions."""
+    if path.stat().st_nlink > 1:
+        shutil.copyfile(path, path.parent.with_name("unshared")).replace(path)
+    path.chmod(path.stat().st_mode | 0o200)
     with path.open("r+b") as file:
         os.fsync(file.fileno())
     path.chmod(path.stat().st_mode & ~0o222)

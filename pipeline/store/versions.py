@@ -2,14 +2,19 @@
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
 
 from pipeline.errors import InputError
-from pipeline.store.manifest import FORMAT_VERSION, Manifest
+from pipeline.store.manifest import FORMAT_VERSION, MANIFEST, Manifest
 from pipeline.wording import listing, suggestion
+
+
+class NewerFormatError(InputError):
+    """A later Lifestudy wrote the version."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def version_folder(study_folder: Path, number: int) -> Path:
 def version_numbers(study_folder: Path) -> list[int]:
     """The numbers of the stored versions, lowest first."""
     names = [path.name for path in study_folder.iterdir()] if study_folder.is_dir() else []
-    return sorted(int(name[1:]) for name in names if re.fullmatch(r"v[0-9]{4,}", name))
+    return sorted(int(name[1:]) for name in names if re.fullmatch(r"v([0-9]{4}|[1-9][0-9]{4,})", name))
 
 
 def open_version(study_folder: Path, number: int | None = None) -> Version:
@@ -61,17 +66,28 @@ def open_version(study_folder: Path, number: int | None = None) -> Version:
     if number is not None and number not in numbers:
         raise InputError(f"{study_folder} has no version {number}. It has {listing(reversed(numbers))}.")
     folder = version_folder(study_folder, numbers[-1] if number is None else number)
-    path = folder / "manifest.json"
+    path = folder / MANIFEST
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         if content["format_version"] > FORMAT_VERSION:
-            raise InputError(
+            raise NewerFormatError(
                 f"{folder} is in store format {content['format_version']}, and this Lifestudy reads up to "
                 f"format {FORMAT_VERSION}. Upgrade Lifestudy."
             )
         return Version(folder, Manifest.model_validate(content))
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is missing or damaged. Restore it, or choose another --version.") from None
+
+
+def readable_versions(study_folder: Path) -> Iterator[Version]:
+    """The versions whose manifests can be read, latest first. One in a newer format is refused, not passed over."""
+    for number in reversed(version_numbers(study_folder)):
+        try:
+            yield open_version(study_folder, number)
+        except NewerFormatError:
+            raise
+        except InputError:
+            continue
 
 
 def list_versions(study_folder: Path, number: int | None = None) -> pl.DataFrame:

@@ -1,13 +1,14 @@
 """The work folder: the files that one step of a run hands to the next.
 
 It holds personal data, so only its owner can open it, and it is removed when the run ends.
+A step replaces an earlier step's file by removing it first, as `Work` does, and never writes into it.
 """
 
 import json
+import secrets
 import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,12 @@ import polars as pl
 from pipeline.errors import InputError
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
+from pipeline.store.disk import full_disk_reported
+from pipeline.store.locks import locked, locked_if_free
 from pipeline.store.manifest import InputRecord
 from pipeline.tables.base import Table, conform
+
+_PREFIX = ".work-"
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Work:
 
     def write(self, name: str, frame: pl.DataFrame) -> None:
         """Keep an intermediate frame for later steps."""
-        frame.write_parquet(self.path(name), compression="lz4")
+        frame.write_parquet(_vacated(self.path(name)), compression="lz4")
 
     def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """An intermediate frame."""
@@ -51,7 +56,7 @@ class Work:
 
     def write_result(self, table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
         """Validate a result table and set it aside for the version."""
-        conform(table, frame, groups).rechunk().write_parquet(self.results / f"{table._name}.parquet")
+        conform(table, frame, groups).rechunk().write_parquet(_vacated(self.results / f"{table._name}.parquet"))
 
     def read_result(self, table: type[Table]) -> pl.DataFrame:
         """A result table written by an earlier step."""
@@ -80,19 +85,54 @@ class Work:
         return [warning for stage in self.notes().get("warnings", {}).values() for warning in stage]
 
 
+def _vacated(path: Path) -> Path:
+    """The path, with nothing at it. A file there may be a hard link to a kept one, which must not be written over."""
+    path.unlink(missing_ok=True)
+    return path
+
+
 @contextmanager
 def work_folder(configuration: Configuration) -> Iterator[Work]:
     """A new work folder beside the study's versions, so that one rename can finish the run."""
     study_folder = configuration.study_folder
+    work = Work(configuration, study_folder / f"{_PREFIX}{secrets.token_hex(8)}")
+    with full_disk_reported(study_folder), ExitStack() as stack:
+        with _writing_to(study_folder):
+            clear_abandoned_work(study_folder)
+            # The lock comes first and goes last, so a folder whose lock is free has no live run.
+            stack.enter_context(locked(work.folder.with_suffix(".lock")))
+            stack.callback(shutil.rmtree, work.folder, ignore_errors=True)
+            work.folder.mkdir(0o700)
+        work.results.mkdir()
+        yield work
+
+
+@contextmanager
+def sole_writer(study_folder: Path, on_wait: Callable[[], None]) -> Iterator[None]:
+    """Wait until no other process is adding a version to the study or using its kept steps, and keep them out."""
+    with ExitStack() as stack:
+        with full_disk_reported(study_folder), _writing_to(study_folder):
+            stack.enter_context(locked(study_folder / ".lock", on_wait))
+        yield
+
+
+@contextmanager
+def _writing_to(study_folder: Path) -> Iterator[None]:
     try:
         study_folder.mkdir(parents=True, exist_ok=True)
-        work = Work(configuration, Path(tempfile.mkdtemp(prefix=".work-", dir=study_folder)))
+        yield
     except OSError as error:
         raise InputError(
             f"{study_folder}: cannot write to the store ({error.strerror}). Set `store` to a writable folder."
         ) from None
-    try:
-        work.results.mkdir()
-        yield work
-    finally:
-        shutil.rmtree(work.folder, ignore_errors=True)
+
+
+def clear_abandoned_work(study_folder: Path) -> list[Path]:
+    """Remove the work folders of killed runs, and return those that this user could not remove."""
+    left = []
+    for folder in sorted({path.with_suffix("") for path in study_folder.glob(f"{_PREFIX}*")}):
+        with suppress(PermissionError), locked_if_free(folder.with_suffix(".lock")) as is_abandoned:
+            if is_abandoned:
+                shutil.rmtree(folder, ignore_errors=True)
+                left += [folder] if folder.exists() else []
+    return left

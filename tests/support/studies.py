@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from textwrap import dedent
 
-from flows.steps import run_study
+from flows.steps import run_or_reuse
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
 
@@ -33,8 +33,19 @@ class Study:
         return self.write("study.toml", 'name = "test"\n' + dedent(settings))
 
     def run_settings(self, settings):
-        configuration = load_configuration(self.configure(settings))
-        return open_version(configuration.study_folder, run_study(configuration))
+        self.configure(settings)
+        return self.run_again()
+
+    def run_again(self, *, force=False):
+        """Run the files as they stand. `ran` then names the steps that were not reused."""
+        self.ran = []
+
+        def runner(step, work):
+            step.run(work)
+            self.ran.append(step.name)
+
+        configuration = load_configuration(self.file)
+        return open_version(configuration.study_folder, run_or_reuse(configuration, runner, force=force).version)
 
     def run(self, rows, *, header=HEADER, study=PERIOD, extract="", more=""):
         """Run one extract. `study` and `extract` are lines for those sections, and `more` is further sections."""

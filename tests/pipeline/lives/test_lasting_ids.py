@@ -69,8 +69,9 @@ def test_lives_that_swap_policies_never_share_an_id(study):
 
 
 def test_a_retired_id_is_never_used_again(study):
-    for holdings in ("A:p B:q C:r", "A:p B:p", "A:p B:p"):
+    for holdings in ("A:p B:q C:r", "A:p B:p"):
         run(study, holdings)
+    study.run_again(force=True)
     for name in ("v0001", "v0002"):
         shutil.rmtree(study.store / name)
     assert ids(run(study, "A:p B:q D:s")) == {"A": 1, "B": 4, "D": 5}
@@ -90,9 +91,8 @@ def test_row_numbers_carry_nothing(study):
 def test_a_rerun_is_identical_with_blank_ids_and_rejected_lives(study):
     run(study, "A:p B:q C:q D:r")
     rows = lines("A:p :z B:q D:r") + "\nC,1950-01-01,F,2015-01-01,2016-01-01,death,q"
-    first, second = (
-        study.run(rows, header=COLUMNS, more=LENIENT + '[deduplication]\nconflicts = "reject"') for _ in range(2)
-    )
+    first = study.run(rows, header=COLUMNS, more=LENIENT + '[deduplication]\nconflicts = "reject"')
+    second = study.run_again(force=True)
     assert ids(first) == {"A": 1, "D": 3, "row 2": 5}
     assert first.table("conflicts")["life_id"].to_list() == [4]
     assert_same_tables(first, second)

@@ -1,7 +1,6 @@
 import hashlib
 import json
 import shutil
-from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import pytest
@@ -10,8 +9,9 @@ from pipeline.errors import InputError
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.query import query_version
 from pipeline.store.spreadsheet import spreadsheet_csv
+from pipeline.store.verification import verify_versions
 from pipeline.store.versions import open_version, version_numbers
-from tests.support.studies import HEADER, PERIOD, Study, lifestudy
+from tests.support.studies import HEADER, PERIOD, Study
 
 ROW = "1,1950-01-01,F,2015-01-01,2016-01-01,death"
 
@@ -41,17 +41,9 @@ def test_a_new_version_leaves_the_old_one_untouched(study):
     assert open_version(study.store, 1).table("exposure")["deaths"].sum() == 1
 
 
-def test_runs_at_once_take_different_numbers(study):
-    study.run(ROW)
-    with ThreadPoolExecutor(3) as pool:
-        runs = list(pool.map(lambda _: lifestudy("run", study.file, "--direct"), range(3)))
-    assert [run.returncode for run in runs] == [0, 0, 0]
-    assert [open_version(study.store, n).manifest.version for n in version_numbers(study.store)] == [1, 2, 3, 4]
-
-
 def test_the_highest_number_is_the_latest(study):
     shutil.copytree(study.run(ROW).folder, study.store / "v9999")
-    assert study.run(ROW).folder.name == "v10000"
+    assert study.run_again(force=True).folder.name == "v10000"
     assert open_version(study.store).manifest.version == 10000
 
 
@@ -61,6 +53,11 @@ def test_a_newer_format_is_refused(study):
     path.write_text('{"format_version": 99}')
     with pytest.raises(InputError, match="Upgrade"):
         open_version(study.store)
+    for act in (study.run_again, lambda: verify_versions(study.store)):
+        with pytest.raises(InputError, match=r"store format 99.*Upgrade Lifestudy"):
+            act()
+    assert study.ran == []
+    assert version_numbers(study.store) == [1]
 
 
 def test_a_query_reads_the_version_and_nothing_else(study):
@@ -101,4 +98,4 @@ def test_nothing_personal_is_stored(study):
     stored += "".join(version.table(name).write_csv() for name in version.manifest.tables)
     for field in ("forename", "surname", "postcode", "national_id", "birth_date"):
         assert not [value for value in book[field].drop_nulls().cast(pl.String) if len(value) > 3 and value in stored]
-    assert [path.name for path in study.store.iterdir()] == ["v0001"]
+    assert [path.name for path in study.store.glob("[!.]*")] == ["v0001"]

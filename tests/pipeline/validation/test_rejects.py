@@ -88,10 +88,10 @@ def test_above_the_limit_the_run_stops_with_a_summary_and_a_file(study):
         DataCheckError, match=r"death_without_date: 6 rows \(6 dead, 0 alive\), first policies.csv row 1"
     ):
         study.run(book(6))
-    assert [path.name for path in study.store.iterdir()] == ["rejects.csv"]
+    assert [path.name for path in study.store.glob("[!.]*")] == ["rejects.csv"]
     assert pl.read_csv(study.store / "rejects.csv")["row"].to_list() == [1, 2, 3, 4, 5, 6]
     study.run(book(0))
-    assert [path.name for path in study.store.iterdir()] == ["v0001"]
+    assert [path.name for path in study.store.glob("[!.]*")] == ["v0001"]
 
 
 def test_a_small_extract_that_is_lost_whole_is_named(study):

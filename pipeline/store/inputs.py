@@ -1,0 +1,92 @@
+"""The content hashes of everything that a run will read, taken before it decides what to do again.
+
+An input is noted as its path with the SHA-256 of each of its files. Where they cannot be known beforehand, as for a
+pipe, it has None instead, and is like no other input.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from pipeline.errors import InputError, TransientError
+from pipeline.expected.loading import _soa_path
+from pipeline.extracts.files import read_file
+from pipeline.extracts.storage import _refuse_if_locked, changed_while_read, matching_files, read_bytes
+from pipeline.settings.expected import TableFile
+from pipeline.settings.sources import Source
+from pipeline.store.manifest import InputRecord
+from pipeline.store.work import Work
+
+INPUT_HASHES = "input_hashes"
+
+
+def hash_inputs(work: Work) -> None:
+    """Note the hashes of each section's inputs. A file that several settings name is hashed once."""
+    found: dict[tuple[str, str | None], dict[str, str] | None] = {}
+    hashes: dict[str, list[object]] = {}
+    for section, value in work.settings:
+        for source in _sources(value):
+            if (identity := (source.path, source.query)) not in found:
+                found[identity] = _hashes_of(source, work.configuration.locate)
+            hashes.setdefault(section, []).append([source.path, found[identity]])
+    work.note(INPUT_HASHES, hashes)
+
+
+def refuse_changed_inputs(work: Work) -> None:
+    """Whatever has been read so far must be what was hashed, or its results would be filed under the wrong inputs."""
+    notes = work.notes()
+    hashes = notes[INPUT_HASHES]
+    hashed = [entry for section in hashes.values() for entry in section]
+    others = [*notes.get("standard_files", []), *filter(None, [notes.get("decisions")])]
+    for record in (*work.inputs(), *(InputRecord(**other) for other in others)):
+        files = {part["path"]: part["sha256"] for part in record.parts} or {record.path: record.sha256}
+        if any(entry in hashed for entry in ([record.path, files], [record.path, None])):
+            continue
+        if any(source.query and source.path == record.path for source in _sources(work.settings)):
+            # A live database may never answer alike twice, yet each answer is whole. It is used, and never reused.
+            for entry in (entry for entry in hashed if entry[0] == record.path):
+                entry[1] = None
+            work.note(INPUT_HASHES, hashes)
+        else:
+            # A retry of the step is then judged against the file as it is now.
+            hash_inputs(work)
+            raise changed_while_read(record.path)
+
+
+def _sources(value: object) -> Iterator[Source]:
+    """Every input named anywhere within some settings."""
+    if isinstance(value, Source):
+        yield value
+    elif isinstance(value, BaseModel | dict | list):
+        for part in value if isinstance(value, list) else dict(value).values():
+            yield from _sources(part)
+
+
+def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] | None:
+    try:
+        if source.query:
+            return {source.path: read_file(source, locate, ()).sha256}
+        if isinstance(source, TableFile) and source.path.lower().startswith("soa:"):
+            paths = {source.path: _soa_path(source.path)}
+        else:
+            paths = matching_files(locate(source.path), source.path)
+        if not all(path.is_file() for path in paths.values()):
+            return None
+        return {name: _hash_file(path, source) for name, path in paths.items()}
+    except TransientError:
+        raise
+    except (InputError, OSError):
+        # The step that reads it will report this, along with the faults of the other inputs.
+        return None
+
+
+def _hash_file(path: Path, source: Source) -> str:
+    try:
+        with path.open("rb") as file:
+            _refuse_if_locked(file)
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        # The reader knows which faults may pass, and how to word them.
+        return hashlib.sha256(read_bytes(path, source)).hexdigest()

@@ -1,0 +1,57 @@
+"""Checking stored files against their manifests."""
+
+from pathlib import Path
+
+from pipeline.errors import InputError
+from pipeline.store.manifest import MANIFEST, file_hash, matches_checksum
+from pipeline.store.versions import NewerFormatError, Version, open_version, version_folder, version_numbers
+
+
+def find_faults(version: Version) -> list[str]:
+    """Each way in which a version is not as it was written."""
+    manifest, folder = version.manifest, version.folder
+    faults = []
+    # A manifest from before checksums has no fingerprint and no files either.
+    is_sealed = manifest.checksum is not None or manifest.fingerprint or manifest.files
+    if is_sealed and not matches_checksum((folder / MANIFEST).read_bytes(), manifest.checksum or ""):
+        faults.append(f"{MANIFEST} has changed")
+    if folder != version_folder(folder.parent, manifest.version):
+        faults.append(f"{MANIFEST} is that of version {manifest.version}")
+    expected = {f"{name}.parquet": table.sha256 for name, table in manifest.tables.items()} | manifest.files
+    present = {path.name for path in folder.iterdir()} - {MANIFEST}
+    for name in sorted(expected.keys() | present):
+        if name not in present:
+            faults.append(f"{name} is missing")
+        elif name not in expected:
+            faults.append(f"{name} is extra")
+        elif fault := _difference(folder / name, expected[name]):
+            faults.append(f"{name} {fault}")
+    return faults
+
+
+def _difference(path: Path, digest: str) -> str | None:
+    try:
+        return None if path.is_file() and file_hash(path) == digest else "has changed"
+    except OSError as error:
+        return f"cannot be read ({error.strerror})"
+
+
+def verify_versions(study_folder: Path, number: int | None = None) -> dict[str, list[str]]:
+    """The faults of one version, or of every version and every gap in their numbers, by the folder's name."""
+    stored = version_numbers(study_folder)
+    if not stored or number not in (None, *stored):
+        open_version(study_folder, number)  # It says that there is no such version.
+    found, last = {}, 0
+    for own in stored if number is None else [number]:
+        if number is None and own > last + 1:
+            ends = dict.fromkeys(version_folder(study_folder, end).name for end in (last + 1, own - 1))
+            found[" to ".join(ends)] = ["missing"]
+        last = own
+        try:
+            faults = find_faults(open_version(study_folder, own))
+        except NewerFormatError:
+            raise
+        except InputError:
+            faults = [f"{MANIFEST} is missing or damaged"]
+        found[version_folder(study_folder, own).name] = faults
+    return found
