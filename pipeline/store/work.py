@@ -96,7 +96,7 @@ def work_folder(configuration: Configuration) -> Iterator[Work]:
     """A new work folder beside the study's versions, so that one rename can finish the run."""
     study_folder = configuration.study_folder
     work = Work(configuration, study_folder / f"{_PREFIX}{secrets.token_hex(8)}")
-    with full_disk_reported(study_folder), ExitStack() as stack:
+    with ExitStack() as stack, full_disk_reported(study_folder):
         with _writing_to(study_folder):
             clear_abandoned_work(study_folder)
             # The lock comes first and goes last, so a folder whose lock is free has no live run.
