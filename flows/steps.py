@@ -22,6 +22,7 @@ from pipeline.reserves.reading import read_reserves
 from pipeline.reserves.stage import invert_reserves
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
+from pipeline.store.disk import full_disk_reported
 from pipeline.store.fingerprints import FLOW_CODE, step_key, version_fingerprint, without_sections
 from pipeline.store.inputs import hash_inputs, refuse_changed_inputs
 from pipeline.store.kept import KeptSteps, forget_identities
@@ -194,7 +195,7 @@ def run_flow(
             kept.forget_identities()
             raise
         work.note("fingerprint", version_fingerprint(work))
-        run_steps([writing], work, runner)
+        run_steps([_guarded(writing)], work, runner)
         return Outcome(int(work.notes()["version"]), is_new=True)
 
 
@@ -238,7 +239,9 @@ def _guarded(step: Step) -> Step:
 
     @wraps(step.run)
     def run(work: Work) -> None:
-        step.run(without_sections(work, step.ignores - step.consults))
-        refuse_changed_inputs(work)
+        # A runner may hide a library's error, so a full disk is put into words before it sees one.
+        with full_disk_reported(work.configuration.study_folder):
+            step.run(without_sections(work, step.ignores - step.consults))
+            refuse_changed_inputs(work)
 
     return replace(step, run=run)

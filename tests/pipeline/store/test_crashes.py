@@ -9,6 +9,7 @@ from flows.steps import Outcome, run_or_reuse
 from pipeline.database import connect
 from pipeline.errors import LifestudyError
 from pipeline.settings.loading import load_configuration
+from pipeline.store.kept import clear_kept_steps
 from pipeline.store.verification import verify_versions
 from pipeline.store.work import work_folder
 from tests.support.crashes import CannotMountError, Trials, fill, small_disk
@@ -45,6 +46,7 @@ def test_the_command_says_that_the_disk_is_full(trials, disk):
 
 def test_a_disk_that_fills_at_each_step_in_turn_loses_only_that_step(trials, disk):
     study = trials.copy(disk / "study")
+    clear_kept_steps(study.store)  # Discarding them would make room.
     for name in trials.seconds:
 
         def runner(step, work, name=name):
