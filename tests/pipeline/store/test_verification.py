@@ -3,9 +3,10 @@ import shutil
 
 import pytest
 
-from pipeline.errors import InputError
+from flows.storing import verify
+from pipeline.errors import DataCheckError, InputError
 from pipeline.store.verification import verify_versions
-from tests.support.studies import Study, lifestudy
+from tests.support.studies import Study
 
 
 @pytest.fixture(scope="module")
@@ -69,8 +70,10 @@ def test_versions_share_no_file_with_each_other_or_with_kept_steps(original):
     assert {path.stat().st_nlink for path in original.store.glob("v*/*")} == {1}
 
 
-def test_the_command_names_the_fault(study):
+def test_the_command_names_the_fault(study, capsys):
     rewrite(study.store / "v0002/report.html", bytes.upper)
-    done = lifestudy("verify", study.file)
-    assert (done.returncode, done.stdout) == (3, "v0001: intact\nv0002: FAILED\n")
-    assert "v0002: report.html has changed" in done.stderr
+    verify(study.file, 1)
+    assert capsys.readouterr().out == "v0001: intact\n"
+    with pytest.raises(DataCheckError, match=r"v0002: report\.html has changed"):
+        verify(study.file)
+    assert capsys.readouterr().out == "v0001: intact\nv0002: FAILED\n"
