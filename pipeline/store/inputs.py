@@ -50,8 +50,6 @@ def refuse_changed_inputs(work: Work) -> None:
                 entry[1] = None
             work.note(INPUT_HASHES, hashes)
         else:
-            # A retry of the step is then judged against the file as it is now.
-            hash_inputs(work)
             raise changed_while_read(record.path)
 
 

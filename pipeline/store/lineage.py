@@ -35,36 +35,12 @@ def latest_with_lives(study_folder: Path) -> Version | None:
 
 
 def inherited_table(version: Version, name: str) -> pl.DataFrame:
-    """A table that the next version builds on, and so must be just as it was written."""
-    _checked_hash(version, name)
-    return version.table(name)
+    """A table that the next version builds on."""
+    return pl.read_parquet(inherited_path(version, name), glob=False, hive_partitioning=False)
 
 
-def current_heritage(study_folder: Path) -> Heritage | None:
-    """What a run would inherit now."""
-    latest = latest_with_lives(study_folder)
-    if latest is None or latest.manifest.life_ids is None:
-        return None
-    files = {f"{table._name}.parquet": _checked_hash(latest, table._name) for table in (PolicyLives, LifeChanges)}
-    return Heritage(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
-
-
-def carried_on(notes: dict[str, Any], results: Mapping[str, str | None], heritage: Heritage) -> dict[str, Any] | None:
-    """The notes of a kept step that gave out life ids, as it would write them after `heritage`; None if unknown.
-
-    They are known if that version has the step's own ids and `results`. Every life then inherits the id that it has,
-    none merges or splits, and every policy is found again, so there is nothing to warn of.
-    """
-    life_ids = notes["life_ids"] | {"carried_from": heritage.life_ids.carried_from}
-    if life_ids != heritage.life_ids.model_dump() or not heritage.files.items() <= results.items():
-        return None
-    return notes | {
-        "life_ids": life_ids | {"carried_from": heritage.version},
-        "warnings": notes["warnings"] | {"life_ids": []},
-    }
-
-
-def _checked_hash(version: Version, name: str) -> str:
+def inherited_path(version: Version, name: str) -> Path:
+    """Where such a table lies. It must be just as it was written."""
     path = version.folder / f"{name}.parquet"
     record = version.manifest.tables.get(name)
     if record is None or not path.is_file() or file_hash(path) != record.sha256:
@@ -72,7 +48,7 @@ def _checked_hash(version: Version, name: str) -> str:
             f"{path} is missing or has changed, so life ids cannot be carried from it. Restore it, or give "
             "the study another `name` to start its ids afresh."
         )
-    return record.sha256
+    return path
 
 
 def refuse_if_overtaken(manifest: Manifest, study_folder: Path) -> None:
@@ -90,3 +66,28 @@ def refuse_if_overtaken(manifest: Manifest, study_folder: Path) -> None:
 def _ids_given(manifest: Manifest) -> tuple[object, ...]:
     record = manifest.life_ids.model_dump(exclude={"carried_from"}) if manifest.life_ids else None
     return record, manifest.tables["policy_lives"].sha256
+
+
+def current_heritage(study_folder: Path) -> Heritage | None:
+    """What a run would inherit now."""
+    latest = latest_with_lives(study_folder)
+    if latest is None or latest.manifest.life_ids is None:
+        return None
+    names = (PolicyLives._name, LifeChanges._name)
+    files = {inherited_path(latest, name).name: latest.manifest.tables[name].sha256 for name in names}
+    return Heritage(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
+
+
+def carried_on(notes: dict[str, Any], results: Mapping[str, str | None], heritage: Heritage) -> dict[str, Any] | None:
+    """The notes of a kept step that gave out life ids, as it would write them after `heritage`; None if unknown.
+
+    They are known if that version has the step's own ids and `results`. Every life then inherits the id that it has,
+    none merges or splits, and every policy is found again, so there is nothing to warn of.
+    """
+    life_ids = notes["life_ids"] | {"carried_from": heritage.life_ids.carried_from}
+    if life_ids != heritage.life_ids.model_dump() or not heritage.files.items() <= results.items():
+        return None
+    return notes | {
+        "life_ids": life_ids | {"carried_from": heritage.version},
+        "warnings": notes["warnings"] | {"life_ids": []},
+    }
