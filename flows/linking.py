@@ -1,6 +1,6 @@
 """The `link` flow, which only merges records into lives."""
 
-from flows.steps import Step, run_flow
+from flows.stepping import Step, run_flow
 from pipeline.lives.record_stage import link_records
 from pipeline.lives.records import read_records
 from pipeline.settings.loading import Configuration

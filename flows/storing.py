@@ -32,7 +32,7 @@ def verify(
 @commands.command()
 def clean(config: Config) -> None:
     """Remove the study's working files, which hold personal data. No version is touched."""
-    from flows.steps import say_waiting
+    from flows.stepping import say_waiting
     from flows.terminal import say
     from pipeline.settings.loading import find_study_folder
     from pipeline.store.kept import clear_kept_steps

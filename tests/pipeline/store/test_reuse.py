@@ -9,7 +9,8 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from flows.steps import Outcome, Step, run_flow, run_or_reuse
+from flows.stepping import Outcome, Step, run_flow
+from flows.steps import run_or_reuse
 from flows.storing import clean
 from pipeline.errors import DataCheckError, InputError, TransientError
 from pipeline.settings.loading import Configuration, load_configuration
