@@ -9,7 +9,7 @@ from collections import Counter
 from datetime import date
 from pathlib import Path
 
-from flows.steps import run_study
+from flows.steps import run_or_reuse
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.versions import open_version
@@ -50,7 +50,9 @@ def timed(file):
         seconds[step.name] = time.perf_counter() - started
 
     with contextlib.redirect_stderr(io.StringIO()):
-        return seconds, open_version(configuration.study_folder, run_study(configuration, runner))
+        return seconds, open_version(
+            configuration.study_folder, run_or_reuse(configuration, runner, force=True).version
+        )
 
 
 def main():

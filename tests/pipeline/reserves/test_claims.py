@@ -240,6 +240,7 @@ def test_movement_reads_the_earlier_gauntlet_at_the_later_knots(study):
     assert moved["line"].to_list() == ["a", "a", "new", "gone"]
     assert moved["previous_hazard"].to_list() == pytest.approx([0.25, 0.25, None, 1])
     assert moved["expectancy_change"].to_list() == pytest.approx([0.25, 0.25, None, None])
+    study.write("c.csv", "line,age,expectancy\na,1,5.0\na,2,5.0\nnew,0,1.0\n")
     assert "no hazard moved" in lifestudy("run", study.file, "--direct").stdout
     assert lifestudy("movement", study.file, "--version", 1).returncode == 2
 
