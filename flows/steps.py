@@ -1,14 +1,18 @@
 """The order of the steps, written once for Prefect and for direct runs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
-from flows.terminal import progress
+from flows.stepping import Outcome as Outcome
+from flows.stepping import Runner as Runner
+from flows.stepping import Step as Step
+from flows.stepping import run_flow
+from flows.stepping import run_here as run_here
+from flows.stepping import run_steps as run_steps
 from pipeline.estimates.rates_stage import estimate_crude_rates, estimate_decrements, graduate_rates
 from pipeline.estimates.stage import estimate_survival
 from pipeline.expected.basis import read_standard_tables
 from pipeline.expected.stage import compare_with_expected
-from pipeline.exposure.stage import build_exposure
+from pipeline.exposure.stage import _needs_policy_years, build_exposure
 from pipeline.extracts.stage import read_extracts
 from pipeline.fitting.stage import fit_models
 from pipeline.life_tables.stage import build_life_tables
@@ -20,30 +24,37 @@ from pipeline.reserves.stage import invert_reserves
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
 from pipeline.store.stage import write_version
-from pipeline.store.work import Work, work_folder
+from pipeline.store.work import Work
 from pipeline.validation.screens.stage import screen_extracts
 from pipeline.validation.stage import validate_policies
 
 ANNUAL_STUDY, RESERVE_REFRESH = "annual_study", "reserve_refresh"
 
 
-@dataclass(frozen=True)
-class Step:
-    """A piece of work that takes files from the work folder and leaves files there."""
-
-    run: Callable[[Work], None]
-    label: str
-
-    @property
-    def name(self) -> str:
-        return self.run.__name__
+_BASES = ("expected", "actual_expected")
+_ANALYSES = frozenset(
+    ("kaplan_meier", "models", "crude_rates", "decrements", "graduations", "life_tables", "reserves", *_BASES)
+)
+_BEFORE_LIVES = _ANALYSES | {"deduplication"}
 
 
-Runner = Callable[[Step, Work], None]
+def _analysis(run: Callable[[Work], None], label: str, *sections: str) -> Step:
+    """A step that depends on these analyses' settings, and on none of the other analyses'."""
+    return Step(run, label, _ANALYSES - set(sections))
 
-POLICY_CHECKS = (Step(read_extracts, "Reading extracts"), Step(validate_policies, "Validating rows"))
-EXPOSURE = (Step(build_lives, "Merging policies into lives"), Step(build_exposure, "Building exposure"))
-_RESERVES = (Step(read_reserves, "Reading reserves"), Step(invert_reserves, "Solving gauntlet hazards"))
+
+POLICY_CHECKS = (
+    Step(read_extracts, "Reading extracts", _BEFORE_LIVES),
+    Step(validate_policies, "Validating rows", _BEFORE_LIVES),
+)
+EXPOSURE = (
+    Step(build_lives, "Merging policies into lives", _ANALYSES, ends_identities=True),
+    Step(build_exposure, "Building exposure", _ANALYSES, frozenset(_BASES), _needs_policy_years),
+)
+_RESERVES = (
+    _analysis(read_reserves, "Reading reserves", "reserves"),
+    _analysis(invert_reserves, "Solving gauntlet hazards", "reserves"),
+)
 
 
 def flow_name(settings: Settings) -> str:
@@ -54,8 +65,8 @@ def flow_name(settings: Settings) -> str:
 def input_checks(settings: Settings) -> list[Sequence[Step]]:
     """The steps that can find bad input, in chains that do not depend on each other."""
     chains = (
-        ([Step(read_standard_tables, "Reading standard tables")], settings.expected),
-        ([*POLICY_CHECKS, Step(screen_extracts, "Screening extracts")], settings.extracts),
+        ([_analysis(read_standard_tables, "Reading standard tables", "expected")], settings.expected),
+        ([*POLICY_CHECKS, Step(screen_extracts, "Screening extracts", _BEFORE_LIVES)], settings.extracts),
         (_RESERVES, settings.reserves),
     )
     return [steps for steps, is_wanted in chains if is_wanted]
@@ -69,37 +80,35 @@ def checking_steps(settings: Settings) -> list[Step]:
 def all_steps(settings: Settings) -> list[Step]:
     """Every step of a run: the checks, then each of these that the settings call for."""
     reserves = settings.reserves
+    has_functions = reserves and (reserves.functions or reserves.field)
     later = [
         *((step, settings.extracts) for step in EXPOSURE),
-        (Step(estimate_survival, "Estimating Kaplan-Meier curves"), settings.extracts),
-        (Step(estimate_crude_rates, "Estimating crude rates"), settings.crude_rates),
-        (Step(estimate_decrements, "Estimating competing decrements"), settings.decrements),
-        (Step(graduate_rates, "Graduating"), settings.graduations),
-        (Step(compare_with_expected, "Comparing actual with expected"), settings.expected),
-        (Step(fit_models, "Fitting laws"), settings.models),
-        (Step(fit_expectancies, "Fitting expectancy functions"), reserves and (reserves.functions or reserves.field)),
-        (Step(compare_with_experience, "Comparing reserves with experience"), reserves and settings.extracts),
+        (_analysis(estimate_survival, "Estimating Kaplan-Meier curves", "kaplan_meier"), settings.extracts),
+        (_analysis(estimate_crude_rates, "Estimating crude rates", "crude_rates"), settings.crude_rates),
+        (_analysis(estimate_decrements, "Estimating competing decrements", "decrements"), settings.decrements),
+        (_analysis(graduate_rates, "Graduating", "graduations"), settings.graduations),
+        (_analysis(compare_with_expected, "Comparing actual with expected", *_BASES), settings.expected),
+        (_analysis(fit_models, "Fitting laws", "models", "kaplan_meier", "life_tables"), settings.models),
+        (_analysis(fit_expectancies, "Fitting expectancy functions", "reserves"), has_functions),
+        (
+            _analysis(compare_with_experience, "Comparing reserves with experience", "reserves"),
+            reserves and settings.extracts,
+        ),
         (Step(build_life_tables, "Building life tables"), settings.life_tables),
         (Step(write_version, "Writing the version"), True),
     ]
     return [*checking_steps(settings), *(step for step, is_wanted in later if is_wanted)]
 
 
-def run_here(step: Step, work: Work) -> None:
-    """Run a step in this process, without Prefect."""
-    step.run(work)
+def run_or_reuse(configuration: Configuration, runner: Runner = run_here, *, force: bool = False) -> Outcome:
+    """Run the study, unless its latest version was made from the same inputs, settings and code.
 
-
-def run_steps(steps: Sequence[Step], work: Work, runner: Runner = run_here) -> None:
-    """Run the steps in order, showing progress."""
-    for step in steps:
-        with progress(step.label):
-            runner(step, work)
+    Steps kept from the last run are reused where nothing that they depend on has changed. `force` reuses nothing.
+    """
+    settings = configuration.settings
+    return run_flow(flow_name(settings), all_steps(settings), configuration, runner, force=force)
 
 
 def run_study(configuration: Configuration, runner: Runner = run_here) -> int:
-    """Run every step, and return the new version's number."""
-    with work_folder(configuration) as work:
-        work.note("flow", flow_name(configuration.settings))
-        run_steps(all_steps(configuration.settings), work, runner)
-        return int(work.notes()["version"])
+    """Run the study, and return the number of the version that holds its results."""
+    return run_or_reuse(configuration, runner).version
