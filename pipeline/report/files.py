@@ -1,10 +1,13 @@
 """A stored version's report, written to a file of the user's."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from pipeline.errors import InputError
 from pipeline.report.page import report_page
 from pipeline.report.workbook import report_workbook
+from pipeline.store.manifest import Manifest
+from pipeline.store.verification import find_faults
 from pipeline.store.versions import Version, open_version, version_numbers
 
 
@@ -18,7 +21,7 @@ def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or choose another name.")
     version = open_version(study_folder, number)
-    previous = _previous(study_folder, version.manifest.version)
+    previous = _previous(study_folder, version.manifest)
     content = report_workbook(version, previous) if suffix == ".xlsx" else report_page(version, previous).encode()
     try:
         with out.open("xb") as file:
@@ -28,9 +31,12 @@ def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
     return version
 
 
-def _previous(study_folder: Path, number: int) -> Version | None:
-    earlier = [other for other in version_numbers(study_folder) if other < number]
-    try:
-        return open_version(study_folder, earlier[-1]) if earlier else None
-    except InputError:
-        return None
+def _previous(study_folder: Path, manifest: Manifest) -> Version | None:
+    """As for the stored page: the latest earlier version of the same flow that is undamaged."""
+    for number in reversed(version_numbers(study_folder)):
+        with suppress(InputError):
+            if number < manifest.version:
+                other = open_version(study_folder, number)
+                if other.manifest.flow == manifest.flow and not find_faults(other):
+                    return other
+    return None

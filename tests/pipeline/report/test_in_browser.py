@@ -2,7 +2,6 @@ import pytest
 
 from flows.demo import write_demo
 from flows.steps import run_study
-from pipeline.report.page import report_page
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
 from tests.support.browser import chromium, opened
@@ -14,12 +13,6 @@ MARKS = ".point, .js-line, .hm image"
 def browser():
     with chromium() as browser:
         yield browser
-
-
-def saved(version, folder):
-    file = folder / f"{version.manifest.name}.html"
-    file.write_text(report_page(version, None), encoding="utf-8")
-    return file
 
 
 def run(file):
@@ -50,7 +43,7 @@ def trace(page, title, name):
 def test_the_demo(browser, tmp_path):
     study, claims = map(run, write_demo(tmp_path))
     exposure, ratios = study.table("exposure"), study.table("actual_expected_summary")
-    with opened(browser, saved(study, tmp_path)) as page:
+    with opened(browser, study.folder / "report.html") as page:
         assert page.locator("h2").all_inner_texts() == ["Data", "Experience", "Models", "Reserves", "Basis"]
         marks = drawn(page)
         assert all(marks.values()), marks
@@ -104,7 +97,7 @@ def test_the_demo(browser, tmp_path):
         )
         assert all(picture == room <= 910 for picture, room in widths), widths
 
-    with opened(browser, saved(claims, tmp_path)) as page:
+    with opened(browser, claims.folder / "report.html") as page:
         assert page.locator("h2").all_inner_texts() == ["Data", "Reserves", "Basis"]
         assert "reserving basis, not observed experience" in page.inner_text("#reserves")
         marks = drawn(page)
@@ -112,8 +105,8 @@ def test_the_demo(browser, tmp_path):
         assert marks.keys() >= {"Step hazard", "Mean excess of indemnity_paid", "Hazard along medical_paid"}
 
 
-def test_levels_and_names_stay_text(browser, awkward, awkward_levels, tmp_path):
-    with opened(browser, saved(awkward.version, tmp_path)) as page:
+def test_levels_and_names_stay_text(browser, awkward, awkward_levels):
+    with opened(browser, awkward.version.folder / "report.html") as page:
         labels = [f"region {level}" for level in sorted(awkward_levels)]
         assert page.locator("select[name=group] option").all_text_contents()[3:] == labels
         assert chart(page, "A/E by region").locator(".xtick text").all_text_contents() == sorted(awkward_levels)

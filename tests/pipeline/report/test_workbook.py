@@ -11,7 +11,6 @@ from flows.cli import app
 from flows.reporting import report
 from pipeline.errors import InputError
 from pipeline.report import workbook
-from pipeline.report.page import report_page
 from pipeline.store.spreadsheet import spreadsheet_csv
 from pipeline.tables.catalogue import TABLES
 
@@ -72,10 +71,15 @@ def test_a_table_too_long_for_a_sheet_runs_on_to_another(study, monkeypatch):
     assert ages == [[65, 66, 67], [68, 69]]
 
 
-def test_the_page_is_rebuilt_against_the_version_before(study):
-    first, second, _ = (study.run(f"1,1950-01-01,F,{year}-01-01,,in_force") for year in (2015, 2016, 2017))
-    report(study.file, study.folder / "second.html", 2)
-    assert (study.folder / "second.html").read_text(encoding="utf-8") == report_page(second, first)
+def test_the_rebuilt_page_is_the_stored_one(study):
+    study.run("1,1950-01-01,F,2015-01-01,,in_force")
+    study.write("reserves.csv", "age,expectancy\n0,10\n")
+    study.run_settings('[reserves]\npath = "reserves.csv"')
+    third, _ = (study.run(f"1,1950-01-01,F,{year}-01-01,,in_force") for year in (2016, 2017))
+    report(study.file, study.folder / "third.html", 3)
+    rebuilt = (study.folder / "third.html").read_bytes()
+    assert b"Since version 1," in rebuilt
+    assert rebuilt == (third.folder / "report.html").read_bytes()
 
 
 @pytest.mark.parametrize(
