@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.changes.timing import with_entry_day
 from pipeline.errors import DataCheckError
 from pipeline.exposure.cube import CELL_KEYS, build_cube, summed
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, find_outcomes, reconcile
@@ -68,7 +69,7 @@ def _expose_part(part: Part, by_policy_year: bool) -> _Findings:
         cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year)
         check_conservation(spells, cube, study)
         part.write("cube", cube)
-        published = with_factors(spells if has_amounts else spells.drop("amount"), part.work)
+        published = with_factors(with_entry_day(spells if has_amounts else spells.drop("amount"), study), part.work)
         part.write_result(Spells, published, study.factors)
     return _Findings(outcomes, spells["unit"].n_unique())
 

@@ -41,7 +41,7 @@ def checked_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFra
     """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
         return rows_of(part).drop(ROW_HASHES).hstack(part.read("verdicts"))
-    added = pl.read_parquet_schema(part.path("verdicts"))
+    added = pl.scan_parquet(part.path("verdicts"), glob=False, hive_partitioning=False).collect_schema()
     frames = [part.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
     frames += [rows_of(part, read)] if (read := [name for name in columns if name not in added]) else []
     return pl.concat(frames, how="horizontal").select(columns)
