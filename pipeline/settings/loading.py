@@ -2,14 +2,18 @@
 
 import os
 import tomllib
+from copy import deepcopy
 from dataclasses import dataclass
+from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from pipeline.errors import InputError
+from pipeline.settings.rolling import Rolling, resolve_dates
+from pipeline.settings.schedule import Schedule
 from pipeline.settings.study import Settings
 from pipeline.wording import suggestion
 
@@ -22,10 +26,12 @@ class Configuration:
 
     settings: Settings
     file: Path
+    day: date | None = None
+    """The run's date, if the settings follow it. They hold the result, and so make the same study on any day."""
 
     def locate(self, path: str) -> Path:
         """The place that a path in the settings means."""
-        return self.file.parent / os.path.expanduser(path)  # noqa: PTH111 (Path raises on an unknown ~name)
+        return _locate(self.file, path)
 
     @property
     def study_folder(self) -> Path:
@@ -33,10 +39,35 @@ class Configuration:
         return self.locate(self.settings.store) / self.settings.name
 
 
-def load_configuration(file: Path) -> Configuration:
-    """Read and check a TOML settings file."""
+class _RollingPart(BaseModel):
+    rolling: Rolling | None = None
+
+
+class _Timing(BaseModel):
+    """The settings that must be read before the others can be given their dates."""
+
+    schedule: Schedule | None = None
+    study: _RollingPart = _RollingPart()
+
+
+def load_configuration(file: Path, when: date | datetime | None = None) -> Configuration:
+    """Read and check a TOML settings file, for a run on a date or at a moment. The default is now."""
+    written = _read(file)
+    content = deepcopy(written)
     try:
-        content = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        timing = _Timing.model_validate(content if isinstance(content.get("study"), dict) else content | {"study": {}})
+        day = _run_date(timing.schedule, when)
+        resolve_dates(content, timing.study.rolling, day, lambda path: os.path.lexists(_locate(file, path)))
+        return Configuration(Settings.model_validate(content), file.absolute(), None if content == written else day)
+    except ValidationError as error:
+        raise InputError("\n".join(f"{file}: {line}" for line in describe_faults(error, Settings))) from None
+    except ValueError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"{file}: cannot read the settings ({error.strerror}). Check the path.") from None
     except UnicodeDecodeError:
@@ -45,10 +76,22 @@ def load_configuration(file: Path) -> Configuration:
         raise InputError(
             f"{file}: not valid TOML: {error}. Text needs quotes, and a Windows path single quotes."
         ) from None
-    try:
-        return Configuration(Settings.model_validate(content), file.absolute())
-    except ValidationError as error:
-        raise InputError("\n".join(f"{file}: {line}" for line in describe_faults(error, Settings))) from None
+
+
+def _locate(file: Path, path: str) -> Path:
+    return file.parent / os.path.expanduser(path)  # noqa: PTH111 (Path raises on an unknown ~name)
+
+
+def _run_date(schedule: Schedule | None, when: date | datetime | None) -> date:
+    def day_of(moment: datetime) -> date:
+        return schedule.day_of(moment) if schedule else moment.astimezone().date()
+
+    today = day_of(datetime.now(UTC))
+    day = day_of(when) if isinstance(when, datetime) else when or today
+    if day > today:
+        # A period that has not happened would have exposure and no deaths.
+        raise ValueError(f"the run's date, {day}, is still to come. Give {today} or an earlier date.")
+    return day
 
 
 def find_study_folder(file: Path) -> Path:

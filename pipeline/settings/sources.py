@@ -136,11 +136,11 @@ class Extract(Source):
     """A file of policies."""
 
     name: str | None = Field(None, min_length=1)
-    """What the results call this extract, in their `source` column. The default is its path."""
+    """What the results call this extract, in their `source` column. The default is its path, as written."""
     system: str | None = Field(None, min_length=1)
     """Extracts that name the same system share policy and client ids, as yearly snapshots do."""
     as_at: Date | None = None
-    """The last day that the extract knows about. In-force rows are not observed beyond it."""
+    """The last day that the extract knows about. In-force rows are not observed beyond it. Or `"{month_end}"`."""
     usable_from: Date | None = None
     """The first day on which this extract's data can be trusted, if that is after the study's start."""
     usable_to: Date | None = None

@@ -16,7 +16,8 @@ from pipeline.settings.models import Model
 from pipeline.settings.publish import Publish
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.settings.resources import MemorySize
-from pipeline.settings.schedule import Schedule
+from pipeline.settings.rolling import Rolling
+from pipeline.settings.schedule import Retries, Schedule
 from pipeline.settings.sources import DEATH, EXTRACT_FIELDS, IN_FORCE, PERSONAL_FIELDS, Extract
 from pipeline.settings.validation import Validation
 from pipeline.tables.catalogue import reserved_factor_names, reserved_group_names
@@ -30,6 +31,7 @@ class Study(Section):
     """The first day observed. Extracts with dates need it."""
     end: Date | None = None
     """The last day observed. Extracts with dates need it."""
+    rolling: Rolling | None = None
     min_age: int | None = Field(None, ge=0, le=150)
     """Observation starts on this birthday."""
     max_age: int | None = Field(None, ge=1, le=150)
@@ -115,6 +117,7 @@ class Settings(Section):
     life_tables: list[LifeTable] = []
     reserves: Reserves | None = None
     schedule: Schedule | None = None
+    retries: Retries = Retries()
     publish: Publish | None = None
 
     @field_validator("name")

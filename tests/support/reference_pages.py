@@ -11,6 +11,7 @@ from pipeline.settings import (
     models,
     publish,
     reserves,
+    rolling,
     schedule,
     sources,
     study,
@@ -27,6 +28,7 @@ BY_TABLES = ("kaplan_meier", "crude_rates", "decrement_rates", "incidence")
 SECTIONS = {
     "Top level": study.Settings,
     "`[study]`": study.Study,
+    "`[study.rolling]`": rolling.Rolling,
     "`[[extracts]]`": sources.Extract,
     "`[validation]`": validation.Validation,
     "`[[validation.rules]]`": validation.OwnRule,
@@ -43,6 +45,7 @@ SECTIONS = {
     "`[reserves]`": reserves.Reserves,
     "`[reserves.field]`": reserves.ExpectancyField,
     "`[schedule]`": schedule.Schedule,
+    "`[retries]`": schedule.Retries,
     "`[publish]`": publish.Publish,
 }
 
