@@ -31,12 +31,16 @@ uvicorn.run(
 class EmbeddedServer(SubprocessASGIServer):
     """It writes to a log and not the terminal, and outlasts Ctrl-C long enough to record it."""
 
+    scheduling = False
+    """Whether it runs the scheduler, which Prefect's temporary servers leave out."""
+
     @property
     def log(self) -> Path:
-        return get_current_settings().home / "lifestudy-server.log"
+        return get_current_settings().home / f"lifestudy-{'scheduler' if self.scheduling else 'server'}.log"
 
     def _run_uvicorn_command(self) -> "subprocess.Popen[Any]":
-        own = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_EPHEMERAL": "1", "PREFECT__SERVER_FINAL": "1"}
+        own = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_FINAL": "1"}
+        own["PREFECT__SERVER_EPHEMERAL"] = "" if self.scheduling else "1"
         self.log.parent.mkdir(parents=True, exist_ok=True)
         with self.log.open("wb") as log:
             return subprocess.Popen(

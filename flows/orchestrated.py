@@ -1,44 +1,116 @@
 """The Prefect flows, with one task to a step. Only paths pass through Prefect, never data."""
 
+import datetime
+import traceback
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import flows.environment  # noqa: F401
 
 # isort: split
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
+from prefect.context import FlowRunContext
 
+from flows.artifacts import leave_artifact
+from flows.publishing import publish_stored
 from flows.server import flush_at_exit
-from flows.steps import ANNUAL_STUDY, RESERVE_REFRESH, Step, flow_name, run_study
-from pipeline.errors import InputError
-from pipeline.settings.loading import load_configuration
+from flows.steps import ANNUAL_STUDY, RESERVE_REFRESH, Step, flow_name
+from flows.summary import Summary, print_summary
+from flows.unattended import run_and_publish
+from pipeline.errors import InputError, LifestudyError
+from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.work import Work
 
-
-def _run_as_task(step: Step, work: Work) -> None:
-    @task(name=step.name, description=step.label, cache_policy=NO_CACHE, persist_result=False)
-    def run() -> None:
-        step.run(work)
-
-    run()
+Result = TypeVar("Result")
 
 
-def _run_flow(name: str, config: str | Path) -> int:
+def _discreetly(work: Callable[[], Result]) -> Result:
+    """Prefect stores what is raised. A library's own message may quote a row, so only its kind and place go on."""
+    try:
+        return work()
+    except (LifestudyError, OSError) as error:
+        fault = error
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        fault = LifestudyError(
+            f"Unexpected {type(error).__name__} at {place.filename}:{place.lineno}. Its message may hold personal "
+            "data, and is kept from Prefect. Run with --direct to see it."
+        )
+    fault.__cause__ = fault.__context__ = None
+    raise fault
+
+
+def _as_task(name: str, label: str, work: Callable[[], Result]) -> Result:
+    @task(name=name, description=label, cache_policy=NO_CACHE, persist_result=False, retries=0)
+    def run() -> Result:
+        return _discreetly(work)
+
+    return run()
+
+
+def _run_step(step: Step, work: Work) -> None:
+    _as_task(step.name, step.label, lambda: step.run(work))
+
+
+def _publish(configuration: Configuration, number: int) -> object:
+    return _as_task("publish_version", "Publishing", lambda: publish_stored(configuration, number))
+
+
+def _scheduled_time() -> datetime.datetime | None:
+    """When a deployment's run was due, however late it starts."""
+    context = FlowRunContext.get()
+    run = context.flow_run if context else None
+    return run.expected_start_time if run and run.deployment_id else None
+
+
+def _run_flow(name: str, config: str | Path, date: datetime.date | None, force: bool, verbose: bool) -> int:
     flush_at_exit()
-    configuration = load_configuration(Path(config))
-    if (described := flow_name(configuration.settings)) != name:
-        # A refresh under a study's name would become its latest version, and hide its rates.
-        raise InputError(f"{config} is for the flow {described}. Run that, or give {name} settings of its own.")
-    return run_study(configuration, _run_as_task)
+    told: list[Summary] = []
+
+    def tell(summary: Summary) -> None:
+        told.append(summary)
+        if verbose:
+            print_summary(summary)
+
+    study = None
+    try:
+        configuration = load_configuration(Path(config), date or _scheduled_time())
+        study = configuration.settings.name
+        if (described := flow_name(configuration.settings)) != name:
+            # A refresh under a study's name would become its latest version, and hide its rates.
+            raise InputError(f"{config} is for the flow {described}. Run that, or give {name} settings of its own.")
+        return _discreetly(lambda: run_and_publish(configuration, tell, _run_step, _publish, force=force))
+    except (LifestudyError, OSError) as error:
+        told.append(Summary([f"Error: {error}"]))
+        raise
+    finally:
+        if told:
+            leave_artifact(study, told)
 
 
 @flow(name=ANNUAL_STUDY, persist_result=False)
-def annual_study(config: str | Path) -> int:
-    """Run the study that a settings file describes, and return the new version's number."""
-    return _run_flow(ANNUAL_STUDY, config)
+def annual_study(
+    config: str | Path, date: datetime.date | None = None, force: bool = False, verbose: bool = False
+) -> int:
+    """Run and publish the study that a settings file describes, and return its version's number.
+
+    Args:
+        config: The settings file.
+        date: The run's date. The default is the day for which it was scheduled, or else today.
+        force: Make a new version even if nothing has changed.
+        verbose: Print the summary.
+    """
+    return _run_flow(ANNUAL_STUDY, config, date, force, verbose)
 
 
 @flow(name=RESERVE_REFRESH, persist_result=False)
-def reserve_refresh(config: str | Path) -> int:
-    """Turn reserves into hazards, from a settings file with no extracts. Returns the version's number."""
-    return _run_flow(RESERVE_REFRESH, config)
+def reserve_refresh(
+    config: str | Path, date: datetime.date | None = None, force: bool = False, verbose: bool = False
+) -> int:
+    """Turn reserves into hazards, from settings with no extracts. It takes and returns what `annual_study` does."""
+    return _run_flow(RESERVE_REFRESH, config, date, force, verbose)
+
+
+FLOWS = {own.name: own for own in (annual_study, reserve_refresh)}

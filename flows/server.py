@@ -34,16 +34,24 @@ def flush_at_exit() -> None:
 
 
 @contextmanager
-def prefect_server() -> Iterator[None]:
-    """A reachable server for the duration. An embedded one is stopped afterwards, whatever happens."""
+def prefect_server(*, scheduling: bool = False) -> Iterator[str]:
+    """The address of a reachable server. An embedded one is stopped afterwards, whatever happens."""
     _keep_logs_off_the_terminal()
     with ExitStack() as stack:
         if url := get_current_settings().api.url:
             _check_reachable(url)
         else:
-            stack.enter_context(_embedded_server())
+            url = stack.enter_context(_embedded_server(scheduling))
+        if scheduling and "PREFECT_LOGGING_LEVEL" not in os.environ:
+            # Each scheduled run has a process of its own.
+            os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
         stack.callback(flush)
-        yield
+        yield _without_credentials(url)
+
+
+def _without_credentials(url: str) -> str:
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}" if parts.netloc else "PREFECT_API_URL"
 
 
 def _keep_logs_off_the_terminal() -> None:
@@ -62,15 +70,14 @@ def _check_reachable(url: str) -> None:
         except Exception:
             reachable = False
     if not reachable:
-        host = urlsplit(url).netloc.rpartition("@")[2]
         raise InputError(
-            f"No Prefect server answers at {host or 'PREFECT_API_URL'}. Start it, correct PREFECT_API_URL (which "
+            f"No Prefect server answers at {_without_credentials(url)}. Start it, correct PREFECT_API_URL (which "
             "usually ends in /api), unset that to use the embedded server, or run with --direct."
         )
 
 
 @contextmanager
-def _embedded_server() -> Iterator[None]:
+def _embedded_server(scheduling: bool) -> Iterator[str]:
     for name in ("no_proxy", "NO_PROXY"):
         os.environ[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1"]))
     with ExitStack() as stack:
@@ -78,6 +85,7 @@ def _embedded_server() -> Iterator[None]:
             from flows.embedded import EmbeddedServer
 
             server = EmbeddedServer()
+            server.scheduling = scheduling
             stack.callback(server.stop)
             try:
                 server.start()
@@ -87,4 +95,4 @@ def _embedded_server() -> Iterator[None]:
                     "set PREFECT_HOME to a new folder."
                 ) from None
         with temporary_settings({PREFECT_API_URL: server.api_url}):
-            yield
+            yield server.api_url

@@ -2,11 +2,13 @@
 
 import os
 import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
 from flows.reserve_summary import reserve_headlines
-from flows.terminal import say, say_table, warn
+from flows.terminal import say, table_lines, warn
 from pipeline.settings.loading import Configuration
 from pipeline.store.versions import Version, open_version
 from pipeline.validation.rejects import count_by_rule, rejected_rows
@@ -15,36 +17,44 @@ from pipeline.wording import count
 _LAWS_SHOWN = 6
 
 
+@dataclass(frozen=True)
+class Summary:
+    """Results and warnings, for the terminal or a Prefect artifact."""
+
+    lines: list[str]
+    warnings: Sequence[str] = ()
+
+
 def report(configuration: Configuration, number: int) -> None:
-    """Summarise a new version. It exists, so a closed or full output must not make the run look failed."""
-    version = open_version(configuration.study_folder, number)
+    """Print a stored version's summary."""
+    print_summary(summarise(open_version(configuration.study_folder, number)))
+
+
+def print_summary(summary: Summary) -> None:
+    """The version exists, so a closed or full output must not make the run look failed."""
     try:
-        summarise(version)
-        sys.stdout.flush()
+        say("\n".join(summary.lines), flush=True)
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    warn(summary.warnings)
 
 
-def summarise(version: Version) -> None:
-    """Print the headline figures, the warnings, and where the results are."""
+def summarise(version: Version) -> Summary:
+    """The headline figures, the warnings, and where the results are."""
     manifest = version.manifest
-    say(f"\n{manifest.name}, version {manifest.version}\n")
-    _headlines(version)
-    say_rejects(version.table("rejects"))
-    if manifest.flow == "link" and (merges := version.table("merges_by_rule").rows()):
-        say()
-        say_table(["Merged by", "Policies", "Lives"], [(r[0], *(f"{n:,}" for n in r[1:])) for r in merges], "  ")
+    lines = ["", f"{manifest.name}, version {manifest.version}", "", *_headlines(version)]
+    lines += reject_lines(version.table("rejects"))
+    if manifest.flow == "link":
+        lines += _counts(["Merged by", "Policies", "Lives"], version.table("merges_by_rule"))
     if "actual_expected_summary" in manifest.tables:
-        _ratios(version.table("actual_expected_summary").filter(grouping="all"))
+        lines += _ratios(version.table("actual_expected_summary").filter(grouping="all"))
     if "model_fits" in manifest.tables:
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):
-            _model(name, fits)
-    say()
-    warn(manifest.warnings)
-    say(f"Results: {version.folder}")
+            lines += _model(name, fits)
+    return Summary([*lines, "", f"Results: {version.folder}"], manifest.warnings)
 
 
-def _headlines(version: Version) -> None:
+def _headlines(version: Version) -> list[str]:
     manifest = version.manifest
     lines = {
         "Rows read": f"{sum(file.rows for file in manifest.inputs):,}",
@@ -53,6 +63,8 @@ def _headlines(version: Version) -> None:
     if "exposure" in manifest.tables:
         steps = {row["step"]: row for row in version.table("reconciliation").iter_rows(named=True)}
         study, totals = manifest.settings["study"], version.table("exposure").sum().row(0, named=True)
+        if study["start"] and study["end"]:
+            lines["Period"] = f"{study['start']} to {study['end']}"
         by_life = study["decrement"] == "death"
         lines["Policies"] = f"{steps['policies']['records']:,}"
         if by_life:
@@ -77,19 +89,20 @@ def _headlines(version: Version) -> None:
             lines["Life ids"] = f"{count(merged, 'merge')} and {count(split, 'split')} since version {previous}"
     if "gauntlet" in manifest.tables:
         lines |= reserve_headlines(version)
-    for label, value in lines.items():
-        say(f"  {label:<17} {value}")
+    return [f"  {label:<17} {value}" for label, value in lines.items()]
 
 
-def say_rejects(rejects: pl.DataFrame) -> None:
-    """Print the rejected rows by rule, dead and alive."""
-    if rejects.height:
-        say()
-        rows = count_by_rule(rejects).select("rule", "rows", "dead", "alive").rows()
-        say_table(["Rejected for", "Rows", "Dead", "Alive"], [(r[0], *(f"{n:,}" for n in r[1:])) for r in rows], "  ")
+def reject_lines(rejects: pl.DataFrame) -> list[str]:
+    """The rejected rows by rule, dead and alive."""
+    return _counts(["Rejected for", "Rows", "Dead", "Alive"], count_by_rule(rejects)["rule", "rows", "dead", "alive"])
 
 
-def _ratios(totals: pl.DataFrame) -> None:
+def _counts(headers: list[str], counts: pl.DataFrame) -> list[str]:
+    rows = [(label, *(f"{number:,}" for number in numbers)) for label, *numbers in counts.rows()]
+    return ["", *table_lines(headers, rows, "  ")] if rows else []
+
+
+def _ratios(totals: pl.DataFrame) -> Iterator[str]:
     def with_limits(row: dict[str, float | None], suffix: str) -> str | None:
         ratio, lower, upper = (row.get(name + suffix) for name in ("ratio", "lower", "upper"))
         return None if ratio is None else f"{ratio:.1%} ({lower:.1%} to {upper:.1%})"
@@ -112,19 +125,19 @@ def _ratios(totals: pl.DataFrame) -> None:
             )
             for row in totals.iter_rows(named=True)
         ]
-        say()
-        say_table(headers, [row[: len(headers)] for row in rows], "  ")
+        yield ""
+        yield from table_lines(headers, [row[: len(headers)] for row in rows], "  ")
 
 
-def _model(name: str, fits: pl.DataFrame) -> None:
+def _model(name: str, fits: pl.DataFrame) -> Iterator[str]:
     selected = fits.filter("selected")["law"]
     best = fits.sort("aic", nulls_last=True, maintain_order=True)
     choice = "no law is selected" if selected.is_empty() else f"the best law is {selected[0]}"
     if selected.len() and selected[0] != best["law"][0]:
         choice = f"the settings select {selected[0]}; the best law is {best['law'][0]}"
-    say(f"\n  Model {name}: {choice}")
+    yield f"\n  Model {name}: {choice}"
     columns = best.head(_LAWS_SHOWN).select("law", "status", "parameters", "aic", "gain_over_gompertz", "chi_square")
     rows = [(*row[:3], *(None if n is None else f"{n:,.1f}" for n in row[3:])) for row in columns.rows()]
-    say_table(["Law", "Status", "Parameters", "AIC", "Gain over Gompertz", "Chi-square"], rows, "    ")
+    yield from table_lines(["Law", "Status", "Parameters", "AIC", "Gain over Gompertz", "Chi-square"], rows, "    ")
     if best.height > _LAWS_SHOWN:
-        say(f"    and {best.height - _LAWS_SHOWN} more in model_fits")
+        yield f"    and {best.height - _LAWS_SHOWN} more in model_fits"

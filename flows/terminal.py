@@ -12,14 +12,19 @@ from rich.console import Console
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Text from users' files must not move the cursor or retitle the window."""
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def say(text: str = "") -> None:
+def say(text: str = "", *, flush: bool = False) -> None:
     """Print a result."""
-    print(_printable(text))
+    print(printable(text), flush=flush)
+
+
+def note(text: str) -> None:
+    """Print progress."""
+    print(printable(text), file=sys.stderr)
 
 
 def complain(label: str, text: str, style: str) -> None:
@@ -27,7 +32,7 @@ def complain(label: str, text: str, style: str) -> None:
     sys.stdout.flush()
     console = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
     console.print(f"{label}:", style=style, end=" ")
-    console.print(_printable(text))
+    console.print(printable(text))
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -46,14 +51,20 @@ def progress(label: str) -> Iterator[None]:
 
 
 def say_table(headers: Sequence[str], rows: Sequence[Sequence[object]], indent: str = "") -> None:
-    """Print aligned columns, with numbers to the right. Nothing is cut to fit the window."""
+    """Print aligned columns."""
+    for line in table_lines(headers, rows, indent):
+        print(line)
+
+
+def table_lines(headers: Sequence[str], rows: Sequence[Sequence[object]], indent: str = "") -> Iterator[str]:
+    """Aligned columns, with numbers to the right. Nothing is cut to fit the window."""
     numeric = [all(row[n] is None or _is_number(row[n]) for row in rows) for n in range(len(headers))]
-    lines = [[_printable(_cell(value)).replace("\n", "\\n") for value in row] for row in (headers, *rows)]
+    lines = [[printable(_cell(value)).replace("\n", "\\n") for value in row] for row in (headers, *rows)]
     widths = [max(cell_len(line[n]) for line in lines) for n in range(len(headers))]
     for line in lines:
         padding = [" " * (width - cell_len(text)) for text, width in zip(line, widths, strict=True)]
         cells = (pad + text if right else text + pad for text, pad, right in zip(line, padding, numeric, strict=True))
-        print((indent + "  ".join(cells)).rstrip())
+        yield (indent + "  ".join(cells)).rstrip()
 
 
 def _is_number(value: object) -> bool:

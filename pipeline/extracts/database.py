@@ -10,9 +10,24 @@ from pathlib import Path
 import polars as pl
 import sqlalchemy
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, TransientError
 from pipeline.extracts.text import TextTable
 from pipeline.settings.sources import Source
+
+_PATIENCE_SECONDS = 30
+# PostgreSQL would wait for a locked table for ever, unless the user has set a limit.
+_LIMIT_LOCK_WAIT = (
+    f"SELECT set_config('lock_timeout', '{_PATIENCE_SECONDS}s', true) WHERE current_setting('lock_timeout') = '0'"
+)
+# SQLSTATEs for a lost connection, a deadlock, too many connections, a lock not granted, and a shutdown.
+_PASSING_STATES = ("08", "40001", "40P01", "53300", "55P03", "57P0")
+# A connection that was never made has no SQLSTATE, only words.
+_PASSING_WORDS = re.compile(
+    r"(?i)connection refused|can't connect to|timeout expired|timed out|closed the connection|connection reset|"
+    r"no route to host|unreachable|temporary failure|is the server running|too many (clients|connections)|"
+    r"connection slots|database system is|database (table )?is locked|could not set lock|lock wait timeout"
+)
+_LASTING_WORDS = re.compile(r"(?i)authentication|password|pg_hba|does not exist|access denied|login failed")
 
 
 def read_query(source: Source, query: str, locate: Callable[[str], Path]) -> TextTable:
@@ -20,6 +35,8 @@ def read_query(source: Source, query: str, locate: Callable[[str], Path]) -> Tex
     try:
         engine = sqlalchemy.create_engine(_url(source, locate), poolclass=sqlalchemy.NullPool)
         with engine.connect() as connection:
+            if engine.name == "postgresql":
+                connection.exec_driver_sql(_LIMIT_LOCK_WAIT)
             result = connection.execution_options(no_parameters=True).exec_driver_sql(query)
             if not result.returns_rows:
                 raise InputError(f"{source.path}: the query gives no table. Write one SELECT.")
@@ -27,6 +44,10 @@ def read_query(source: Source, query: str, locate: Callable[[str], Path]) -> Tex
     except ImportError as error:
         raise InputError(f"{source.path}: its driver is missing. Run: pip install {error.name}") from None
     except (sqlalchemy.exc.SQLAlchemyError, ValueError) as error:
+        if _may_pass(error):
+            raise TransientError(
+                f"{source.path}: the database is down or locked ({_reason(error, query)}). Try again later."
+            ) from None
         raise InputError(
             f"{source.path}: the query failed ({_reason(error, query)}). Check `path` and `query`."
         ) from None
@@ -50,11 +71,23 @@ def _url(source: Source, locate: Callable[[str], Path]) -> sqlalchemy.URL:
         if not file.is_file():
             raise InputError(f"{file}: there is no such database. Its path starts from the settings file's folder.")
         return url.set(database=file.absolute().as_uri(), query={"mode": "ro", "uri": "true"})
+    if url.drivername in ("postgresql", "postgresql+psycopg", "postgresql+psycopg2"):
+        url = url.set(query={"connect_timeout": str(_PATIENCE_SECONDS), **url.query})
     if source.password_variable is None:
         return url
     if source.password_variable not in os.environ:
         raise InputError(f"{source.path}: set the environment variable {source.password_variable} to its password.")
     return url.set(password=os.environ[source.password_variable])
+
+
+def _may_pass(error: Exception) -> bool:
+    """Whether the database is down or locked. A wrong query or password will stay wrong."""
+    if not isinstance(error, sqlalchemy.exc.DBAPIError):
+        return False
+    if state := getattr(error.orig, "sqlstate", None) or getattr(error.orig, "pgcode", None):
+        return str(state).startswith(_PASSING_STATES)
+    words = str(error.orig)
+    return error.connection_invalidated or bool(_PASSING_WORDS.search(words) and not _LASTING_WORDS.search(words))
 
 
 def _reason(error: Exception, query: str) -> str:

@@ -6,6 +6,7 @@ from itertools import takewhile
 from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
+from cronsim.cronsim import DAYS_IN_MONTH
 from pydantic import Field, field_validator
 
 from pipeline.settings.base import Section
@@ -56,19 +57,23 @@ class Schedule(Section):
         return name
 
     @property
-    def plain_cron(self) -> str:
-        """The cron as bare lists, which every cron reads alike. Ranges and steps they do not."""
+    def plain_crons(self) -> list[str]:
+        """The same times as bare lists, since Prefect reads some ranges and steps in its own way.
+
+        A day that February lacks gets a cron of its own: given "1,31", Prefect passes over 1 March.
+        """
         parsed = CronSim(self.cron, _LONG_AGO)
-        lists = (
-            map(str, sorted(parsed.minutes)),
-            map(str, sorted(parsed.hours)),
-            ("L" if day == CronSim.LAST else str(day) for day in sorted(parsed.days)),
-            map(str, sorted(parsed.months)),
-            sorted({f"{day[0] % 7}#{day[1]}" if isinstance(day, tuple) else str(day % 7) for day in parsed.weekdays}),
+        weekdays = {f"{day[0] % 7}#{day[1]}" if isinstance(day, tuple) else str(day % 7) for day in parsed.weekdays}
+        meant = (parsed.minutes, parsed.hours, {day for day in parsed.days if 0 < day <= 28}, parsed.months, weekdays)
+        minute, hour, usual, month, weekday = (
+            "*" if field == "*" else ",".join(map(str, sorted(own)))
+            for field, own in zip(self.cron.split(), meant, strict=True)
         )
-        return " ".join(
-            "*" if field == "*" else ",".join(own) for field, own in zip(self.cron.split(), lists, strict=True)
-        )
+        longest = max(DAYS_IN_MONTH[own] for own in parsed.months)
+        rare = [str(day) for day in sorted(parsed.days) if 28 < day <= longest] + ["L"] * (CronSim.LAST in parsed.days)
+        return [
+            f"{minute} {hour} {day} {month} {weekday}" for day in ([usual] if usual == "*" else [usual, *rare]) if day
+        ]
 
     def day_of(self, moment: datetime) -> date:
         """The date in the schedule's time zone."""

@@ -1,0 +1,118 @@
+"""Studies as Prefect deployments, run one at a time until the process is told to stop."""
+
+import asyncio
+import contextlib
+import io
+import re
+import signal
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any
+from uuid import UUID
+
+import flows.environment  # noqa: F401
+
+# isort: split
+import httpx
+from prefect import Flow
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.client.schemas.objects import FlowRun, State
+from prefect.client.schemas.schedules import CronSchedule
+from prefect.client.schemas.sorting import FlowRunSort
+from prefect.exceptions import ObjectNotFound
+from prefect.runner import Runner
+from prefect.schedules import Cron
+from prefect.states import Scheduled
+
+from flows.orchestrated import FLOWS
+from flows.server import prefect_server
+from flows.steps import flow_name
+from flows.terminal import complain, note, say
+from pipeline.errors import LifestudyError
+from pipeline.settings.loading import Configuration
+from pipeline.settings.schedule import Schedule
+from pipeline.wording import count
+
+# Prefect's scheduler gives this tag to the runs that it creates.
+_ON_SCHEDULE = "auto-scheduled"
+_LATEST_FIRST = FlowRunSort.EXPECTED_START_TIME_DESC
+
+
+def serve_deployments(studies: Sequence[tuple[Configuration, Schedule]]) -> None:
+    """Register the studies and run them, until SIGINT or SIGTERM."""
+    with prefect_server(scheduling=True) as address:
+        # One run at a time keeps late runs in order. Left unpaused, a schedule keeps the runs that it misses.
+        runner = Runner(name="lifestudy", limit=1, prefetch_seconds=0, pause_on_shutdown=False)
+        try:
+            for configuration, schedule in studies:
+                _register(runner, configuration, schedule)
+            note(f"Serving through {address}. Stop with Ctrl-C.")
+            signal.signal(signal.SIGINT, runner.handle_sigterm)
+            # The runner prints a traceback for each failure to reach the server.
+            with contextlib.redirect_stdout(io.StringIO()):
+                asyncio.run(runner.start())
+        except (httpx.HTTPError, RuntimeError, ExceptionGroup):
+            raise LifestudyError(
+                f"The Prefect server at {address} stopped answering, or refused a deployment. Check it and serve "
+                "again; the runs missed meanwhile are then made up."
+            ) from None
+    note("Stopped.")
+
+
+def _register(runner: Runner, configuration: Configuration, schedule: Schedule) -> None:
+    name, flow = configuration.settings.name, FLOWS[flow_name(configuration.settings)]
+    now = datetime.now(UTC)
+    missed = _queue_missed_runs(f"{flow.name}/{name}", schedule, now)
+    runner.add_flow(
+        flow.with_options(on_running=[_announce], on_failure=[_report_failure]),
+        name=name,
+        schedules=[Cron(cron, timezone=schedule.timezone) for cron in schedule.plain_crons],
+        parameters={"config": str(configuration.file), "verbose": True},
+    )
+    catching_up = f", after {count(missed, 'missed run')}" * bool(missed)
+    say(f"{flow.name}/{name}: next run {next(schedule.times_after(now)):%Y-%m-%d %H:%M %Z}{catching_up}", flush=True)
+
+
+def _queue_missed_runs(name: str, schedule: Schedule, now: datetime) -> int:
+    """A server keeps only a few runs ahead, so add one for each later date that passed while it was down."""
+    with get_client(sync_client=True) as client:
+        try:
+            deployment = client.read_deployment_by_name(name)
+        except ObjectNotFound:
+            return 0
+        active = {
+            (own.schedule.cron, own.schedule.timezone)
+            for own in deployment.schedules
+            if own.active and isinstance(own.schedule, CronSchedule)
+        }
+        if deployment.paused or active != {(cron, schedule.timezone) for cron in schedule.plain_crons}:
+            return 0
+        known = client.read_flow_runs(flow_run_filter=_due_by(deployment.id, now), sort=_LATEST_FIRST, limit=1)
+        moments = [*(own.updated for own in deployment.schedules), *(run.expected_start_time for run in known)]
+        since = max(filter(None, moments))
+        for due in schedule.due_between(since, now).values():
+            client.create_flow_run_from_deployment(
+                deployment.id, state=Scheduled(scheduled_time=due), tags=[_ON_SCHEDULE], idempotency_key=f"{name} {due}"
+            )
+        return len(client.get_scheduled_flow_runs_for_deployments([deployment.id], now))
+
+
+def _due_by(deployment: UUID, moment: datetime) -> FlowRunFilter:
+    return FlowRunFilter.model_validate(
+        {
+            "deployment_id": {"any_": [deployment]},
+            "tags": {"all_": [_ON_SCHEDULE]},
+            "expected_start_time": {"before_": moment},
+        }
+    )
+
+
+def _announce(flow: Flow[Any, Any], flow_run: FlowRun, state: State[Any]) -> None:
+    """This runs in the run's own process. Ctrl-C is left to the server of deployments, which cancels the run."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    note(f"Running {flow_run.parameters.get('config')}, due {flow_run.expected_start_time:%Y-%m-%d %H:%M} UTC")
+
+
+def _report_failure(flow: Flow[Any, Any], flow_run: FlowRun, state: State[Any]) -> None:
+    complain("Error", re.sub(r"^Flow run encountered an exception: \w+: ", "", str(state.message)), "bold red")
