@@ -42,20 +42,20 @@ def _discreetly(work: Callable[[], Result]) -> Result:
     raise fault
 
 
-def _as_task(name: str, label: str, work: Callable[[], Result]) -> Result:
+def _as_task(name: str, label: str, work: Callable[[], None]) -> None:
     @task(name=name, description=label, cache_policy=NO_CACHE, persist_result=False, retries=0)
-    def run() -> Result:
-        return _discreetly(work)
+    def run() -> None:
+        _discreetly(work)
 
-    return run()
+    run()
 
 
 def _run_step(step: Step, work: Work) -> None:
     _as_task(step.name, step.label, lambda: step.run(work))
 
 
-def _publish(configuration: Configuration, number: int) -> object:
-    return _as_task("publish_version", "Publishing", lambda: publish_stored(configuration, number))
+def _publish(configuration: Configuration, number: int) -> None:
+    _as_task("publish_version", "Publishing", lambda: publish_stored(configuration, number))
 
 
 def _scheduled_time() -> datetime.datetime | None:

@@ -1,7 +1,9 @@
 """A whole run, with or without Prefect: make the version, summarise it, publish it, and retry what may pass."""
 
+import io
 import time
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from datetime import UTC, datetime
 from typing import TypeVar
 
@@ -9,7 +11,7 @@ from flows.publishing import publish_stored
 from flows.steps import Runner, run_here, run_or_reuse
 from flows.summary import Summary, summarise
 from flows.terminal import progress, warn
-from pipeline.errors import InputError, LifestudyError, PublishError, TransientError, TransientPublishError
+from pipeline.errors import InputError, TransientError, TransientPublishError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.schedule import Retries
 from pipeline.store.versions import open_version
@@ -21,7 +23,7 @@ def run_and_publish(
     configuration: Configuration,
     tell: Callable[[Summary], None],
     runner: Runner = run_here,
-    publisher: Callable[[Configuration, int], object] = publish_stored,
+    publisher: Callable[[Configuration, int], None] = publish_stored,
     *,
     force: bool = False,
 ) -> int:
@@ -35,20 +37,15 @@ def run_and_publish(
             "--force makes one anyway."
         )
     tell(summary)
-    if settings.publish is None:
+    if not (settings.publish and settings.publish.to):
         return outcome.version
     if _is_superseded(configuration):
         later = f"A run later than {configuration.day} has come due, so version {outcome.version} is not published."
         tell(Summary([f"{later} To make it current, use `lifestudy publish --version {outcome.version}`."]))
         return outcome.version
-    try:
-        with progress("Publishing"):
-            _with_retries(lambda: publisher(configuration, outcome.version), settings.retries)
-    except PublishError:
-        raise
-    except (LifestudyError, OSError) as error:
-        raise PublishError(f"Version {outcome.version} is stored, but not published. {error}") from None
-    tell(Summary([f"Published version {outcome.version}."]))
+    with progress("Publishing"), redirect_stdout(io.StringIO()) as said:
+        _with_retries(lambda: publisher(configuration, outcome.version), settings.retries)
+    tell(Summary(said.getvalue().splitlines()))
     return outcome.version
 
 
@@ -58,11 +55,12 @@ def _is_superseded(configuration: Configuration) -> bool:
     if schedule is None or configuration.day is None:
         return False
     latest = schedule.last_due(datetime.now(UTC))
+    if latest <= configuration.day:
+        return False
     try:
-        return latest > configuration.day and load_configuration(configuration.file, latest).settings != (
-            configuration.settings
-        )
+        return load_configuration(configuration.file, latest).settings != configuration.settings
     except InputError:
+        # The file has been edited since, into something that cannot vouch for this run.
         return True
 
 

@@ -70,7 +70,8 @@ def _url(source: Source, locate: Callable[[str], Path]) -> sqlalchemy.URL:
         file = locate(url.database or "")
         if not file.is_file():
             raise InputError(f"{file}: there is no such database. Its path starts from the settings file's folder.")
-        return url.set(database=file.absolute().as_uri(), query={"mode": "ro", "uri": "true"})
+        patience = {key: value for key, value in url.query.items() if key == "timeout"}
+        return url.set(database=file.absolute().as_uri(), query={"mode": "ro", "uri": "true", **patience})
     if url.drivername in ("postgresql", "postgresql+psycopg", "postgresql+psycopg2"):
         url = url.set(query={"connect_timeout": str(_PATIENCE_SECONDS), **url.query})
     if source.password_variable is None:
