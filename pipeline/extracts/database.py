@@ -49,7 +49,7 @@ def read_query(source: Source, query: str, locate: Callable[[str], Path]) -> Tex
                 f"{source.path}: the database is down or locked ({_reason(error, query)}). Try again later."
             ) from None
         raise InputError(
-            f"{source.path}: the query failed ({_reason(error, query)}). Check `path` and `query`."
+            f"{source.path}: the query failed ({_reason(error, query)}). Check `path`, `query` and any password."
         ) from None
     columns: list[Sequence[object]] = list(zip(*rows, strict=True)) if rows else [() for _ in headers]
     kinds = [set(map(type, values)) - {type(None)} for values in columns]
@@ -94,6 +94,9 @@ def _may_pass(error: Exception) -> bool:
 def _reason(error: Exception, query: str) -> str:
     """The driver's first line, less any quoted text that is not the query's own, as that may be a person's."""
     line = str(getattr(error, "orig", None) or error).partition("\n")[0]
+    if isinstance(error, sqlalchemy.exc.DBAPIError) and error.statement is None:
+        # No row has been read before a connection is made.
+        return line.rpartition("failed: ")[2]
     return re.sub(r"""(["']).*\1""", lambda quoted: quoted[0] if quoted[0][1:-1] in query else "…", line)
 
 

@@ -75,8 +75,9 @@ def test_a_locked_sqlite_source_is_tried_again(study, waits):
 
 def test_a_postgresql_source_is_tried_again_only_if_down_or_locked(study, postgres, waits, monkeypatch):  # noqa: F811
     postgres.sql(
-        "CREATE TABLE policies AS SELECT 1 AS policy_id, date '1950-01-01' AS birth_date, 'F' AS sex, 'Quillfeather' AS "
-        "surname, date '2015-01-01' AS entry_date, timestamp '2015-12-31 10:00' AS exit_date, 'death' AS status"
+        "CREATE TABLE policies AS SELECT 1 AS policy_id, date '1950-01-01' AS birth_date, 'F' AS sex, "
+        "'death' AS status, 'Quillfeather' AS surname, date '2015-01-01' AS entry_date, "
+        "timestamp '2015-12-31 10:00' AS exit_date"
     )
     login = {"more": f'password_variable = "{PASSWORD_VARIABLE}"'}
     postgres.server.stop()
