@@ -30,7 +30,7 @@ def test_what_is_not_needed_is_not_imported(study, arguments, unwanted):
 
 def test_the_summary_is_a_result_and_the_rest_is_not(study):
     study.run(ROW, more='[[models]]\nname = "[bold]m"\nlaws = ["exponential"]')
-    done = lifestudy("run", study.file, "--direct")
+    done = lifestudy("run", study.file, "--direct", "--force")
     for words in ("Rows read         1", "1 studied", "1.0 years", "[bold]m: the best law is exponential", "v0002"):
         assert words in done.stdout
     assert "Warning: Kaplan-Meier" in done.stderr
@@ -54,6 +54,7 @@ def test_reading_the_store(study):
     [
         (["run", "absent.toml"], 2, "cannot read the settings"),
         (["run"], 2, "Missing argument"),
+        (["run", "study.toml", "--date", "5/1/2020"], 2, "year-month-day"),
         (["show", "study.toml", "exposures"], 2, "Did you mean 'exposure'"),
         (["show", "study.toml", "exposure", "--version", "7"], 2, "has no version 7"),
         (["query", "study.toml", "SELEC"], 2, "The query failed"),
@@ -72,7 +73,8 @@ def test_a_mistake_gives_its_status_with_no_traceback_and_no_version(study, argu
     assert (done.returncode, done.stdout) == (status, "")
     assert words in done.stderr
     assert "Traceback" not in done.stderr
-    assert {path.name for path in study.store.iterdir()} <= {"v0001", "rejects.csv"}
+    left = {"v0001", "rejects.csv"}
+    assert {path.name for path in study.store.iterdir() if not path.name.startswith(".kept")} <= left
 
 
 def test_simulate_then_check_run_and_project(study):
@@ -102,7 +104,7 @@ def test_fit_rates_from_a_file(study):
 
 def test_a_run_that_cannot_print_its_summary_has_still_succeeded(study):
     study.run(ROW)
-    with subprocess.Popen(command("run", study.file, "--direct"), stdout=subprocess.PIPE) as run:
+    with subprocess.Popen(command("run", study.file, "--direct", "--force"), stdout=subprocess.PIPE) as run:
         run.stdout.close()
     assert run.returncode == 0
     assert (study.store / "v0002").is_dir()
