@@ -5,6 +5,7 @@ import contextlib
 import io
 import re
 import signal
+import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -36,6 +37,7 @@ from pipeline.wording import count
 
 # Prefect's scheduler gives this tag to the runs that it creates.
 _ON_SCHEDULE = "auto-scheduled"
+_REQUEUE_SECONDS = 15
 _LATEST_FIRST = FlowRunSort.EXPECTED_START_TIME_DESC
 
 
@@ -63,6 +65,10 @@ def serve_deployments(studies: Sequence[tuple[Configuration, Schedule]]) -> None
 def _register(runner: Runner, configuration: Configuration, schedule: Schedule) -> None:
     name, flow = configuration.settings.name, FLOWS[flow_name(configuration.settings)]
     now = datetime.now(UTC)
+    # Registering drops the queued runs, and the scheduler takes a moment to queue them again. Let an imminent one pass.
+    if (seconds := (next(schedule.times_after(now)) - now).total_seconds()) < _REQUEUE_SECONDS:
+        time.sleep(max(seconds, 0) + 0.1)
+        now = datetime.now(UTC)
     missed = _queue_missed_runs(f"{flow.name}/{name}", schedule, now)
     runner.add_flow(
         flow.with_options(on_running=[_announce], on_failure=[_report_failure]),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta
 from itertools import takewhile
+from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
@@ -64,7 +65,8 @@ class Schedule(Section):
         """
         parsed = CronSim(self.cron, _LONG_AGO)
         weekdays = {f"{day[0] % 7}#{day[1]}" if isinstance(day, tuple) else str(day % 7) for day in parsed.weekdays}
-        meant = (parsed.minutes, parsed.hours, {day for day in parsed.days if 0 < day <= 28}, parsed.months, weekdays)
+        days = {day for day in parsed.days if 0 < day <= 28}
+        meant: list[set[Any]] = [parsed.minutes, parsed.hours, days, parsed.months, weekdays]
         minute, hour, usual, month, weekday = (
             "*" if field == "*" else ",".join(map(str, sorted(own)))
             for field, own in zip(self.cron.split(), meant, strict=True)
