@@ -8,7 +8,7 @@ import signal
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 import flows.environment  # noqa: F401
@@ -41,14 +41,27 @@ _REQUEUE_SECONDS = 15
 _LATEST_FIRST = FlowRunSort.EXPECTED_START_TIME_DESC
 
 
+class _Runner(Runner):
+    """Prefect's own, stopped just as a run completes, may record that run as cancelled."""
+
+    deployments: Sequence[UUID] = ()
+
+    async def cancel_all(self) -> None:
+        unfinished = {"deployment_id": {"any_": self.deployments}, "state": {"type": {"any_": ["PENDING", "RUNNING"]}}}
+        with contextlib.suppress(httpx.HTTPError):
+            async with get_client() as client:
+                if not await client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(unfinished), limit=1):
+                    return
+        await super().cancel_all()
+
+
 def serve_deployments(studies: Sequence[tuple[Configuration, Schedule]]) -> None:
     """Register the studies and run them, until SIGINT or SIGTERM."""
     with prefect_server(scheduling=True) as address:
         # One run at a time keeps late runs in order. Left unpaused, a schedule keeps the runs that it misses.
-        runner = Runner(name="lifestudy", limit=1, prefetch_seconds=0, pause_on_shutdown=False)
+        runner = _Runner(name="lifestudy", limit=1, prefetch_seconds=0, pause_on_shutdown=False)
         try:
-            for configuration, schedule in studies:
-                _register(runner, configuration, schedule)
+            runner.deployments = [_register(runner, configuration, schedule) for configuration, schedule in studies]
             note(f"Serving through {address}. Stop with Ctrl-C.")
             signal.signal(signal.SIGINT, runner.handle_sigterm)
             # The runner prints a traceback for each failure to reach the server.
@@ -62,7 +75,7 @@ def serve_deployments(studies: Sequence[tuple[Configuration, Schedule]]) -> None
     note("Stopped.")
 
 
-def _register(runner: Runner, configuration: Configuration, schedule: Schedule) -> None:
+def _register(runner: Runner, configuration: Configuration, schedule: Schedule) -> UUID:
     name, flow = configuration.settings.name, FLOWS[flow_name(configuration.settings)]
     now = datetime.now(UTC)
     # Registering drops the queued runs, and the scheduler takes a moment to queue them again. Let an imminent one pass.
@@ -70,7 +83,7 @@ def _register(runner: Runner, configuration: Configuration, schedule: Schedule) 
         time.sleep(max(seconds, 0) + 0.1)
         now = datetime.now(UTC)
     missed = _queue_missed_runs(f"{flow.name}/{name}", schedule, now)
-    runner.add_flow(
+    deployment = runner.add_flow(
         flow.with_options(on_running=[_announce], on_failure=[_report_failure]),
         name=name,
         schedules=[Cron(cron, timezone=schedule.timezone) for cron in schedule.plain_crons],
@@ -78,6 +91,7 @@ def _register(runner: Runner, configuration: Configuration, schedule: Schedule) 
     )
     catching_up = f", after {count(missed, 'missed run')}" * bool(missed)
     say(f"{flow.name}/{name}: next run {next(schedule.times_after(now)):%Y-%m-%d %H:%M %Z}{catching_up}", flush=True)
+    return cast(UUID, deployment)
 
 
 def _queue_missed_runs(name: str, schedule: Schedule, now: datetime) -> int:
