@@ -1,6 +1,8 @@
 """Text to dates. The order of day and month is settled for a whole file, never row by row."""
 
 import re
+from collections import Counter
+from functools import partial
 
 import polars as pl
 
@@ -40,7 +42,8 @@ _FIRST_YEAR = 1000
 
 def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> dict[str, pl.Series]:
     """Each named field as dates; null where it is blank, a declared marker or not a real date."""
-    if len(parts := fields.by_file()) > 1:
+    if fields.table.files:
+        parts = fields.by_file()
         each = [parse_dates(part, names, date_format) for part in parts]
         fields.marked.update({name: pl.concat(part.marked[name] for part in parts) for name in parts[0].marked})
         return {name: pl.concat(own[name] for own in each) for name in names}
@@ -49,25 +52,28 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     tidy = pl.col("text").str.replace(_TIME, "").str.replace_all(r"[/.,\s]+", "-")
     spellings = spellings.with_columns(tidy=tidy).with_columns(
         standard=pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS),
-        day_first=_parse(_YEAR_LAST, "%d-%m-%Y"),
-        month_first=_parse(_YEAR_LAST, "%m-%d-%Y"),
+        **_orders(),
     )
     is_iso = pl.col("text").str.contains(r"^\d{4}-\d{2}-\d{2}") & (not (date_format or "").startswith("%Y-%d"))
     # ISO dates stand beside another format, unless that too begins with the year.
     iso, short = pl.when(is_iso).then("standard"), pl.lit(None, pl.Date)
     if date_format is None:
-        written = pl.coalesce("standard", _settle_order(spellings, fields))
+        # Times are left out of the evidence, or it would grow with the file.
+        either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"]
+        order = fields.settle("dates", dict.fromkeys(either, 1), partial(_settle_order, fields), "day_first")
+        written = pl.coalesce("standard", order)
     elif date_format in COUNTED_DATES:
-        written = pl.coalesce(pl.lit(counted_dates(spellings["text"], date_format)), iso)
+        counted = counted_dates(spellings["text"], date_format, partial(_in_every_row, fields))
+        written = pl.coalesce(pl.lit(counted), iso)
     else:
         written = pl.coalesce(_declared(date_format.replace("%y", "%Y")), iso)
         short = _declared(date_format) if "%y" in date_format else short
     try:
-        spellings = spellings.with_columns(written=written, short=short)
+        spellings, is_invalid = spellings.with_columns(written=written, short=short), False
     except pl.exceptions.PolarsError:
-        raise InputError(
-            f"{fields.table.name}: date_format '{date_format}' is not valid. Write it like \"%d/%m/%Y\"."
-        ) from None
+        is_invalid = True
+    if fields.total("date format", {"invalid": is_invalid})["invalid"]:
+        raise InputError(f"{fields.table.name}: date_format '{date_format}' is not valid. Write it like \"%d/%m/%Y\".")
     spellings = spellings.with_columns(
         pl.when(pl.col(name).dt.year() >= _FIRST_YEAR).then(name) for name in ("standard", "written")
     )
@@ -77,10 +83,14 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
         with faults.noted():
             known = spellings["standard"] if is_stored else _in_century(spellings, fields, name, text)
             dates[name] = text.replace_strict(spellings["text"], known, default=None, return_dtype=pl.Date)
-            _refuse_undeclared_form(text, dates[name], f"{fields.table.name}: {name}")
+            _refuse_undeclared_form(text, dates[name], fields, name)
             dates[name] = _without_markers(dates[name], fields, name)
     faults.raise_all()
     return dates
+
+
+def _in_every_row(fields: Fields, holds: bool) -> bool:
+    return fields.settle("scale of years", {"other": not holds}, lambda seen: not seen["other"], holds)
 
 
 def _declared(date_format: str) -> pl.Expr:
@@ -99,7 +109,7 @@ def _declared(date_format: str) -> pl.Expr:
 def _in_century(spellings: pl.DataFrame, fields: Fields, name: str, text: pl.Series) -> pl.Series:
     """Each spelling's date, with a two-digit year placed in this field's hundred years."""
     starts = fields.source.century_start
-    if not starts or text.null_count() == text.len():
+    if not starts or not fields.total(f"century of {name}", {"dates": text.count()})["dates"]:
         return spellings["written"]
     if (start := starts.get(name, starts.get(EVERY_FIELD))) is None:
         raise InputError(f'{fields.table.name}: century_start has no year for {name}. Add one, or "*" for the rest.')
@@ -116,12 +126,17 @@ def _without_markers(dates: pl.Series, fields: Fields, name: str) -> pl.Series:
     return pl.select(pl.when(~fields.marked[name]).then(dates)).to_series()
 
 
-def _refuse_undeclared_form(text: pl.Series, dates: pl.Series, where: str) -> None:
+def _refuse_undeclared_form(text: pl.Series, dates: pl.Series, fields: Fields, name: str) -> None:
     """A column that is mostly in a form that needs a setting is a fault of the settings, and not of its rows."""
-    unread = text.filter(dates.is_null()).drop_nulls()
-    for shape, advice in _UNDECLARED_FORMS:
-        if 2 * unread.str.contains(shape).sum() > text.count():
-            raise InputError(f"{where} {advice}")
+    unread = text.filter(dates.is_null()).drop_nulls() if dates.count() < text.count() else None
+    seen = {} if unread is None else {shape: int(unread.str.contains(shape).sum()) for shape, _ in _UNDECLARED_FORMS}
+
+    def judge(seen: Counter[str]) -> None:
+        for shape, advice in _UNDECLARED_FORMS:
+            if 2 * seen[shape] > seen["all"]:
+                raise InputError(f"{fields.table.name}: {name} {advice}")
+
+    fields.settle(f"forms of {name}", seen | {"all": text.count()}, judge, None)
 
 
 def _parse(shape: str, date_format: str) -> pl.Expr:
@@ -129,9 +144,15 @@ def _parse(shape: str, date_format: str) -> pl.Expr:
     return pl.when(tidy.str.contains(shape)).then(tidy.str.to_date(date_format, strict=False))
 
 
-def _settle_order(spellings: pl.DataFrame, fields: Fields) -> str:
-    name = fields.table.name
-    day_first, month_first = spellings["day_first"], spellings["month_first"]
+def _orders() -> dict[str, pl.Expr]:
+    return {"day_first": _parse(_YEAR_LAST, "%d-%m-%Y"), "month_first": _parse(_YEAR_LAST, "%m-%d-%Y")}
+
+
+def _settle_order(fields: Fields, seen: Counter[str]) -> str:
+    if not seen:
+        return "day_first"
+    name, spellings = fields.table.name, pl.Series("tidy", list(seen), pl.String).to_frame()
+    day_first, month_first = spellings.select(**_orders())
     needs_day_first = (day_first.is_not_null() & month_first.is_null()).any()
     needs_month_first = (month_first.is_not_null() & day_first.is_null()).any()
     if needs_day_first != needs_month_first:

@@ -1,53 +1,53 @@
 """Delimited text to columns, without losing, padding or joining a row unnoticed."""
 
-import csv
-import io
+import codecs
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import partial
 
+import numpy as np
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.extracts.lines import occurrences, places, skipping
 from pipeline.extracts.margins import HEADER_SEARCH_LINES, names_found, refuse_data_above
-from pipeline.extracts.text import TextTable
+from pipeline.extracts.pieces import Piece, Shelf, TextFile, most_rows
+from pipeline.extracts.quoting import is_plainly_quoted, quote_error, records, text_lines, whole_rows
+from pipeline.extracts.storage import Chunks, peek
+from pipeline.extracts.text import heading, trimmed
 from pipeline.settings.sources import Source
 
 _DELIMITERS = (",", ";", "\t", "|")
 _HEADER_SEARCH_BYTES = 1 << 20
 _LONGEST_HEADER_LINE = 32_000
+_TAKEN_FOR_MARKS = (codecs.BOM_UTF8, b"x^", b"x\x01")
 
 
-def read_delimited(content: bytes, source: Source, wanted: Collection[str]) -> TextTable:
-    """Split UTF-8 text into columns. The header is the early line that names most of `wanted`."""
-    if source.skip_lines:
-        content = b"".join(content.split(b"\n", source.skip_lines)[source.skip_lines :])
-    csv.field_size_limit(max(csv.field_size_limit(), _HEADER_SEARCH_BYTES))
-    title_lines, delimiter, headers = _find_header(content, source, wanted)
-    above_body = title_lines + 1 + sum(header.count("\n") for header in headers)
-    body = b"".join(content.split(b"\n", above_body)[above_body:])
+def read_delimited(lines: Chunks, source: Source, wanted: Collection[str], shelf: Shelf) -> TextFile:
+    """Cut lines into pieces of whole rows. The header is the early line that names most of `wanted`."""
+    start, lines = peek(skipping(lines, source.skip_lines), _HEADER_SEARCH_BYTES)
+    title_lines, delimiter, headers = _find_header(start.removesuffix(b"\n"), source, wanted)
+    lines = skipping(lines, title_lines + 1 + sum(header.count("\n") for header in headers))
     if delimiter == " ":
-        body = re.sub(rb"(?m)^ +| +$", b"", body if b'"' in body else re.sub(rb"  +", b" ", body))
-    frame = _read_regular(body, delimiter, len(headers))
-    if frame is None:
-        frame, malformed = _read_irregular(body, delimiter, len(headers), source.path)
-    else:
-        malformed = pl.repeat(False, frame.height, eager=True)
-    if b'"' in body:
-        _refuse_swallowed_rows(frame, malformed, delimiter, source.path)
-    rows = pl.int_range(1, frame.height + 1, eager=True)
-    sure = bool(names_found(headers, wanted))
-    return TextTable(
-        source.path, headers, frame.get_columns(), rows, malformed, sure_of_header=sure, delimiter=delimiter
-    )
+        lines = (re.sub(rb"(?m)^ +| +$", b"", run) for run in lines)
+    width = len(headers)
+    pieces = shelf.pieces(whole_rows(lines, delimiter, most_rows(width), source.path))
+    fields = width + _rows_end_in_delimiter(pieces, delimiter, width, source.path)
+    for piece in pieces:
+        if piece.is_quoted and occurrences(content := piece.content(), "\n") > piece.rows:
+            frame, malformed = _cells(content, delimiter, width, fields)
+            _refuse_swallowed_rows(frame, malformed, delimiter, source.path, piece.first_row)
+    empty = heading(source.path, headers, sure_of_header=bool(names_found(headers, wanted)), delimiter=delimiter)
+    return TextFile(empty, pieces, partial(_split, delimiter=delimiter, width=width, fields=fields))
 
 
 def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tuple[int, str, list[str]]:
-    lines = content[:_HEADER_SEARCH_BYTES].decode(errors="ignore").split("\n")[:HEADER_SEARCH_LINES]
+    lines = content.decode(errors="ignore").split("\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
 
     def record_at(number: int, delimiter: str) -> list[str]:
         # A quoted heading may run on to further lines.
         rest = (line[:_LONGEST_HEADER_LINE].strip(" ") + "\n" for line in lines[number : number + 4])
-        return next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True))
+        return next(records(rest, delimiter, strict=False))
 
     candidates = [
         (number, delimiter, record_at(number, delimiter))
@@ -68,64 +68,68 @@ def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tup
     return title_lines, delimiter, headers
 
 
-def _schema(width: int) -> dict[str, type[pl.DataType]]:
-    return {str(index): pl.String for index in range(width)}
-
-
-def _read_regular(body: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
-    """The fast path, for files whose every row has the header's number of fields."""
-    if not body:
-        return pl.DataFrame(schema=_schema(width))
-    if delimiter.encode() + b' "' in body or (delimiter == " " and b"  " in body):
-        return None
-    try:
-        frame = pl.read_csv(body, has_header=False, separator=delimiter, schema=_schema(width))
-    except pl.exceptions.PolarsError:
-        return None
-    # Polars pads a short row with nulls, which would turn a cut-off death into a survivor.
-    between_fields = body.count(delimiter.encode())
-    line_breaks = body.count(b"\n")
-    if b'"' in body:
-        between_fields -= _occurrences(frame, delimiter)
-        line_breaks -= _occurrences(frame, "\n")
-    return frame if between_fields == frame.height * (width - 1) and line_breaks + 1 == frame.height else None
-
-
-def _occurrences(frame: pl.DataFrame, character: str) -> int:
-    return int(sum(frame.select(pl.all().str.count_matches(character, literal=True).sum()).row(0)))
-
-
-def _read_irregular(body: bytes, delimiter: str, width: int, name: str) -> tuple[pl.DataFrame, pl.Series]:
-    """The slow path, which counts each row's fields."""
-    reader = csv.reader(io.StringIO(body.decode()), delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows: list[list[str]] = []
-    try:
-        rows.extend(reader)
-    except csv.Error:
-        raise _quote_error(name, len(rows) + 1) from None
-    fields = pl.Series(rows, dtype=pl.List(pl.String))
-    lengths = fields.list.len()
-    filled = fields.filter(lengths > 1)
-    ends_in_delimiter = ((filled.list.len() == width + 1) & (filled.list.last() == "")).all()
-    if filled.len() > 1 and not ends_in_delimiter and (filled.list.len() == width + 1).all():
+def _rows_end_in_delimiter(pieces: Sequence[Piece], delimiter: str, width: int, name: str) -> bool:
+    """Whether every row has a blank field more than the header. Most files show otherwise in their first row."""
+    filled, are_blank = 0, True
+    for piece in pieces:
+        for fields in records(text_lines(piece.content()), delimiter):
+            if len(fields) > 1:
+                if len(fields) != width + 1:
+                    return False
+                filled, are_blank = filled + 1, are_blank and not fields[-1]
+    if filled > 1 and not are_blank:
         raise InputError(
             f"{name}: every row has one more field than the header, as when R writes row names. Add a heading for it."
         )
-    frame = pl.DataFrame({str(index): fields.list.get(index, null_on_oob=True) for index in range(width)})
-    return frame, lengths != width + int(ends_in_delimiter)
+    return filled > 0 and are_blank
 
 
-def _refuse_swallowed_rows(frame: pl.DataFrame, malformed: pl.Series, delimiter: str, name: str) -> None:
+def _split(content: bytes, delimiter: str, width: int, fields: int) -> tuple[list[pl.Series], pl.Series]:
+    frame, malformed = _cells(content, delimiter, width, fields)
+    return trimmed(frame), malformed
+
+
+def _cells(content: bytes, delimiter: str, width: int, fields: int) -> tuple[pl.DataFrame, pl.Series]:
+    """The first `width` fields of each row, and whether it has any other number than `fields`."""
+    if delimiter == " " and b'"' not in content:
+        content = re.sub(rb"  +", b" ", content)
+    if (frame := _read_regular(content, delimiter, fields)) is not None:
+        return frame[:, :width], pl.repeat(False, frame.height, eager=True)
+    rows = pl.Series(list(records(text_lines(content), delimiter)), dtype=pl.List(pl.String))
+    frame = pl.DataFrame({str(index): rows.list.get(index, null_on_oob=True) for index in range(width)})
+    return frame, rows.list.len() != fields
+
+
+def _read_regular(content: bytes, delimiter: str, fields: int) -> pl.DataFrame | None:
+    """The fast path, for rows that all have the right number of fields."""
+    # Polars would drop a byte-order mark, or unpack what starts like an archive.
+    if content.startswith(_TAKEN_FOR_MARKS) or (delimiter == " " and b"  " in content):
+        return None
+    rows, between_fields = occurrences(content, "\n"), occurrences(content, delimiter)
+    if b'"' in content:
+        quotes = places(content, '"')
+        if not is_plainly_quoted(content, quotes, delimiter):
+            return None
+        rows, between_fields = (
+            int(np.count_nonzero(np.searchsorted(quotes, places(content, mark)) % 2 == 0)) for mark in ("\n", delimiter)
+        )
+    # Polars refuses a long row, but pads a short one with nulls, which would turn a cut-off death into a survivor.
+    if between_fields != rows * (fields - 1):
+        return None
+    try:
+        schema = {str(index): pl.String for index in range(fields)}
+        frame = pl.read_csv(content, has_header=False, separator=delimiter, schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    return frame if frame.height == rows else None
+
+
+def _refuse_swallowed_rows(
+    frame: pl.DataFrame, malformed: pl.Series, delimiter: str, name: str, first_row: int
+) -> None:
     """Two stray quotes make one field of all the rows between them."""
     as_long_as_a_row = pl.all().str.count_matches(delimiter, literal=True) >= frame.width - 1
     holds_row = pl.all().str.contains("\n", literal=True) & (as_long_as_a_row | pl.lit(malformed))
     swallowing = frame.select(pl.any_horizontal(holds_row)).to_series().arg_true()
     if swallowing.len():
-        raise _quote_error(name, swallowing[0] + 1)
-
-
-def _quote_error(name: str, row: int) -> InputError:
-    return InputError(
-        f"{name}: row {row} has a quotation mark that is not closed at the end of its field, so rows "
-        "would be lost. Remove it, or double it inside a quoted field."
-    )
+        raise quote_error(name, first_row + swallowing[0])

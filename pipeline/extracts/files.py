@@ -1,23 +1,27 @@
 """The one reader: any input to columns of text. Nothing is parsed or inferred here."""
 
 import hashlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import polars as pl
-
 from pipeline.errors import InputError
 from pipeline.extracts import typed
+from pipeline.extracts.archives import ZIP, unpack
 from pipeline.extracts.delimited import read_delimited
 from pipeline.extracts.fixed_width import read_fixed_width
+from pipeline.extracts.lines import as_lines
 from pipeline.extracts.margins import without_margins
-from pipeline.extracts.storage import ZIP, as_lines, matching_files, read_bytes, unpack
-from pipeline.extracts.text import TextTable
+from pipeline.extracts.pieces import Shelf, TextFile, in_pieces
+from pipeline.extracts.storage import SIGNATURE_BYTES, Chunks, earlier_faults_first, matching_files, peek, stored_chunks
+from pipeline.extracts.text import TextTable, stacked
 from pipeline.extracts.workbook import OLD_WORKBOOK, read_workbook
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
 from pipeline.wording import listing
+
+# The least that a format which is read whole takes.
+_MEMORY_PER_BYTE = 10
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class InputFile:
     sha256: str
     size: int
     parts: list[dict[str, object]] = field(default_factory=list)
-    """For a pattern, each file's `path` and `sha256`, and the number of its `first_row` in the whole."""
+    """For a pattern, each file's `path`, `sha256` and `rows`, and the number of its `first_row` in the whole."""
 
     def record(self, name: str, source: Source) -> dict[str, object]:
         """The file's entry in the manifest."""
@@ -36,82 +40,127 @@ class InputFile:
         return {"source": name, "path": source.path, **facts}
 
 
+@dataclass(frozen=True)
+class OpenInput:
+    """An input that has been hashed, checked and cut into pieces."""
+
+    heading: TextTable
+    files: list[TextFile]
+    rows_before: list[int]
+    """What is added to the numbers of each file's rows."""
+    sha256: str
+    size: int
+    parts: list[dict[str, object]] = field(default_factory=list)
+
+    def as_file(self, table: TextTable, rows: Sequence[int]) -> InputFile:
+        """The input, once it is known how many rows each file has."""
+        parts = [part | {"rows": own} for part, own in zip(self.parts, rows, strict=False)]
+        return InputFile(table, self.sha256, self.size, parts)
+
+
 def read_file(source: Source, locate: Callable[[str], Path], wanted: Collection[str]) -> InputFile:
-    """Read a file, the files that a pattern matches, or a query. Formats are told apart by content, not by name.
+    """Read into memory a file, the files that a pattern matches, or a query.
 
     `wanted` are the column names expected, by which the header is found below any title lines.
     """
+    whole = open_input(source, locate, wanted, Shelf())
+    tables = [file.table() for file in whole.files]
+    tables = [replace(table, rows=table.rows + before) for table, before in zip(tables, whole.rows_before, strict=True)]
+    return whole.as_file(stacked(whole.heading, tables), [table.rows.len() for table in tables])
+
+
+def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection[str], shelf: Shelf) -> OpenInput:
+    """The same, in pieces on a shelf. Formats are told apart by content, not by name."""
     if source.query:
         from pipeline.extracts.database import read_query
 
-        table = read_query(source, source.query, locate).trimmed()
-        content = table.canonical()
-        return InputFile(table, hashlib.sha256(content).hexdigest(), len(content))
+        table = read_query(source, source.query, locate)
+        content, file = table.trimmed().canonical(), in_pieces(table, shelf)
+        return OpenInput(file.heading, [file], [0], hashlib.sha256(content).hexdigest(), len(content))
     paths = matching_files(locate(source.path), source.path)
-    files = [_read_one(path, source.model_copy(update={"path": name}), wanted) for name, path in paths.items()]
-    return files[0] if source.path in paths else _joined(files, source.path)
+    files = [_open_one(path, source.model_copy(update={"path": name}), wanted, shelf) for name, path in paths.items()]
+    return files[0][0] if source.path in paths else _joined(files, source.path)
 
 
-def _read_one(path: Path, source: Source, wanted: Collection[str]) -> InputFile:
-    stored = read_bytes(path, source)
-    content = unpack(stored, source)
-    is_workbook = content.startswith((ZIP, OLD_WORKBOOK))
-    if (source.sheet or source.range) and not is_workbook:
-        raise InputError(f"{source.path} is not a workbook, so `sheet` and `range` do not apply. Remove them.")
-    if is_workbook:
-        table = read_workbook(content, source, wanted)
-    elif content.startswith(typed.PARQUET):
-        table = typed.read_parquet(content, source.path, wanted)
-    elif content.startswith((typed.SAS_TRANSPORT, typed.SAS_DATA_SET)):
-        table = typed.read_sas(content, source)
-    elif source.fixed_width:
-        table = read_fixed_width(as_lines(content, source), source)
-    else:
-        table = read_delimited(as_lines(content, source), source, wanted)
-    return InputFile(without_margins(table.trimmed()), hashlib.sha256(stored).hexdigest(), len(stored))
+def _open_one(path: Path, source: Source, wanted: Collection[str], shelf: Shelf) -> tuple[OpenInput, int]:
+    """A file, and the number of its last row."""
+    digest, size = hashlib.sha256(), 0
+
+    def hashed() -> Chunks:
+        nonlocal size
+        for chunk in stored_chunks(path, source):
+            digest.update(chunk)
+            size += len(chunk)
+            yield chunk
+
+    file, last_row = without_margins(_cut(unpack(hashed(), source, shelf), source, wanted, shelf))
+    return OpenInput(file.heading, [file], [0], digest.hexdigest(), size), last_row
 
 
-def _joined(files: list[InputFile], pattern: str) -> InputFile:
+def _cut(content: Chunks, source: Source, wanted: Collection[str], shelf: Shelf) -> TextFile:
+    start, content = peek(content, SIGNATURE_BYTES)
+    with earlier_faults_first(content):
+        if start.startswith((ZIP, OLD_WORKBOOK)):
+            return in_pieces(read_workbook(_whole(content, source, shelf, "a workbook"), source, wanted, shelf), shelf)
+        if source.sheet or source.range:
+            raise InputError(f"{source.path} is not a workbook, so `sheet` and `range` do not apply. Remove them.")
+        if start.startswith(typed.PARQUET):
+            return typed.read_parquet(shelf.keep(content), source.path, wanted, shelf)
+        if start.startswith((typed.SAS_TRANSPORT, typed.SAS_DATA_SET)):
+            return in_pieces(typed.read_sas(_whole(content, source, shelf, "a SAS file"), source), shelf)
+    with earlier_faults_first(lines := as_lines(content, source)):
+        if source.fixed_width:
+            return read_fixed_width(lines, source, shelf)
+        return read_delimited(lines, source, wanted, shelf)
+
+
+def _whole(content: Chunks, source: Source, shelf: Shelf, kind: str) -> bytes:
+    chunks, size = [], 0
+    for chunk in content:
+        shelf.refuse_beyond_room(_MEMORY_PER_BYTE * (size := size + len(chunk)), source.path, kind)
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def _joined(inputs: list[tuple[OpenInput, int]], pattern: str) -> OpenInput:
     """The files one below another, with their rows numbered on."""
-    first, before = files[0].table, 0
+    first, before = inputs[0][0].heading, 0
     seen: dict[str, str] = {}
-    tables, parts, spans = [], [], []
-    for file in files:
-        table = _in_order_of(first, file.table)
-        if table.rows.len() and seen.setdefault(file.sha256, table.name) != table.name:
-            raise InputError(f"{table.name} is a copy of {seen[file.sha256]} and would count twice. Remove one.")
-        parts.append({"path": table.name, "sha256": file.sha256, "first_row": before + 1})
-        tables.append(replace(table, rows=table.rows + before))
-        spans.append((table.name, before + 1, before + (table.rows[-1] if table.rows.len() else 0)))
-        before = spans[-1][2]
-    whole = replace(
+    files, parts, spans = [], [], []
+    for own, last_row in inputs:
+        files.append(_in_order_of(first, own.files[0]))
+        name = own.heading.name
+        if last_row and seen.setdefault(own.sha256, name) != name:
+            raise InputError(f"{name} is a copy of {seen[own.sha256]} and would count twice. Remove one.")
+        parts.append({"path": name, "sha256": own.sha256, "first_row": before + 1})
+        spans.append((name, before + 1, before + last_row))
+        before += last_row
+    common = replace(
         first,
-        name=pattern,
-        files=tuple(spans),
-        columns=[pl.concat(own) for own in zip(*(table.columns for table in tables), strict=True)],
-        rows=pl.concat(table.rows for table in tables),
-        malformed=pl.concat(table.malformed for table in tables),
-        stored_dates=frozenset.intersection(*(table.stored_dates for table in tables)),
-        stored_numbers=frozenset.intersection(*(table.stored_numbers for table in tables)),
-        doubts=tuple(doubt for table in tables for doubt in table.doubts),
+        stored_dates=frozenset.intersection(*(file.heading.stored_dates for file in files)),
+        stored_numbers=frozenset.intersection(*(file.heading.stored_numbers for file in files)),
+        doubts=tuple(doubt for file in files for doubt in file.heading.doubts),
     )
-    digest = hashlib.sha256("".join(file.sha256 for file in files).encode()).hexdigest()
-    return InputFile(whole, digest, sum(file.size for file in files), parts)
+    return OpenInput(
+        replace(common, name=pattern, files=tuple(spans)),
+        [replace(file, heading=replace(common, name=file.heading.name, doubts=())) for file in files],
+        [first_row - 1 for _, first_row, _ in spans],
+        hashlib.sha256("".join(own.sha256 for own, _ in inputs).encode()).hexdigest(),
+        sum(own.size for own, _ in inputs),
+        parts,
+    )
 
 
-def _in_order_of(first: TextTable, table: TextTable) -> TextTable:
+def _in_order_of(first: TextTable, file: TextFile) -> TextFile:
+    table = file.heading
     theirs, ours = ([fold_header(header) for header in own.headers] for own in (first, table))
     if table.delimiter != first.delimiter:
         raise InputError(f"{table.name} is in another format than {first.name}. Make it an extract of its own.")
     if ours == theirs:
-        return table
+        return file
     if sorted(ours) != sorted(theirs) or len(set(ours)) < len(ours):
         odd = f": {listing(sorted(set(ours) ^ set(theirs)))}" if first.sure_of_header and table.sure_of_header else ""
         raise InputError(f"{table.name} has other columns than {first.name}{odd}. Make it an extract of its own.")
-    order = [ours.index(header) for header in theirs]
-    return replace(
-        table,
-        columns=[table.columns[place] for place in order],
-        stored_dates=frozenset(map(order.index, table.stored_dates)),
-        stored_numbers=frozenset(map(order.index, table.stored_numbers)),
-    )
+    order = tuple(ours.index(header) for header in theirs)
+    dates, numbers = (frozenset(map(order.index, own)) for own in (table.stored_dates, table.stored_numbers))
+    return replace(file, order=order, heading=replace(table, stored_dates=dates, stored_numbers=numbers))

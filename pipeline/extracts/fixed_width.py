@@ -1,48 +1,78 @@
 """Text whose columns lie at fixed places."""
 
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
 import polars as pl
 
 from pipeline.errors import InputError
-from pipeline.extracts.text import TextTable
+from pipeline.extracts.lines import cut, places, skipping
+from pipeline.extracts.pieces import Piece, Shelf, TextFile, most_rows
+from pipeline.extracts.storage import Chunks
+from pipeline.extracts.text import heading, trimmed
 from pipeline.settings.sources import Source
 from pipeline.wording import count
 
 
-def read_fixed_width(content: bytes, source: Source) -> TextTable:
-    """Cut each line of UTF-8 text at the declared places. There is no header."""
-    lines = pl.Series(content.decode().split("\n")[source.skip_lines :], dtype=pl.String)
-    lengths = lines.str.len_chars()
-    usual = int(lengths.filter(lengths > 0).mode().to_numpy().max(initial=0))
-    _refuse_misplaced(lines, usual, source)
-    columns = [lines.str.slice(first - 1, last - first + 1) for first, last in source.fixed_width.values()]
+def read_fixed_width(lines: Chunks, source: Source, shelf: Shelf) -> TextFile:
+    """Cut each line at the declared places. There is no header."""
+    spans, runs = list(source.fixed_width.values()), skipping(lines, source.skip_lines)
+    pieces = shelf.pieces(own for run in runs for own in cut(run, places(run, "\n"), most_rows(len(spans))))
+    shapes = _shapes(pieces, source)
+    lengths = Counter(dict(shapes.filter(pl.col("length") > 0).group_by("length").agg(pl.sum("lines")).rows()))
+    usual = max(lengths, key=lambda length: (lengths[length], length), default=0)
+    _refuse_misplaced(shapes, usual, source)
     # Where lines are padded to one length, any other has been cut off or shifted. Elsewhere blanks may be missing.
-    is_usual = 2 * (lengths == usual).sum() > (lengths > 0).sum()
-    is_padded = is_usual and lines.filter(lengths == usual).str.ends_with(" ").any()
-    short = lengths.is_between(1, usual - 1).arg_true()
+    is_usual = 2 * lengths[usual] > lengths.total()
+    is_padded = is_usual and shapes.filter(length=usual)["ends_in_space"].any()
+    short = shapes.filter(pl.col("length").is_between(1, usual - 1))
     doubts = []
-    if is_usual and not is_padded and short.len():
+    if is_usual and not is_padded and short.height:
+        number, first = short.select(pl.sum("lines"), pl.min("row")).row(0)
         doubts.append(
-            f"{source.path}: {count(short.len(), 'line')} (first row {short[0] + 1}) shorter than the usual {usual} "
+            f"{source.path}: {count(number, 'line')} (first row {first}) shorter than the usual {usual} "
             "characters, and read as ending in blanks. Check that they were not cut off."
         )
-    rows = pl.int_range(1, lines.len() + 1, eager=True)
-    malformed = (lengths != usual) & is_padded
-    return TextTable(source.path, list(source.fixed_width), columns, rows, malformed, doubts=tuple(doubts))
+    split = partial(_split, spans=spans, padded_to=usual if is_padded else None)
+    return TextFile(heading(source.path, list(source.fixed_width), doubts=tuple(doubts)), pieces, split)
 
 
-def _refuse_misplaced(lines: pl.Series, usual: int, source: Source) -> None:
-    if (tabbed := lines.str.contains("\t", literal=True).arg_true()).len():
-        raise InputError(
-            f"{source.path}: row {tabbed[0] + 1} has a tab, so its columns have no fixed place. Remove it."
-        )
-    if lines.len() == 1 and usual >= 2 * max(last for _, last in source.fixed_width.values()):
+def _lines(content: bytes) -> pl.DataFrame:
+    return pl.Series("line", content.decode().split("\n")[:-1], dtype=pl.String).to_frame()
+
+
+def _split(content: bytes, spans: list[list[int]], padded_to: int | None) -> tuple[list[pl.Series], pl.Series]:
+    lines, line = _lines(content), pl.col("line")
+    cells = lines.select(
+        line.str.slice(first - 1, last - first + 1).alias(str(n)) for n, (first, last) in enumerate(spans)
+    )
+    return trimmed(cells), (lines["line"].str.len_chars() != (padded_to or 0)) & bool(padded_to)
+
+
+def _shapes(pieces: Sequence[Piece], source: Source) -> pl.DataFrame:
+    """The number of `lines` of each `length`, `size` in bytes and ending, with the first `row`."""
+    line = pl.col("line")
+    shape = {"length": line.str.len_chars(), "size": line.str.len_bytes(), "ends_in_space": line.str.ends_with(" ")}
+
+    def shapes_of(content: bytes, first_row: int) -> pl.DataFrame:
+        if (tab := content.find(b"\t")) >= 0:
+            row = first_row + content.count(b"\n", 0, tab)
+            raise InputError(f"{source.path}: row {row} has a tab, so its columns have no fixed place. Remove it.")
+        lines = _lines(content).with_columns(row=first_row + pl.int_range(pl.len()))
+        return lines.group_by(**shape).agg(pl.min("row"), lines=pl.len().cast(pl.Int64))
+
+    return pl.concat([shapes_of(b"", 1), *(shapes_of(piece.content(), piece.first_row) for piece in pieces)])
+
+
+def _refuse_misplaced(shapes: pl.DataFrame, usual: int, source: Source) -> None:
+    if shapes["lines"].sum() == 1 and usual >= 2 * max(last for _, last in source.fixed_width.values()):
         raise InputError(f"{source.path}: its records are all on one line. Transfer it again as text, with line ends.")
-    sizes, lengths = lines.str.len_bytes(), lines.str.len_chars()
-    if sizes.n_unique() < lengths.n_unique():
+    if shapes["size"].n_unique() < shapes["length"].n_unique():
         raise InputError(
             f"{source.path}: its columns are counted in bytes, so accents shift them. Export it in a code page with "
             'one byte to a character, or set encoding = "latin-1" if its accents do not matter.'
         )
     for name, (first, _) in source.fixed_width.items():
-        if lines.len() and not (lengths >= first).any():
+        if shapes.height and not (shapes["length"] >= first).any():
             raise InputError(f"{source.path}: no line reaches place {first}, where {name} starts. Check fixed_width.")

@@ -5,9 +5,11 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.extracts.pieces import TextFile
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
 from pipeline.wording import listing
@@ -39,31 +41,42 @@ def refuse_data_above(titles: Sequence[Sequence[str]], width: int, name: str, fi
             )
 
 
-def without_margins(table: TextTable) -> TextTable:
-    """The table less a rule under its header, any last rows that total or count the others, and their subtotals."""
-    if table.rows.len() and all(re.fullmatch("[-=]{2,}|-", column[0] or "") for column in table.columns):
-        table = table.where(table.rows != table.rows[0])
+def without_margins(file: TextFile) -> tuple[TextFile, int]:
+    """The file less a rule under its header, any last rows that total or count the others, and their subtotals.
+
+    With it comes the number of its last row, or 0 if it has none.
+    """
+    table = next(file.tables(), None)
+    if table and all(re.fullmatch("[-=]{2,}|-", column[0] or "") for column in table.columns):
+        file, table = file.without(table.rows.head(1)), None
+    last = table if table and len(file.pieces) == 1 else next(file.tables(backwards=True), None)
     for _ in range(_MOST_TOTAL_LINES):
-        if table.rows.len() < 2 or not _ends_in_total(table):
+        if last is None or (totals := _total_lines(file, last)) is None:
             break
-        labels = next(column for column in table.columns if column[-1] is not None)
-        totals = (table.rows == table.rows[-1]) | labels.str.contains(_SUBTOTAL).fill_null(False)
-        doubt = f"{table.name}: these rows are left out as total lines: {listing(table.rows.filter(totals))}."
-        table = replace(table.where(~totals), doubts=(*table.doubts, doubt))
-    return table
+        doubt = f"{last.name}: these rows are left out as total lines: {listing(totals)}."
+        file = replace(file.without(totals), heading=replace(file.heading, doubts=(*file.heading.doubts, doubt)))
+        last = next(file.tables(backwards=True), None)
+    return file, last.rows[-1] if last else 0
 
 
-def _ends_in_total(table: TextTable) -> bool:
-    filled = [column for column in table.columns if column[-1] is not None]
-    cells = [column[-1] for column in filled]
-    if table.delimiter == " " and _TOTAL.fullmatch(" ".join(cells)):
-        return True
-    if not _TOTAL.fullmatch(cells[0]) or not all(_NUMBER.fullmatch(cell) and "-" not in cell[1:] for cell in cells[1:]):
-        return False
+def _total_lines(file: TextFile, last: TextTable) -> pl.Series | None:
+    """If the last row totals the others, its number and those of the subtotals."""
+    filled = [place for place, column in enumerate(last.columns) if column[-1] is not None]
+    cells = [last.columns[place][-1] for place in filled]
+    is_sentence = last.delimiter == " " and _TOTAL.fullmatch(" ".join(cells))
+    are_figures = all(_NUMBER.fullmatch(cell) and "-" not in cell[1:] for cell in cells[1:])
+    if not is_sentence and not (_TOTAL.fullmatch(cells[0]) and are_figures):
+        return None
+    rows, namesakes, has_words, sums, totals = 0, 0, False, np.zeros(len(filled) - 1), []
+    for table in file.tables():
+        labels, is_last = table.columns[filled[0]], table.rows == last.rows[-1]
+        as_numbers, *figures = (table.columns[place].cast(pl.Float64, strict=False) for place in filled)
+        rows, namesakes = rows + labels.len(), namesakes + int((labels == cells[0]).sum())
+        has_words |= as_numbers.filter(~is_last).has_nulls()
+        sums += [own.sum() for own in figures]
+        totals.append(table.rows.filter(is_last | labels.str.contains(_SUBTOTAL).fill_null(False)))
+    stated = pl.Series(cells[1:], dtype=pl.String).cast(pl.Float64, strict=False)
+    is_sum = any(own and math.isclose(total, 2 * own, rel_tol=1e-6) for own, total in zip(stated, sums, strict=True))
     # A group that is called Total has other rows, or a value in every column.
-    if (filled[0].head(-1) == cells[0]).any():
-        return False
-    labels, *figures = (column.cast(pl.Float64, strict=False) for column in filled)
-    is_sum = any(own[-1] and math.isclose(own.sum(), 2 * own[-1], rel_tol=1e-6) for own in figures)
-    is_partial = len(filled) < len(table.columns)
-    return is_partial or is_sum or cells[0].lower().startswith("grand") or not labels.head(-1).has_nulls()
+    is_unlike_rows = len(filled) < len(last.columns) or is_sum or cells[0].lower().startswith("grand") or not has_words
+    return pl.concat(totals) if rows > 1 and (is_sentence or (namesakes == 1 and is_unlike_rows)) else None

@@ -1,5 +1,9 @@
 """Text to numbers. The decimal mark is settled for a whole column, never row by row."""
 
+from collections import Counter
+from functools import partial
+from typing import Literal
+
 import polars as pl
 
 from pipeline.errors import InputError
@@ -15,41 +19,64 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
 
     `thousands` says whether values can be large enough for a thousands separator. Ages cannot.
     """
-    if len(parts := fields.by_file()) > 1:
-        return pl.concat(parse_numbers(part, name, thousands=thousands) for part in parts)
-    text = fields.value(name)
+    if fields.table.files:
+        return pl.concat(parse_numbers(part, name, thousands=thousands) for part in fields.by_file())
+    every = fields.value(name)
+    numbers = _finite(every)
     if fields.positions.get(name) in fields.table.stored_numbers or name in fields.source.constants:
-        return _finite(text)
-    if name in _AGES and (open_ended := text.str.contains(r"^\d+ ?\+$")).any():
+        return numbers
+    # Most values are plain, and have no other reading. Only the rest are looked at closely.
+    is_plain = (numbers.is_not_null() & ~every.str.contains(r"\.[0-9]{3}$")) | every.is_null()
+    has_point = (is_plain & every.str.contains(".", literal=True)).fill_null(False)
+    others = (~is_plain).arg_true()
+    text = _without_signs(every.gather(others), fields, name, thousands)
+    readings = {mark: _read(text, mark, thousands) for mark in fields.source.decimal or ".,"}
+    if (mark := fields.source.decimal) is None:
+        with_point, with_comma = readings.values()
+        either = fields.table.rows.gather(others).filter(with_point != with_comma)
+        seen = {
+            "point": int((with_point.is_not_null() & with_comma.is_null()).sum() + has_point.sum()),
+            "comma": int((with_comma.is_not_null() & with_point.is_null()).sum()),
+            "either": either.len(),
+            "any comma": text.str.contains(",", literal=True).any(),
+            **{str(row): 1 for row in either.head(1)},
+        }
+        mark = fields.settle(f"decimal mark of {name}", seen, partial(_settle_mark, fields, name), ".")
+    return (numbers if mark == "." else numbers.set(has_point, None)).scatter(others, readings[mark])
+
+
+def _without_signs(text: pl.Series, fields: Fields, name: str, thousands: bool) -> pl.Series:
+    if name in _AGES:
+        open_ended = fields.total(f"open {name}", {"rows": int(text.str.contains(r"^\d+ ?\+$").sum())})["rows"]
         text = text.str.replace(r"^(\d+) ?\+$", "$1")
-        if name != "age":
+        if open_ended and name != "age":
             fields.doubts.append(
-                f"{fields.table.name}: {name} is open-ended, like 110+, on {count(int(open_ended.sum()), 'row')}, and "
+                f"{fields.table.name}: {name} is open-ended, like 110+, on {count(open_ended, 'row')}, and "
                 "is read as that age. Set max_age below it, or those exits will heap there."
             )
-    if thousands:
-        if len(signs := [sign for sign in _CURRENCIES if text.str.contains(sign, literal=True).any()]) > 1:
-            raise InputError(f"{fields.table.name}: {name} mixes {' and '.join(signs)}. Convert it to one currency.")
-        # Excel's accounting format shows zero as a sign and a dash.
-        text = text.str.replace(rf"^([{_CURRENCIES}]\s*-|-\s*[{_CURRENCIES}])$", "0") if signs else text
-        text = text.str.strip_chars(f"{_CURRENCIES} \u00a0")
-    if fields.source.decimal:
-        return _read(text, fields.source.decimal, thousands)
-    with_point, with_comma = _read(text, ".", thousands), _read(text, ",", thousands)
-    needs_point = int((with_point.is_not_null() & with_comma.is_null()).sum())
-    needs_comma = int((with_comma.is_not_null() & with_point.is_null()).sum())
-    either = (with_point != with_comma).fill_null(False)
-    if not either.any():
+    if not thousands:
+        return text
+    own = {sign: text.str.contains(sign, literal=True).any() for sign in _CURRENCIES}
+    seen = fields.total(f"currencies of {name}", own)
+    if len(signs := [sign for sign in _CURRENCIES if seen[sign]]) > 1:
+        raise InputError(f"{fields.table.name}: {name} mixes {' and '.join(signs)}. Convert it to one currency.")
+    # Excel's accounting format shows zero as a sign and a dash.
+    text = text.str.replace(rf"^([{_CURRENCIES}]\s*-|-\s*[{_CURRENCIES}])$", "0") if signs else text
+    return text.str.strip_chars(f"{_CURRENCIES} \u00a0")
+
+
+def _settle_mark(fields: Fields, name: str, seen: Counter[str]) -> Literal[".", ","]:
+    needs_point, needs_comma = seen["point"], seen["comma"]
+    if not seen["either"]:
         # No value has two readings, so a stray one in the rarer form is rejected and not misread.
-        return with_comma if needs_comma > needs_point else with_point
+        return "," if needs_comma > needs_point else "."
     # One mistyped value must not divide a whole column by a thousand, so the evidence has to outweigh the doubt.
-    if bool(needs_point) != bool(needs_comma) and needs_point + needs_comma >= either.sum():
-        return with_point if needs_point else with_comma
-    has_commas = text.str.contains(",", literal=True).any()
-    if fields.table.delimiter == "," and not needs_comma and (needs_point or not has_commas):
-        return with_point
+    if bool(needs_point) != bool(needs_comma) and needs_point + needs_comma >= seen["either"]:
+        return "." if needs_point else ","
+    if fields.table.delimiter == "," and not needs_comma and (needs_point or not seen["any comma"]):
+        return "."
     raise InputError(
-        f"{fields.table.name}: {name} in row {fields.table.rows.filter(either)[0]} has two readings, as "
+        f"{fields.table.name}: {name} in row {min(int(row) for row in seen if row.isdigit())} has two readings, as "
         'its mark may separate thousands or decimals. Set decimal = "." or decimal = ",".'
     )
 

@@ -3,6 +3,7 @@
 import polars as pl
 
 from pipeline.errors import Faults, InputError
+from pipeline.extracts.codes import decode as decode
 from pipeline.extracts.dates import parse_dates
 from pipeline.extracts.numbers import parse_numbers
 from pipeline.extracts.text import Fields
@@ -69,12 +70,8 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     with faults.noted():
         rows = _with_dates(rows, fields, extract) if dated else _with_ages(rows, fields, extract)
     faults.raise_all()
-    return rows
-
-
-def decode(text: pl.Series, codes: dict[str, str]) -> pl.Series:
-    """What each code stands for; null for a code that is not declared. A blank is the code `""`."""
-    return text.fill_null("").str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
+    times = [name.replace("_date", ending) for name in DATE_FIELDS for ending in ("", "_given")]
+    return rows.select(pl.exclude(times), *times)
 
 
 def _has_dates(fields: Fields, extract: Extract) -> bool:

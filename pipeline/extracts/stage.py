@@ -1,86 +1,78 @@
-"""The step that reads every extract into one frame of typed rows."""
+"""The step that reads every extract into blocks of typed rows."""
+
+import math
+import tempfile
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
 from pipeline.errors import DataCheckError, Faults, InputError
-from pipeline.extracts.files import read_file
-from pipeline.extracts.policies import decode, parse_policies
-from pipeline.extracts.text import Fields, match_fields, wanted_headers
+from pipeline.extracts.blocks import correct_blocks, is_personal, parse_blocks, plan_blocks
+from pipeline.extracts.codes import unknown_code_warnings
+from pipeline.extracts.files import open_input
+from pipeline.extracts.pieces import Shelf
+from pipeline.extracts.policies import parse_policies
+from pipeline.extracts.text import match_fields, wanted_headers
 from pipeline.partitions.parts import note_parts
-from pipeline.settings.sources import EXTRACT_FIELDS, PERSONAL_FIELDS, Extract
+from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
+from pipeline.settings.sources import EXTRACT_FIELDS
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
-from pipeline.wording import count, listing
-
-_MOST_CODES_QUOTED = 12
+from pipeline.wording import listing
 
 
 def read_extracts(work: Work) -> None:
-    """Write `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
+    """Write each block's `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
     settings = work.settings
     factors = settings.study.factors
-    frames, records, warnings = [], [], []
+    room = BYTES_PER_ROW * rows_that_fit(settings) if settings.memory_limit else math.inf
+    firsts, records, warnings = [], [], []
+    sizes: list[int] = []
     readings: dict[object, str] = {}
     systems: dict[str | int, int] = {}
     faults = Faults()
     for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
-        with faults.noted():
-            file = read_file(extract, work.configuration.locate, wanted_headers(extract, (*EXTRACT_FIELDS, *factors)))
-            fields = match_fields(file.table, extract, EXTRACT_FIELDS, factors)
-            warnings += _unknown_codes(fields, extract, name)
-            rows = parse_policies(fields, extract, settings.study)
-            if rows.is_empty():
+        with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
+            wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *factors))
+            whole = open_input(extract, work.configuration.locate, wanted, Shelf(Path(folder), room))
+            fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
+            system = systems.setdefault(extract.system or number, len(systems))
+            blocks = plan_blocks(work, whole, len(sizes), number, system)
+            results, evidence = parse_blocks(blocks)
+            fields = replace(fields, evidence=evidence)
+            warnings += unknown_code_warnings(fields, extract, name, partial(is_personal, blocks))
+            parse_policies(fields, extract, settings.study)
+            filled = [block for block, parsed in zip(blocks, results, strict=True) if parsed.rows]
+            if not filled:
                 raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
             part = (extract.sheet, extract.range, extract.member, sorted(fields.positions.items()), extract.constants)
-            reading = (file.sha256, str(part), extract.as_at)
-            if readings.setdefault(reading, name) != name:
+            if readings.setdefault(reading := (whole.sha256, str(part), extract.as_at), name) != name:
                 raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
-            system = systems.setdefault(extract.system or number, len(systems))
-            frames.append(rows.with_columns(extract=pl.lit(number, pl.Int64), system=pl.lit(system, pl.Int64)))
-            records.append(file.record(name, extract))
+            correct_blocks(blocks, results, evidence.choices)
+            rows: Counter[int] = Counter()
+            for block, parsed in zip(blocks, results, strict=True):
+                rows[block.file_number] += parsed.rows
+                sizes.append(parsed.rows)
+            file = whole.as_file(whole.heading, [rows[own] for own in range(len(whole.files))])
+            records.append(file.record(name, extract) | {"rows": rows.total()})
+            flags = pl.scan_parquet(filled[0].path("rows"), glob=False, hive_partitioning=False)
+            firsts.append(flags.select("system", "dated", "^has_.*$").head(1).collect())
             warnings += fields.doubts
     work.warn("extracts", warnings)
     faults.raise_all()
-    _refuse_unlike_extracts(frames, settings)
-    (block,) = note_parts(work, "blocks", [sum(frame.height for frame in frames)])
-    block.write("rows", pl.concat(frames, how="diagonal"))
+    first = pl.concat(firsts)
+    _refuse_unlike_extracts(first, settings)
+    note_parts(work, "blocks", sizes)
     work.note("extracts", records)
-    work.note("has_amounts", frames[0]["has_amount"][0])
-    work.note("has_causes", all(frame["has_cause"][0] for frame in frames))
-    work.note("has_issue_ages", any(frame["dated"][0] and not frame["has_birth"][0] for frame in frames))
+    work.note("has_amounts", first["has_amount"][0])
+    work.note("has_causes", first["has_cause"].all())
+    work.note("has_issue_ages", (first["dated"] & ~first["has_birth"]).any())
 
 
-def _unknown_codes(fields: Fields, extract: Extract, name: str) -> list[str]:
-    warnings = []
-    for field, section, codes in (("status", "statuses", extract.status_codes), ("sex", "sexes", extract.sex_codes)):
-        text = fields.text(field)
-        unknown = text.filter(decode(text, codes).is_null() & ~fields.table.malformed).fill_null("")
-        if field in fields and unknown.len():
-            risk = ", and may be deaths" if field == "status" else ""
-            warnings.append(
-                f"{name}: {count(unknown.len(), 'row')} with an unknown {field}{_quote(unknown, fields)} "
-                f"cannot be used{risk}. List the codes under [extracts.{section}]."
-            )
-    return warnings
-
-
-def _quote(codes: pl.Series, fields: Fields) -> str:
-    """The codes and their counts, unless they could be personal values in the wrong column."""
-    counts = codes.alias("code").value_counts().sort("count", "code", descending=[True, False])
-    found = counts["code"]
-    if (
-        found.len() > _MOST_CODES_QUOTED
-        # A personal value that has slipped into the wrong column is long and rare.
-        or ((found.str.len_chars() > 3) & (counts["count"] < 5)).any()
-        or found.str.contains(r"\d.*\d.*\d.*\d").any()
-        or any(fields.text(name).is_in(found.implode()).any() for name in PERSONAL_FIELDS)
-    ):
-        return ""
-    return f" ({listing(f'{code[:30]!r}: {rows:,}' for code, rows in counts.iter_rows())})"
-
-
-def _refuse_unlike_extracts(frames: list[pl.DataFrame], settings: Settings) -> None:
-    firsts = pl.concat((frame.head(1) for frame in frames), how="diagonal")
+def _refuse_unlike_extracts(firsts: pl.DataFrame, settings: Settings) -> None:
     firsts = firsts.with_columns(name=pl.Series(settings.sources))
     for field, example in (("sex", '"M"'), ("amount", "0")):
         if firsts[f"has_{field}"].n_unique() > 1:

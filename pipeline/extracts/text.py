@@ -1,12 +1,15 @@
 """A file as text, and the matching of its columns to fields."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
 from pipeline.errors import Faults, InputError
+from pipeline.extracts.evidence import Choice, Evidence, Judge
 from pipeline.settings.base import fold_code, fold_header
 from pipeline.settings.sources import EVERY_FIELD, Source
 from pipeline.wording import suggestion
@@ -14,6 +17,7 @@ from pipeline.wording import suggestion
 MISSING_LEVEL = "(missing)"
 ROW_HASHES = ("row_hash_1", "row_hash_2")
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")
+_ALL_THERE_IS = Evidence()
 _BLANK_WORDS = ["null", "na", "n/a", "nan", "nat", "none", "\\n", "."]
 
 
@@ -41,23 +45,27 @@ class TextTable:
 
     def trimmed(self) -> "TextTable":
         """The table without padding, with null for empty text, and without wholly blank rows."""
-        frame = self._frame().select(pl.all().str.strip_chars().replace("", None))
-        filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-        return replace(self, columns=frame.get_columns()).where(filled)
+        return replace(self, columns=trimmed(self.frame())).without_blank_rows()
+
+    def without_blank_rows(self) -> "TextTable":
+        """The rows that hold anything."""
+        if not all(column.has_nulls() for column in self.columns):
+            return self
+        return self.where(self.frame().select(pl.any_horizontal(pl.all().is_not_null())).to_series())
 
     def where(self, kept: pl.Series) -> "TextTable":
         """The rows that a mask keeps."""
-        columns = self._frame().filter(kept).get_columns()
+        columns = self.frame().filter(kept).get_columns()
         return replace(self, columns=columns, rows=self.rows.filter(kept), malformed=self.malformed.filter(kept))
 
     def row_hashes(self) -> dict[str, pl.Series]:
         """128 bits that tell apart rows which differ in any column, used or not."""
-        frame = self._frame().with_columns(malformed=self.malformed)
+        frame = self.frame().with_columns(malformed=self.malformed)
         return {name: frame.hash_rows(seed) for seed, name in enumerate(ROW_HASHES)}
 
     def canonical(self) -> bytes:
         """The content, the same in any order of rows."""
-        return repr(self.headers).encode() + self._frame().sort(pl.all()).write_csv().encode()
+        return repr(self.headers).encode() + self.frame().sort(pl.all()).write_csv().encode()
 
     def find(self, header: str) -> int | None:
         """The position of the column with this name; failing that, ignoring case and spacing.
@@ -85,8 +93,31 @@ class TextTable:
             return "The first line may be data: the file needs a header line."
         return suggestion(header, self.headers)
 
-    def _frame(self) -> pl.DataFrame:
+    def frame(self) -> pl.DataFrame:
+        """The columns, named by their positions."""
         return pl.DataFrame({str(index): column for index, column in enumerate(self.columns)})
+
+
+def trimmed(frame: pl.DataFrame) -> list[pl.Series]:
+    """Columns of text without padding, and with null for empty text."""
+    return frame.select(pl.all().str.strip_chars().replace("", None)).get_columns()
+
+
+def heading(name: str, headers: list[str], **facts: Any) -> TextTable:
+    """A table without rows."""
+    columns = [pl.Series(dtype=pl.String) for _ in headers]
+    return TextTable(name, headers, columns, pl.Series(dtype=pl.Int64), pl.Series(dtype=pl.Boolean), **facts)
+
+
+def stacked(like: TextTable, tables: Sequence[TextTable]) -> TextTable:
+    """The tables' rows one below another, under the name and headers of `like`."""
+    tables = tables or [heading(like.name, like.headers)]
+    return replace(
+        like,
+        columns=[pl.concat(own) for own in zip(*(table.columns for table in tables), strict=True)],
+        rows=pl.concat(table.rows for table in tables),
+        malformed=pl.concat(table.malformed for table in tables),
+    )
 
 
 @dataclass(frozen=True)
@@ -100,6 +131,17 @@ class Fields:
     """Warnings, which parsing adds to."""
     marked: dict[str, pl.Series]
     """For each field of dates that has been parsed, where it holds a marker in another spelling."""
+    evidence: Evidence = _ALL_THERE_IS
+
+    def settle(self, matter: str, seen: Mapping[str, int], judge: Judge[Choice], guess: Choice) -> Choice:
+        """What `judge` makes of the whole file's counts, to which these rows add `seen`. See `evidence`."""
+        return self.evidence.settle(None if self.table.files else self.table.name, matter, seen, judge, guess)
+
+    def total(self, matter: str, seen: Mapping[str, int]) -> Counter[str]:
+        """The whole file's counts, or in a block its own: for warnings, and for faults that no other row can undo."""
+        totals = [Counter(seen)]
+        self.settle(matter, seen, totals.append, None)
+        return totals[-1]
 
     def __contains__(self, field: str) -> bool:
         return field in self.positions or field in self.source.constants
@@ -158,9 +200,11 @@ class Fields:
         text = self.text(field).fill_null(MISSING_LEVEL)
         distinct = text.unique()
         composed = distinct.str.normalize("NFC")
-        folded = composed.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]|\.$", "")
-        levels = pl.DataFrame({"level": composed, "folded": folded}).unique().sort("folded", "level")
-        if (alike := levels.filter(pl.col("folded").is_duplicated())["level"]).len():
+        seen = self.total(f"levels of {field}", dict.fromkeys(composed, 1))
+        levels = pl.Series("level", list(seen), pl.String)
+        folded = levels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]|\.$", "")
+        ordered = levels.to_frame().with_columns(folded=folded).sort("folded", "level")
+        if (alike := ordered.filter(pl.col("folded").is_duplicated())["level"]).len():
             self.doubts.append(
                 f"{self.table.name}: {field} has levels that look alike but are kept apart, such as "
                 f"{alike[0]!r} and {alike[1]!r}. If they are one, correct the file."

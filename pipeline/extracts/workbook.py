@@ -11,8 +11,9 @@ import fastexcel
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.extracts.archives import ZIP, ZIP_FAULTS, check_expansion
 from pipeline.extracts.margins import HEADER_SEARCH_LINES, names_found, refuse_data_above
-from pipeline.extracts.storage import ZIP, ZIP_FAULTS, check_expansion
+from pipeline.extracts.pieces import Shelf
 from pipeline.extracts.text import TextTable
 from pipeline.extracts.typed import as_text
 from pipeline.settings.base import fold_header
@@ -21,15 +22,16 @@ from pipeline.wording import listing, suggestion
 
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MOST_CELLS = 200_000_000
+_MEMORY_PER_BYTE = 5
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 _STORED_DATE = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 
 
-def read_workbook(content: bytes, source: Source, wanted: Collection[str]) -> TextTable:
+def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf: Shelf) -> TextTable:
     """The sheet that the settings name, or else the only one that has the wanted columns."""
     try:
         if content.startswith(ZIP):
-            _check_package(content, source)
+            _check_package(content, source, shelf)
         book = fastexcel.read_excel(content)
         name, passed_over = _choose_sheet(book, source, wanted)
         table = _read_sheet(book, name, source, wanted)
@@ -44,9 +46,11 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str]) -> Te
         ) from None
 
 
-def _check_package(content: bytes, source: Source) -> None:
+def _check_package(content: bytes, source: Source, shelf: Shelf) -> None:
     archive = zipfile.ZipFile(io.BytesIO(content))
-    check_expansion(sum(member.file_size for member in archive.infolist()), len(content), source)
+    unpacked = sum(member.file_size for member in archive.infolist())
+    check_expansion(unpacked, len(content), source)
+    shelf.refuse_beyond_room(_MEMORY_PER_BYTE * unpacked, source.path, "a workbook")
     for sheet in (archive.read(name) for name in archive.namelist() if re.fullmatch(r"xl/worksheets/\w+\.xml", name)):
         corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', sheet[:4096])
         if corner and _column_number(corner[1].decode()) * int(corner[2]) > _MOST_CELLS:

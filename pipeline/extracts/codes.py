@@ -1,0 +1,68 @@
+"""Codes for statuses and sexes, and the warning about those that are not declared."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import polars as pl
+
+from pipeline.extracts.text import Fields
+from pipeline.settings.sources import PERSONAL_FIELDS, Extract
+from pipeline.wording import count, listing
+
+_MOST_CODES_QUOTED = 12
+_SECTIONS = {"status": "statuses", "sex": "sexes"}
+
+
+def decode(text: pl.Series, codes: dict[str, str]) -> pl.Series:
+    """What each code stands for; null for a code that is not declared. A blank is the code `""`."""
+    text = text.fill_null("")
+    written = text.unique()
+    meanings = written.str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
+    return text if meanings.equals(written) else text.replace_strict(written, meanings, return_dtype=pl.String)
+
+
+def count_unknown_codes(fields: Fields, extract: Extract) -> dict[str, tuple[int, Counter[str]]]:
+    """For status and sex, the rows with an unknown code, and the codes unless there are too many to quote."""
+    found = {}
+    for field, codes in (("status", extract.status_codes), ("sex", extract.sex_codes)):
+        if field in fields:
+            text = fields.text(field).fill_null("").alias("code")
+            written = text.unique()
+            odd = written.filter(decode(written, codes).is_null())
+            unknown = text.filter(text.is_in(odd.implode()) & ~fields.table.malformed) if odd.len() else odd
+            some = dict(unknown.value_counts().head(_MOST_CODES_QUOTED + 1).rows())
+            found[field] = (
+                fields.total(f"unknown {field}", {"rows": unknown.len()})["rows"],
+                fields.total(f"{field} codes", some),
+            )
+    return found
+
+
+def unknown_code_warnings(
+    fields: Fields, extract: Extract, name: str, is_personal: Callable[[list[str]], bool]
+) -> list[str]:
+    """`is_personal` says whether any of some codes is also a value in a personal column."""
+    warnings = []
+    for field, (rows, codes) in count_unknown_codes(fields, extract).items():
+        if rows:
+            risk = ", and may be deaths" if field == "status" else ""
+            ranked = sorted(codes, key=lambda code: (-codes[code], code))
+            quoted = f" ({listing(f'{code[:30]!r}: {codes[code]:,}' for code in ranked)})"
+            warnings.append(
+                f"{name}: {count(rows, 'row')} with an unknown {field}"
+                f"{'' if _look_personal(codes) or is_personal(ranked) else quoted} "
+                f"cannot be used{risk}. List the codes under [extracts.{_SECTIONS[field]}]."
+            )
+    return warnings
+
+
+def has_personal_value(fields: Fields, codes: list[str]) -> bool:
+    """Whether any of the codes is a value in a personal column."""
+    return any(fields.text(name).is_in(codes).any() for name in PERSONAL_FIELDS)
+
+
+def _look_personal(codes: Counter[str]) -> bool:
+    # A personal value that has slipped into the wrong column is long and rare.
+    return len(codes) > _MOST_CODES_QUOTED or any(
+        (len(code) > 3 and rows < 5) or sum(map(str.isdecimal, code)) >= 4 for code, rows in codes.items()
+    )
