@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -56,8 +57,10 @@ def plan_blocks(work: Work, whole: OpenInput, first_number: int, extract: int, s
     count = max(math.ceil(total / most), min(sizing.threads(settings), total // _LEAST_SHARED), 1)
     blocks: list[Block] = []
     for number, (file, before) in enumerate(zip(whole.files, whole.rows_before, strict=True)):
+        # A first line that is no header may be a person, who must not be sent to a scheduler.
+        heading = file.heading if file.heading.sure_of_header else replace(file.heading, headers=[""] * width)
         for pieces, weight in _runs(file.pieces, width, total / count, most):
-            own = replace(file, pieces=pieces)
+            own = replace(file, heading=heading, pieces=pieces)
             facts = {"file_number": number, "rows_before": before, "extract": extract, "system": system}
             blocks.append(Block(work, "blocks", first_number + len(blocks), weight, file=own, choices={}, **facts))
     return blocks
@@ -137,14 +140,13 @@ def _parse(block: Block) -> Parsed:
     evidence = BlockEvidence(dict(block.choices))
     fields, extract = block.fields(evidence), block.settings.extracts[block.extract]
     count_unknown_codes(fields, extract)
-    try:
+    is_written = False
+    # The whole file has any such fault too, and words it with the others.
+    with suppress(InputError):
         rows = parse_policies(fields, extract, block.settings.study)
-    except InputError:
-        # The whole file has this fault too, and words it with any others.
-        rows = None
-    else:
         numbers = {"extract": pl.lit(block.extract, pl.Int64), "system": pl.lit(block.system, pl.Int64)}
         block.write("rows", rows.with_columns(pl.col("row") + block.rows_before, **numbers))
+        is_written = True
     if not block.choices:
         block.write("evidence", evidence.frame())
-    return Parsed(fields.table.rows.len(), evidence.choices, rows is not None)
+    return Parsed(fields.table.rows.len(), evidence.choices, is_written)

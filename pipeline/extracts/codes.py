@@ -28,7 +28,7 @@ def count_unknown_codes(fields: Fields, extract: Extract) -> dict[str, tuple[int
         if field in fields:
             text = fields.text(field).fill_null("").alias("code")
             written = text.unique()
-            odd = written.filter(decode(written, codes).is_null())
+            odd = written.filter(~written.str.to_lowercase().is_in(list(codes)))
             unknown = text.filter(text.is_in(odd.implode()) & ~fields.table.malformed) if odd.len() else odd
             some = dict(unknown.value_counts().head(_MOST_CODES_QUOTED + 1).rows())
             found[field] = (

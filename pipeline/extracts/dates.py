@@ -48,7 +48,10 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
         fields.marked.update({name: pl.concat(part.marked[name] for part in parts) for name in parts[0].marked})
         return {name: pl.concat(own[name] for own in each) for name in names}
     texts = {name: fields.value(name) for name in names}
-    spellings = pl.concat([text.alias("text") for text in texts.values()]).drop_nulls().unique().to_frame()
+    # Each spelling is parsed once, and found again by its number.
+    kind = pl.Categorical(pl.Categories.random())
+    coded = pl.DataFrame(texts).select(pl.all().cast(kind))
+    spellings = kind.categories.to_series().to_frame("text")
     tidy = pl.col("text").str.replace(_TIME, "").str.replace_all(r"[/.,\s]+", "-")
     spellings = spellings.with_columns(tidy=tidy).with_columns(
         standard=pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS),
@@ -82,7 +85,7 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
         is_stored = fields.positions.get(name) in fields.table.stored_dates
         with faults.noted():
             known = spellings["standard"] if is_stored else _in_century(spellings, fields, name, text)
-            dates[name] = text.replace_strict(spellings["text"], known, default=None, return_dtype=pl.Date)
+            dates[name] = known.gather(coded[name].to_physical()).alias(name)
             _refuse_undeclared_form(text, dates[name], fields, name)
             dates[name] = _without_markers(dates[name], fields, name)
     faults.raise_all()

@@ -20,6 +20,8 @@ from pipeline.settings.sources import Source
 _DELIMITERS = (",", ";", "\t", "|")
 _HEADER_SEARCH_BYTES = 1 << 20
 _LONGEST_HEADER_LINE = 32_000
+# A quotation mark, and the first bytes of the spaces beyond ASCII.
+_HIDING_SPACES = b'"\xc2\xe1\xe2\xe3'
 _TAKEN_FOR_MARKS = (codecs.BOM_UTF8, b"x^", b"x\x01")
 
 
@@ -35,7 +37,7 @@ def read_delimited(lines: Chunks, source: Source, wanted: Collection[str], shelf
     fields = width + _rows_end_in_delimiter(pieces, delimiter, width, source.path)
     for piece in pieces:
         if piece.is_quoted and occurrences(content := piece.content(), "\n") > piece.rows:
-            frame, malformed = _cells(content, delimiter, width, fields)
+            frame, malformed, _ = _cells(content, delimiter, width, fields)
             _refuse_swallowed_rows(frame, malformed, delimiter, source.path, piece.first_row)
     empty = heading(source.path, headers, sure_of_header=bool(names_found(headers, wanted)), delimiter=delimiter)
     return TextFile(empty, pieces, partial(_split, delimiter=delimiter, width=width, fields=fields))
@@ -85,19 +87,30 @@ def _rows_end_in_delimiter(pieces: Sequence[Piece], delimiter: str, width: int, 
 
 
 def _split(content: bytes, delimiter: str, width: int, fields: int) -> tuple[list[pl.Series], pl.Series]:
-    frame, malformed = _cells(content, delimiter, width, fields)
-    return trimmed(frame), malformed
+    frame, malformed, is_regular = _cells(content, delimiter, width, fields)
+    return frame.get_columns() if is_regular and not _may_be_padded(content, delimiter) else trimmed(frame), malformed
 
 
-def _cells(content: bytes, delimiter: str, width: int, fields: int) -> tuple[pl.DataFrame, pl.Series]:
-    """The first `width` fields of each row, and whether it has any other number than `fields`."""
+def _may_be_padded(content: bytes, delimiter: str) -> bool:
+    """Trimming costs as much as splitting, and most files need none."""
+    if any(mark in content for mark in _HIDING_SPACES):
+        return True
+    characters, is_edge = np.frombuffer(content, np.uint8), np.zeros(256, bool)
+    is_edge[list(f"{delimiter}\n".encode())] = True
+    blanks = np.flatnonzero(characters <= ord(" "))
+    blanks = blanks[~is_edge[characters[blanks]]]
+    return bool(is_edge[characters[blanks - 1]].any() or is_edge[characters[blanks + 1]].any())
+
+
+def _cells(content: bytes, delimiter: str, width: int, fields: int) -> tuple[pl.DataFrame, pl.Series, bool]:
+    """The first `width` fields of each row; whether it has another number than `fields`; and whether Polars read it."""
     if delimiter == " " and b'"' not in content:
         content = re.sub(rb"  +", b" ", content)
     if (frame := _read_regular(content, delimiter, fields)) is not None:
-        return frame[:, :width], pl.repeat(False, frame.height, eager=True)
+        return frame[:, :width], pl.repeat(False, frame.height, eager=True), True
     rows = pl.Series(list(records(text_lines(content), delimiter)), dtype=pl.List(pl.String))
     frame = pl.DataFrame({str(index): rows.list.get(index, null_on_oob=True) for index in range(width)})
-    return frame, rows.list.len() != fields
+    return frame, rows.list.len() != fields, False
 
 
 def _read_regular(content: bytes, delimiter: str, fields: int) -> pl.DataFrame | None:

@@ -12,8 +12,17 @@ from pipeline.extracts.delimited import read_delimited
 from pipeline.extracts.fixed_width import read_fixed_width
 from pipeline.extracts.lines import as_lines
 from pipeline.extracts.margins import without_margins
+from pipeline.extracts.parquet import PARQUET, read_parquet
 from pipeline.extracts.pieces import Shelf, TextFile, in_pieces
-from pipeline.extracts.storage import SIGNATURE_BYTES, Chunks, earlier_faults_first, matching_files, peek, stored_chunks
+from pipeline.extracts.storage import (
+    SIGNATURE_BYTES,
+    Chunks,
+    earlier_faults_first,
+    matching_files,
+    peek,
+    read_ahead,
+    stored_chunks,
+)
 from pipeline.extracts.text import TextTable, stacked
 from pipeline.extracts.workbook import OLD_WORKBOOK, read_workbook
 from pipeline.settings.base import fold_header
@@ -93,7 +102,8 @@ def _open_one(path: Path, source: Source, wanted: Collection[str], shelf: Shelf)
             size += len(chunk)
             yield chunk
 
-    file, last_row = without_margins(_cut(unpack(hashed(), source, shelf), source, wanted, shelf))
+    content = read_ahead(unpack(hashed(), source, shelf))
+    file, last_row = without_margins(_cut(content, source, wanted, shelf))
     return OpenInput(file.heading, [file], [0], digest.hexdigest(), size), last_row
 
 
@@ -104,8 +114,8 @@ def _cut(content: Chunks, source: Source, wanted: Collection[str], shelf: Shelf)
             return in_pieces(read_workbook(_whole(content, source, shelf, "a workbook"), source, wanted, shelf), shelf)
         if source.sheet or source.range:
             raise InputError(f"{source.path} is not a workbook, so `sheet` and `range` do not apply. Remove them.")
-        if start.startswith(typed.PARQUET):
-            return typed.read_parquet(shelf.keep(content), source.path, wanted, shelf)
+        if start.startswith(PARQUET):
+            return read_parquet(shelf.keep(content), source.path, wanted, shelf)
         if start.startswith((typed.SAS_TRANSPORT, typed.SAS_DATA_SET)):
             return in_pieces(typed.read_sas(_whole(content, source, shelf, "a SAS file"), source), shelf)
     with earlier_faults_first(lines := as_lines(content, source)):

@@ -53,14 +53,18 @@ def _split(content: bytes, spans: list[list[int]], padded_to: int | None) -> tup
 def _shapes(pieces: Sequence[Piece], source: Source) -> pl.DataFrame:
     """The number of `lines` of each `length`, `size` in bytes and ending, with the first `row`."""
     line = pl.col("line")
-    shape = {"length": line.str.len_chars(), "size": line.str.len_bytes(), "ends_in_space": line.str.ends_with(" ")}
+    shape = (
+        line.str.len_chars().alias("length"),
+        line.str.len_bytes().alias("size"),
+        line.str.ends_with(" ").alias("ends_in_space"),
+    )
 
     def shapes_of(content: bytes, first_row: int) -> pl.DataFrame:
         if (tab := content.find(b"\t")) >= 0:
             row = first_row + content.count(b"\n", 0, tab)
             raise InputError(f"{source.path}: row {row} has a tab, so its columns have no fixed place. Remove it.")
         lines = _lines(content).with_columns(row=first_row + pl.int_range(pl.len()))
-        return lines.group_by(**shape).agg(pl.min("row"), lines=pl.len().cast(pl.Int64))
+        return lines.group_by(shape).agg(pl.min("row"), lines=pl.len().cast(pl.Int64))
 
     return pl.concat([shapes_of(b"", 1), *(shapes_of(piece.content(), piece.first_row) for piece in pieces)])
 

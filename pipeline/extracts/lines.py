@@ -101,29 +101,30 @@ def _with_line_feeds(chunks: Chunks, source: Source) -> Chunks:
 
 
 def _whole_lines(chunks: Chunks, source: Source) -> Chunks:
-    rest, line, is_empty = b"", 1, True
+    held, line, is_empty = b"", 1, True
     with earlier_faults_first(chunks):
         for chunk in chunks:
-            text = rest + chunk
             # The last line that holds anything waits, since the file may end after it.
-            filled = len(text.rstrip(_AT_THE_END))
-            _refuse_long_lines(text, filled, line, source)
-            stop = text.rfind(b"\n", 0, filled if len(text) - filled <= LONGEST_LINE else None) + 1
-            run, rest = text[:stop], text[stop:]
-            _refuse_long_lines(rest, len(rest) - LONGEST_LINE, line, source)
+            filled = len(held.rstrip(_AT_THE_END))
+            if len(held) - filled > LONGEST_LINE:
+                filled = len(held)
+            _refuse_long_lines(held[:filled], line, source)
+            stop = held.rfind(b"\n", 0, filled) + 1
+            run, held = held[:stop], held[stop:] + chunk
             if run:
                 line, is_empty = line + occurrences(run, "\n"), is_empty and run.isspace()
                 yield run
-    rest = rest.rstrip(_AT_THE_END)
-    if is_empty and not rest.strip():
+    held = held.rstrip(_AT_THE_END)
+    if is_empty and not held.strip():
         raise InputError(f"{source.path}: the file is empty. Export it again.")
-    if rest:
-        yield rest + b"\n"
+    _refuse_long_lines(held, line, source)
+    if held:
+        yield held + b"\n"
 
 
-def _refuse_long_lines(text: bytes, stop: int, line: int, source: Source) -> None:
+def _refuse_long_lines(text: bytes, line: int, source: Source) -> None:
     start = 0
-    while stop - start > LONGEST_LINE:
+    while len(text) - start > LONGEST_LINE:
         if (end := text.rfind(b"\n", start, start + LONGEST_LINE + 1)) < 0:
             raise _too_long(source, line + text.count(b"\n", 0, start))
         start = end + 1

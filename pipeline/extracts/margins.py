@@ -73,7 +73,7 @@ def _total_lines(file: TextFile, last: TextTable) -> pl.Series | None:
         as_numbers, *figures = (table.columns[place].cast(pl.Float64, strict=False) for place in filled)
         rows, namesakes = rows + labels.len(), namesakes + int((labels == cells[0]).sum())
         has_words |= as_numbers.filter(~is_last).has_nulls()
-        sums += [own.sum() for own in figures]
+        sums += [float(own.sum()) for own in figures]
         totals.append(table.rows.filter(is_last | labels.str.contains(_SUBTOTAL).fill_null(False)))
     stated = pl.Series(cells[1:], dtype=pl.String).cast(pl.Float64, strict=False)
     is_sum = any(own and math.isclose(total, 2 * own, rel_tol=1e-6) for own, total in zip(stated, sums, strict=True))

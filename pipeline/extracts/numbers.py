@@ -35,7 +35,7 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
         with_point, with_comma = readings.values()
         either = fields.table.rows.gather(others).filter(with_point != with_comma)
         seen = {
-            "point": int((with_point.is_not_null() & with_comma.is_null()).sum() + has_point.sum()),
+            "point": int((with_point.is_not_null() & with_comma.is_null()).sum()) + int(has_point.sum()),
             "comma": int((with_comma.is_not_null() & with_point.is_null()).sum()),
             "either": either.len(),
             "any comma": text.str.contains(",", literal=True).any(),

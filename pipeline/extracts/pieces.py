@@ -14,7 +14,7 @@ from pipeline.errors import InputError, InternalCheckError
 from pipeline.extracts.text import TextTable, stacked, trimmed
 
 PIECE_BYTES = 4 << 20
-_BYTES_PER_CELL, _LEAST_WIDTH = 8, 5
+_BYTES_PER_CELL, _LEAST_WIDTH = 4, 10
 
 Kept = bytes | Path
 Split = Callable[[bytes], tuple[list[pl.Series], pl.Series]]

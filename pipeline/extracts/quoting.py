@@ -49,7 +49,7 @@ def _row_ends(content: bytes, delimiter: str, name: str, first_row: int) -> Inte
         return line_ends
     quotes = places(content, '"')
     if is_plainly_quoted(content, quotes, delimiter):
-        ends = line_ends[np.searchsorted(quotes, line_ends) % 2 == 0]
+        ends: Integers = line_ends[np.searchsorted(quotes, line_ends) % 2 == 0]
         if np.diff(ends, prepend=0, append=len(content)).max() <= LONGEST_LINE:
             return ends
     lines_read, last_lines = 0, []

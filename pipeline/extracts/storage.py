@@ -9,6 +9,7 @@ import stat
 import sys
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -93,6 +94,15 @@ def peek(chunks: Chunks, size: int) -> tuple[bytes, Chunks]:
         taken.append(chunk)
         length += len(chunk)
     return b"".join(taken)[:size], chain(taken, chunks)
+
+
+def read_ahead(chunks: Chunks) -> Chunks:
+    """The chunks, each made in another thread while the one before is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, chunks, b"")
+        while chunk := coming.result():
+            coming = pool.submit(next, chunks, b"")
+            yield chunk
 
 
 @contextmanager

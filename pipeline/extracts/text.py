@@ -172,11 +172,12 @@ class Fields:
     def value(self, field: str) -> pl.Series:
         """The text of a date, number or id, in which words such as NULL mean a blank."""
         text = self.text(field)
-        short = text.filter(text.str.len_bytes() <= 4).unique()
-        blank = text.is_in(short.filter(short.str.to_lowercase().is_in(_BLANK_WORDS)).implode()).fill_null(False)
+        if text.count() and (short := text.filter(text.str.len_bytes() <= 4).unique()).len():
+            words = short.filter(short.str.to_lowercase().is_in(_BLANK_WORDS))
+            text = text.set(text.is_in(words.implode()).fill_null(False), None) if words.len() else text
         if markers := self.markers(field):
-            blank |= text.is_in(markers).fill_null(False) | self.marked.get(field, False)
-        return text.set(blank, None) if blank.any() else text
+            text = text.set(text.is_in(markers).fill_null(False) | self.marked.get(field, False), None)
+        return text
 
     def markers(self, field: str) -> list[str]:
         """The values that the settings declare to mean a blank in this field."""

@@ -72,7 +72,7 @@ def _delimited(random, headers, rows, delimiter):
     share_quoted, ending = random.choice([0, 0, 0.1, 1]), delimiter * (random.random() < 0.15)
 
     def line(cells):
-        must = f'{delimiter}\n{random.choice(["", chr(34)])}'
+        must = f"{delimiter}\n{random.choice(['', chr(34)])}"
         return delimiter.join(
             '"' + cell.replace('"', '""') + '"'
             if random.random() < share_quoted or set(cell) & set(must) or (delimiter == " " and not cell)
