@@ -1,9 +1,7 @@
-"""Codes for statuses and sexes, and the warning about those that are not declared."""
+"""The warning about codes for statuses and sexes that are not declared."""
 
 from collections import Counter
 from collections.abc import Callable
-
-import polars as pl
 
 from pipeline.extracts.text import Fields
 from pipeline.settings.sources import PERSONAL_FIELDS, Extract
@@ -11,14 +9,6 @@ from pipeline.wording import count, listing
 
 _MOST_CODES_QUOTED = 12
 _SECTIONS = {"status": "statuses", "sex": "sexes"}
-
-
-def decode(text: pl.Series, codes: dict[str, str]) -> pl.Series:
-    """What each code stands for; null for a code that is not declared. A blank is the code `""`."""
-    text = text.fill_null("")
-    written = text.unique()
-    meanings = written.str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
-    return text if meanings.equals(written) else text.replace_strict(written, meanings, return_dtype=pl.String)
 
 
 def count_unknown_codes(fields: Fields, extract: Extract) -> dict[str, tuple[int, Counter[str]]]:

@@ -62,7 +62,7 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     iso, short = pl.when(is_iso).then("standard"), pl.lit(None, pl.Date)
     if date_format is None:
         # Times are left out of the evidence, or it would grow with the file.
-        either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"]
+        either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"].unique()
         order = fields.settle("dates", dict.fromkeys(either, 1), partial(_settle_order, fields), "day_first")
         written = pl.coalesce("standard", order)
     elif date_format in COUNTED_DATES:

@@ -3,7 +3,6 @@
 import polars as pl
 
 from pipeline.errors import Faults, InputError
-from pipeline.extracts.codes import decode as decode
 from pipeline.extracts.dates import parse_dates
 from pipeline.extracts.numbers import parse_numbers
 from pipeline.extracts.text import Fields
@@ -72,6 +71,14 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     faults.raise_all()
     times = [name.replace("_date", ending) for name in DATE_FIELDS for ending in ("", "_given")]
     return rows.select(pl.exclude(times), *times)
+
+
+def decode(text: pl.Series, codes: dict[str, str]) -> pl.Series:
+    """What each code stands for; null for a code that is not declared. A blank is the code `""`."""
+    text = text.fill_null("")
+    written = text.unique()
+    meanings = written.str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
+    return text if meanings.equals(written) else text.replace_strict(written, meanings, return_dtype=pl.String)
 
 
 def _has_dates(fields: Fields, extract: Extract) -> bool:

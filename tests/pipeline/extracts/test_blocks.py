@@ -136,6 +136,12 @@ def test_what_cannot_be_read_in_blocks_is_refused_beyond_an_explicit_limit(study
     assert "a workbook is read whole, and this one is too large" in read(top='memory_limit = "1GB"')[0]
 
 
+def test_levels_too_many_to_compare_are_refused(study, read, monkeypatch):
+    monkeypatch.setattr(sizing, "rows_that_fit", lambda settings: 1)
+    study.write("a.csv", HEADER + "".join(ROW.replace("north", region) for region in "abc"))
+    assert "too many levels of region" in read(top='memory_limit = "1GB"')[0]
+
+
 def test_a_file_that_grows_while_it_is_read_is_to_be_tried_again(study, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 1 << 16)
     path = study.write("a.csv", HEADER + ROW * 50_000)
