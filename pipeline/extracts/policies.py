@@ -69,12 +69,16 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     with faults.noted():
         rows = _with_dates(rows, fields, extract) if dated else _with_ages(rows, fields, extract)
     faults.raise_all()
-    return rows
+    times = [name.replace("_date", ending) for name in DATE_FIELDS for ending in ("", "_given")]
+    return rows.select(pl.exclude(times), *times)
 
 
 def decode(text: pl.Series, codes: dict[str, str]) -> pl.Series:
     """What each code stands for; null for a code that is not declared. A blank is the code `""`."""
-    return text.fill_null("").str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
+    text = text.fill_null("")
+    written = text.unique()
+    meanings = written.str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
+    return text if meanings.equals(written) else text.replace_strict(written, meanings, return_dtype=pl.String)
 
 
 def _has_dates(fields: Fields, extract: Extract) -> bool:

@@ -1,7 +1,6 @@
-"""Parquet and SAS files, whose typed columns are written out as text in one standard form."""
+"""SAS files, and the writing out of typed columns as text in one standard form."""
 
 import io
-from collections.abc import Collection
 from datetime import date
 
 import polars as pl
@@ -9,26 +8,25 @@ import polars as pl
 from pipeline.errors import InputError, missing_package
 from pipeline.extracts.day_counts import counted_dates
 from pipeline.extracts.text import TextTable
-from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
 from pipeline.timeline import day_number
 
-PARQUET = b"PAR1"
 SAS_TRANSPORT = b"HEADER RECORD*******LIB"
 SAS_DATA_SET = bytes(12) + b"\xc2\xea\x81\x60"
 _TRANSPORT_RECORD = 80
 
 
-def read_parquet(content: bytes, name: str, wanted: Collection[str]) -> TextTable:
-    """A Parquet file. Columns of lists or records are left out."""
+def storage(column: pl.Series) -> pl.Series:
+    """The values beneath an extension type."""
+    return column.ext.storage() if isinstance(column.dtype, pl.BaseExtension) else column
+
+
+def is_text(column: pl.Series) -> bool:
+    """False for bytes that are not UTF-8. The whole column is then written in hexadecimal."""
     try:
-        frame = pl.read_parquet(content)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise InputError(f"{name}: the Parquet file is cut short or damaged. Export it again.") from None
-    for column in frame:
-        if column.dtype.is_nested() and fold_header(column.name) in wanted:
-            raise InputError(f"{name}: the column {column.name} holds lists or records. Export it as plain values.")
-    return text_table(name, [column for column in frame if not column.dtype.is_nested()], frame.height)
+        return column.dtype != pl.Binary or column.cast(pl.String).dtype == pl.String
+    except pl.exceptions.PolarsError:
+        return False
 
 
 def read_sas(content: bytes, source: Source) -> TextTable:
@@ -76,13 +74,9 @@ def text_table(name: str, columns: list[pl.Series], height: int) -> TextTable:
 
 def as_text(column: pl.Series) -> pl.Series:
     """Dates as ISO, and numbers with a decimal point."""
-    if isinstance(column.dtype, pl.BaseExtension):
-        column = column.ext.storage()
-    if column.dtype == pl.Binary:
-        try:
-            return column.cast(pl.String)
-        except pl.exceptions.PolarsError:
-            return column.bin.encode("hex")
+    column = storage(column)
+    if not is_text(column):
+        return column.bin.encode("hex")
     if column.dtype in (pl.Datetime, pl.Date):
         days = column.cast(pl.Date).cast(pl.Int32)
         real = days.clip(day_number(date.min), day_number(date.max))
