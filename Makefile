@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-peers
 
-.PHONY: demo test lint docs trials benchmark
+.PHONY: demo test lint docs trials benchmark benchmark-scale benchmark-methods
 
 demo: $(VENV)/installed
 	$(BIN)/lifestudy demo lifestudy-demo
@@ -21,11 +21,19 @@ docs: $(VENV)/installed
 
 trials: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.fitter_trials
+	$(BIN)/python -m tests.benchmarks.crash_trials
 
 benchmark: $(VENV)/installed $(PEERS)/installed
+	$(BIN)/python -m tests.benchmarks.study_speed $(PEERS)/bin/python
+
+benchmark-scale: $(VENV)/installed
+	$(BIN)/python -m tests.benchmarks.scaling
+
+benchmark-methods: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.fitting_speed $(PEERS)/bin/python
 	$(BIN)/python -m tests.benchmarks.gauntlet_speed
 	$(BIN)/python -m tests.benchmarks.expected_speed
+	$(BIN)/python -m tests.benchmarks.report_speed
 	$(BIN)/python -m tests.benchmarks.matching_speed
 
 $(VENV)/installed: pyproject.toml constraints.txt

@@ -63,11 +63,11 @@ def init(
 
 
 @app.command()
-def check(config: Config) -> None:
+def check(config: Config, day: serving.RunDate = None) -> None:
     """Read and validate the input, and write no version."""
     from flows.running import check_input
 
-    check_input(config)
+    check_input(config, day)
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import importlib.util
 import ipaddress
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -26,7 +26,7 @@ _AWAITING_WORKERS_SECONDS = 120
 def on_cluster(work: Work, *, as_tasks: bool) -> Iterator[None]:
     """Work every part on the settings' scheduler, if they name one: as Prefect tasks, or else as plain calls."""
     with ExitStack() as stack:
-        if address := work.settings.dask_scheduler:
+        if work.settings.extracts and (address := work.settings.dask_scheduler):
             client = stack.enter_context(_connect(address, as_tasks))
             _check_workers(client, work, as_tasks)
             stack.enter_context(mapping_with(partial(_map, client, as_tasks)))
@@ -38,7 +38,7 @@ def _connect(address: str, as_tasks: bool) -> "Client":
         raise missing_package("dask_scheduler", "prefect-dask")
     from distributed import Client
 
-    kind = Client
+    kind: Callable[..., Client] = Client
     if as_tasks:
         from prefect_dask.client import PrefectDaskClient
 
@@ -97,8 +97,12 @@ def _map(client: "Client", as_tasks: bool, function: "partial[Any]", parts: Sequ
     from distributed import KilledWorker
 
     name = function.func.__name__.strip("_")
-    calls = (partial(function, part) for part in parts)
-    futures = [client.submit(_as_task(call, name) if as_tasks else call, pure=False) for call in calls]
+    calls: list[Callable[[], Any]] = [partial(function, part) for part in parts]
+    if as_tasks:
+        from flows.tasks import as_task
+
+        calls = [as_task(name, "One part of a step", call) for call in calls]
+    futures = [client.submit(call, pure=False) for call in calls]
     try:
         while futures:
             yield futures[0].result()
@@ -110,14 +114,3 @@ def _map(client: "Client", as_tasks: bool, function: "partial[Any]", parts: Sequ
         ) from None
     finally:
         client.cancel(futures)
-
-
-def _as_task(call: "partial[Any]", name: str) -> Any:
-    from prefect import task
-    from prefect.cache_policies import NO_CACHE
-
-    @task(name=name, cache_policy=NO_CACHE, persist_result=False)
-    def run() -> Any:
-        return call()
-
-    return run

@@ -1,16 +1,12 @@
 """The Prefect flows, with one task to a step. Only paths pass through Prefect, never data."""
 
 import datetime
-import traceback
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import flows.environment  # noqa: F401
 
 # isort: split
-from prefect import flow, task
-from prefect.cache_policies import NO_CACHE
+from prefect import flow
 from prefect.context import FlowRunContext
 
 from flows.artifacts import leave_artifact
@@ -18,44 +14,19 @@ from flows.publishing import publish_stored
 from flows.server import flush_at_exit
 from flows.steps import ANNUAL_STUDY, RESERVE_REFRESH, Step, flow_name
 from flows.summary import Summary, print_summary
+from flows.tasks import as_task, discreetly
 from flows.unattended import run_and_publish
 from pipeline.errors import InputError, LifestudyError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.work import Work
 
-Result = TypeVar("Result")
-
-
-def _discreetly(work: Callable[[], Result]) -> Result:
-    """Prefect stores what is raised. A library's own message may quote a row, so only its kind and place go on."""
-    try:
-        return work()
-    except (LifestudyError, OSError) as error:
-        fault = error
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        fault = LifestudyError(
-            f"Unexpected {type(error).__name__} at {place.filename}:{place.lineno}. Its message may hold personal "
-            "data, and is kept from Prefect. Run with --direct to see it."
-        )
-    fault.__cause__ = fault.__context__ = None
-    raise fault
-
-
-def _as_task(name: str, label: str, work: Callable[[], None]) -> None:
-    @task(name=name, description=label, cache_policy=NO_CACHE, persist_result=False, retries=0)
-    def run() -> None:
-        _discreetly(work)
-
-    run()
-
 
 def _run_step(step: Step, work: Work) -> None:
-    _as_task(step.name, step.label, lambda: step.run(work))
+    as_task(step.name, step.label, lambda: step.run(work))()
 
 
 def _publish(configuration: Configuration, number: int) -> None:
-    _as_task("publish_version", "Publishing", lambda: publish_stored(configuration, number))
+    as_task("publish_version", "Publishing", lambda: publish_stored(configuration, number))()
 
 
 def _scheduled_time() -> datetime.datetime | None:
@@ -81,7 +52,7 @@ def _run_flow(name: str, config: str | Path, date: datetime.date | None, force: 
         if (described := flow_name(configuration.settings)) != name:
             # A refresh under a study's name would become its latest version, and hide its rates.
             raise InputError(f"{config} is for the flow {described}. Run that, or give {name} settings of its own.")
-        return _discreetly(lambda: run_and_publish(configuration, tell, _run_step, _publish, force=force))
+        return discreetly(lambda: run_and_publish(configuration, tell, _run_step, _publish, force=force))
     except (LifestudyError, OSError) as error:
         told.append(Summary([f"Error: {error}"]))
         raise

@@ -56,7 +56,7 @@ def publish_stored(configuration: "Configuration", number: int) -> None:
     from pipeline.publish.publication import Publication
 
     try:
-        _publish(Publication(configuration, number, getattr(configuration, "day", None)))
+        _publish(Publication(configuration, number, configuration.day))
     except (InputError, OSError) as error:
         kind = TransientPublishError if isinstance(error, TransientError) else PublishError
         raise kind(f"Version {number} is stored, but not published. {error}") from None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import wraps
 from pathlib import Path
 
+from flows.cluster import on_cluster
 from flows.terminal import complain, progress, warn
 from pipeline.errors import DataCheckError
 from pipeline.settings.loading import Configuration
@@ -88,7 +89,8 @@ def run_flow(
         *working, writing = steps
         kept.retain(() if force else [step.name for step in working])
         try:
-            _reuse_or_run(working, work, kept, runner)
+            with on_cluster(work, as_tasks=runner is not run_here):
+                _reuse_or_run(working, work, kept, runner)
         except DataCheckError:
             # Mending the data means reading them again, so there is no cause to hold on to names.
             kept.forget_identities()

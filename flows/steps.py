@@ -12,7 +12,7 @@ from pipeline.estimates.rates_stage import estimate_crude_rates, estimate_decrem
 from pipeline.estimates.stage import estimate_survival
 from pipeline.expected.basis import read_standard_tables
 from pipeline.expected.stage import compare_with_expected
-from pipeline.exposure.stage import _needs_policy_years, build_exposure
+from pipeline.exposure.stage import build_exposure, needs_policy_years
 from pipeline.extracts.stage import read_extracts
 from pipeline.fitting.stage import fit_models
 from pipeline.life_tables.stage import build_life_tables
@@ -49,7 +49,7 @@ POLICY_CHECKS = (
 )
 EXPOSURE = (
     Step(build_lives, "Merging policies into lives", _ANALYSES, ends_identities=True),
-    Step(build_exposure, "Building exposure", _ANALYSES, frozenset(_BASES), _needs_policy_years),
+    Step(build_exposure, "Building exposure", _ANALYSES, frozenset(_BASES), needs_policy_years),
 )
 _RESERVES = (
     _analysis(read_reserves, "Reading reserves", "reserves"),

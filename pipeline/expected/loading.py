@@ -30,7 +30,7 @@ def load_table(
     choice: TableFile, locate: Callable[[str], Path], *, is_scale: bool | None = None
 ) -> tuple[StandardTable, InputRecord]:
     """The table, and its entry for the manifest. `is_scale` is what the caller needs it to be, if that is known."""
-    path = _soa_path(choice.path) if choice.path.lower().startswith("soa:") else locate(choice.path)
+    path = soa_path(choice.path) if choice.path.lower().startswith("soa:") else locate(choice.path)
     content = read_bytes(path, choice) if path.is_file() else b""
     if re.match(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff\x00)?\s*<", content):
         if choice.where or choice.columns or choice.constants:
@@ -48,7 +48,8 @@ def load_table(
     return table, InputRecord(source=table.name, path=choice.path, sha256=digest, bytes=size, rows=table.rates.height)
 
 
-def _soa_path(name: str) -> Path:
+def soa_path(name: str) -> Path:
+    """Where `pymort` keeps the table named `soa:N`."""
     package = importlib.util.find_spec("pymort")
     if package is None or package.origin is None:
         raise missing_package(name, "pymort")

@@ -40,7 +40,7 @@ def build_exposure(work: Work) -> None:
     For later steps it leaves the whole `cube`, and the `spells` of each part of `lives`, which may have none.
     """
     study, notes, parts = work.settings.study, work.notes(), parts_of(work, "lives")
-    found = map_parts(_expose_part, parts, by_policy_year=_needs_policy_years(work))
+    found = map_parts(_expose_part, parts, by_policy_year=needs_policy_years(work))
     earlier = {"rows_read": notes["rows_read"], **notes["rows_to_lives"]}
     reconciliation = reconcile(pl.concat(own.outcomes for own in found), earlier)
     observed = [part for part, own in zip(parts, found, strict=True) if own.lives]
@@ -98,7 +98,8 @@ def with_factors(frame: pl.DataFrame, work: Work, cell: str = "cell") -> pl.Data
     return frame.with_columns(work.read("cells").drop("cell").rename(names)[frame[cell]])
 
 
-def _needs_policy_years(work: Work) -> bool:
+def needs_policy_years(work: Work) -> bool:
+    """Whether the cube must be cut at anniversaries."""
     settings = work.settings
     grouped = (
         {name for grouping in settings.actual_expected.groupings for name in grouping} if settings.expected else set()
@@ -110,7 +111,7 @@ def _needs_policy_years(work: Work) -> bool:
 def _policy_year_doubts(work: Work) -> list[str]:
     study = work.settings.study
     on_anniversaries = study.age_basis == "insuring" or work.notes()["has_issue_ages"]
-    if study.decrement == DEATH or on_anniversaries or not _needs_policy_years(work):
+    if study.decrement == DEATH or on_anniversaries or not needs_policy_years(work):
         return []
     return [
         f"Initial exposure runs from each {study.decrement} to the end of the year of age, not of the policy year. "

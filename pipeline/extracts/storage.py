@@ -61,7 +61,7 @@ def stored_chunks(path: Path, source: Source) -> Chunks:
     most = source.max_megabytes * MEGABYTE
     try:
         with path.open("rb") as file:
-            _refuse_if_locked(file)
+            refuse_if_locked(file)
             before, size = os.fstat(file.fileno()), 0
             for chunk in chunks_of(file):
                 if max(size := size + len(chunk), before.st_size) > most:
@@ -115,7 +115,7 @@ def earlier_faults_first(chunks: Chunks) -> Iterator[None]:
         raise
 
 
-def _refuse_if_locked(file: io.BufferedReader) -> None:
+def refuse_if_locked(file: io.BufferedReader) -> None:
     """Raise if a writer holds the file's advisory lock. A file system without such locks is read as it is."""
     if sys.platform != "win32":
         import fcntl

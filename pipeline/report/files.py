@@ -1,14 +1,12 @@
 """A stored version's report, written to a file of the user's."""
 
-from contextlib import suppress
 from pathlib import Path
 
 from pipeline.errors import InputError
 from pipeline.report.page import report_page
 from pipeline.report.workbook import report_workbook
-from pipeline.store.manifest import Manifest
-from pipeline.store.verification import find_faults
-from pipeline.store.versions import Version, open_version, version_numbers
+from pipeline.store.verification import version_before
+from pipeline.store.versions import Version, open_version
 
 
 def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
@@ -21,7 +19,7 @@ def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or choose another name.")
     version = open_version(study_folder, number)
-    previous = _previous(study_folder, version.manifest)
+    previous = version_before(study_folder, version.manifest)
     content = report_workbook(version, previous) if suffix == ".xlsx" else report_page(version, previous).encode()
     try:
         with out.open("xb") as file:
@@ -29,14 +27,3 @@ def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
     except OSError as error:
         raise InputError(f"{out}: cannot write a new file there ({error.strerror}). Choose another name.") from None
     return version
-
-
-def _previous(study_folder: Path, manifest: Manifest) -> Version | None:
-    """As for the stored page: the latest earlier version of the same flow that is undamaged."""
-    for number in reversed(version_numbers(study_folder)):
-        with suppress(InputError):
-            if number < manifest.version:
-                other = open_version(study_folder, number)
-                if other.manifest.flow == manifest.flow and not find_faults(other):
-                    return other
-    return None

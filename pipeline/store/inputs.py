@@ -11,9 +11,9 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from pipeline.errors import InputError, TransientError
-from pipeline.expected.loading import _soa_path
+from pipeline.expected.loading import soa_path
 from pipeline.extracts.files import read_file
-from pipeline.extracts.storage import _refuse_if_locked, changed_while_read, matching_files, read_bytes
+from pipeline.extracts.storage import changed_while_read, matching_files, read_bytes, refuse_if_locked
 from pipeline.settings.expected import TableFile
 from pipeline.settings.sources import Source
 from pipeline.store.manifest import InputRecord
@@ -67,7 +67,7 @@ def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] 
         if source.query:
             return {source.path: read_file(source, locate, ()).sha256}
         if isinstance(source, TableFile) and source.path.lower().startswith("soa:"):
-            paths = {source.path: _soa_path(source.path)}
+            paths = {source.path: soa_path(source.path)}
         else:
             paths = matching_files(locate(source.path), source.path)
         if not all(path.is_file() for path in paths.values()):
@@ -83,7 +83,7 @@ def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] 
 def _hash_file(path: Path, source: Source) -> str:
     try:
         with path.open("rb") as file:
-            _refuse_if_locked(file)
+            refuse_if_locked(file)
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError:
         # The reader knows which faults may pass, and how to word them.

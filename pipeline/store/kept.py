@@ -21,7 +21,7 @@ from pipeline.store.manifest import file_hash
 from pipeline.store.work import Work
 
 KEPT_DAYS = 7
-_IDENTIFYING = ("rows.parquet", "accepted.parquet", "blocks", "policies", "previous_ids")
+_IDENTIFYING = ("blocks", "policies", "previous_ids")
 """What holds names, postcodes and ids in a work folder, and is not needed once lives are built."""
 _PREFIX, _RECORD, _FILES = ".kept-", "step.json", "files"
 

@@ -18,8 +18,8 @@ from pipeline.store.manifest import (
     file_hash,
     manifest_bytes,
 )
-from pipeline.store.verification import find_faults
-from pipeline.store.versions import Version, readable_versions, version_folder, version_numbers
+from pipeline.store.verification import version_before
+from pipeline.store.versions import Version, version_folder, version_numbers
 from pipeline.store.work import Work
 from pipeline.tables.records import Rejects
 from pipeline.validation.rejects import all_rejects, rejects_file, write_rejects_by_rule
@@ -39,7 +39,7 @@ def write_version(work: Work) -> None:
         manifest.version = max(version_numbers(study_folder), default=0) + 1
         refuse_if_overtaken(manifest, study_folder)
         target = version_folder(study_folder, manifest.version)
-        page = report_page(Version(work.results, manifest), _previous(study_folder, manifest.flow))
+        page = report_page(Version(work.results, manifest), version_before(study_folder, manifest))
         _write_sealed(work.results / REPORT, page.encode())
         manifest.files = {REPORT: file_hash(work.results / REPORT)}
         _write_sealed(work.results / MANIFEST, manifest_bytes(manifest))
@@ -79,12 +79,6 @@ def _describe(work: Work) -> Manifest:
         warnings=work.warnings(),
         fingerprint=work.notes().get("fingerprint"),
     )
-
-
-def _previous(study_folder: Path, flow: str) -> Version | None:
-    """The version for the report to compare with. A damaged one must not stop the run that would replace it."""
-    alike = (version for version in readable_versions(study_folder) if version.manifest.flow == flow)
-    return next((version for version in alike if not find_faults(version)), None)
 
 
 def _write_sealed(path: Path, content: bytes) -> None:

@@ -1,9 +1,10 @@
 """Checking stored files against their manifests."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from pipeline.errors import InputError
-from pipeline.store.manifest import MANIFEST, file_hash, matches_checksum
+from pipeline.store.manifest import MANIFEST, Manifest, file_hash, matches_checksum
 from pipeline.store.versions import NewerFormatError, Version, open_version, version_folder, version_numbers
 
 
@@ -55,3 +56,14 @@ def verify_versions(study_folder: Path, number: int | None = None) -> dict[str, 
             faults = [f"{MANIFEST} is missing or damaged"]
         found[version_folder(study_folder, own).name] = faults
     return found
+
+
+def version_before(study_folder: Path, manifest: Manifest) -> Version | None:
+    """The one to compare a version with: the latest earlier one of its flow that is undamaged."""
+    for number in reversed(version_numbers(study_folder)):
+        with suppress(InputError):
+            if number < manifest.version:
+                other = open_version(study_folder, number)
+                if other.manifest.flow == manifest.flow and not find_faults(other):
+                    return other
+    return None

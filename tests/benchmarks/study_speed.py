@@ -3,6 +3,7 @@
 It fails if an answer differs from a peer's, and marks each target as met or missed.
 """
 
+import os
 import shutil
 import statistics
 import sys
@@ -14,7 +15,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 from polars import col
-from tests.support.prefect_server import running_server
 
 from flows.steps import EXPOSURE, POLICY_CHECKS
 from pipeline.estimates.stage import estimate_survival
@@ -53,7 +53,12 @@ def time_commands(folder, book):
     for number in range(ROUNDS):
         first.append(run_lifestudy("run", write_settings(folder, f"direct{number}", book), "--direct"))
         again.append(run_lifestudy("run", write_settings(folder, f"direct{number}", book, "Age * sex"), "--direct"))
-    with running_server(folder / "prefect") as variables:
+    os.environ["PREFECT_HOME"] = str(folder / "prefect")
+    os.environ.pop("PREFECT_API_URL", None)
+    from flows.server import prefect_server
+
+    with prefect_server() as url:
+        variables = {"PREFECT_API_URL": url, "PREFECT_HOME": folder / "prefect"}
         for number in range(ROUNDS):
             orchestrated.append(run_lifestudy("run", write_settings(folder, f"prefect{number}", book), **variables))
     return map(middle, (first, again, orchestrated, [run_lifestudy("--help") for _ in range(ROUNDS)]))

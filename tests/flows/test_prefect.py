@@ -1,13 +1,12 @@
 """Prefect's embedded server, which starts and ends with a run. test_serving.py has the runs on a lasting server."""
 
 import json
-import socket
 import subprocess
 import sys
 
 from flows.running import run_and_summarise
 from tests.support.prefect_homes import recorded, running_in, wait_until
-from tests.support.studies import command, environment, lifestudy
+from tests.support.studies import command, environment, free_port, lifestudy
 
 ROW = "1,1950-01-01,F,2015-01-01,2015-12-31,death"
 
@@ -49,11 +48,6 @@ def test_the_embedded_server_ends_with_a_run_that_is_killed(study):
         assert len(running_in(home)) == 2
         run.kill()
     wait_until(lambda: not running_in(home))
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def test_a_server_that_is_down_is_a_plain_error(study):

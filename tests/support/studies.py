@@ -1,6 +1,7 @@
 """Running whole studies from a few lines of text."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -66,6 +67,11 @@ def environment(**changes):
     """This process's environment, without anything that would point Prefect at a server."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_") and k != "DO_NOT_TRACK"}
     return kept | {name: str(value) for name, value in changes.items()}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def command(*arguments):
