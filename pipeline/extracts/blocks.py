@@ -106,7 +106,7 @@ def parse_blocks(blocks: Sequence[Block]) -> tuple[list[Parsed], SummedEvidence]
 def _refuse_countless_levels(block: Block, evidence: SummedEvidence) -> None:
     most = _LEVELS_PER_ROW * sizing.rows_that_fit(block.settings)
     for matter, files in evidence.sums.items():
-        if block.settings.memory_limit and max(map(len, files.values())) > most:
+        if block.settings.memory_limit and matter.startswith("levels") and max(map(len, files.values())) > most:
             raise InputError(
                 f"{block.file.heading.name}: there are too many {matter} to compare within memory_limit. "
                 "Use a column with fewer, or raise the limit."
