@@ -2,6 +2,7 @@
 
 import importlib.util
 import ipaddress
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -23,14 +24,20 @@ _AWAITING_WORKERS_SECONDS = 120
 
 
 @contextmanager
-def on_cluster(work: Work, *, as_tasks: bool) -> Iterator[None]:
-    """Work every part on the settings' scheduler, if they name one: as Prefect tasks, or else as plain calls."""
+def on_cluster(work: Work) -> Iterator[None]:
+    """Work every part on the settings' scheduler, if they name one: within a flow, as Prefect tasks."""
     with ExitStack() as stack:
         if work.settings.extracts and (address := work.settings.dask_scheduler):
+            as_tasks = _is_in_flow()
             client = stack.enter_context(_connect(address, as_tasks))
             _check_workers(client, work, as_tasks)
             stack.enter_context(mapping_with(partial(_map, client, as_tasks)))
         yield
+
+
+def _is_in_flow() -> bool:
+    context = sys.modules.get("prefect.context")
+    return context is not None and context.FlowRunContext.get() is not None
 
 
 def _connect(address: str, as_tasks: bool) -> "Client":

@@ -89,7 +89,7 @@ def run_flow(
         *working, writing = steps
         kept.retain(() if force else [step.name for step in working])
         try:
-            with on_cluster(work, as_tasks=runner is not run_here):
+            with on_cluster(work):
                 _reuse_or_run(working, work, kept, runner)
         except DataCheckError:
             # Mending the data means reading them again, so there is no cause to hold on to names.

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 import polars as pl
 
-from pipeline.errors import InputError, InternalCheckError
+from pipeline.errors import InputError, InternalCheckError, LifestudyError
 from pipeline.extracts.text import TextTable, stacked, trimmed
 
 PIECE_BYTES = 4 << 20
@@ -64,9 +64,10 @@ class Shelf:
             with path.open("wb") as file:
                 file.writelines(chunks)
         except OSError as error:
-            raise InputError(
-                f"{self.folder}: cannot keep a working copy of the input ({error.strerror}). Make room in the store."
-            ) from None
+            # As an OSError it would be taken for a fault in reading the input.
+            raise LifestudyError(
+                f"{self.folder}: cannot keep a working copy of the input ({error.strerror})."
+            ) from error
         return path
 
     def pieces(self, contents: Iterable[tuple[bytes, int]]) -> tuple[Piece, ...]:

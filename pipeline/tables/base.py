@@ -59,6 +59,8 @@ def conform(table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ())
         position = order.index(table._groups_before)
         order[position:position] = own
     frame = frame.select(order).cast({name: spec.dtype.type for name, spec in present.items()})
+    if frame.is_empty():
+        return frame
     key = [name for name in (*table._key, *own) if name in order] if table._key else []
     # Where no two hashes agree the key is unique, and that is far quicker to see.
     schema = pa.DataFrameSchema(present, unique=key if key and sharing(frame.select(key), key).height else None)

@@ -8,9 +8,9 @@ from datetime import date
 import pytest
 
 from flows.artifacts import as_markdown
-from flows.orchestrated import _discreetly
 from flows.running import run_and_summarise, run_past_dates
 from flows.summary import Summary
+from flows.tasks import discreetly
 from pipeline.errors import DataCheckError, InputError, LifestudyError, PublishError, TransientError
 from pipeline.store.versions import open_version, version_numbers
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE, postgres, postgres_server  # noqa: F401
@@ -157,6 +157,6 @@ def test_users_text_in_an_artifact_stays_text():
 
 def test_an_unexpected_error_reaches_prefect_without_its_values():
     with pytest.raises(LifestudyError, match=r"Unexpected ValueError at .*test_unattended\.py") as raised:
-        _discreetly(lambda: int("Quillfeather"))
+        discreetly(lambda: int("Quillfeather"))
     assert "Quillfeather" not in str(raised.value)
     assert raised.value.__context__ is None

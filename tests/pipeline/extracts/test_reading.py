@@ -141,7 +141,7 @@ def test_columns_and_constants_give_fields(study):
             constants = { sex = "M", scheme = "staff", amount = 2.5 }
             statuses = { death = [1] }""",
     )
-    assert version.table("spells").drop("entry_day").rows() == [(1, "M", "staff", 65, 66, True, 2.5)]
+    assert version.table("spells").rows() == [(1, "M", "staff", 65, 66, True, 2.5)]
 
 
 @pytest.mark.parametrize(
