@@ -13,6 +13,7 @@ import typer
 from flows import comparing, modelling, publishing, reporting, serving, storing
 from flows.options import Config, Direct, VersionOption, pairs
 from flows.output import Format, FormatOption, print_frame
+from flows.tuning import tune_process
 from pipeline.errors import InputError, LifestudyError
 
 if TYPE_CHECKING:
@@ -163,6 +164,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 def main() -> None:
     """Run the command, and turn each known fault into a message and its exit status."""
+    tune_process()
     # As an exception, a request to stop clears the work folder and stops the embedded server.
     signal.signal(signal.SIGTERM, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import polars as pl
-from scipy.optimize import brentq
+import scipy
 
 from pipeline.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
@@ -67,7 +67,9 @@ def _uniform_deaths(age: int, deaths: float, risk_set: RiskSet) -> tuple[float, 
     grid = np.array([0, 1 - 1e-12]) if lasted > entries.total + deaths else np.linspace(0, 1 - 1e-12, 41)
     scores = np.array([deaths - odds(q, 1) for q in grid])
     turns = np.flatnonzero((scores[:-1] > 0) & (scores[1:] <= 0))
-    peaks = [float(brentq(lambda q: deaths - odds(q, 1), grid[n], grid[n + 1], xtol=1e-15)) for n in turns]
+    peaks = [
+        float(scipy.optimize.brentq(lambda q: deaths - odds(q, 1), grid[n], grid[n + 1], xtol=1e-15)) for n in turns
+    ]
 
     def log_likelihood(q: float) -> float:
         through = lasted * np.log1p(-q) if lasted else 0

@@ -6,7 +6,7 @@ It maximises Σ (deaths × ln μ - exposure × μ) - smoothing / 2 × Σ (differ
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from pipeline.arrays import Floats
 
@@ -44,7 +44,7 @@ def graduate(deaths: Floats, exposure: Floats, order: int, smoothing: float | No
         return at(np.log(smoothing))
     best = int(np.argmin([loss(value) for value in _LOG_SMOOTHINGS]))
     bounds = _LOG_SMOOTHINGS[[max(best - 1, 0), min(best + 1, _LOG_SMOOTHINGS.size - 1)]]
-    return at(float(minimize_scalar(loss, bounds=(bounds[0], bounds[1]), method="bounded").x))
+    return at(float(scipy.optimize.minimize_scalar(loss, bounds=(bounds[0], bounds[1]), method="bounded").x))
 
 
 def _fit(deaths: Floats, exposure: Floats, basis: Floats, roughness: Floats, smoothing: float) -> Graduated | None:

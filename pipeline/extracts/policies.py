@@ -53,7 +53,7 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
         has_cause=pl.lit("cause" in fields),
         issue_age=issue_age,
         malformed=fields.table.malformed,
-        **fields.table.row_hashes(),
+        row_hash=fields.table.row_hashes(),
         dated=pl.lit(dated),
         has_policy_id=pl.lit("policy_id" in fields),
         has_birth=pl.lit("birth_date" in fields),

@@ -15,7 +15,6 @@ from pipeline.settings.sources import EVERY_FIELD, Source
 from pipeline.wording import suggestion
 
 MISSING_LEVEL = "(missing)"
-ROW_HASHES = ("row_hash_1", "row_hash_2")
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")
 _ALL_THERE_IS = Evidence()
 _BLANK_WORDS = ["null", "na", "n/a", "nan", "nat", "none", "\\n", "."]
@@ -58,10 +57,9 @@ class TextTable:
         columns = self.frame().filter(kept).get_columns()
         return replace(self, columns=columns, rows=self.rows.filter(kept), malformed=self.malformed.filter(kept))
 
-    def row_hashes(self) -> dict[str, pl.Series]:
-        """128 bits that tell apart rows which differ in any column, used or not."""
-        frame = self.frame().with_columns(malformed=self.malformed)
-        return {name: frame.hash_rows(seed) for seed, name in enumerate(ROW_HASHES)}
+    def row_hashes(self) -> pl.Series:
+        """What tells apart rows that differ only in unused columns, or in the spelling of a value."""
+        return self.frame().with_columns(malformed=self.malformed).hash_rows()
 
     def canonical(self) -> bytes:
         """The content, the same in any order of rows."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+import scipy
 from polars import col
-from scipy.cluster.hierarchy import DisjointSet
 
 from pipeline.arrays import Integers
 from pipeline.errors import InputError
@@ -115,7 +115,7 @@ def _faulty_rows(pairs: pl.DataFrame, rows: pl.DataFrame) -> list[str]:
 
 
 def _contradictions(pairs: pl.DataFrame) -> list[str]:
-    lives = DisjointSet([*pairs["policy"], *pairs["other_policy"]])
+    lives = scipy.cluster.hierarchy.DisjointSet([*pairs["policy"], *pairs["other_policy"]])
     together, apart = (
         pairs.filter(decision=decision).select("row", "policy", "other_policy").rows()
         for decision in (MUST_LINK, _MUST_NOT_LINK)

@@ -33,9 +33,9 @@ def keep_holdings(
     held = policies.with_columns(lives.select("matched", "rule")[policies["policy"]])
     place = pl.repeat(None, lives.height, dtype=pl.Int64, eager=True).scatter(held["policy"], np.arange(held.height))
     held = held.with_columns(col("source", "policy_id").gather(place.gather(held["matched"])).name.prefix("matched_"))
-    part.write("holdings", held.drop("policy", "matched"))
+    part.pass_on("holdings", held.drop("policy", "matched"))
     listed = conflicts.sort("policy", "row", "conflict", maintain_order=True)
-    part.write("conflicts", listed.select("life", "source", "policy_id", "row", "conflict"))
+    part.pass_on("conflicts", listed.select("life", "source", "policy_id", "row", "conflict"))
     merges = held.select("rule", "life").drop_nulls("rule")
     by_rule = merges.group_by("rule").agg(merges=pl.len(), lives=col("life").n_unique())
     return by_rule, _policies_per_life(rows, latest_by)
@@ -46,6 +46,8 @@ def write_holdings(work: Work, parts: Sequence[Part], summaries: Sequence[Summar
     map_parts(_add_life_ids, parts)
     gather_result(work, PolicyLives, parts)
     gather_result(work, Conflicts, parts)
+    for part in parts:
+        part.path("holdings").unlink(missing_ok=True)
     merges, bands = (pl.concat(frames) for frames in zip(*summaries, strict=True))
     by_rule = merges.group_by("rule").sum()
     work.write_result(MergesByRule, by_rule.sort("merges", "rule", descending=[True, False]))
@@ -60,7 +62,9 @@ def _add_life_ids(part: Part) -> None:
     for name, table in (("holdings", PolicyLives), ("conflicts", Conflicts)):
         rows = part.read(name)
         rows = rows.with_columns(life_ids_of(part, rows["life"]))
-        part.write_result(table, rows[np.argsort(rows["life_id"].to_numpy(), kind="stable")])
+        # One plain sort of keys that end in the row's place is several times faster than a stable one.
+        keys = np.sort(rows["life_id"].to_numpy() * rows.height + np.arange(rows.height))
+        part.write_result(table, rows[keys % max(rows.height, 1)])
 
 
 def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataFrame:

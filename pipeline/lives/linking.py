@@ -37,6 +37,8 @@ def link_policies(part: Part, gathering: Gathering) -> tuple[pl.DataFrame, pl.Da
     )
     matching = match_lives(rows, part.settings.deduplication, decisions, part.work.folder)
     lives, warnings = settle_particulars(rows, matching.lives)
-    rows = rows.with_columns(lives.select("ambiguous", "life_birth", "life_sex", life="life_id")[rows["policy"]])
-    rows = rows.with_columns(birth=pl.coalesce("life_birth", "birth"), sex=pl.coalesce("life_sex", "sex"))
+    rows = rows.with_columns(lives.select("ambiguous", life="life_id")[rows["policy"]])
+    if lives["life_birth"].count() or lives["life_sex"].count():
+        rows = rows.with_columns(lives.select("life_birth", "life_sex")[rows["policy"]])
+        rows = rows.with_columns(birth=pl.coalesce("life_birth", "birth"), sex=pl.coalesce("life_sex", "sex"))
     return rows, lives, MatchingWarnings(matching.warnings + warnings, matching.idle_rules)

@@ -82,7 +82,7 @@ def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
         amount=amount,
         dated=pl.lit(True),
         malformed=fields.table.malformed,
-        **fields.table.row_hashes(),
+        row_hash=fields.table.row_hashes(),
         has_policy_id=pl.lit("policy_id" in fields),
         has_birth=pl.lit("birth_date" in fields),
         has_sex=pl.lit("sex" in fields),

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
 
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
 from pipeline.lives.rules import Link
 
@@ -17,7 +17,7 @@ def separate(links: Sequence[Link], apart: Sequence[tuple[int, int]]) -> tuple[l
     """
     policies = {policy for link in links for policy in link[:2]}
     apart = [pair for pair in apart if policies.issuperset(pair)]
-    lives = DisjointSet(policies)
+    lives = scipy.cluster.hierarchy.DisjointSet(policies)
     kept: list[Link] = []
     refused: list[tuple[int, int]] = []
 
@@ -27,7 +27,7 @@ def separate(links: Sequence[Link], apart: Sequence[tuple[int, int]]) -> tuple[l
     for _, of_rule in groupby(sorted(links, key=lambda link: (link[2], link)), key=lambda link: link[2]):
         barred = forbidden()
         open_links = [(link, ends) for link in of_rule if (ends := (lives[link[0]], lives[link[1]])) not in barred]
-        reach = DisjointSet(policies)
+        reach = scipy.cluster.hierarchy.DisjointSet(policies)
         for _, ends in open_links:
             reach.merge(*ends)
         rivals: dict[int, set[int]] = defaultdict(set)

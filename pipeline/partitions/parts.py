@@ -46,13 +46,26 @@ class Part:
         frame.write_parquet(draft, compression="lz4", statistics=False)
         draft.replace(self.path(name))
 
+    def pass_on(self, name: str, frame: pl.DataFrame) -> None:
+        """Keep a frame that this same step will read once. Where all the rows fit at once, it stays in memory."""
+        if self.settings.dask_scheduler or self.work.notes()["dealt_by_policy"]:
+            self.write(name, frame)
+        else:
+            self.work.passing[self.path(name)] = frame
+
+    def has(self, name: str) -> bool:
+        """Whether there is such a frame to read."""
+        return self.path(name) in self.work.passing or self.path(name).exists()
+
     def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """A frame kept earlier."""
+        if (frame := self.work.passing.pop(self.path(name), None)) is not None:
+            return frame.select(columns) if columns else frame
         return pl.read_parquet(self.path(name), columns=list(columns) if columns else None, glob=False)
 
     def write_result(self, table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
         """Validate this part's rows of a result table, for `gather_result`."""
-        self.write(f"result_{table._name}", conform(table, frame, groups))
+        self.pass_on(f"result_{table._name}", conform(table, frame, groups))
 
 
 def note_parts(work: Work, kind: Kind, sizes: Iterable[int]) -> list[Part]:
@@ -71,4 +84,9 @@ def gather_result(work: Work, table: type[Table], parts: Sequence[Part]) -> None
     paths = [part.path(f"result_{table._name}") for part in parts]
     target = work.results / f"{table._name}.parquet"
     target.unlink(missing_ok=True)
+    if paths[0] in work.passing:
+        pl.concat(map(work.passing.pop, paths), rechunk=True).write_parquet(target)
+        return
     pl.scan_parquet(paths, glob=False, hive_partitioning=False).sink_parquet(target)
+    for path in paths:
+        path.unlink()

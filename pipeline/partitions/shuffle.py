@@ -16,14 +16,14 @@ def deal(part: Part, name: str, rows: pl.DataFrame, targets: pl.Series, count: i
         rows = rows[np.argsort(targets.to_numpy().astype(np.int16), kind="stable")]
     for target, (size, stop) in enumerate(zip(sizes, sizes.cumsum(), strict=True)):
         if size:
-            part.write(_piece(name, target), rows[stop - size : stop])
+            part.pass_on(_piece(name, target), rows[stop - size : stop])
     return sizes
 
 
 def dealt_to(part: Part, name: str, dealers: Sequence[Part], columns: Sequence[str] | None = None) -> pl.DataFrame:
     """The rows set aside for a part, in the order of the dealers."""
     piece = _piece(name, part.number)
-    pieces = [dealer.read(piece, columns) for dealer in dealers if dealer.path(piece).exists()]
+    pieces = [dealer.read(piece, columns) for dealer in dealers if dealer.has(piece)]
     return pl.concat(pieces, how="diagonal", rechunk=True) if pieces else pl.DataFrame()
 
 

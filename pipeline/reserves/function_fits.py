@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from pipeline.arrays import Floats
 from pipeline.errors import DataCheckError, InputError
@@ -36,7 +36,9 @@ def best_of(misses: Callable[[Floats], Floats], starts: Iterable[Sequence[float]
     inside = [np.clip(start, np.add(floors, 1e-9), LARGEST / 2) for start in starts]
     inside.sort(key=lambda start: float(np.linalg.norm(misses(start))))
     fits = [
-        least_squares(misses, start, bounds=(floors, LARGEST), x_scale="jac", ftol=1e-12, gtol=1e-12, max_nfev=200)
+        scipy.optimize.least_squares(
+            misses, start, bounds=(floors, LARGEST), x_scale="jac", ftol=1e-12, gtol=1e-12, max_nfev=200
+        )
         for start in inside[:_STARTS_TRIED]
     ]
     return np.asarray(min(fits, key=lambda fit: fit.cost).x)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 from scipy.special import exprel
 
 from pipeline.arrays import Booleans, Floats, Integers
@@ -84,7 +84,7 @@ class Expectancies:
         if np.isinf(self.limit) and force * time[-2] <= 1:
             offset[-1] = 1 / force if force else np.inf
         total = offset[:-1] + expectancy / growth
-        pooled = np.minimum(isotonic_regression(total, weights=weight * growth**2).x, offset[-1])
+        pooled = np.minimum(scipy.optimize.isotonic_regression(total, weights=weight * growth**2).x, offset[-1])
         return np.where(pooled == total, expectancy, (pooled - offset[:-1]) * growth)
 
     @cached_property

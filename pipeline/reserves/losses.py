@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
@@ -62,7 +63,7 @@ def _weibull(mean: float, cv: float) -> ExpectancyFunction:
         return float(special.gammaln(1 + 2 * k) - 2 * special.gammaln(1 + k) - np.log1p(cv**2))
 
     # k is the reciprocal of the Weibull shape.
-    k = float(optimize.brentq(miss, 1e-4, 50, xtol=1e-15))
+    k = float(scipy.optimize.brentq(miss, 1e-4, 50, xtol=1e-15))
     log_scale = -float(special.gammaln(1 + k))
 
     def excess(t: Floats) -> Floats:

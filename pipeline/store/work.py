@@ -9,7 +9,7 @@ import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,8 @@ class Work:
 
     configuration: Configuration
     folder: Path
+    passing: dict[Path, pl.DataFrame] = field(default_factory=dict, compare=False, repr=False)
+    """Frames that `Part.pass_on` holds in place of these files."""
 
     @property
     def settings(self) -> Settings:

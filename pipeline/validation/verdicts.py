@@ -6,7 +6,6 @@ import polars as pl
 from polars import col
 
 from pipeline.arrays import sharing
-from pipeline.extracts.text import ROW_HASHES
 from pipeline.partitions.parts import Part
 from pipeline.validation.ranges import rows_of
 
@@ -18,8 +17,8 @@ def with_repeats(rows: pl.DataFrame) -> pl.DataFrame:
     a policy id that differ in birth date or sex.
     """
     numbered = rows.with_row_index("place")
-    alike = sharing(numbered.select("place", "extract", *ROW_HASHES), ROW_HASHES[:1])
-    repeats = alike.filter(~pl.struct("extract", *ROW_HASHES).is_first_distinct())
+    alike = sharing(numbered, ["row_hash"])
+    repeats = alike.filter(~pl.struct(pl.exclude("place", "row")).is_first_distinct())
     named = numbered.select("place", "system", "policy_id", "birth", "sex", "malformed").drop_nulls("policy_id")
     values = (pl.when(~col("malformed")).then(name) for name in ("birth", "sex"))
     varies = pl.any_horizontal((value.min() != value.max()).over("system", "policy_id") for value in values)
@@ -40,7 +39,7 @@ def keep_verdicts(part: Part, rows: pl.DataFrame, added: Sequence[str], breaches
 def checked_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFrame:
     """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
-        return rows_of(part).drop(ROW_HASHES).hstack(part.read("verdicts"))
+        return rows_of(part).drop("row_hash").hstack(part.read("verdicts"))
     added = pl.scan_parquet(part.path("verdicts"), glob=False, hive_partitioning=False).collect_schema()
     frames = [part.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
     frames += [rows_of(part, read)] if (read := [name for name in columns if name not in added]) else []

@@ -13,7 +13,6 @@ import pytest
 from pipeline.errors import LifestudyError, TransientError
 from pipeline.extracts import pieces, stage
 from pipeline.extracts.files import open_input, read_file
-from pipeline.extracts.text import ROW_HASHES
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import mapping_with
 from pipeline.partitions.parts import parts_of
@@ -105,7 +104,7 @@ def test_a_code_that_is_a_name_in_another_block_is_not_quoted(study, read):
 def test_equal_rows_hash_alike_on_the_fast_and_slow_paths(study, read):
     quoted = ROW.replace("Ash", '"Ash"').replace(",,", ',"",')
     study.write("a.csv", HEADER + ROW + quoted + quoted.replace(",", ",  ") + ROW.replace("Ash", "Ash ") + "Elm\n")
-    hashes = read()[0].select(ROW_HASHES).rows()
+    hashes = read()[0].select("row_hash").rows()
     assert [own == hashes[0] for own in hashes] == [True] * 4 + [False]
 
 
