@@ -42,18 +42,20 @@ def comparable(field: str, values: pl.Series, placeholders: Sequence[str]) -> pl
     if is_name:
         folded = given.to_frame().select(_name(pl.first())).to_series()
         folded = folded.set(unusable | is_placeholder(_compact(folded)), None)
-        return values.replace_strict(given, folded, default=None, return_dtype=pl.String)
+        return folded.gather(values.cast(pl.Enum(given)).to_physical())
     # Client ids are a system's own keys, in which case and punctuation may matter.
     return (given if field == "client_id" else compact).set(unusable.fill_null(False), None)
 
 
 def _compact(text: pl.Series) -> pl.Series:
     """Upper-case letters and digits alone. Most values need only their spaces dropped, which is far quicker."""
-    text = text.str.replace_all(" ", "", literal=True)
+    # Any spaces that the first rows do not foretell go with the other characters.
+    if text.head(100).str.contains(" ", literal=True).any():
+        text = text.str.replace_all(" ", "", literal=True)
     others = text.str.contains("[^A-Z0-9]").arg_true()
     if others.is_empty():
         return text
-    return text.scatter(others, text.gather(others).str.to_uppercase().str.replace_all(r"[^\p{L}\p{N}]", ""))
+    return text.clone().scatter(others, text.gather(others).str.to_uppercase().str.replace_all(r"[^\p{L}\p{N}]", ""))
 
 
 def _name(text: pl.Expr) -> pl.Expr:

@@ -120,7 +120,11 @@ def _apply_vetoes(
         return by_name, []
     cluster_of_person = components(joining, person.size)
     cluster, people = cluster_of_person[person], np.bincount(cluster_of_person)
-    several = records.filter(people[cluster[records["policy"].to_numpy()]] > 1)
+    own, has_id = cluster[records["policy"].to_numpy()], records["national_id"].is_not_null().to_numpy()
+    could_be_contested = (np.bincount(own, minlength=people.size) > 2) | (
+        np.bincount(own[has_id], minlength=people.size) > 1
+    )
+    several = records.filter(((people > 1) & could_be_contested)[own])
     numbers = several["policy"].to_numpy()
     several = several.with_columns(person=person[numbers], cluster=cluster[numbers])
     # Two names in a cluster agree, or ids joined them. It takes a third to bridge twins.

@@ -1,10 +1,10 @@
 """One birth date and one sex for each life, where its policies disagree."""
 
-import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.errors import DataCheckError
+from pipeline.settings.lives import MUST_LINK, PROBABILISTIC
 from pipeline.timeline import OLDEST_AGE
 from pipeline.wording import count
 
@@ -18,16 +18,11 @@ def settle_particulars(rows: pl.DataFrame, lives: pl.DataFrame) -> tuple[pl.Data
     The value on the policy with the life's earliest death stands, then that of most policies, then that of the first
     to enter, then the lowest. A birth date is passed over if any policy would start before it, or enter or die too old.
     """
-    policy = rows["policy"].to_numpy()
-    matched = lives["matched"].fill_null(lives["policy"]).to_numpy()[policy]
-    # Every row of a policy has the same birth date and sex, and a life that differs does so along some link.
-    row_of = np.zeros(lives.height, dtype=np.int64)
-    row_of[policy] = np.arange(rows.height)
-    differs = rows.select(
-        pl.any_horizontal(col(field).ne_missing(col(field).gather(row_of[matched])) for field in _WORDS)
-    )
-    life = lives["life_id"].gather(policy)
-    mixed = life.is_in(life.filter(differs.to_series()).implode())
+    # The rules never join policies that differ in these.
+    doubtful = lives.filter(col("rule").is_in([MUST_LINK, PROBABILISTIC]))["life_id"]
+    rows = rows if doubtful.len() else rows.clear()
+    life = lives["life_id"].gather(rows["policy"])
+    mixed = life.is_in(doubtful.implode())
     times = [col(name) if name in rows.columns else pl.lit(None, pl.Int64).alias(name) for name in _TIMES]
     merged = rows.select("policy", "source", "row", "dated", "birth", "sex", *times, life).filter(mixed)
     warnings = []

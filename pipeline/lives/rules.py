@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 from polars import col
 
@@ -110,11 +111,11 @@ def as_links(links: Sequence[Link] = ()) -> pl.DataFrame:
 def exact_links(records: pl.DataFrame, rules: RuleBook, *, every_pair: bool = False) -> pl.DataFrame:
     """Links from each policy to the first that an exact rule matches it with, or else to all of them."""
     link = _to_all if every_pair else _to_first
-    links = [
-        link(records.drop_nulls(rule.keys), list(dict.fromkeys([*PERSON, *rule.keys])), rules.names.index(rule.name))
-        for rule in rules.exact
-    ]
-    return pl.concat([as_links(), *links])
+    links = [as_links()]
+    for rule in rules.exact:
+        keys = list(dict.fromkeys([*PERSON, *rule.keys]))
+        links.append(link(records.select("policy", *keys).drop_nulls(rule.keys), keys, rules.names.index(rule.name)))
+    return pl.concat(links)
 
 
 def name_links(records: pl.DataFrame, rules: RuleBook, limit: int) -> pl.DataFrame:
@@ -122,15 +123,19 @@ def name_links(records: pl.DataFrame, rules: RuleBook, limit: int) -> pl.DataFra
     links = [as_links()]
     if not rules.by_name:
         return links[0]
-    named = sharing(records.drop_nulls(["birth", "postcode", "forename", "surname"]), [*PERSON, "postcode"])
-    named = named.with_row_index("place").select(
-        "policy", "source", "row", "forename", "surname", col("place").min().over(*PERSON, "postcode")
-    )
+    address = [*PERSON, "postcode"]
+    named = records.select("policy", "source", "row", "forename", "surname", *address)
+    named = sharing(named.drop_nulls(["birth", "postcode", "forename", "surname"]), address).with_row_index("place")
+    named = named.select("policy", "source", "row", "forename", "surname", col("place").min().over(address))
     keys = ["place", "forename", "surname"]
     if WHOLE_NAMES in rules.by_name:
-        links.append(_to_first(named, keys, RULE_NAMES.index(WHOLE_NAMES.name)))
-        named = named.filter(col("policy") == col("policy").min().over(keys))
-    spellings = named.unique(["policy", *keys]).filter(pl.len().over("place") > 1)
+        named = named.with_columns(other=col("policy").min().over(keys))
+        links.append(_linked(named, RULE_NAMES.index(WHOLE_NAMES.name)))
+        named = named.filter(col("policy") == col("other")).drop("other")
+    if named["policy"].n_unique() < named.height:
+        named = named.unique(["policy", *keys])
+    place = named["place"].to_numpy()
+    spellings = named.filter(np.bincount(place)[place] > 1)
     for swapped in sorted({rule.swapped for rule in rules.by_name}):
         pairs = _candidates(spellings, swapped, limit)
         for rule in rules.by_name:
@@ -157,16 +162,15 @@ def _agreeing(pairs: pl.DataFrame, field: str, comparison: Comparison) -> pl.Dat
 
 
 def _to_first(records: pl.DataFrame, keys: list[str], rank: int) -> pl.DataFrame:
-    return (
-        sharing(records.select("policy", *keys), keys)
-        .select("policy", other=col("policy").min().over(keys), rank=rank)
-        .filter(col("policy") != col("other"))
-        .cast(pl.Schema(LINK_SCHEMA))
-    )
+    return _linked(sharing(records, keys).with_columns(other=col("policy").min().over(keys)), rank)
+
+
+def _linked(pairs: pl.DataFrame, rank: int) -> pl.DataFrame:
+    return pairs.select("policy", "other", rank=rank).filter(col("policy") != col("other")).cast(pl.Schema(LINK_SCHEMA))
 
 
 def _to_all(records: pl.DataFrame, keys: list[str], rank: int) -> pl.DataFrame:
-    distinct = records.select("policy", *keys).unique()
+    distinct = records.unique()
     return (
         distinct.join(distinct, on=keys, nulls_equal=True)
         .select("policy", other="policy_right", rank=rank)
