@@ -12,17 +12,20 @@ POLICIES = 1_200_000
 
 
 def write_book(path, policies):
-    """Policies of five-sixths as many lives, written a batch at a time."""
+    """Policies of five-sixths as many lives, written a batch at a time. Returns the first batch's true lives."""
+    truth = None
     with path.open("wb") as file:
         for batch, done in enumerate(range(0, policies, POLICIES)):
             lives = round(min(POLICIES, policies - done) / 1.2)
-            rows = simulate_book(Book(lives=lives, seed=batch + 1, start=START, end=END)).drop("true_life")
+            rows = simulate_book(Book(lives=lives, seed=batch + 1, start=START, end=END))
+            truth = truth if batch else rows["true_life"]
             # Ids in no order, as in a real extract: multiplying by a number prime to the modulus repeats none.
             number = (pl.int_range(pl.len()) + 2 * done) * 7_654_321 % 10**10
-            rows.with_columns(
+            rows.drop("true_life").with_columns(
                 policy_id="P" + number.cast(pl.String).str.zfill(10),
                 national_id=col("national_id").str.replace("QQ1", f"QQ{batch + 10}", literal=True),
             ).write_csv(file, include_header=not batch)
+    return truth
 
 
 def write_settings(folder, name, extract, formula="Age + sex", top=""):

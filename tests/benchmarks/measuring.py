@@ -1,7 +1,6 @@
 """The time and peak memory of a process, from outside it."""
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -38,7 +37,7 @@ def measure(arguments, **variables):
     with subprocess.Popen(list(map(str, arguments)), **options) as process:
         printed, lines = [], []
         threads = [
-            threading.Thread(target=_poll, args=(process.pid, samples)),
+            threading.Thread(target=_poll, args=(process.pid, samples, found)),
             threading.Thread(target=lambda: printed.append(process.stdout.read())),
         ]
         for thread in threads:
@@ -48,22 +47,30 @@ def measure(arguments, **variables):
             if stage := re.fullmatch(r"(.+) \(([\d.]+) s\)\n", line):
                 found.stages[stage[1]] = (float(stage[2]), max(samples, default=0) / 1e9)
                 del samples[:-1]
-        _, status, usage = os.wait4(process.pid, 0)
+        status = process.wait()
         found.seconds = time.perf_counter() - started
         for thread in threads:
             thread.join()
     if status:
         sys.exit(f"{arguments} failed:\n{''.join(lines)}")
-    found.peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return found, printed[0]
 
 
-def _poll(pid, samples):
+def _poll(pid, samples, found):
+    """A child's ru_maxrss starts from its parent's, so it cannot serve."""
     with suppress(psutil.Error):
         process = psutil.Process(pid)
         while size := process.memory_info().rss:
             samples.append(size)
+            found.peak = max(found.peak, size / 1e9, _high_water(pid) / 1e9)
             time.sleep(_POLLING_SECONDS)
+
+
+def _high_water(pid):
+    """Linux's own record, which misses no spike between two looks."""
+    with suppress(OSError, TypeError):
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+    return 0
 
 
 def run_lifestudy(*arguments, **variables):
@@ -78,7 +85,7 @@ def run_peer(interpreter, script, *arguments):
 
 
 def print_stages(found):
-    print(f"  {'Start-up and exit':<36}{found.seconds - sum(seconds for seconds, _ in found.stages.values()):7.1f} s")
+    print(f"  {'Start-up and exit':<40}{found.seconds - sum(seconds for seconds, _ in found.stages.values()):7.1f} s")
     for name, (seconds, peak) in found.stages.items():
-        print(f"  {name:<36}{seconds:7.1f} s {peak:6.2f} GB")
-    print(f"  {'In all':<36}{found.seconds:7.1f} s {found.peak:6.2f} GB", flush=True)
+        print(f"  {name:<40}{seconds:7.1f} s {peak:6.2f} GB")
+    print(f"  {'In all':<40}{found.seconds:7.1f} s {found.peak:6.2f} GB", flush=True)
