@@ -162,7 +162,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Run the command, and turn each known fault into a message and its exit status."""
     tune_process()
     # As an exception, a request to stop clears the work folder and stops the embedded server.
@@ -170,7 +170,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="lifestudy")
+        app(arguments, prog_name="lifestudy")
     except LifestudyError as error:
         _fail(str(error), error.exit_status)
     except SystemExit as stop:

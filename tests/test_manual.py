@@ -1,5 +1,9 @@
 import re
+import shlex
 import shutil
+import sqlite3
+from contextlib import closing
+from importlib import metadata
 from textwrap import dedent
 
 import pytest
@@ -52,10 +56,65 @@ def test_the_settings_shown_on_the_results_pages_run_together(study):
         assert version.table(name).height
 
 
+def follow(page, folder):
+    """Do as a page says, and return each command's output and each query's rows.
+
+    The first block of settings is the whole file, and later ones are added to it.
+    """
+    settings, outputs, is_drafted = folder / "study.toml", [], True
+    for kind, block in re.findall(r"```(\w+)\n(.*?)```", (REPOSITORY / page).read_text(encoding="utf-8"), re.S):
+        if kind == "toml":
+            settings.write_text(block if is_drafted else f"{settings.read_text()}\n{block}")
+            is_drafted = False
+        elif kind == "diff":
+            settings.write_text(settings.read_text().replace(*(line[1:] for line in block.splitlines())))
+        elif kind == "sql":
+            with closing(sqlite3.connect(folder / "pricing.db")) as database:
+                outputs.append(database.execute(block).fetchall())
+        else:
+            outputs += [run_line(line, folder) for line in block.splitlines()]
+    return outputs
+
+
+def run_line(line, folder):
+    program, *words = shlex.split(line, comments=True)
+    if program == "lifestudy":
+        done = lifestudy(*words, cwd=folder)
+        assert done.returncode == (4 if "exit status 4" in line else 0), done.stderr
+        return done.stdout
+    if program == "make":
+        # test_prefect.py runs the one, and the other is running this.
+        assert words in (["demo"], ["test"])
+    else:
+        # The Makefile has made this installation in the same way, with every extra.
+        *options, target = words
+        assert [program, *options] == ["pip", "install", "-c", "constraints.txt"]
+        assert set(re.findall(r"\w+", target)) <= set(metadata.metadata("lifestudy").get_all("Provides-Extra"))
+
+
+def test_the_commands_in_the_readme(tmp_path):
+    simulate_book(Book(lives=3000)).write_csv(tmp_path / "policies.csv")
+    *_, rates, published = follow("README.md", tmp_path)
+    assert [line.split()[0] for line in sorted(rates.splitlines()[1:])] == ["F", "M"]
+    assert "pricing.db" in published
+
+
+def test_the_walk_through(tmp_path):
+    outputs = follow("docs/walkthrough.md", tmp_path)
+    (rates,) = (output for output in outputs if isinstance(output, list))
+    first = open_version(tmp_path / "results/annuitants", 1).table("fitted_rates").filter("selected")
+    assert sorted(rates) == sorted(first["sex", "age", "qx"].rows())
+    assert "dropped_period" in outputs[-4]
+    assert "as the committee agreed" in outputs[-2]
+
+
 def test_links_between_pages_lead_somewhere():
     for page in (REPOSITORY / "README.md", *(REPOSITORY / "docs").glob("*.md")):
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name} links to {target}"
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings], page.name
 
 
 def test_the_walk_from_a_loss_run_to_a_hazard_table(tmp_path):

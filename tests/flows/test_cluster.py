@@ -1,50 +1,10 @@
-"""A real Dask scheduler with two worker processes, on loopback."""
+"""A Dask scheduler that cannot be used. test_serving.py has the runs on a real one."""
 
 import pytest
 
 from flows import cluster
-from pipeline.errors import DataCheckError, TransientError
-from pipeline.simulation.book import Book, simulate_book
-from tests.support.dask_cluster import running_cluster
-from tests.support.sameness import assert_same_results
-from tests.support.studies import HEADER, PERIOD, Study, free_port
-
-SETTINGS = f"""
-[study]
-{PERIOD}
-factors = ["region"]
-[[extracts]]
-path = "../book.csv"
-[crude_rates]
-[[models]]
-name = "basic"
-laws = ["gompertz", "makeham_beard", "lognormal"]
-formula = "Age + sex"
-"""
-
-
-@pytest.fixture(scope="module")
-def workers(tmp_path_factory):
-    with running_cluster(tmp_path_factory.mktemp("dask")) as own:
-        yield own
-
-
-def test_a_cluster_gives_one_machines_results_though_a_worker_is_killed(workers, tmp_path):
-    simulate_book(Book(lives=3000, bad_rows=8)).write_csv(tmp_path / "book.csv")
-    alone, together = (Study(tmp_path / name) for name in ("alone", "together"))
-    for study in (alone, together):
-        study.folder.mkdir()
-    top = f'dask_scheduler = "{workers.address}"\npartitions = 4\n'
-    workers.kill_first_to_write("holdings", tmp_path / "killed")
-    divided = together.run_settings(top + SETTINGS)
-    assert len(workers.client.nthreads()) == 1
-    assert_same_results(alone.run_settings(SETTINGS), divided)
-
-    # A fault met on a worker is still the user's own message.
-    rows = "\n".join(f"{number},1950-01-01,F,2015-01-01,,in_force,AB123" for number in range(101))
-    (tmp_path / "book.csv").write_text(f"{HEADER},national_id\n{rows}")
-    with pytest.raises(DataCheckError, match="max_policies_per_life"):
-        together.run_settings(f'{top}[study]\n{PERIOD}\n[[extracts]]\npath = "../book.csv"')
+from pipeline.errors import TransientError
+from tests.support.studies import HEADER, free_port
 
 
 def test_a_scheduler_that_is_down_is_worth_a_retry(study, monkeypatch):

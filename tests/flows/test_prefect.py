@@ -6,7 +6,7 @@ import sys
 
 from flows.running import run_and_summarise
 from tests.support.prefect_homes import recorded, running_in, wait_until
-from tests.support.studies import command, environment, free_port, lifestudy
+from tests.support.studies import REPOSITORY, command, environment, free_port, lifestudy
 
 ROW = "1,1950-01-01,F,2015-01-01,2015-12-31,death"
 
@@ -16,8 +16,10 @@ def table_hashes(version):
 
 
 def test_the_demo_on_a_first_embedded_server_equals_a_direct_run(tmp_path):
-    home, demo = tmp_path / "home", tmp_path / "demo"
-    done = lifestudy("demo", demo, PREFECT_HOME=home)
+    home, demo = tmp_path / "home", tmp_path / "lifestudy-demo"
+    # The README's `make demo`, on the installation that is running the tests.
+    make = ["make", "-f", REPOSITORY / "Makefile", "-o", f"{sys.prefix}/installed", "demo", f"VENV={sys.prefix}"]
+    done = subprocess.run(make, capture_output=True, text=True, cwd=tmp_path, env=environment(PREFECT_HOME=home))
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
     assert "Error" not in done.stderr

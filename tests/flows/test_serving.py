@@ -14,9 +14,11 @@ import pytest
 
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.versions import open_version, version_numbers
+from tests.support.dask_cluster import running_cluster
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE, Database, postgres_server  # noqa: F401
 from tests.support.prefect_homes import recorded, running_in, wait_until
-from tests.support.studies import HEADER, PERIOD, Study, command, environment
+from tests.support.sameness import assert_same_results
+from tests.support.studies import HEADER, PERIOD, Study, command, environment, lifestudy
 
 PERSON = {"forename": "Perpetua", "surname": "Quillfeather", "postcode": "ZX81 9QL", "national_id": "QW738291C"}
 SECRETS = [*PERSON.values(), "ZX819QL", PASSWORD, PASSWORD.partition(":")[0]]
@@ -111,7 +113,8 @@ def test_a_run_on_a_configured_server_retries_and_then_fails_on_bad_data(served,
     assert run["state_type"] == "FAILED"
     wait_until(lambda: served.tasks_of(run, "FAILED") == {"hash_inputs", "validate_policies"})
     assert sum(task["name"].startswith("validate") for task in served.of_run("task_runs", run)) == 1
-    assert "unknown_status" in served.of_run("artifacts", run)[0]["data"]
+    (summary,) = (own for own in served.of_run("artifacts", run) if own["type"] == "markdown")
+    assert "unknown_status" in summary["data"]
     served.assert_nothing_personal(study, printed)
 
 
@@ -135,6 +138,32 @@ def test_runs_missed_while_down_are_made_up_in_order_with_their_own_dates(served
     ]
     assert f"reserves_{this_year - 1}.csv: cannot read" in log.read_text()
     assert open_version(study.store).table("gauntlet")["hazard"].to_list() == pytest.approx([0.25, 0.25])
+
+
+def test_a_cluster_gives_one_machines_results_though_a_worker_is_killed(served, study):
+    simulate_book(Book(lives=3000, bad_rows=8)).write_csv(study.folder / "book.csv")
+    settings = f"""
+        extracts = [{{ path = "book.csv" }}]
+        models = [{{ name = "basic", laws = ["gompertz", "makeham_beard"], formula = "Age + sex" }}]
+        [study]\n{PERIOD}\nfactors = ["region"]
+    """
+    alone = study.run_settings(f'store = "alone"{settings}')
+    home = study.folder / "client"
+    with running_cluster(study.folder, PREFECT_HOME=home) as cluster:
+        study.configure(f'dask_scheduler = "{cluster.address}"\npartitions = 3{settings}')
+        cluster.kill_first_to_write("holdings", study.folder / "killed")
+        done = lifestudy("run", study.file, PREFECT_API_URL=served.url, PREFECT_HOME=home)
+        assert done.returncode == 0, done.stderr
+        assert len(cluster.client.nthreads()) == 1
+        assert_same_results(alone, open_version(study.store))
+        (run,) = served.runs_of(study)
+        wait_until(lambda: {"merge_part", "expose_part"} <= served.tasks_of(run, "COMPLETED"))
+
+        # Without Prefect too. A fault met on a worker is still the user's own message.
+        rows = "\n".join(f"{number},1950-01-01,F,2015-01-01,,in_force,AB123,east" for number in range(101))
+        study.write("book.csv", f"{HEADER},national_id,region\n{rows}")
+        done = lifestudy("run", study.file, "--direct")
+        assert (done.returncode, "max_policies_per_life" in done.stderr) == (3, True)
 
 
 def test_a_served_study_fires_on_schedule_and_psql_reads_its_rates(served):

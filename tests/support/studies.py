@@ -1,12 +1,16 @@
 """Running whole studies from a few lines of text."""
 
+import io
 import os
+import signal
 import socket
 import subprocess
 import sys
+from contextlib import ExitStack, chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 from textwrap import dedent
 
+from flows.cli import main
 from flows.steps import run_or_reuse
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
@@ -79,7 +83,19 @@ def command(*arguments):
 
 
 def lifestudy(*arguments, cwd=None, **variables):
-    """Run the command in a process of its own."""
-    return subprocess.run(
-        command(*arguments), capture_output=True, text=True, cwd=cwd, env=environment(**variables), timeout=500
-    )
+    """Run the command. It gets a process of its own only if it needs one, as starting that takes two seconds."""
+    words = list(map(str, arguments))
+    if variables or (words[0] in ("run", "demo", "backfill", "serve") and "--direct" not in words):
+        return subprocess.run(
+            command(*words), capture_output=True, text=True, cwd=cwd, env=environment(**variables), timeout=500
+        )
+    printed, status = [io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2)], 0
+    with ExitStack() as stack:
+        for context in (chdir(cwd or "."), redirect_stdout(printed[0]), redirect_stderr(printed[1])):
+            stack.enter_context(context)
+        stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        try:
+            main(words)
+        except SystemExit as stop:
+            status = stop.code
+    return subprocess.CompletedProcess(words, status, *(stream.buffer.getvalue().decode() for stream in printed))
