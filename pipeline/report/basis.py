@@ -78,6 +78,8 @@ def _conventions(results: Results) -> Iterator[tuple[str, str]]:
         ages = results.age_title.removesuffix(" (years)")
         yield "Ages", f"{ages} in exposure, crude rates and A/E. Kaplan-Meier curves and models use exact age."
         unit = "A life is exposed on the union of its policies' cover, and dies once, on its earliest date of death."
+        if results.settings["deduplication"]["method"] == "none":
+            unit += " No matching rule was applied, so someone with several policies may count as several lives."
         yield "Unit", unit if results.lives == "lives" else "Each policy is studied on its own, not merged into a life."
         yield "Exposure", "Central: the age gained under observation, from entry. A gap in cover is not exposure."
     if results.bases:

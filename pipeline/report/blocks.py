@@ -34,11 +34,6 @@ class Block:
         return set(self.when)
 
     @property
-    def captioned(self) -> set[str]:
-        """The selectors whose choices stand beside a chart's title."""
-        return self.selectors
-
-    @property
     def is_shown_first(self) -> bool:
         return all(0 in places for places in self.when.values())
 
@@ -156,23 +151,19 @@ class Chart(Block):
     y: Axis
     series: Sequence[Series]
     beneath: Axis | None = None
-    names_its_groups: bool = False
-    """True where the legend says whose curves are drawn, as they may not be just those of the chosen group."""
+    subjects: Sequence[str] = ()
+    """For each choice of group, whose experience is drawn, where that may not be just the group's."""
 
     def __bool__(self) -> bool:
         return any(len(series.x) for series in self.series)
 
     @property
     def selectors(self) -> set[str]:
-        return {*self.when, *(name for series in self.series for name in series.when)}
-
-    @property
-    def captioned(self) -> set[str]:
-        return self.selectors - {"group"} if self.names_its_groups else self.selectors
+        return {*self.when, *["group"] * bool(self.subjects), *(name for own in self.series for name in own.when)}
 
     def data(self) -> dict[str, Any]:
         axes = {name: axis._asdict() for name in ("x", "y", "beneath") if (axis := getattr(self, name))}
-        return axes | {"series": [series.data() for series in self.series if len(series.x)]}
+        return axes | {"subjects": self.subjects, "series": [own.data() for own in self.series if len(own.x)]}
 
 
 @dataclass(frozen=True, kw_only=True)

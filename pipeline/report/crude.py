@@ -1,5 +1,7 @@
 """Charts of crude rates: by age with the fitted curves, by policy year, and male over female."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 from polars import col
@@ -8,7 +10,7 @@ from scipy.special import betaincinv
 from pipeline.estimates.poisson import poisson_limits
 from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
-from pipeline.report.fitted import FittedHazards
+from pipeline.report.fitted import FittedHazards, fitted_by_duration
 from pipeline.report.results import Levels, Results, split, totals, within
 
 HAZARD = Axis("Hazard (per year, log scale)", "log")
@@ -46,10 +48,10 @@ def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
         ]
         series += _graduations(results, levels, {"group": [group]})
     note = f"{results.deaths} over central exposure, with 95% Poisson limits. Ages with none lie at the foot."
-    if results.fits:
+    if any("fit" in own.when for own in series):
         note += " The fit is weighted at each age by the group's own mix of risk factors."
-        if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
-            note += " It is not drawn if it is of one cause, by duration, or needs a mix that is not stored."
+    if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
+        note += " A fit has no line here if it is of one cause, by duration, or needs a mix that is not stored."
     return Chart(
         title="Crude and fitted hazard" if any(own.mark != "points" for own in series) else "Crude hazard",
         note=note,
@@ -61,61 +63,72 @@ def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
 
 def hazard_by_duration(results: Results) -> Chart | None:
     """Where the exposure is split by policy year."""
-    if "duration" not in results.table("exposure").columns:
+    if "duration" not in results.table("exposure").columns or not _has_deaths(results):
         return None
     years = results.study["select_years"]
-    pooling = f" Year {years + 1} includes all later years." if years else ""
+    series = [
+        _crude(results, levels, "duration", "Crude", {"group": [group]}) for group, levels in enumerate(results.groups)
+    ]
+    series += [
+        Series(results.fits[fit].label, "line", series[0].x, rates, colour=1, when={"group": [0], "fit": [fit]})
+        for fit, rates in fitted_by_duration(results).items()
+    ]
+    if years:
+        series = [replace(own, x=pl.Series([f"{year}" + "+" * (year > years) for year in own.x])) for own in series]
     return Chart(
         title="Crude hazard by policy year",
-        note="All ages together, so it also reflects ageing." + pooling,
-        x=Axis("Policy year", "whole"),
+        note="All ages together, so it also reflects ageing. Bars are 95% Poisson limits.",
+        x=Axis("Policy year", "category" if years else "whole"),
         y=Axis("Hazard (per year)"),
-        series=[
-            _crude(results, levels, "duration", "Crude", {"group": [group]})
-            for group, levels in enumerate(results.groups if _has_deaths(results) else ())
-        ],
+        series=series,
     )
 
 
 def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
-    """With exact limits: given an age's deaths, the men's share of them is binomial."""
+    """Within each group. Under a group that is one sex, it is of all lives."""
     if len(results.levels.get("sex", ())) < 2:
         return None
-    men, women = (_totals(results, {"sex": sex}, "age").filter(col("deaths") > 0) for sex in "MF")
+    whole = [group for group, levels in enumerate(results.groups) if set(levels) <= {"sex"}]
+    series = _sex_ratios(results, fitted, {}, {"group": whole})
+    for group, levels in enumerate(results.groups):
+        series += [] if group in whole else _sex_ratios(results, fitted, levels, {"group": [group]})
+    return Chart(
+        title="Male over female hazard",
+        note=f"With exact 95% limits, at ages where both sexes have {results.deaths.lower()}.",
+        x=Axis(results.age_title, "whole"),
+        y=Axis("Ratio (log scale)", "log", 1),
+        series=series,
+        subjects=[cell_name(levels | {"sex": None}, results.everyone) for levels in map(dict, results.groups)],
+    )
+
+
+def _sex_ratios(results: Results, fitted: FittedHazards, levels: Levels, when: When) -> list[Series]:
+    """With exact limits: given an age's deaths, the men's share of them is binomial."""
+    sexes = [{**levels, "sex": sex} for sex in "MF"]
+    men, women = (results.experience(own, "age").filter(col("deaths") > 0) for own in sexes)
     both = men.join(women, "age", suffix="_women", maintain_order="left")
     if both.is_empty():
-        return None
+        return []
     male, female = both["deaths"].to_numpy(), both["deaths_women"].to_numpy()
     scale = (both["central_exposure_women"] / both["central_exposure"]).to_numpy()
     shares = male / (male + female), betaincinv(male, female + 1, 0.025), betaincinv(male + 1, female, 0.975)
     ratio, lower, upper = (share / (1 - share) * scale for share in shares)
-    series = [Series("Crude", "points", both["age"], ratio, lower, upper, more={"Men": male, "Women": female})]
-    of_men, of_women = fitted.of({"sex": "M"}), fitted.of({"sex": "F"})
-    with np.errstate(all="ignore"):
-        series += [
-            Series(results.fits[n].label, "line", fitted.ages, of_men[n] / of_women[n], colour=1, when={"fit": [n]})
-            for n in of_men
-            if n in of_women
-        ]
-    return Chart(
-        title="Male over female hazard",
-        note=f"{results.everyone}, with exact 95% limits, at ages where both sexes have {results.deaths.lower()}.",
-        x=Axis(results.age_title, "whole"),
-        y=Axis("Ratio (log scale)", "log", 1),
-        series=series,
-    )
+    counts = {f"{results.deaths}, male": male, f"{results.deaths}, female": female}
+    series = [Series("Crude", "points", both["age"], ratio, lower, upper, when=when, more=counts)]
+    of_men, of_women = map(fitted.of, sexes)
+    for fit in sorted(of_men.keys() & of_women.keys()):
+        with np.errstate(all="ignore"):
+            line = of_men[fit] / of_women[fit]
+        series.append(Series(results.fits[fit].label, "line", fitted.ages, line, colour=1, when={**when, "fit": [fit]}))
+    return series
 
 
 def _has_deaths(results: Results) -> bool:
     return bool(results.table("exposure")["deaths"].sum())
 
 
-def _totals(results: Results, levels: Levels, by: str) -> pl.DataFrame:
-    return totals(within(results.table("exposure").select(*levels, by, "deaths", "central_exposure"), levels), [by])
-
-
 def _crude(results: Results, levels: Levels, by: str, name: str, when: When, colour: int = 0) -> Series:
-    sums = _totals(results, levels, by)
+    sums = results.experience(levels, by)
     deaths, years = sums["deaths"].to_numpy().astype(np.float64), sums["central_exposure"].to_numpy()
     lower, upper = poisson_limits(deaths)
     more = {results.deaths: deaths, "Exposure (years)": years}
@@ -139,5 +152,5 @@ def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
 
 
 def _exposure_at(results: Results, levels: Levels, ages: pl.Series) -> float:
-    cells = within(results.table("exposure"), levels).filter(col("age").is_in(ages.implode()))
+    cells = results.experience(levels, "age").filter(col("age").is_in(ages.implode()))
     return float(cells["central_exposure"].sum())

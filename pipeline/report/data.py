@@ -1,5 +1,6 @@
 """The section on the data: what was read, what was set aside, and where the exposure lies."""
 
+import re
 from collections.abc import Iterator
 
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Notes, Section, Series
@@ -7,6 +8,8 @@ from pipeline.report.figures import fixed, text, unless_zero, whole, words
 from pipeline.report.results import Results, totals
 from pipeline.validation.policy_rules import POLICY_RULES
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
+
+_POLICY_WORDS = {"Deaths": "Exits", "Lives": "Policies", "lives": "policies", "life's": "policy's"}
 
 
 def data_section(results: Results) -> Section:
@@ -27,6 +30,15 @@ def data_section(results: Results) -> Section:
 def _reconciliation(results: Results, table: str) -> Grid:
     rows = results.rows(table)
     is_reserves = table != "reconciliation" or results.manifest.flow == "reserve_refresh"
+    for row in rows:
+        row["step"], row["description"] = words(row["step"]), row["description"].replace("`", "")
+    rows = [rows[0] | {"description": None}, *rows[1:]] if rows else []
+    if not is_reserves and results.lives != "lives":
+        rows = [
+            row | {key: _by_policy(row[key]) for key in ("step", "description")}
+            for row in rows
+            if row["step"] != "Lives"
+        ]
     return Grid(
         title="From rows to knots" if is_reserves else f"From rows to {results.lives}",
         wide=True,
@@ -40,6 +52,11 @@ def _reconciliation(results: Results, table: str) -> Grid:
             Column("Left", "deaths", whole, results.deaths),
         ],
     )
+
+
+def _by_policy(phrase: str | None) -> str | None:
+    """The stored steps speak of lives and deaths, whatever the decrement."""
+    return phrase and re.sub("|".join(_POLICY_WORDS), lambda found: _POLICY_WORDS[found[0]], phrase)
 
 
 def _rejects(results: Results) -> Grid:

@@ -17,7 +17,7 @@ from pipeline.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.exposure.bases import opening_age
 from pipeline.fitting.formula import parse_formula, variables_of
-from pipeline.report.results import Levels, Results, split, within
+from pipeline.report.results import Levels, Results, split, totals
 from pipeline.settings.study import Study
 
 _KEY, _PLACE = "^key", "^place"
@@ -31,6 +31,7 @@ class FittedHazards:
         self._exposure = results.table("exposure").select(
             "age", "year", "sex", *results.study["factors"], "deaths", "central_exposure"
         )
+        self._years = self._exposure["central_exposure"].to_numpy()
         first, last = self._exposure.select(first=pl.min("age"), last=pl.max("age")).row(0)
         self.ages = np.arange(first, last + 1)
         study = Study.model_construct(**results.study)
@@ -44,9 +45,10 @@ class FittedHazards:
         """For each fit that can be compared, by its place: the hazard at each of `ages`, NaN where it has none."""
         if (name := tuple(levels.items())) not in self._known:
             found: dict[int, Floats] = {}
-            for cells, key_ages, hazards in self._models:
-                own = within(cells, levels)
-                weights = np.bincount(own[_KEY].to_numpy(), own["central_exposure"].to_numpy(), key_ages.size)
+            rows = self._rows(levels) if self._models else slice(0)
+            years = self._years[rows]
+            for keys, key_ages, hazards in self._models:
+                weights = np.bincount(keys[rows], years, key_ages.size)
                 used = weights > 0
                 at, weights = key_ages[used], weights[used]
                 found |= {place: self._mean(at, weights * rates[used], weights) for place, rates in hazards.items()}
@@ -63,11 +65,17 @@ class FittedHazards:
         edges = np.append(self.ages, self.ages[-1] + 1) + self.opening
         ages = np.concatenate([[start], edges[(edges > start) & (edges < stop)], [stop]])
         year = np.clip(np.searchsorted(edges, ages[:-1], "right") - 1, 0, self.ages.size - 1)
-        observed = np.isin(self.ages[year], within(self._exposure, levels)["age"].unique().to_numpy())
+        observed = np.isin(self.ages[year], self._results.experience(levels, "age")["age"].to_numpy())
         return {
             place: (ages, height * np.exp(-np.append(0, np.cumsum(np.where(observed, rates[year], 0) * np.diff(ages)))))
             for place, rates in self.of(levels).items()
         }
+
+    def _rows(self, levels: Levels) -> Integers | slice:
+        if not levels:
+            return slice(None)
+        is_own = pl.all_horizontal(col(name).eq_missing(level) for name, level in levels.items())
+        return self._exposure.select(is_own.arg_true()).to_series().to_numpy().astype(np.int64)
 
     def _mean(self, ages: Integers, expected: Floats, exposure: ArrayLike) -> Floats:
         sums = [np.bincount(ages - self.ages[0], values, self.ages.size) for values in (expected, exposure)]
@@ -87,8 +95,7 @@ class FittedHazards:
         if self._results.study["age_basis"] != "last" or not self._whole_models:
             return {}
         by_age = split(self._results.table("model_residuals").filter(dimension="age"), ["model", "law"])
-        ages, years = (self._exposure[name].to_numpy() for name in ("age", "central_exposure"))
-        exposure, found = np.bincount(ages - self.ages[0], years), {}
+        exposure, found = np.bincount(self._exposure["age"].to_numpy() - self.ages[0], self._years), {}
         for model, places in self._whole_models:
             for law, place in places.items():
                 if (rows := by_age.get((model["name"], law))) is None:
@@ -98,8 +105,8 @@ class FittedHazards:
         return found
 
     @cached_property
-    def _models(self) -> list[tuple[pl.DataFrame, Integers, dict[int, Floats]]]:
-        """For each model whose variables the exposure has: the exposure with a key, each key's age and hazards."""
+    def _models(self) -> list[tuple[Integers, Integers, dict[int, Floats]]]:
+        """For each model whose variables the exposure has: each cell's key, and each key's age and hazards."""
         models, known = [], {"sex", "year", *self._results.study["factors"]}
         for model, places in self._whole_models if self._is_aligned else ():
             variables = variables_of(parse_formula(model["formula"]))
@@ -109,10 +116,10 @@ class FittedHazards:
 
     def _keyed(
         self, model: Mapping[str, Any], variables: list[str], places: Mapping[str, int]
-    ) -> tuple[pl.DataFrame, Integers, dict[int, Floats]]:
+    ) -> tuple[Integers, Integers, dict[int, Floats]]:
         on = [*variables, "age"]
         keys = self._exposure.group_by(on).agg(pl.sum("deaths")).sort(on).with_row_index(_KEY)
-        cells = self._exposure.join(keys.drop("deaths"), on, nulls_equal=True, maintain_order="left")
+        cells = self._exposure.select(on).join(keys.drop("deaths"), on, nulls_equal=True, maintain_order="left")
         # A year that starts on a birthday has its own q. One that straddles a birthday has the force on that day.
         force = col("hazard") if self.opening % 1 else -(-col("qx")).log1p()
         numbers = [col(name).cast(pl.Float64) for name in model["numeric"]]
@@ -132,4 +139,25 @@ class FittedHazards:
         hazards = {place: np.where(deathless.to_series().to_numpy(), 0.0, np.nan) for place in places.values()}
         for (place,), own in split(matched, [_PLACE]).items():
             hazards[place][own[_KEY].to_numpy()] = own["hazard"].to_numpy()
-        return cells, keys["age"].to_numpy(), hazards
+        return cells[_KEY].to_numpy(), keys["age"].to_numpy(), hazards
+
+
+def fitted_by_duration(results: Results) -> dict[int, Floats]:
+    """For each fit by duration, by its place: all lives' expected deaths over their exposure in each policy year.
+
+    A fit counts years from first entry, which need not be policy years. They are taken to be so only if both put
+    the same number of deaths in every year.
+    """
+    crude, found = results.experience({}, "duration"), {}
+    for place, fit in enumerate(results.fits):
+        model = results.model_of(fit.model)
+        if model["axis"] != "duration" or model["name"] != fit.model:
+            continue
+        rows = results.table("model_residuals").filter(model=fit.model, law=fit.law, dimension="duration")
+        year = col("level").cast(pl.Int64) + 1
+        if years := results.study["select_years"]:
+            year = year.clip(upper_bound=years + 1)
+        sums = totals(rows.with_columns(duration=year), ["duration"])
+        if sums["duration", "deaths"].rows() == crude["duration", "deaths"].rows():
+            found[place] = (sums["expected_deaths"] / crude["central_exposure"]).to_numpy()
+    return found

@@ -1,14 +1,14 @@
 """The headline figures of a version, and how they and their causes differ from the version before."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 from polars import col
 
 from pipeline.errors import InputError
 from pipeline.report.basis import flat_settings
-from pipeline.report.figures import between, cell_name, fixed, law_name, percent, text, whole, words
-from pipeline.report.ratios import confidence
+from pipeline.report.figures import MISSING, between, cell_name, fixed, law_name, percent, text, whole, words
+from pipeline.report.ratios import amounts_name, confidence, outside
 from pipeline.report.reserves import IS_REPAIRED
 from pipeline.report.results import Results
 from pipeline.reserves.movement import gauntlet_movement
@@ -26,6 +26,7 @@ class Headline(NamedTuple):
     detail: str = ""
     subject: str = ""
     """The basis or model, where there could be several."""
+    cautions: Sequence[str] = ()
 
     @property
     def name(self) -> str:
@@ -33,20 +34,23 @@ class Headline(NamedTuple):
 
     @property
     def written(self) -> str:
-        return _FORMS[self.kind](self.value)
+        return MISSING if self.value is None else _FORMS[self.kind](self.value)
 
     def change_from(self, earlier: "Headline") -> str:
-        if self.kind == "name" or None in (self.value, earlier.value):
+        if None in (self.value, earlier.value):
+            return "gone" if self.value is None else "new"
+        if self.kind == "name":
             return "changed"
-        if self.kind == "ratio":
-            return f"{fixed(1, '+')(100 * (self.value - earlier.value))} points"
-        return fixed(2 if self.kind == "rate" else 0, "+")(self.value - earlier.value)
+        # Of the figures as written, so that the row adds up.
+        places, scale = {"count": (0, 1), "rate": (2, 1), "ratio": (1, 100)}[self.kind]
+        change = round(self.value * scale, places) - round(earlier.value * scale, places)
+        return fixed(places, "+")(change) + " points" * (self.kind == "ratio")
 
 
 def headlines(results: Results) -> list[Headline]:
     """Those of the study, or else of the linking or the reserves."""
     if results.has("exposure"):
-        return [*_study(results), *_ratios(results), *_laws(results)]
+        return [*_study(results), *_ratios(results), *_laws(results), *_closures(results)]
     return list(_reserves(results) if results.has("gauntlet") else _links(results))
 
 
@@ -61,10 +65,24 @@ def _study(results: Results) -> Iterator[Headline]:
 
 def _ratios(results: Results) -> Iterator[Headline]:
     for row in results.rows("actual_expected_summary", grouping="all"):
+        left_out, _ = outside(results, row["basis"], {})
         for suffix, weight in (("", results.lives), ("_amount", "amounts")):
             if row.get(f"ratio{suffix}") is not None:
-                limits = f"{between(percent)((row[f'lower{suffix}'], row[f'upper{suffix}']))} ({confidence(results)})"
-                yield Headline(f"A/E by {weight}", row[f"ratio{suffix}"], "ratio", limits, f"on {row['basis']}")
+                detail = f"{between(percent)((row[f'lower{suffix}'], row[f'upper{suffix}']))} ({confidence(results)})"
+                cautions = [amounts_name(results)] * bool(suffix and results.study["amount_cap"])
+                cautions += [f"without {left_out:,} of the {results.deaths.lower()}"] * bool(left_out)
+                yield Headline(
+                    f"A/E by {weight}", row[f"ratio{suffix}"], "ratio", detail, f"on {row['basis']}", cautions
+                )
+
+
+def _closures(results: Results) -> Iterator[Headline]:
+    steps = results.rows("reserve_experience")
+    if implied := sum(step["implied_closures"] for step in steps):
+        short, long = (sum(step["finding"] == finding for step in steps) for finding in ("too_short", "too_long"))
+        cautions = [f"{n:,} too {what}" for n, what in ((short, "short"), (long, "long")) if n]
+        ratio = sum(step["closures"] for step in steps) / implied
+        yield Headline("A/E on reserves", ratio, "ratio", f"over {count(len(steps), 'step')}", cautions=cautions)
 
 
 def _laws(results: Results) -> Iterator[Headline]:
@@ -72,12 +90,17 @@ def _laws(results: Results) -> Iterator[Headline]:
     for model in dict.fromkeys(fit["model"] for fit in fits):
         own = [fit for fit in fits if fit["model"] == model]
         chosen, detail = next((fit for fit in own if fit["selected"]), None), "see the warnings"
+        cautions = []
         if chosen:
-            rank = 1 + sum(fit["aic"] is not None and fit["aic"] < chosen["aic"] for fit in own)
-            detail = f"lowest AIC of {len(own)}" if rank == 1 else f"ranks {rank} of {len(own)} by AIC"
-            detail = detail if len(own) > 1 else "the only law fitted"
+            aics = [fit["aic"] for fit in own if fit["aic"] is not None]
+            rank = 1 + sum(aic < chosen["aic"] for aic in aics)
+            detail = f"lowest AIC of {len(aics)}" if rank == 1 else f"ranks {rank} of {len(aics)} by AIC"
+            detail = detail if len(aics) > 1 else "the only law fitted"
+            # The best of the laws tried may still be a poor one.
+            tests = results.rows("model_tests", model=model, law=chosen["law"], test="chi_square")
+            cautions = ["fails the χ² test at 5%" for test in tests if test["p_value"] < 0.05]
         yield Headline(
-            "Selected law", law_name(chosen["law"]) if chosen else "None", "name", detail, f"in model {model}"
+            "Selected law", law_name(chosen["law"]) if chosen else "None", "name", detail, f"in model {model}", cautions
         )
 
 
@@ -113,9 +136,14 @@ def changes(results: Results, previous: Results) -> tuple[list[tuple[Headline, H
         causes += _movement(results, previous)
     except InputError:
         return [], [*causes, "Its figures cannot be compared, as a file of one version is missing or damaged."]
-    pairs = [(earlier[now.name], now) for now in headlines(results) if now.name in earlier]
+    latest = {headline.name: headline for headline in headlines(results)}
+    # A figure that only one version has, as when a basis is renamed, is set beside a blank.
+    pairs = [
+        (earlier.get(name, own._replace(value=None)), latest.get(name, own._replace(value=None)))
+        for name, own in (latest | earlier).items()
+    ]
     moved = [(then, now) for then, now in pairs if then.written != now.written]
-    return moved, ["No headline figure moved."] * bool(pairs and not moved) + causes
+    return moved, ["No headline figure moved."] * (not moved) + causes
 
 
 def _causes(results: Results, previous: Results) -> Iterator[str]:
@@ -143,12 +171,21 @@ def _movement(results: Results, previous: Results) -> list[str]:
     scales = {own.table("gauntlet")["scale"][0] for own in (results, previous)}
     if len(scales) > 1 or set(by) != set(previous.settings["reserves"]["by"]):
         return ["The reserve hazards cannot be compared, as their groups or scales differ."]
-    moved = gauntlet_movement(results.version, previous.version).filter(col("hazard_change").abs() >= 0.0005)
+    steps = gauntlet_movement(results.version, previous.version)
+    kinds = {
+        "moved up from zero": (col("previous_hazard") == 0) & (col("hazard") > 0),
+        "had no earlier hazard": col("previous_hazard").is_null(),
+    }
+    others = [f"{count(n, 'reserve step')} {what}." for what, own in kinds.items() if (n := steps.filter(own).height)]
+    if gone := steps["hazard"].null_count():
+        others.append(f"{count(gone, 'reserve group')} went.")
+    moved = steps.filter(col("hazard_change").abs() >= 0.0005)
     if moved.is_empty():
-        return []
+        return others
     most = moved.sort(col("hazard_change").abs(), descending=True, maintain_order=True).row(0, named=True)
     group = f" for {cell_name({name: most[name] for name in by})}" * bool(by)
     return [
         f"{count(moved.height, 'reserve hazard')} moved, the most by {fixed(1, '+')(100 * most['hazard_change'])}% "
-        f"at {most['start']:,.6g}{group}."
+        f"at {most['start']:,.6g}{group}.",
+        *others,
     ]

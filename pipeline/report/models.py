@@ -8,25 +8,28 @@ import polars as pl
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Section, Series
 from pipeline.report.figures import cell_name, coefficient, fixed, law_name, p_value, significant, whole, words
 from pipeline.report.results import Results, split
-from pipeline.report.values import value_grids
+from pipeline.report.values import expectancy_grids, value_grids
 from pipeline.wording import count
 
-_TESTS = {"chi_square": "χ² by age", "signs": "Positive residuals", "serial_correlation": "Lag-one correlation"}
+_TESTS = {
+    "chi_square": "χ², thin years joined",
+    "signs": "Positive residuals",
+    "serial_correlation": "Lag-one correlation",
+}
 _MOST_RESIDUALS = 24
 
 
 def models_section(results: Results) -> Section:
     """Fitted laws, graduations and life tables."""
     blocks = [*_comparisons(results), *_fits(results), *_residuals(results), _graduations(results)]
-    return Section("Models", [*blocks, *value_grids(results)])
+    return Section("Models", [*blocks, *expectancy_grids(results), *value_grids(results)])
 
 
 def _comparisons(results: Results) -> Iterator[Grid]:
     if not results.has("model_fits"):
         return
     for (name,), fits in split(results.table("model_fits"), ["model"]).items():
-        models = sorted(results.settings["models"], key=lambda model: model["name"] != name)
-        model = next(model for model in models if f"{name}: ".startswith(f"{model['name']}: "))
+        model = results.model_of(name)
         fits = fits.sort("aic", nulls_last=True, maintain_order=True)
         rows = fits.with_columns(strong="selected", behind=pl.col("aic") - pl.min("aic")).to_dicts()
         for row in rows:
@@ -35,7 +38,7 @@ def _comparisons(results: Results) -> Iterator[Grid]:
         yield Grid(
             title=f"Model {name}: {model['formula']}" + ", by duration" * (model["axis"] == "duration"),
             note="In order of AIC, where lower is better. The K-M gap is the largest distance from the Kaplan-Meier "
-            f"curve of all {results.lives}.",
+            f"curve of all {results.lives}. χ² is over single years, however thin.",
             wide=True,
             rows=rows,
             columns=[
@@ -71,7 +74,8 @@ def _fits(results: Results) -> Iterator[Grid]:
         )
         yield Grid(
             title=f"Tests: {fit.label}",
-            note="A small p speaks against the fit or, in a likelihood ratio, against the simpler law.",
+            note="A small p speaks against the fit or, in a likelihood ratio, against the simpler law. The other tests "
+            f"are by {results.model_of(fit.model)['axis']}, with years joined until each group expects five exits.",
             when={"fit": [place]},
             rows=[row | _described(row) for row in tests.get((fit.model, fit.law), [])],
             columns=[
@@ -139,7 +143,7 @@ def _residual_chart(
     ]
     return Chart(
         title=f"Residuals by {name}",
-        note=f"Positive where there are more {results.deaths.lower()} than fitted. {note}",
+        note=f"Of all {results.lives}. Positive where more exits are observed than fitted. {note}",
         when={"fit": [own.when["fit"][0] for own in series]},
         x=axis,
         y=Axis("Deviance residual", "residual", 0),
@@ -154,7 +158,10 @@ def _graduations(results: Results) -> Grid | None:
     keys = ("graduation", *by)
     tests: dict[tuple[Any, ...], dict[str, float]] = {}
     for row in results.rows("graduation_tests"):
-        tests.setdefault(tuple(row[key] for key in keys), {})[f"p_{row['test']}"] = row["p_value"]
+        own = tests.setdefault(tuple(row[key] for key in keys), {})
+        own[f"p_{row['test']}"] = row["p_value"]
+        if row["test"] == "chi_square":
+            own["tested"] = row["statistic"]
     return Grid(
         title="Whittaker-Henderson graduations",
         wide=True,
@@ -169,7 +176,7 @@ def _graduations(results: Results) -> Grid | None:
             Column("Smoothing", "smoothing", significant(3)),
             Column("Effective parameters", "effective_parameters", fixed(1)),
             Column("Deviance", "deviance", fixed(1)),
-            Column("χ²", "chi_square", fixed(1)),
+            Column(_TESTS["chi_square"], "tested", fixed(1)),
             Column("χ²", "p_chi_square", p_value, "p of test"),
             Column("Signs", "p_signs", p_value, "p of test"),
             Column("Runs", "p_runs", p_value, "p of test"),

@@ -1,6 +1,7 @@
 """Actual over expected: a table by factor, and charts by age, year, duration and factor."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import polars as pl
@@ -9,13 +10,16 @@ from polars import col
 from pipeline.expected.ratios import summarise
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
 from pipeline.report.figures import SEXES, between, cell_name, fixed, limits, percent, whole
-from pipeline.report.results import MOST_LEVELS, Results, split, totals, within
+from pipeline.report.results import MOST_LEVELS, Levels, Results, split, totals, within
 from pipeline.settings.expected import ActualExpected
 
 _GROUP = "^group"
 _MOST_FACTORS = 8
 _MOST_VIEWS = 60
-"""Pairs of a basis and a group that are charted."""
+"""Pairs of a basis and a group that are shown."""
+_FEWEST_FOR_AMOUNTS = 3
+"""With fewer deaths, their total amount would tell what one life held."""
+_FIGURES = r"^((deaths|expected_deaths(_initial)?|central_exposure)(_amount)?|expected_deaths_amount_squared)$"
 
 
 def confidence(results: Results) -> str:
@@ -29,7 +33,7 @@ def _grid(results: Results, title: str, rows: list[dict[str, Any]], **block: Any
         for suffix in ("", "_amount") if "ratio_amount" in row else ("",):
             row[f"limits{suffix}"] = limits(row[f"lower{suffix}"], row[f"upper{suffix}"])
     columns = [Column("", "label"), Column("Actual", "deaths", whole), Column("Expected", "expected_deaths", fixed(1))]
-    for suffix, over in (("", f"By {results.lives}"), ("_amount", "By amounts")):
+    for suffix, over in (("", f"By {results.lives}"), ("_amount", f"By {amounts_name(results)}")):
         columns += [
             Column("A/E", f"ratio{suffix}", percent, over),
             Column(f"{confidence(results)} limits", f"limits{suffix}", between(percent), over),
@@ -38,52 +42,83 @@ def _grid(results: Results, title: str, rows: list[dict[str, Any]], **block: Any
     return Grid(title=title, columns=columns, rows=rows, wide=True, **block)
 
 
+def amounts_name(results: Results) -> str:
+    """What the amounts are called: a cap changes every ratio by them."""
+    cap = results.study["amount_cap"]
+    return f"amounts capped at {cap:,.10g}" if cap else "amounts"
+
+
 def ratio_blocks(results: Results) -> Iterator[Block]:
     """Worked from the cells of `actual_expected`, just as its summary is, whatever groupings the settings store."""
     if not results.bases:
         return
     settings = ActualExpected.model_construct(**results.settings["actual_expected"])
-    cells, width = results.table("actual_expected"), settings.age_band
-    cells = cells.with_columns(age=col("age") // width * width)
-    factors = list(results.levels)[:_MOST_FACTORS]
+    factors, groups = list(results.levels)[:_MOST_FACTORS], results.groups[: max(_MOST_VIEWS // len(results.bases), 1)]
     axes = {
-        "age": (Axis(results.age_title, "category"), ""),
-        "year": (Axis("Calendar year", "whole"), ""),
-        "duration": (Axis("Policy year", "whole"), ""),
+        "age": Axis(results.age_title, "category"),
+        "year": Axis("Calendar year", "whole"),
+        "duration": Axis("Policy year", "whole"),
     }
-    axes = {name: axis for name, axis in axes.items() if cells[name].drop_nulls().n_unique() > 1}
-    # The levels that are never shown are pooled, which leaves few rows for each group's own sums.
-    shown = (pl.when(col(name).is_in(own[:MOST_LEVELS])).then(name) for name, own in results.levels.items())
-    cells = totals(cells.with_columns(shown), ["basis", *axes, *results.levels])
-    groups = results.groups[: max(_MOST_VIEWS // len(results.bases), 1)]
-    grouped = pl.concat(
-        within(cells, levels).with_columns(pl.lit(group).alias(_GROUP)) for group, levels in enumerate(groups)
-    )
-    tables: dict[str, list[dict[str, Any]]] = {
-        row["basis"]: [row | {"label": results.everyone, "strong": True}]
-        for row in results.rows("actual_expected_summary", grouping="all")
-    }
+    tables: dict[tuple[str, int], list[dict[str, Any]]] = {}
     charts = []
-    for name in (*axes, *factors):
-        axis, note = axes.get(name) or (Axis(name.capitalize(), "category"), "")
-        own = totals(grouped, ["basis", _GROUP, name]).drop_nulls(name)
-        if len(levels := results.levels.get(name, [])) > MOST_LEVELS:
-            note = f"The {MOST_LEVELS} most exposed of {len(levels):,} levels."
+    for name, sums in _sums(results, groups, list(axes), factors, settings.age_band):
+        keys = ["basis", _GROUP, *[name] * bool(name)]
         series: list[Series] = []
-        for (basis, group), rows in split(summarise(own, ["basis", _GROUP, name], settings), ["basis", _GROUP]).items():
+        for (basis, group), rows in split(summarise(sums.drop_nulls(keys), keys, settings), keys[:2]).items():
+            if not name:
+                label = cell_name(groups[group], results.everyone)
+                tables[basis, group] = [rows.row(0, named=True) | {"label": label, "strong": True}]
+                continue
             when = {"basis": [results.bases.index(basis)], "group": [group]}
-            series += _series(results, rows, _labels(rows[name], width), when)
-            if group == 0 and name in factors:
-                tables[basis] += [row | {"label": cell_name({name: row[name]})} for row in rows.to_dicts()]
+            series += _series(results, rows, _labels(rows[name], settings.age_band), when)
+            if name in factors and name not in groups[group]:
+                tables[basis, group] += [row | {"label": cell_name({name: row[name]})} for row in rows.to_dicts()]
+        note = f"With {confidence(results)} limits."
+        if len(levels := results.levels.get(name, [])) > MOST_LEVELS:
+            note += f" The {MOST_LEVELS} most exposed of {len(levels):,} levels."
+        elif name and sums[name].has_nulls():
+            note += f" Rows with no {name} are left out."
+        note += f" Only for the first {len(groups)} groups." * (len(groups) < len(results.groups))
         title = f"A/E by {'policy year' if name == 'duration' else name}"
-        note = f"With {confidence(results)} limits. {note}"
+        axis = axes.get(name) or Axis(name[:1].upper() + name[1:], "category")
         charts.append(Chart(title=title, note=note, x=axis, y=Axis("Actual / expected", "percent", 1), series=series))
-    for place, (basis, table) in enumerate(tables.items()):
-        note = _outside(results, basis) + "Expected on central exposure. Credibility is by limited fluctuation."
+    for (basis, group), table in tables.items():
+        deaths, years = outside(results, basis, groups[group])
+        note = f"Left out, as the basis has no rate for them: {whole(years)} years and {deaths:,} "
+        note = f"{note}{results.deaths.lower()}. " * bool(years) + "Expected on central exposure. "
+        note += f"Credibility is by limited fluctuation, to a tolerance of {settings.tolerance * 100:g}%."
         if any(len(results.levels[name]) > MOST_LEVELS for name in factors):
             note += f" Only the {MOST_LEVELS} most exposed levels of a factor are listed."
-        yield _grid(results, f"Actual against expected on {basis}", table, note=note, when={"basis": [place]})
+        title = f"Actual against expected on {basis}" + f": {cell_name(groups[group])}" * bool(group)
+        yield _grid(results, title, table, note=note, when={"basis": [results.bases.index(basis)], "group": [group]})
     yield from charts
+
+
+def _sums(
+    results: Results, groups: list[Levels], axes: list[str], factors: list[str], width: int
+) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Each basis and group's sums: in all, under the name "", and then by each axis that varies and each factor."""
+    # The levels that are never shown are pooled as null, so one pass for each axis leaves few rows.
+    shown = {name: pl.Enum(sorted(own[:MOST_LEVELS])) for name, own in results.levels.items()}
+    kinds = shown | {"basis": pl.Enum(results.bases)}
+    cells = results.table("actual_expected").select(
+        *(col(name).cast(kind, strict=False) for name, kind in kinds.items()),
+        *axes,
+        pl.selectors.numeric() & pl.selectors.matches(_FIGURES),
+    )
+    cells = cells.with_columns(age=col("age") // width * width)
+    varying = [name for name in axes if cells[name].min() != cells[name].max()]
+    reduced = {name: totals(cells, [*kinds, name]) for name in varying}
+    by_factors = totals(reduced[varying[0]] if varying else cells, list(kinds))
+    for name in ("", *varying, *factors):
+        source, keys, parts = reduced.get(name, by_factors), ["basis", *[name] * bool(name)], []
+        for names, run in groupby(enumerate(groups), lambda pair: list(pair[1])):
+            sums = totals(source, list(dict.fromkeys([*keys, *names]))).cast({pl.selectors.enum(): pl.String})
+            parts += [
+                within(sums, levels).select(*keys, pl.selectors.matches(_FIGURES), pl.lit(group).alias(_GROUP))
+                for group, levels in run
+            ]
+        yield name, pl.concat(parts)
 
 
 def _labels(levels: pl.Series, width: int) -> pl.Series:
@@ -93,16 +128,20 @@ def _labels(levels: pl.Series, width: int) -> pl.Series:
 
 
 def _series(results: Results, rows: pl.DataFrame, x: pl.Series, when: dict[str, list[int]]) -> Iterator[Series]:
-    for colour, (suffix, name) in enumerate((("", f"By {results.lives}"), ("_amount", "By amounts"))):
+    for colour, (suffix, name) in enumerate((("", f"By {results.lives}"), ("_amount", f"By {amounts_name(results)}"))):
         if f"ratio{suffix}" in rows.columns:
             ratio, lower, upper, actual, expected = (
                 rows[figure + suffix] for figure in ("ratio", "lower", "upper", "deaths", "expected_deaths")
             )
+            if suffix:
+                are_few = rows["deaths"].is_between(1, _FEWEST_FOR_AMOUNTS, "left")
+                actual, expected = actual.set(are_few, None), expected.set(are_few, None)
             yield Series(name, "points", x, ratio, lower, upper, colour, when, {"Actual": actual, "Expected": expected})
 
 
-def _outside(results: Results, basis: str) -> str:
-    if not results.has("outside_table") or (cells := results.table("outside_table").filter(basis=basis)).is_empty():
-        return ""
-    deaths, years = (whole(cells[name].sum()) for name in ("deaths", "central_exposure"))
-    return f"Left out, as the basis has no rate for them: {years} years and {deaths} {results.deaths.lower()}. "
+def outside(results: Results, basis: str, levels: Levels) -> tuple[int, float]:
+    """A group's deaths and years that are in no ratio, as the basis has no rate for them."""
+    if not results.has("outside_table"):
+        return 0, 0
+    cells = within(results.table("outside_table"), {"basis": basis, **levels})
+    return int(cells["deaths"].sum()), float(cells["central_exposure"].sum())

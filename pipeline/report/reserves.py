@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.estimates.poisson import poisson_limits
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Section, Series, When, thinned
 from pipeline.report.figures import between, cell_name, fixed, limits, percent, significant, whole, words
 from pipeline.report.results import Levels, Results, split, within
@@ -48,6 +49,11 @@ def reserves_section(results: Results) -> Section:
         )
         if results.table("gauntlet")["scale"][0] == "money":
             lead += " On the money scale open claims need not be such a sample, so this is no test of adequacy."
+    settings = results.settings["reserves"]
+    if force := settings["force_of_interest"]:
+        lead += f" The expectancies are discounted at a force of {force:g} a year, and the hazards are net of it."
+    if settings["limit"]:
+        lead += f" Any claim still open at the limit, {settings['limit']:,.10g}, ends there."
     if (total := results.table("gauntlet")["end"].null_count()) > len(groups):
         lead += f" The first {len(groups)} of {total:,} groups are shown."
     blocks: list[Block] = []
@@ -113,7 +119,8 @@ def _hazards(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: W
     if observed.height:
         rows = thinned(observed, "start", _MOST_STEPS)
         middle = rows.select((col("start") + _ends(steps)) / 2).to_series()
-        lower, upper = (rows[name] * rows["implied_hazard"] for name in ("lower", "upper"))
+        closures, years = rows["closures"].to_numpy().astype(np.float64), rows["central_exposure"].to_numpy()
+        lower, upper = (limit / years for limit in poisson_limits(closures))
         more = {"Closures": rows["closures"], "Implied": rows["implied_closures"]}
         series.append(Series("Observed", "points", middle, rows["observed_hazard"], lower, upper, 1, more=more))
         note += "Observed hazards stand at the middle of their steps, with 95% Poisson limits. "
@@ -132,10 +139,11 @@ def _steps(units: _Units, levels: Levels, steps: pl.DataFrame, observed: pl.Data
         compared = observed.select("start", "closures", "actual_over_implied", "lower", "upper", "finding")
         steps = steps.join(compared, "start", "left", maintain_order="left")
     rows = steps.with_columns(repaired=pl.when(IS_REPAIRED).then("expectancy")).to_dicts()
+    subject = "Reserves look" if units.from_reserves else "Expectancy looks"
     for row in rows:
         row["limits"] = limits(row["hazard_lower"], row["hazard_upper"])
         row["ratio_limits"] = limits(row.get("lower"), row.get("upper"))
-        row["finding"] = row.get("finding") and f"Reserves look {row['finding'].replace('_', ' ')}"
+        row["finding"] = row.get("finding") and f"{subject} {row['finding'].replace('_', ' ')}"
     amount = whole if steps["scale"][0] == "money" and (steps["expectancy"] > 100).all() else fixed(2)
     return Grid(
         title="Steps" + f": {cell_name(levels)}" * bool(levels),

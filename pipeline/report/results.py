@@ -39,6 +39,7 @@ class Results:
         self.version, self.manifest, self.settings = version, version.manifest, version.manifest.settings
         self.study: dict[str, Any] = self.settings["study"]
         self._tables: dict[str, pl.DataFrame] = {}
+        self._sums: dict[tuple[str, ...], pl.DataFrame] = {}
         by_life = self.study["decrement"] == "death"
         self.lives = "lives" if by_life else "policies"
         self.deaths = "Deaths" if by_life else f"Exits by {self.study['decrement']}"
@@ -89,7 +90,7 @@ class Results:
         exposure, found = self.table("exposure"), {}
         for name in ("sex", *self.study["factors"]):
             if exposure[name].n_unique() > 1:
-                sums = totals(exposure.select(name, "central_exposure").drop_nulls(), [name])
+                sums = self.experience({}, name).drop_nulls()
                 found[name] = sums.sort("central_exposure", name, descending=[True, False])[name].to_list()
         return found
 
@@ -99,6 +100,21 @@ class Results:
         most = min(MOST_LEVELS, max(2, MOST_GROUPS // max(len(self.levels) - 1, 1)))
         chosen = [{name: level} for name, levels in self.levels.items() for level in sorted(levels[:most])]
         return [{}, *chosen[: MOST_GROUPS + 2]]
+
+    def instead_of(self, levels: Levels) -> str:
+        """The caption of a chart that cannot be narrowed to the chosen group."""
+        return f"{self.everyone}, not only {cell_name(levels)}"
+
+    def experience(self, levels: Levels, by: str) -> pl.DataFrame:
+        """A group's deaths and central exposure by one column. The groups of a factor share one pass over the cells."""
+        if (keys := (*levels, by)) not in self._sums:
+            self._sums[keys] = totals(self.table("exposure").select(*keys, "deaths", "central_exposure"), keys)
+        return within(self._sums[keys], levels)
+
+    def model_of(self, name: str) -> dict[str, Any]:
+        """The settings of a model, or of the model that a cause belongs to."""
+        models: list[dict[str, Any]] = sorted(self.settings["models"], key=lambda model: model["name"] != name)
+        return next(model for model in models if f"{name}: ".startswith(f"{model['name']}: "))
 
     @cached_property
     def fits(self) -> list[Fit]:

@@ -41,6 +41,14 @@ def _shown_for(results: Results, curve: _Curve) -> dict[str, list[int]]:
     return {"group": curve.groups} if len(curve.groups) < len(results.groups) else {}
 
 
+def _subjects(results: Results, table: str) -> list[str]:
+    by = results.own_columns(table)
+    return [
+        cell_name(levels, results.everyone) if set(levels) <= set(by) else results.instead_of(levels)
+        for levels in results.groups
+    ]
+
+
 def kaplan_meier(results: Results, fitted: FittedHazards) -> Chart | None:
     """The curves with their bands, the fits over them, and the numbers at risk beneath."""
     if not results.has("kaplan_meier"):
@@ -69,7 +77,7 @@ def kaplan_meier(results: Results, fitted: FittedHazards) -> Chart | None:
         y=Axis("Surviving", "percent"),
         beneath=Axis("At risk"),
         series=series,
-        names_its_groups=True,
+        subjects=_subjects(results, "kaplan_meier"),
     )
 
 
@@ -85,11 +93,14 @@ def incidence(results: Results) -> Chart | None:
             more = {"Standard error": rows["std_error"], "At risk": rows["at_risk"]}
             when = _shown_for(results, curve)
             series.append(Series(name, "steps", rows["time"], rows["incidence"], None, None, len(series), when, more))
+    note = "The Aalen-Johansen probability of having left by each decrement, with the others acting."
+    if start := results.settings["decrements"]["start"]:
+        note += f" Of the policies in force at {start:g}."
     return Chart(
         title="Cumulative incidence",
-        note="The Aalen-Johansen probability of having left by each decrement, with the others acting." + left_out,
+        note=note + left_out,
         x=Axis(_TIME_TITLES[results.table("incidence")["axis"][0]]),
         y=Axis("Policies that have left", "percent"),
         series=series,
-        names_its_groups=True,
+        subjects=_subjects(results, "incidence"),
     )

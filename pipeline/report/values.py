@@ -1,4 +1,4 @@
-"""Life expectancies and annuity values at a few ages of each life table."""
+"""Life expectancies and annuity values at a few ages: of each fit, and of each life table."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,13 +6,77 @@ from typing import Any
 import polars as pl
 from polars import col
 
+from pipeline.fitting.coding import ULTIMATE
 from pipeline.report.blocks import Column, Grid
-from pipeline.report.figures import cell_name, fixed
+from pipeline.report.figures import cell_name, fixed, percent
 from pipeline.report.results import Results, split
 
 _USUAL_AGES = (65, 75, 85)
 _MOST_RATES = 3
 _MOST_CELLS = 24
+
+
+def expectancy_grids(results: Results) -> Iterator[Grid]:
+    """For each fit of all deaths by age, the years lived up to the end of its stored rates, and no further."""
+    if results.lives != "lives":
+        return
+    places = {(fit.model, fit.law): place for place, fit in enumerate(results.fits)}
+    for model in results.settings["models"]:
+        laws = [law for name, law in places if name == model["name"]]
+        if model["axis"] != "age" or not laws:
+            continue
+        rates = results.table("fitted_rates").filter(col("law").is_in(laws), model=model["name"])
+        if rates.is_empty():
+            continue
+        by = [name for name in results.own_columns("fitted_rates") if rates[name].count()]
+        basis = "Period, with no improvement"
+        if rates["year"].count():
+            year = rates.select(pl.max("year")).item()
+            rates, basis = rates.filter(year=year), f"Period {year}"
+        if "select_period" in by:
+            by.remove("select_period")
+            rates, basis = rates.filter(select_period=ULTIMATE), f"{basis}, on ultimate rates"
+        cells = rates.select(by).unique(maintain_order=True)
+        rates = rates.join(cells.head(_MOST_CELLS), by, "semi", nulls_equal=True) if by else rates
+        if rates.is_empty():
+            continue
+        ages, end = _ages(rates["age"]), rates.select(pl.max("age") + 1).item()
+        note = (
+            f"{basis}; deaths uniform within each year of age. The stored rates end at {end}, so these fall short of "
+        )
+        note += "complete expectancies by the years lived after it. "
+        note += f"The first {_MOST_CELLS} of {cells.height:,} cells. " * (cells.height > _MOST_CELLS)
+        if not results.has("life_values"):
+            note += "For complete expectancies and annuity values, add [[life_tables]] to the settings, with the keys "
+            note += "name, model and interest."
+        rows: dict[str, dict[str, dict[str, Any]]] = {}
+        for law, *levels, age, years, reaching in _temporary(rates, ["law", *by], ages).iter_rows():
+            cell = cell_name(dict(zip(by, levels, strict=True)))
+            own = rows.setdefault(law, {}).setdefault(cell, {"cell": cell})
+            own |= {f"years {age}": years, f"reaching {age}": reaching}
+        columns = [Column(f"Age {age}", f"years {age}", fixed(2), f"Years lived before {end}") for age in ages]
+        columns += [Column(f"Age {age}", f"reaching {age}", percent, f"Chance of reaching {end}") for age in ages]
+        for law, own in rows.items():
+            place = places[model["name"], law]
+            yield Grid(
+                title=f"Life expectancy to age {end}: {results.fits[place].label}",
+                note=note,
+                wide=True,
+                when={"fit": [place]},
+                rows=list(own.values()),
+                columns=[Column("", "cell"), *columns],
+            )
+
+
+def _temporary(rates: pl.DataFrame, keys: list[str], ages: list[int]) -> pl.DataFrame:
+    """For each cell and each age, the years lived to the end of the rates, and the chance of getting there."""
+    parts = []
+    for age in ages:
+        later = rates.filter(col("age") >= age).sort(*keys, "age").group_by(keys, maintain_order=True)
+        alive = (1 - col("qx")).cum_prod()
+        years = (alive.shift(fill_value=1) * (1 - col("qx") / 2)).sum()
+        parts.append(later.agg(pl.first("age"), years.alias("^years"), alive.last().alias("^reaching")).filter(age=age))
+    return pl.concat(parts)
 
 
 def value_grids(results: Results) -> Iterator[Grid]:
@@ -38,7 +102,8 @@ def value_grids(results: Results) -> Iterator[Grid]:
         projection = " ".join(str(first[key]) for key in ("projection", "year") if first[key])
         yield Grid(
             title=f"Life table {name}: expectancies" + " and annuities" * (len(parts) > 1),
-            note=f"From {first['basis']}; {projection}; closed by {first['closing'].replace('_', ' ')}.",
+            note=f"From {first['basis']}; {projection}; closed by {first['closing'].replace('_', ' ')}."
+            + " It does not follow the choice of law." * (len(results.fits) > 1),
             wide=True,
             most=_MOST_CELLS,
             rows=list(rows.values()),

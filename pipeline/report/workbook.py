@@ -38,8 +38,9 @@ _STYLES: dict[str, dict[str, Any]] = {
     "small": {"num_format": "0.000000"},
     "tiny": {"num_format": "0.000E+00"},
     "ratio": {"num_format": "0.0%"},
+    "interest": {"num_format": "0.00#%"},
 }
-_RATIOS = ("ratio", "blended_ratio", "actual_over_implied", "interest")
+_RATIOS = ("ratio", "blended_ratio", "actual_over_implied")
 
 
 class _Sheet:
@@ -98,10 +99,14 @@ def _summary(sheet: _Sheet, results: Results, previous: Results | None) -> None:
     sheet.add([f"{kind_of(results)}, {long_date(manifest.created_at)}. {scope(results)}"], "note")
     sheet.add()
     moved, causes = changes(results, previous) if previous else ([], [])
-    earlier = {now.name: then.value for then, now in moved}
+    earlier = {now.name: "new" if then.value is None else then.value for then, now in moved}
     sheet.add(["Figure", "Value", "Before" if moved else " ", "Note"], ["header", *["number header"] * 2, "header"])
-    for own in headlines(results):
-        sheet.add([own.name, own.value, earlier.get(own.name), own.detail], ["text", own.kind, own.kind, "cell"])
+    for own in (
+        *headlines(results),
+        *(now._replace(detail="gone", cautions=()) for _, now in moved if now.value is None),
+    ):
+        note = "; ".join([own.detail, *own.cautions])
+        sheet.add([own.name, own.value, earlier.get(own.name), note], ["text", own.kind, own.kind, "cell"])
     since = f"Since version {previous.manifest.version}" if previous else ""
     for heading, lines in ((since, causes), ("Warnings", manifest.warnings or ["The run raised none."])):
         if lines:
@@ -171,6 +176,8 @@ def _style(table: str, column: pl.Series) -> str:
         return "cell"
     if column.name == "p_value":
         return "small"
+    if column.name == "interest":
+        return "interest"
     is_limit = column.name.startswith(("lower", "upper")) and table != "kaplan_meier"
     if is_limit or column.name.startswith(_RATIOS):
         return "ratio"

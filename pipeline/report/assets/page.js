@@ -101,6 +101,11 @@ function traces(chart, own, offset, range) {
 function seriesFigure(chart) {
   const series = chart.series.filter((own) => isChosen(own.when))
     .map((own) => ({ ...own, x: Array.isArray(own.x) ? own.x : own.y.map((_, n) => own.x + n) }));
+  // Curves keep their own colours from one choice to the next, unless two that are shown would share one.
+  const colours = [...new Set(known(series.map((own) => own.colour)))];
+  if (new Set(colours.map((n) => n % COLOURS.length)).size < colours.length) {
+    for (const own of series) if (own.colour !== null) own.colour = colours.indexOf(own.colour);
+  }
   // Categories stand at whole numbers, so that two estimates of one can be set side by side.
   const categories = chart.x.scale === "category" ? [...new Set(series.flatMap((own) => own.x))] : null;
   for (const own of series) own.places = categories ? own.x.map((x) => categories.indexOf(x)) : own.x;
@@ -167,6 +172,13 @@ function draw(plot) {
   }, { displayModeBar: false, typesetMath: false });
 }
 
+// What a chart shows of a selector's choice, which is not always what was asked for.
+function choice(chart, name) {
+  const { text, index } = selectorOf(name).selectedOptions[0];
+  if (name === "group") return chart.subjects[index] ?? text;
+  return name === "fit" && !chart.series.some((own) => "fit" in own.when && isChosen(own.when)) ? `No line for ${text}` : text;
+}
+
 // Draws each visible chart that is new, has changed width, or depends on the selector that changed.
 function refresh(changed) {
   for (const figure of all("figure")) figure.hidden = !isChosen(JSON.parse(figure.dataset.when));
@@ -181,9 +193,9 @@ function refresh(changed) {
     waiting = isHalf && !waiting ? figure : null;
   }
   return Promise.all(all("figure.chart:not([hidden])").map((figure) => {
-    const caption = figure.querySelector("small"), plot = figure.querySelector(".plot");
-    caption.textContent = caption.dataset.selectors.split(" ").map((name) => selectorOf(name)?.selectedOptions[0].text).filter(Boolean).join(" · ");
-    const isAffected = CHARTS[plot.dataset.chart].series?.some((own) => changed in own.when);
+    const caption = figure.querySelector("small"), plot = figure.querySelector(".plot"), chart = CHARTS[plot.dataset.chart];
+    caption.textContent = caption.dataset.selectors.split(" ").filter(selectorOf).map((name) => choice(chart, name)).join(" · ");
+    const isAffected = chart.series?.some((own) => changed in own.when);
     return isAffected || plot.layout?.width !== plot.clientWidth ? draw(plot) : null;
   }));
 }

@@ -65,6 +65,7 @@ def test_the_demo(browser, tmp_path):
             "A/E by lives": f"{total['ratio']:.1%}",
             "A/E by amounts": f"{total['ratio_amount']:.1%}",
             "Selected law": selected.capitalize(),
+            "A/E on reserves": f"{deaths / study.table('reserve_experience')['implied_closures'].sum():.1%}",
         }
         assert f"{total['lower']:.1%} to {total['upper']:.1%}" in page.inner_text(".headlines")
         by_year = ratios.filter(grouping="year").sort("year")["ratio"].to_list()
@@ -85,6 +86,11 @@ def test_the_demo(browser, tmp_path):
         ]
         assert page.input_value("#models select[name=fit]") == "Exponential"
         assert page.locator("h3:visible", has_text="Parameters").all_inner_texts() == ["Parameters: Exponential"]
+
+        assert page.locator("h3:visible", has_text="Life expectancy").inner_text().endswith("Exponential")
+        of_men = page.locator("figure:visible", has_text="Actual against expected").locator(".strong td")
+        row = ratios.filter(grouping="sex", sex="M").row(0, named=True)
+        assert of_men.all_inner_texts()[:4:3] == ["Male", f"{row['ratio']:.1%}"]
 
         page.select_option("select[name=reserve]", label="Male")
         given = study.table("gauntlet").filter(sex="M").select("start", "original_expectancy").rows()
@@ -111,6 +117,9 @@ def test_levels_and_names_stay_text(browser, awkward, awkward_levels):
         assert page.locator("select[name=group] option").all_text_contents()[3:] == labels
         assert chart(page, "A/E by region").locator(".xtick text").all_text_contents() == sorted(awkward_levels)
         assert chart(page, "Kaplan-Meier survival").locator(".legendtext").all_text_contents()[:5] == labels
+        caption = page.locator("h3", has_text="Kaplan-Meier").locator("small")
+        page.select_option("select[name=group]", label="Male")
+        assert caption.inner_text().endswith("All lives, not only Male")
         assert "on =2+2<img src=x>" in page.inner_text(".headlines")
         assert "region.</script><b>x" in page.inner_text("#models")
         assert not page.locator("main b, main i, main img, svg a").count()

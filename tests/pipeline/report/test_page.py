@@ -13,6 +13,7 @@ from flows.linking import run_link
 from pipeline.report.blocks import thinned
 from pipeline.report.figures import coefficient, fixed, p_value, percent, significant
 from pipeline.report.page import report_page
+from pipeline.report.results import Results
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.versions import Version, open_version
@@ -48,7 +49,7 @@ def series_of(page, title):
                 "more": '[decrements]\nstatuses = ["lapse"]',
             },
             "Policies 2 from 2 rows Exits by lapse 1",
-            "Deaths 1",
+            "Deaths",
         ),
     ],
     ids=["no deaths", "one life", "no sex or dates, and a failed fit", "lapses"],
@@ -114,12 +115,64 @@ def test_changes_since_the_last_version(study):
     assert "cannot be compared" in words_of(report_page(second, first))
 
 
+def test_figures_that_come_go_or_leave_something_out_are_flagged(study):
+    study.write("table.csv", "age,qx\n" + "".join(f"{age},0.1\n" for age in range(60, 76)))
+    rows = f"{ALIVE},500\n{DEAD},700\n3,1950-01-01,F,2015-01-01,2016-06-01,death,876.5"
+    first, second = (
+        study.run(
+            rows,
+            header=f"{HEADER},amount",
+            study=f"{PERIOD}\namount_cap = 900",
+            more=f'[[expected]]\nname = "{name}"\ntables = "table.csv"',
+        )
+        for name in ("old", "other")
+    )
+    page = report_page(second, first)
+    words = words_of(page)
+    assert re.search(r"lives on other – ([\d.]+%) new .* lives on old \1 – gone", words)
+    assert "on other amounts capped at 900 without 1 of the deaths" in words
+    # The one death that is left would give away its amount.
+    assert "876.5" not in json.dumps(series_of(page, "A/E by year"))
+
+
+def test_the_table_and_the_ratio_of_the_sexes_follow_the_group(awkward):
+    version = awkward.version
+    page, cells = report_page(version, None), version.table("actual_expected").filter(region="=1+1")
+    deaths, expected = cells["deaths"].sum(), cells["expected_deaths"].sum()
+    assert re.search(f": region =1\\+1 [^.]+ region =1\\+1 {deaths} {expected:.1f} ", words_of(page))
+    group = Results(version).groups.index({"region": "=1+1"})
+    (ratio,) = (own for own in series_of(page, "Male over female hazard") if own["when"] == {"group": [group]})
+    age = ratio["x"][0] if isinstance(ratio["x"], list) else ratio["x"]
+    men, women = (cells.filter(sex=sex, age=age)["deaths", "central_exposure"].sum().row(0) for sex in "MF")
+    assert ratio["y"][0] == pytest.approx(men[0] / men[1] / (women[0] / women[1]), rel=1e-3)
+
+
+def test_each_fit_has_life_expectancies_without_a_life_table(awkward):
+    terms = dict(awkward.version.table("model_parameters").filter(law="gompertz")["term", "estimate"].rows())
+    intercept, slope, ages = terms["Intercept"] + terms["region.=1+1"], terms["Age"], np.linspace(80, 91, 1101)
+    alive = np.exp((np.exp(intercept + slope * 80) - np.exp(intercept + slope * ages)) / slope)
+    words = words_of(report_page(awkward.version, None))
+    found = re.search(r"to age 91: Gompertz .*? region =1\+1 ([\d.]+) [\d. ]+ ([\d.]+%)", words)
+    assert (float(found[1]), found[2]) == (pytest.approx(np.trapezoid(alive, ages), abs=0.015), f"{alive[-1]:.1%}")
+    assert "annuity values, add [[life_tables]]" in words
+
+
+def test_a_fit_by_duration_lies_over_the_policy_years(study):
+    rows = f"{ALIVE}\n{DEAD}".replace("2016-01-01", "2016-07-01")
+    model = '[[models]]\nname = "m"\nlaws = ["exponential"]\nformula = "Age"\naxis = "duration"'
+    page = report_page(study.run(rows, study=f"{PERIOD}\nselect_years = 2", more=model), None)
+    fit = series_of(page, "Crude hazard by policy year")[-1]
+    assert (fit["x"], fit["y"]) == (["1", "2", "3+"], pytest.approx([1 / 6.5] * 3, rel=1e-3))
+    assert "Life expectancy" not in page
+
+
 def test_a_reserve_refresh_tells_how_its_hazards_moved(study):
     versions = []
-    for expectancy in (10, 8):
-        study.write("reserves.csv", f"age,expectancy\n0,{expectancy}\n")
+    for rows in ("0,11\n1,10", "0,11\n1,12.5"):
+        study.write("reserves.csv", f"age,expectancy\n{rows}\n")
         versions.append(study.run_settings('[reserves]\npath = "reserves.csv"'))
-    assert "1 reserve hazard moved, the most by +25.0% at 0." in words_of(report_page(versions[1], versions[0]))
+    words = words_of(report_page(versions[1], versions[0]))
+    assert "1 reserve hazard moved, the most by −20.0% at 1. 1 reserve step moved up from zero." in words
 
 
 def test_causes_are_added_up_for_the_chart(study):
