@@ -18,7 +18,7 @@ AGGREGATES = {table._name: table for table in TABLES if table._aggregate}
 MOST_GROUPS = 24
 MOST_LEVELS = 12
 _MOST_FITS = 48
-_MOST_FITTED_POINTS = 60_000
+_MOST_FITTED_POINTS = 30_000
 
 Levels = Mapping[str, Any]
 
