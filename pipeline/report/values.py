@@ -44,7 +44,7 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
         note = (
             f"{basis}; deaths uniform within each year of age. The stored rates end at {end}, so these fall short of "
         )
-        note += "complete expectancies by the years lived after it. "
+        note += "complete expectancies by the years lived after it. The law is used even at ages with little data. "
         note += f"The first {_MOST_CELLS} of {cells.height:,} cells. " * (cells.height > _MOST_CELLS)
         if not results.has("life_values"):
             note += "For complete expectancies and annuity values, add [[life_tables]] to the settings, with the keys "
