@@ -1,19 +1,18 @@
-"""The rows of a database query. The transaction is never committed."""
+"""Running a database query. The transaction is never committed."""
 
 import os
 import re
-from collections.abc import Callable, Sequence
-from datetime import date, datetime
-from decimal import Decimal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import polars as pl
 import sqlalchemy
 
 from pipeline.errors import InputError, TransientError
-from pipeline.extracts.text import TextTable
 from pipeline.settings.sources import Source
 
+Result = sqlalchemy.CursorResult[Any]
 _PATIENCE_SECONDS = 30
 # PostgreSQL would wait for a locked table for ever, unless the user has set a limit.
 _LIMIT_LOCK_WAIT = (
@@ -30,38 +29,31 @@ _PASSING_WORDS = re.compile(
 _LASTING_WORDS = re.compile(r"(?i)authentication|password|pg_hba|does not exist|access denied|login failed")
 
 
-def read_query(source: Source, query: str, locate: Callable[[str], Path]) -> TextTable:
-    """Run the query on the database that `source.path` names."""
+@contextmanager
+def query_result(source: Source, locate: Callable[[str], Path]) -> Iterator[Result]:
+    """A cursor on the answer, which stays with the server until it is fetched. Faults in fetching are worded too."""
+    query, is_connected = source.query or "", False
     try:
         engine = sqlalchemy.create_engine(_url(source, locate), poolclass=sqlalchemy.NullPool)
         with engine.connect() as connection:
+            is_connected = True
             if engine.name == "postgresql":
                 connection.exec_driver_sql(_LIMIT_LOCK_WAIT)
-            result = connection.execution_options(no_parameters=True).exec_driver_sql(query)
-            if not result.returns_rows:
-                raise InputError(f"{source.path}: the query gives no table. Write one SELECT.")
-            headers, rows = list(result.keys()), result.fetchall()
+            with connection.execution_options(no_parameters=True, stream_results=True).exec_driver_sql(query) as result:
+                if not result.returns_rows:
+                    raise InputError(f"{source.path}: the query gives no table. Write one SELECT.")
+                yield result
     except ImportError as error:
         raise InputError(f"{source.path}: its driver is missing. Run: pip install {error.name}") from None
     except (sqlalchemy.exc.SQLAlchemyError, ValueError) as error:
+        reason = _reason(error, query, is_connected)
         if _may_pass(error):
             raise TransientError(
-                f"{source.path}: the database is down or locked ({_reason(error, query)}). Try again later."
+                f"{source.path}: the database is down or locked ({reason}). Try again later."
             ) from None
         raise InputError(
-            f"{source.path}: the query failed ({_reason(error, query)}). Check `path`, `query` and any password."
+            f"{source.path}: the query failed ({reason}). Check `path`, `query` and any password."
         ) from None
-    columns: list[Sequence[object]] = list(zip(*rows, strict=True)) if rows else [() for _ in headers]
-    kinds = [set(map(type, values)) - {type(None)} for values in columns]
-    return TextTable(
-        source.path,
-        headers,
-        [pl.Series(list(map(_text, values)), dtype=pl.String) for values in columns],
-        pl.int_range(1, len(rows) + 1, eager=True),
-        pl.repeat(False, len(rows), eager=True),
-        stored_dates=frozenset(n for n, own in enumerate(kinds) if own <= {date, datetime}),
-        stored_numbers=frozenset(n for n, own in enumerate(kinds) if own <= {int, float, Decimal}),
-    )
 
 
 def _url(source: Source, locate: Callable[[str], Path]) -> sqlalchemy.URL:
@@ -91,20 +83,10 @@ def _may_pass(error: Exception) -> bool:
     return error.connection_invalidated or bool(_PASSING_WORDS.search(words) and not _LASTING_WORDS.search(words))
 
 
-def _reason(error: Exception, query: str) -> str:
+def _reason(error: Exception, query: str, is_connected: bool) -> str:
     """The driver's first line, less any quoted text that is not the query's own, as that may be a person's."""
     line = str(getattr(error, "orig", None) or error).partition("\n")[0]
-    if isinstance(error, sqlalchemy.exc.DBAPIError) and error.statement is None:
+    if isinstance(error, sqlalchemy.exc.DBAPIError) and not is_connected:
         # No row has been read before a connection is made.
         return line.rpartition("failed: ")[2]
     return re.sub(r"""(["']).*\1""", lambda quoted: quoted[0] if quoted[0][1:-1] in query else "…", line)
-
-
-def _text(value: object) -> str | None:
-    if value is None or isinstance(value, str):
-        return value
-    if isinstance(value, date):
-        return value.isoformat()[:10]
-    if isinstance(value, float | Decimal):
-        return re.sub(r"\.0*$", "", format(value, "f") if isinstance(value, Decimal) else repr(value))
-    return bytes(value).hex() if isinstance(value, bytes | memoryview) else str(value).lower()

@@ -81,14 +81,20 @@ def read_file(source: Source, locate: Callable[[str], Path], wanted: Collection[
 def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection[str], shelf: Shelf) -> OpenInput:
     """The same, in pieces on a shelf. Formats are told apart by content, not by name."""
     if source.query:
-        from pipeline.extracts.database import read_query
+        from pipeline.extracts.queries import read_query
 
-        table = read_query(source, source.query, locate)
-        content, file = table.trimmed().canonical(), in_pieces(table, shelf)
-        return OpenInput(file.heading, [file], [0], hashlib.sha256(content).hexdigest(), len(content))
+        file, sha256, size = read_query(source, locate, shelf)
+        return OpenInput(file.heading, [file], [0], sha256, size)
     paths = matching_files(locate(source.path), source.path)
     files = [_open_one(path, source.model_copy(update={"path": name}), wanted, shelf) for name, path in paths.items()]
     return files[0][0] if source.path in paths else _joined(files, source.path)
+
+
+def query_hash(source: Source, locate: Callable[[str], Path]) -> str:
+    """The hash that reading a query would give, in the memory of a batch of rows."""
+    from pipeline.extracts.queries import hash_query
+
+    return hash_query(source, locate)
 
 
 def _open_one(path: Path, source: Source, wanted: Collection[str], shelf: Shelf) -> tuple[OpenInput, int]:
@@ -143,7 +149,7 @@ def _joined(inputs: list[tuple[OpenInput, int]], pattern: str) -> OpenInput:
         if last_row and seen.setdefault(own.sha256, name) != name:
             raise InputError(f"{name} is a copy of {seen[own.sha256]} and would count twice. Remove one.")
         parts.append({"path": name, "sha256": own.sha256, "first_row": before + 1})
-        spans.append((name, before + 1, before + last_row))
+        spans.append((files[-1].heading, before + 1, before + last_row))
         before += last_row
     common = replace(
         first,
@@ -153,7 +159,7 @@ def _joined(inputs: list[tuple[OpenInput, int]], pattern: str) -> OpenInput:
     )
     return OpenInput(
         replace(common, name=pattern, files=tuple(spans)),
-        [replace(file, heading=replace(common, name=file.heading.name, doubts=())) for file in files],
+        [replace(file, heading=replace(common.as_part(file.heading), doubts=())) for file in files],
         [first_row - 1 for _, first_row, _ in spans],
         hashlib.sha256("".join(own.sha256 for own, _ in inputs).encode()).hexdigest(),
         sum(own.size for own, _ in inputs),

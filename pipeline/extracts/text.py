@@ -39,12 +39,8 @@ class TextTable:
     delimiter: str | None = None
     doubts: tuple[str, ...] = ()
     """Warnings from reading."""
-    files: tuple[tuple[str, int, int], ...] = ()
-    """For a pattern, each file's name, and the numbers of its first and last rows."""
-
-    def trimmed(self) -> "TextTable":
-        """The table without padding, with null for empty text, and without wholly blank rows."""
-        return replace(self, columns=trimmed(self.frame())).without_blank_rows()
+    files: tuple[tuple["TextTable", int, int], ...] = ()
+    """For a pattern, each file's table without rows, and the numbers of its first and last rows."""
 
     def without_blank_rows(self) -> "TextTable":
         """The rows that hold anything."""
@@ -61,9 +57,9 @@ class TextTable:
         """What tells apart rows that differ only in unused columns, or in the spelling of a value."""
         return self.frame().with_columns(malformed=self.malformed).hash_rows()
 
-    def canonical(self) -> bytes:
-        """The content, the same in any order of rows."""
-        return repr(self.headers).encode() + self.frame().sort(pl.all()).write_csv().encode()
+    def as_part(self, own: "TextTable") -> "TextTable":
+        """A pattern's table under the name and stored types of one of its files."""
+        return replace(self, name=own.name, stored_dates=own.stored_dates, stored_numbers=own.stored_numbers, files=())
 
     def find(self, header: str) -> int | None:
         """The position of the column with this name; failing that, ignoring case and spacing.
@@ -154,15 +150,13 @@ class Fields:
     def by_file(self) -> list["Fields"]:
         """The rows of each file that a pattern matched, so that one does not settle how another is read."""
         parts = []
-        for name, first, last in self.table.files:
+        for own, first, last in self.table.files:
             start, stop = self.table.rows.search_sorted(pl.Series([first, last + 1]))
             table = replace(
-                self.table,
-                name=name,
+                self.table.as_part(own),
                 columns=[column[start:stop] for column in self.table.columns],
                 rows=self.table.rows[start:stop] - (first - 1),
                 malformed=self.table.malformed[start:stop],
-                files=(),
             )
             parts.append(replace(self, table=table, marked={}))
         return parts or [self]

@@ -72,6 +72,13 @@ def text_table(name: str, columns: list[pl.Series], height: int) -> TextTable:
     )
 
 
+def without_point(text: pl.Series, is_stored: pl.Series) -> pl.Series:
+    """Among text with decimal commas, a stored 833.333 is written 833333e-3, which has only one reading."""
+    own = (is_stored & text.str.contains(r"^-?\d+\.\d+$")).fill_null(False).arg_true()
+    written = [f"{number.replace('.', '')}e-{len(number.partition('.')[2])}" for number in text[own]]
+    return text.clone().scatter(own, pl.Series(written, dtype=pl.String))
+
+
 def as_text(column: pl.Series) -> pl.Series:
     """Dates as ISO, and numbers with a decimal point."""
     column = storage(column)

@@ -15,7 +15,7 @@ from pipeline.extracts.archives import ZIP, ZIP_FAULTS, check_expansion
 from pipeline.extracts.margins import HEADER_SEARCH_LINES, names_found, refuse_data_above
 from pipeline.extracts.pieces import Shelf
 from pipeline.extracts.text import TextTable
-from pipeline.extracts.typed import as_text
+from pipeline.extracts.typed import as_text, without_point
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import CELL_RANGE, Source
 from pipeline.wording import listing, suggestion
@@ -164,12 +164,8 @@ def _with_types(table: TextTable, load: Callable[..., fastexcel.ExcelSheet], sou
             columns[place] = text.str.strip_suffix(" 00:00:00")
             dates.add(place)
         elif fractional.any() and (source.decimal == "," or text.str.contains(",", literal=True).any()):
-            # Among text with decimal commas, a stored 833.333 is written 833333e-3, which has only one reading.
             not_text = not_text or _by_number(load(dtypes="boolean"))
-            own = (fractional & not_text[text.name].is_not_null()).arg_true()
-            columns[place] = text.clone().scatter(
-                own, [f"{n.replace('.', '')}e-{len(n.partition('.')[2])}" for n in text[own]]
-            )
+            columns[place] = without_point(text, not_text[text.name].is_not_null())
     return replace(table, columns=columns, stored_dates=frozenset(dates), stored_numbers=frozenset(numbers))
 
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from pipeline.errors import InputError, TransientError
 from pipeline.expected.loading import soa_path
-from pipeline.extracts.files import read_file
+from pipeline.extracts.files import query_hash
 from pipeline.extracts.storage import changed_while_read, matching_files, read_bytes, refuse_if_locked
 from pipeline.settings.expected import TableFile
 from pipeline.settings.sources import Source
@@ -65,7 +65,7 @@ def _sources(value: object) -> Iterator[Source]:
 def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] | None:
     try:
         if source.query:
-            return {source.path: read_file(source, locate, ()).sha256}
+            return {source.path: query_hash(source, locate)}
         if isinstance(source, TableFile) and source.path.lower().startswith("soa:"):
             paths = {source.path: soa_path(source.path)}
         else:
