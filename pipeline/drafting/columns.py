@@ -19,6 +19,7 @@ _DATE = (
     r"(?i)^(\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}|[12]\d{3}[01]\d[0-3]\d|[0-3]\d[0-3]\d[12]\d{3}"
     rf"|\d{{1,2}}[-/. ]?{_MONTH}[-/. ]?\d{{2,4}}|{_MONTH}[-/. ]\d{{1,2}}[-/., ]+\d{{2,4}})([T :].*)?$"
 )
+_YEAR = r"(1[89]|2[01])\d\d"
 _NUMBER = r"^[-+$£€¥ ]*\d[\d.,' \u00a0\u202f]*[$£€¥]?$"
 
 
@@ -44,6 +45,19 @@ class Column:
     @cached_property
     def holds_dates(self) -> bool:
         return self.mostly(_DATE)
+
+    @cached_property
+    def holds_decimal_years(self) -> bool:
+        return self.mostly(rf"^{_YEAR}([.,]\d+)?$") and bool(self.sample.str.contains(r"[.,]\d*[1-9]").any())
+
+    @cached_property
+    def could_count_days(self) -> bool:
+        """So could many amounts and ids: only the header can say."""
+        return self.mostly(r"^-?\d{4,5}([.,]\d+)?$") and not self.mostly(rf"^(1\d{{3}}|{_YEAR})([.,]|$)")
+
+    @property
+    def could_hold_counted_dates(self) -> bool:
+        return self.holds_decimal_years or self.could_count_days
 
     @cached_property
     def holds_numbers(self) -> bool:

@@ -6,6 +6,7 @@ import polars as pl
 
 from pipeline.drafting.columns import TIME_OF_DAY, Column
 from pipeline.drafting.quoting import quoted
+from pipeline.extracts.day_counts import counted_dates
 
 _PLAIN_FORMATS = (
     "%Y-%m-%d",
@@ -18,6 +19,7 @@ _PLAIN_FORMATS = (
     "%d/%B/%Y",
     "%B %d, %Y",
 )
+_DAY_COUNTS = ("excel", "excel_1904", "sas")
 _ORDERED_FORMATS = [(f"%d{mark}%m{mark}%Y", f"%m{mark}%d{mark}%Y") for mark in ("/", "-", ".", " ", "")]
 
 
@@ -33,6 +35,8 @@ class DateReading:
     """The formats that fit some columns of dates. Only the whole file can settle the order of day and month."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
+        self._has_decimal_years = any(column.holds_decimal_years for column in columns)
+        self._day_counts = [column for column in columns if column.could_count_days]
         texts = [column.values.unique().alias("text") for column in columns if not column.is_stored_as_date]
         self._spellings = pl.concat([pl.Series("text", dtype=pl.String), *texts]).unique()
         self._plain = {form: self._fits(form) for form in _PLAIN_FORMATS}
@@ -53,6 +57,8 @@ class DateReading:
     def dates(self, column: Column) -> pl.Series:
         """The column's distinct dates, in the likelier order of day and month."""
         spellings = column.values.unique()
+        if column.holds_decimal_years:
+            return counted_dates(spellings, "decimal_year").drop_nulls()
         read = (pl.lit(_parse(spellings, form)) for form in (*_PLAIN_FORMATS, self._likelier))
         return pl.select(pl.coalesce(read)).to_series().drop_nulls()
 
@@ -61,10 +67,23 @@ class DateReading:
         days = self.dates(column).cast(pl.Int64).sort()
         return int(days[days.len() // 2])
 
+    def _latest_year(self, form: str) -> str:
+        """What a start implies. A median is not moved by markers."""
+        middles = (counted_dates(column.sample.alias("text"), form).dt.year().median() for column in self._day_counts)
+        years = [int(year) for year in middles if isinstance(year, float)]
+        return f"  # the latest column of dates then centres on {max(years)}" if years else ""
+
     def lines(self) -> list[str]:
         """The draft's lines on `date_format`. It is set only where the file leaves no doubt."""
         if self._spellings.is_empty():
             return []
+        if self._has_decimal_years:
+            return ["# The dates look like decimal years. Confirm it:", '# date_format = "decimal_year"']
+        if self._day_counts:
+            return [
+                "# The dates look like counts of days, as Excel or SAS writes them. Choose where the count starts:",
+                *(f"# date_format = {quoted(form)}{self._latest_year(form)}" for form in _DAY_COUNTS),
+            ]
         if 2 * self._unread > self._spellings.len():
             return [
                 "# The dates are in no form that init knows, or their years have two digits. Say how they are written.",

@@ -75,6 +75,9 @@ def _likeness(field: str, column: Column) -> float:
 
 def _fits(field: str, column: Column) -> bool:
     if field in DATE_FIELDS:
+        # A header such as "Death benefit" names a date only in part.
+        if column.could_hold_counted_dates and (_likeness(field, column) == 1 or re.search("date|dob", column.key)):
+            return True
         return column.holds_dates or (column.values.is_empty() and field in ("exit_date", "death_date"))
     if field in (*AGE_FIELDS, "issue_age"):
         return column.holds_ages
@@ -116,6 +119,10 @@ def _on_one_timeline(guesses: dict[str, Guess]) -> dict[str, Guess]:
     has_dates = "entry_date" in guesses and not guesses.keys().isdisjoint(("birth_date", "issue_age"))
     if "entry_age" in guesses and not has_dates:
         unused = [*_COVER_DATES, "issue_age", *["duration"] * ("exit_age" in guesses)]
+        # Ages need no birth date, so one whose form has to be confirmed is left out, unless a run would take it.
+        birth = guesses.get("birth_date")
+        if birth and birth.column.could_hold_counted_dates and fold_header(birth.column.header) != "birth_date":
+            unused.append("birth_date")
     else:
         unused = [*AGE_FIELDS, *["issue_age"] * ("birth_date" in guesses)]
     return {field: guesses[field] for field in EXTRACT_FIELDS if field in guesses and field not in unused}

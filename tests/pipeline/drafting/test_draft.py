@@ -93,6 +93,24 @@ def test_the_date_format_is_set_only_when_it_is_certain(study, birth, entry, set
     assert words in text
 
 
+@pytest.mark.parametrize(
+    ("dates", "form", "words"),
+    [
+        ("1950.25,2015.5,2017.125", "decimal_year", "end = 2017-02-15"),
+        ("18264,42005,42736.5", "excel", '"excel"  # the latest column of dates then centres on 2017'),
+        ("-3652,20089,20820", "sas", '"sas"  # the latest column of dates then centres on 2017'),
+    ],
+)
+def test_dates_as_numbers_are_found_by_name_and_their_form_offered(study, dates, form, words):
+    text = draft(study, study.write("a.csv", f"Death Benefit,DOB,Start Date,Date of Exit\n25000,{dates}\n"))
+    (extract,) = tomllib.loads(text)["extracts"]
+    found = {field: header for field, header in extract["columns"].items() if field.endswith("_date")}
+    assert found == {"birth_date": "DOB", "entry_date": "Start Date", "exit_date": "Date of Exit"}
+    assert "date_format" not in extract
+    assert f'# date_format = "{form}"' in text
+    assert words in text
+
+
 def test_the_period_leaves_out_time_with_no_exits_and_exits_not_yet_due(study):
     rows = [
         "1,1950-01-01,F,1990-01-01,2015-03-09,D",
