@@ -5,11 +5,14 @@ from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
 
-from flows.steps import flow_name, input_checks, run_steps
+from flows.steps import POLICY_CHECKS, Step, flow_name, input_checks, run_steps
 from flows.summary import print_summary, reject_lines
 from flows.terminal import note, say, warn
 from flows.unattended import run_and_publish
 from pipeline.errors import Faults, InputError, LifestudyError
+from pipeline.lives.decisions import open_decisions
+from pipeline.lives.gathering import _decisions
+from pipeline.partitions.parts import parts_of
 from pipeline.settings.base import refuse_repeats
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.schedule import Schedule
@@ -80,12 +83,21 @@ def _run_each(configurations: Sequence[Configuration], *, direct: bool, force: b
                 flow(str(configuration.file), configuration.day, force, verbose=True)
 
 
+def _check_decisions(work: Work) -> None:
+    # The order of rows without a policy id does not matter here, as no decision may name one.
+    _decisions(work, parts_of(work, "policies"), ())
+
+
 def _check_each_input(work: Work) -> None:
     """A fault in one input does not hide those of the others, nor the warnings so far."""
-    faults = Faults()
+    faults, decisions = Faults(), work.settings.deduplication.decisions
     for steps in input_checks(work.settings):
+        needs_decisions = decisions and POLICY_CHECKS[0] in steps
         with faults.noted():
-            run_steps(steps, work)
+            run_steps([*steps, Step(_check_decisions, "Checking decisions")] if needs_decisions else steps, work)
+    if decisions and work.settings.extracts and faults.errors:
+        with faults.noted():
+            open_decisions(work, decisions)
     try:
         faults.raise_all()
     except LifestudyError as error:

@@ -10,7 +10,7 @@ from polars import col
 
 from pipeline.arrays import Integers
 from pipeline.errors import InputError
-from pipeline.extracts.files import read_file
+from pipeline.extracts.files import InputFile, read_file
 from pipeline.extracts.text import Fields, match_fields, wanted_headers
 from pipeline.settings.lives import DECISION_FIELDS, MUST_LINK
 from pipeline.settings.sources import Source
@@ -39,13 +39,21 @@ class Decisions:
         return Decisions(places(self.together), places(self.apart))
 
 
+def open_decisions(work: Work, source: Source) -> tuple[InputFile, Fields]:
+    """The file, checked as far as it can be without the policies."""
+    file = read_file(source, work.configuration.locate, wanted_headers(source, DECISION_FIELDS))
+    fields = match_fields(file.table, source, DECISION_FIELDS, ())
+    for field in ("policy_id", "other_policy_id", "decision"):
+        fields.require(field)
+    return file, fields
+
+
 def read_decisions(work: Work, source: Source, rows_with: Callable[[pl.Series], pl.DataFrame]) -> Decisions:
     """Read and check the file, and note it for the manifest.
 
     `rows_with` gives the accepted rows that have some policy ids, and at least one row of each source.
     """
-    file = read_file(source, work.configuration.locate, wanted_headers(source, DECISION_FIELDS))
-    fields = match_fields(file.table, source, DECISION_FIELDS, ())
+    file, fields = open_decisions(work, source)
     rows = rows_with(pl.concat(fields.text(f"{side}policy_id").alias("policy_id") for side in _SIDES))
     pairs = _pairs(fields, rows)
     faults = _faulty_rows(pairs, rows) or _contradictions(pairs)
@@ -61,8 +69,6 @@ def read_decisions(work: Work, source: Source, rows_with: Callable[[pl.Series], 
 
 def _pairs(fields: Fields, rows: pl.DataFrame) -> pl.DataFrame:
     """The file's rows, with each side's policy number and timeline, or nulls where it is unknown."""
-    for field in ("policy_id", "other_policy_id", "decision"):
-        fields.require(field)
     sources = rows["source"].unique()
     pairs = fields.table.rows.to_frame("row").with_columns(
         *(fields.text(field) for field in DECISION_FIELDS), malformed=fields.table.malformed
