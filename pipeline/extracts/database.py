@@ -40,7 +40,7 @@ def query_result(source: Source, locate: Callable[[str], Path]) -> Iterator[Resu
             if engine.name == "postgresql":
                 connection.exec_driver_sql(_LIMIT_LOCK_WAIT)
             with connection.execution_options(no_parameters=True, stream_results=True).exec_driver_sql(query) as result:
-                if not result.returns_rows:
+                if not result.returns_rows or not result.keys():
                     raise InputError(f"{source.path}: the query gives no table. Write one SELECT.")
                 yield result
     except ImportError as error:

@@ -68,7 +68,7 @@ class _Answer:
             yield frame.with_columns(own for own in marks if own is not None)
             count = min(most, 1 + pieces.PIECE_BYTES * len(rows) // (1 + int(frame.estimated_size())))
 
-    def stored_as(self, kinds: set[type]) -> frozenset[int]:
+    def stored_as(self, kinds: Collection[type]) -> frozenset[int]:
         """The columns that hold nothing else."""
         return frozenset(range(len(self.headers))) - {place for place, kind in self.kinds if kind not in kinds}
 

@@ -24,6 +24,7 @@ OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MOST_CELLS = 200_000_000
 _MEMORY_PER_BYTE = 5
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
+_BLANK_ERROR = re.compile(rb'office:string-value=""(?=[^<>]*calcext:value-type="error")')
 _STORED_DATE = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 
 
@@ -32,6 +33,7 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
     try:
         if content.startswith(ZIP):
             _check_package(content, source, shelf)
+            content = _with_errors_spelt(content)
         book = fastexcel.read_excel(content)
         name, passed_over = _choose_sheet(book, source, wanted)
         table = _read_sheet(book, name, source, wanted)
@@ -63,6 +65,20 @@ def _check_package(content: bytes, source: Source, shelf: Shelf) -> None:
                 f"{source.path}: the formula in {formula[1].decode()} has no saved result, and would be read as blank. "
                 "Open the workbook in Excel and save it."
             )
+
+
+def _with_errors_spelt(content: bytes) -> bytes:
+    """LibreOffice saves an error in an OpenDocument cell as empty text, which for a death date would be a survivor."""
+    archive, rewritten = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    if "content.xml" not in archive.namelist():
+        return content
+    cells, errors = _BLANK_ERROR.subn(b'office:string-value="#N/A"', archive.read("content.xml"))
+    if not errors:
+        return content
+    with zipfile.ZipFile(rewritten, "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            copy.writestr(name, cells if name == "content.xml" else archive.read(name))
+    return rewritten.getvalue()
 
 
 def _column_number(letters: str) -> int:

@@ -5,7 +5,8 @@ import pytest
 
 from pipeline.errors import InputError
 from pipeline.extracts.day_counts import counted_dates
-from tests.support.samples import CLEAN, REGION, assert_as_clean, redated
+from tests.pipeline.extracts.reading import assert_read_as_clean
+from tests.support.samples import CLEAN, redated
 from tests.support.studies import LENIENT, warned
 
 
@@ -28,7 +29,7 @@ COUNTS = [
 def test_dates_as_numbers_need_their_form_declared(study, form, spell):
     with pytest.raises(InputError, match=f'date_format = .*"{form}"'):
         study.run(redated(spell))
-    assert_as_clean(study.run(redated(spell), study=REGION, extract=f'date_format = "{form}"'))
+    assert_read_as_clean(study, redated(spell), f'date_format = "{form}"')
     days = pl.date_range(date(1901, 1, 1), date(2030, 1, 1), eager=True)
     assert counted_dates(pl.Series([str(spell(day)) for day in days]), form).equals(days)
 
@@ -41,7 +42,7 @@ def test_excel_counts_a_day_that_never_was():
 @pytest.mark.parametrize("form", ["%d/%m/%y", "%y%m%d", "%d%b%y", "%d%m%y", "%y%j"])
 @pytest.mark.parametrize("rule", ["1930", '{ birth_date = 1900, "*" = 1960 }'])
 def test_two_digit_years_follow_the_declared_century(study, form, rule):
-    assert_as_clean(study.run(redated(form), study=REGION, extract=f'date_format = "{form}"\ncentury_start = {rule}'))
+    assert_read_as_clean(study, redated(form), f'date_format = "{form}"\ncentury_start = {rule}')
 
 
 @pytest.mark.parametrize("extract", ['date_format = "%d/%m/%y"', "century_start = 1930"])

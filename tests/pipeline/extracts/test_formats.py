@@ -10,10 +10,16 @@ import pyreadstat
 import pytest
 import xlsxwriter
 
+from flows.running import check_input
 from pipeline import api
 from pipeline.errors import InputError
+from pipeline.extracts.files import read_file
+from pipeline.extracts.numbers import parse_numbers
+from pipeline.extracts.text import match_fields
+from pipeline.settings.sources import Source
+from tests.pipeline.extracts.reading import assert_read_as_clean, read
 from tests.support.samples import CLEAN, REGION, TYPED, assert_as_clean
-from tests.support.studies import HEADER, LENIENT, lifestudy, warned
+from tests.support.studies import HEADER, LENIENT, PERIOD, warned
 
 CELLS = [TYPED.columns, *TYPED.rows()]
 DEATHS = ["birth_date", "entry_date", "death_date"]
@@ -78,16 +84,15 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_every_format_gives_the_same_spells(study, name):
-    content, extract = FORMATS[name]
-    assert_as_clean(study.run(content, study=REGION, extract=extract))
+def test_every_format_gives_the_same_rows(study, name):
+    assert_read_as_clean(study, *FORMATS[name])
 
 
 def test_a_sas_transport_file(study):
     frame = TYPED.to_pandas().assign(**{name: TYPED[name].to_list() for name in TYPED.columns if "date" in name})
     frame["birth_date"] = [(day - date(1960, 1, 1)).total_seconds() + 60 for day in TYPED["birth_date"]]
     pyreadstat.write_xport(frame, study.folder / "p.xpt", variable_format={"birth_date": "DTDATE9."})
-    assert_as_clean(run(study, "p.xpt"))
+    assert_read_as_clean(study, (study.folder / "p.xpt").read_bytes())
     study.write("p.xpt", (study.folder / "p.xpt").read_bytes()[:-30])
     with pytest.raises(InputError, match="SAS file is cut short"):
         run(study, "p.xpt")
@@ -108,22 +113,47 @@ def test_an_error_cell_is_rejected_and_not_read_as_alive(study):
 
 
 def test_rows_left_below_a_range_or_cut_off_a_line_are_named(study):
-    assert warned(study.run(workbook({"a": CELLS}), extract='range = "A1:H2"'), "go on below the range")
+    assert "go on below the range" in read(study, workbook({"a": CELLS}), 'range = "A1:H2"')[1][0]
     cut = study.run((FIXED + FIXED.splitlines()[1][:48]).encode(), extract=PLACES + "\nskip_lines = 1", more=LENIENT)
     assert (3, "wrong_field_count") in cut.table("rejects")["row", "rule"].rows()
 
 
 def test_what_may_hold_lost_deaths_is_warned_of(study):
-    assert warned(study.run(workbook({"a": CELLS[:2], "b": CELLS[2:]})), "If b continues it")
+    assert "If b continues it" in read(study, workbook({"a": CELLS[:2], "b": CELLS[2:]}))[1][0]
     places = "fixed_width = { birth_date = [1, 8], entry_date = [9, 16], death_date = [17, 24] }"
     assert warned(study.run(b"195001012015010120160101X\n" * 2 + b"1950010120150101", extract=places), "first row 3")
 
 
 @pytest.mark.parametrize("extract", ["", 'decimal = ","'])
 def test_stored_numbers_among_text_keep_their_value(study, extract):
-    rows = [["1950-01-01", "2015-01-01", None, amount] for amount in (833.333, "950,50", 1000, "€ -")]
-    spells = study.run(workbook({"a": [[*DEATHS, "amount"], *rows]}), extract=extract).table("spells")
-    assert sorted(spells["amount"]) == [0, 833.333, 950.5, 1000]
+    rows = [["1950-01-01", "2015-01-01", None, amount, "x"] for amount in (833.333, "950,50", 1000, "€ -")]
+    typed, _ = read(study, workbook({"a": [[*DEATHS, "amount", "region"], *rows]}), extract)
+    assert typed["amount"].to_list() == [833.333, 950.5, 1000, 0]
+
+
+def test_each_workbook_of_a_pattern_keeps_its_stored_numbers(study):
+    for name, amount in (("a.xlsx", 833.333), ("b.xlsx", "950,50")):
+        study.write(name, workbook({"a": [[*DEATHS, "amount", "region"], ["1950-01-01", "2015-01-01", None, amount]]}))
+    assert read(study, b"", 'decimal = ","', "?.xlsx")[0]["amount"].to_list() == [833.333, 950.5]
+    source = Source(path="?.xlsx", decimal=",")
+    fields = match_fields(read_file(source, study.folder.joinpath, ()).table, source, ["amount"], ())
+    assert parse_numbers(fields, "amount", thousands=True).to_list() == [833.333, 950.5]
+
+
+def test_an_error_in_an_open_document_is_no_blank(study):
+    def cell(text, more=""):
+        return f'<table:table-cell office:value-type="string" office:string-value="{text}" {more}></table:table-cell>'
+
+    error = cell("", 'calcext:value-type="error"')
+    lines = (cell("id") + cell("death_date"), cell(1) + error, cell(2) + cell(""))
+    rows = "".join(f"<table:table-row>{line}</table:table-row>" for line in lines)
+    files = {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": "<manifest:manifest/>",
+        "content.xml": f'<table:table table:name="a">{rows}</table:table>',
+    }
+    study.write("a.ods", archive(files))
+    assert read_file(Source(path="a.ods"), study.folder.joinpath, ()).table.columns[1].to_list() == ["#N/A", None]
 
 
 def test_one_file_of_a_pattern_does_not_settle_how_another_is_read(study):
@@ -177,8 +207,8 @@ def test_a_database_query(study):
     url = "sqlite:///book #1.db"
     first = run(study, url, "query = \"SELECT * FROM policies WHERE sex NOT LIKE '%:x'\"")
     assert_as_clean(first)
-    reordered = run(study, url, 'query = "SELECT * FROM policies ORDER BY sex DESC"')
-    assert reordered.manifest.inputs[0].sha256 == first.manifest.inputs[0].sha256
+    reordered = read_file(Source(path=url, query="SELECT * FROM policies ORDER BY sex DESC"), study.folder.joinpath, ())
+    assert reordered.sha256 == first.manifest.inputs[0].sha256
     for path, query, message in (
         (url, "DELETE FROM policies", "readonly"),
         (url, "SELECT * FROM polices", "no such table: polices"),
@@ -227,12 +257,22 @@ def test_a_refusal_names_the_file_and_cause(study, content, extract, message):
         study.run(content(), extract=extract)
 
 
-def test_check_reports_every_fault_at_once(study):
+def test_check_reports_every_fault_at_once(study, capsys):
     study.write("a.csv", f"{HEADER},amount\n1,18000,F,2015-01-01,,DTH,1.200\n".replace(",", ";"))
     study.write("b.csv", "sex,status\nF,death\n")
     extracts = "".join(f'[[extracts]]\npath = "{name}.csv"\n' for name in "abc")
     others = '[[expected]]\nname = "b"\ntables = { M = "m.csv", F = "f.csv" }\n[reserves]\npath = "r.csv"'
-    done = lifestudy("check", study.configure(f"[study]\nstart = 2015-01-01\nend = 2019-12-31\n{extracts}{others}"))
-    assert done.returncode == 2
+    others += '\n[deduplication]\ndecisions = { path = "d.csv" }'
+    with pytest.raises(InputError) as raised:
+        check_input(study.configure(f"[study]\n{PERIOD}\n{extracts}{others}"))
+    said = capsys.readouterr().err + str(raised.value)
     faults = ["two readings", "counts of days", "'DTH': 1", "gives entry_date", "gives birth_date", "gives exit_date"]
-    assert [words for words in (*faults, *(f"{n}.csv: cannot read" for n in "cmfr")) if words not in done.stderr] == []
+    assert [words for words in (*faults, *(f"{n}.csv: cannot read" for n in "cmfrd")) if words not in said] == []
+
+
+def test_check_looks_for_the_policies_that_decisions_name(study):
+    study.write("a.csv", CLEAN)
+    study.write("d.csv", "policy_id,other_policy_id,decision\n007,7,must_not_link\n7,8,must_link")
+    settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "a.csv"\n[deduplication]\ndecisions = {{ path = "d.csv" }}'
+    with pytest.raises(InputError, match=r"^d\.csv row 2: other_policy_id is not among"):
+        check_input(study.configure(settings))

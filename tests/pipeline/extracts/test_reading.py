@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 
 from pipeline.errors import DataCheckError, InputError
-from tests.support.samples import CLEAN, REGION, SPELLS, TYPED, assert_as_clean, redated
+from tests.pipeline.extracts.reading import assert_read_as_clean, read
+from tests.support.samples import CLEAN, REGION, TYPED, assert_as_clean, redated
 from tests.support.studies import HEADER, LENIENT, steps, warned
 
 
@@ -57,15 +58,18 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_ordinary_forms_give_the_same_spells(study, form):
-    assert_as_clean(study.run(FORMS[form], study=REGION))
+def test_ordinary_forms_give_the_same_rows(study, form):
+    assert_read_as_clean(study, FORMS[form])
+
+
+def test_those_rows_give_the_expected_spells(study):
+    assert_as_clean(study.run(FORMS["plain"], study=REGION))
 
 
 def test_a_code_page_must_be_declared(study):
     with pytest.raises(InputError, match=r"line 2 is not UTF-8.*encoding"):
         study.run(CLEAN.encode("cp1252"), study=REGION)
-    version = study.run(CLEAN.encode("cp1252"), study=REGION, extract='encoding = "cp1252"')
-    assert version.table("spells").drop("life_id", "entry_day").rows() == SPELLS
+    assert_read_as_clean(study, CLEAN.encode("cp1252"), 'encoding = "cp1252"')
 
 
 def test_ambiguous_dates_need_a_format(study):
@@ -189,11 +193,13 @@ def test_a_missing_header_does_not_put_a_person_in_the_message(study, extract):
 
 
 def test_unknown_codes_are_quoted_unless_they_are_personal(study):
-    good = "1,1950-01-01,F,2015-01-01,,in_force,Ash\n"
-    header = HEADER + ",surname"
-    assert warned(study.run(good + "2,1950-01-01,F,2015-01-01,,DTH,Oak", header=header, more=LENIENT), "('DTH': 1)")
-    assert not warned(study.run(good + "2,1950-01-01,F,2015-01-01,,Oak,Oak", header=header, more=LENIENT), "Oak")
-    assert not warned(study.run(good + "2,1950-01-01,F,2015-01-01,,Beech,", header=header, more=LENIENT), "Beech")
+    def warnings(code, surname):
+        rows = f"1,1950-01-01,F,2015-01-01,,in_force,Ash,x\n2,1950-01-01,F,2015-01-01,,{code},{surname},x"
+        return " ".join(read(study, f"{HEADER},surname,region\n{rows}")[1])
+
+    assert "('DTH': 1)" in warnings("DTH", "Oak")
+    assert "unknown status cannot be used" in warnings("Oak", "Oak")
+    assert "unknown status cannot be used" in warnings("Beech", "")
 
 
 def test_one_mistyped_value_does_not_quietly_decide_how_a_file_is_read(study):
@@ -212,4 +218,4 @@ def test_a_date_format_applies_to_stored_whole_numbers(study):
 
 
 def test_levels_that_look_alike_are_warned_of(study):
-    assert warned(study.run(CLEAN.replace("NA", "ZÜRICH").encode(), study=REGION), "look alike")
+    assert "look alike" in read(study, CLEAN.replace("NA", "ZÜRICH"))[1][0]
