@@ -22,7 +22,7 @@ _HEADER_SEARCH_BYTES = 1 << 20
 _LONGEST_HEADER_LINE = 32_000
 # A quotation mark, and the first bytes of the spaces beyond ASCII.
 _HIDING_SPACES = b'"\xc2\xe1\xe2\xe3'
-_TAKEN_FOR_MARKS = (codecs.BOM_UTF8, b"x^", b"x\x01")
+_TAKEN_FOR_MARKS = (codecs.BOM_UTF8, b"x^", b"x\x01", b"x\xda")
 
 
 def read_delimited(lines: Chunks, source: Source, wanted: Collection[str], shelf: Shelf) -> TextFile:

@@ -42,7 +42,10 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
             "a header and an extract of its own. Set `sheet` to confirm."
         )
         return replace(table, doubts=(*table.doubts, doubt)) if passed_over else table
-    except (fastexcel.FastExcelError, *ZIP_FAULTS):
+    except BaseException as error:
+        # An .xls file that is cut short makes the Rust reader panic, with an exception that cannot be imported.
+        if not isinstance(error, (fastexcel.FastExcelError, *ZIP_FAULTS)) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(
             f"{source.path}: not a readable Excel workbook; it may be damaged, or have a password. Save it again."
         ) from None

@@ -1,6 +1,7 @@
 import gzip
 import io
 import sqlite3
+import struct
 import zipfile
 from contextlib import closing
 from datetime import date
@@ -221,6 +222,12 @@ def test_a_database_query(study):
         assert "secret" not in str(raised.value)
 
 
+def cut_short_xls():
+    """The header of a compound file, without the sectors that it points to."""
+    fields = struct.pack("<5H6x10i", 62, 3, 0xFFFE, 9, 6, 0, 1, 1, 0, 4096, -2, 0, -2, 0, 1)
+    return (bytes.fromhex("d0cf11e0a1b11ae1") + bytes(16) + fields).ljust(612, b"\xff")
+
+
 def uncalculated():
     source = zipfile.ZipFile(io.BytesIO(workbook({"a": [DEATHS, [1, 2, (77,)]]})))
     return archive({name: source.read(name).replace(b"<v>77</v>", b"<v/>") for name in source.namelist()})
@@ -233,6 +240,7 @@ def uncalculated():
         (lambda: workbook({"Policies": CELLS}), 'sheet = "Polices"', "Did you mean 'Policies'"),
         (lambda: workbook({"a": []}), "", "is empty"),
         (lambda: workbook({"a": [DEATHS, [date(1950, 3, 4)], ["25/03/1950"]]}), "", "swapped the day and month"),
+        (cut_short_xls, "", "may be damaged"),
         (uncalculated, "", "formula in C2 has no saved result"),
         (lambda: workbook({"a": [[None] * 999 + ["x"], *[[]] * 300_000, ["y"]]}), "", "stray rows"),
         (lambda: b"\xd0\xcf\x11\xe0" + bytes(600), "", "have a password"),
