@@ -15,7 +15,7 @@ from pipeline.extracts.archives import ZIP, ZIP_FAULTS, check_expansion
 from pipeline.extracts.margins import HEADER_SEARCH_LINES, names_found, refuse_data_above
 from pipeline.extracts.pieces import Shelf
 from pipeline.extracts.text import TextTable
-from pipeline.extracts.typed import as_text
+from pipeline.extracts.typed import as_text, without_point
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import CELL_RANGE, Source
 from pipeline.wording import listing, suggestion
@@ -24,6 +24,7 @@ OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MOST_CELLS = 200_000_000
 _MEMORY_PER_BYTE = 5
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
+_BLANK_ERROR = re.compile(rb'office:string-value=""(?=[^<>]*calcext:value-type="error")')
 _STORED_DATE = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 
 
@@ -32,6 +33,7 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
     try:
         if content.startswith(ZIP):
             _check_package(content, source, shelf)
+            content = _with_errors_spelt(content)
         book = fastexcel.read_excel(content)
         name, passed_over = _choose_sheet(book, source, wanted)
         table = _read_sheet(book, name, source, wanted)
@@ -40,7 +42,10 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
             "a header and an extract of its own. Set `sheet` to confirm."
         )
         return replace(table, doubts=(*table.doubts, doubt)) if passed_over else table
-    except (fastexcel.FastExcelError, *ZIP_FAULTS):
+    except BaseException as error:
+        # An .xls file that is cut short makes the Rust reader panic, with an exception that cannot be imported.
+        if not isinstance(error, (fastexcel.FastExcelError, *ZIP_FAULTS)) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(
             f"{source.path}: not a readable Excel workbook; it may be damaged, or have a password. Save it again."
         ) from None
@@ -63,6 +68,20 @@ def _check_package(content: bytes, source: Source, shelf: Shelf) -> None:
                 f"{source.path}: the formula in {formula[1].decode()} has no saved result, and would be read as blank. "
                 "Open the workbook in Excel and save it."
             )
+
+
+def _with_errors_spelt(content: bytes) -> bytes:
+    """LibreOffice saves an error in an OpenDocument cell as empty text, which for a death date would be a survivor."""
+    archive, rewritten = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    if "content.xml" not in archive.namelist():
+        return content
+    cells, errors = _BLANK_ERROR.subn(b'office:string-value="#N/A"', archive.read("content.xml"))
+    if not errors:
+        return content
+    with zipfile.ZipFile(rewritten, "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            copy.writestr(name, cells if name == "content.xml" else archive.read(name))
+    return rewritten.getvalue()
 
 
 def _column_number(letters: str) -> int:
@@ -164,12 +183,8 @@ def _with_types(table: TextTable, load: Callable[..., fastexcel.ExcelSheet], sou
             columns[place] = text.str.strip_suffix(" 00:00:00")
             dates.add(place)
         elif fractional.any() and (source.decimal == "," or text.str.contains(",", literal=True).any()):
-            # Among text with decimal commas, a stored 833.333 is written 833333e-3, which has only one reading.
             not_text = not_text or _by_number(load(dtypes="boolean"))
-            own = (fractional & not_text[text.name].is_not_null()).arg_true()
-            columns[place] = text.clone().scatter(
-                own, [f"{n.replace('.', '')}e-{len(n.partition('.')[2])}" for n in text[own]]
-            )
+            columns[place] = without_point(text, not_text[text.name].is_not_null())
     return replace(table, columns=columns, stored_dates=frozenset(dates), stored_numbers=frozenset(numbers))
 
 
