@@ -95,6 +95,8 @@ def _doubts(a: Version, b: Version, first: Scope, second: Scope, lines: set[str]
     one, other = first.study.decrement, second.study.decrement
     doubts = {
         f"A studies {one} and B studies {other}, so their shared days and ages are all in not_separable.": one != other,
+        "Only one version has dates, so a change of period cannot be told from a change in the data. Their shared "
+        "ages are all in not_separable.": first.is_dated != second.is_dated,
         "An extract's as_at, usable_from or usable_to cuts the shared period differently in the two versions. The "
         "store cannot tell that from a change in the data, so it shows as corrected cover and as deaths late or "
         "withdrawn.": _extract_limits(a, first, second) != _extract_limits(b, first, second),

@@ -19,6 +19,8 @@ SPELLS_PER_BATCH = 500_000
 # Decimals add up the same in any order.
 _MACROS = """
 CREATE MACRO exact(figure) AS figure::DECIMAL(38, 12);
+-- A life's amount is a sum of floats, so it can differ in its last digits from the sum of its policies'.
+CREATE MACRO excess(b, a) AS if(abs(b - a) <= 1e-12 * greatest(a, b, 1), 0, b - a);
 CREATE MACRO part_of(age) AS age - floor(age);
 CREATE MACRO year_length(age) AS if(abs(part_of(age) * 366 - round(part_of(age) * 366)) < 1e-6, 366, 365);
 CREATE MACRO is_leap(year) AS year % 4 = 0 AND (year % 100 <> 0 OR year % 400 = 0);
@@ -74,7 +76,7 @@ WITH differing AS (
 SELECT family,
     CASE WHEN $by_life AND lives_a > 1 AND lives_b = 1 THEN 'merged_lives'
         WHEN $by_life AND lives_b > 1 AND lives_a = 1 THEN 'split_lives' END AS regrouped,
-    CASE WHEN NOT $same_decrement THEN 'not_separable'
+    CASE WHEN NOT $are_alike THEN 'not_separable'
         WHEN unmatched IS NOT NULL THEN unmatched
         WHEN NOT $by_life AND has_other_policies THEN 'changed_policies'
         WHEN last_a < first_b OR last_b < first_a THEN 'corrected_births'
@@ -134,8 +136,8 @@ _UNITED = """
 
 _PARTED_FAMILIES = """
 WITH compared AS NOT MATERIALIZED (
-    SELECT *, one_risk_b - one_risk_a AS more_risk, one_amount_b - one_amount_a AS more_amount,
-        one_deaths_b - one_deaths_a AS more_deaths, one_claim_b - one_claim_a AS more_claim,
+    SELECT *, one_risk_b - one_risk_a AS more_risk, excess(one_amount_b, one_amount_a) AS more_amount,
+        one_deaths_b - one_deaths_a AS more_deaths, excess(one_claim_b, one_claim_a) AS more_claim,
         -- Time at risk in one version only is put down to a death if the other has that many more deaths by then.
         greatest(least(more_risk, 0), least(greatest(more_risk, 0), dead_a - dead_b)) AS by_deaths,
         if(more_risk = 0, 0, more_amount / more_risk) AS amount_each
@@ -177,6 +179,7 @@ def changes_by_cause(connection: duckdb.DuckDBPyConnection, a: Scope, b: Scope, 
     connection.register("cuts", pl.concat([cuts(a, b).with_columns(side=-1), cuts(b, a).with_columns(side=1)]))
     [(spells,)] = connection.execute(_PLACED).fetchall()
     by_life = {"by_life": a.study.decrement == DEATH}
+    are_alike = (a.study.decrement, a.is_dated) == (b.study.decrement, b.is_dated)
     columns = {
         name: ", ".join(template.format(x=letter, side=side) for letter, side in SIDES.items())
         for name, template in (("moments", _MOMENTS), ("running", _RUNNING), ("united", _UNITED))
@@ -184,7 +187,7 @@ def changes_by_cause(connection: duckdb.DuckDBPyConnection, a: Scope, b: Scope, 
     batches, lines = spells // SPELLS_PER_BATCH + 1, []
     for batch in range(batches):
         connection.execute(_PIECES.format(in_batch=f"abs(family) % {batches} = {batch}"))
-        connection.execute(_CHANGED, by_life | {"same_decrement": a.study.decrement == b.study.decrement})
+        connection.execute(_CHANGED, by_life | {"are_alike": are_alike})
         connection.execute(_SEGMENTS.format(**columns), by_life)
         lines.append(fetch(connection, _LINES))
     return pl.concat(lines).group_by("line").sum().with_columns(pl.col(pl.Decimal).cast(pl.Float64))
