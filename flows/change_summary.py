@@ -19,7 +19,8 @@ def say_comparison(a: Version, b: Version, parts: Mapping[str, pl.DataFrame]) ->
     for letter, manifest in (("A", a.manifest), ("B", b.manifest)):
         study = manifest.settings["study"]
         period = f", {study['start']} to {study['end']}, {study['decrement']}" if study["start"] else ""
-        say(f"{letter}: version {manifest.version}, {manifest.flow} of {manifest.created_at:%Y-%m-%d}{period}")
+        made = f"for {manifest.run_date}" if manifest.run_date else f"of {manifest.created_at:%Y-%m-%d}"
+        say(f"{letter}: version {manifest.version}, {manifest.flow} {made}{period}")
     unchanged = []
     for name, frame in parts.items():
         if name != "bridge" and not _has_changed(name, frame):

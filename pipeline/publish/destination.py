@@ -63,7 +63,8 @@ def find_destination(configuration: Configuration, to: str | None, read_secret: 
 
 def _login(destination: Destination) -> tuple[object, ...]:
     url, options = destination.url, destination.options
-    return url.drivername, url.username, url.host, url.port, *map(options.get, ("host", "hostaddr", "port", "service"))
+    overriding = ("user", "host", "hostaddr", "port", "service")
+    return url.drivername, url.username, url.host, url.port, *map(options.get, overriding)
 
 
 def _parse(text: str, origin: str, locate: Callable[[str], Path], settings: Publish) -> Destination:

@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 import sqlalchemy
 
-from pipeline.errors import missing_package
+from pipeline.errors import InputError, missing_package
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
 from pipeline.publish.layout import Kind
@@ -102,6 +102,9 @@ class DuckDB(Database):
 
     def begin(self, *, writing: bool) -> None:
         self.run("SET enable_progress_bar = false")
+        # DuckDB opens a CSV, JSON or Parquet file as a view in memory, where a commit would keep nothing.
+        if not self.execute("SELECT path FROM duckdb_databases() WHERE database_name = current_database()").scalar():
+            raise InputError(f"{self.destination} is named as a file of data, not a database. End its name in .duckdb.")
 
     def load(self, table: str, rows: pl.DataFrame) -> None:
         driver: Any = self.connection.connection.driver_connection

@@ -10,8 +10,10 @@ from polars import col
 from pipeline.publish.layout import STAMP, Column, Content, declared_layout
 from pipeline.publish.ledger import Columns, Ledger, read_ledger
 from pipeline.settings.publish import Publish
+from pipeline.settings.study import Study
+from pipeline.store.manifest import Manifest
 from pipeline.tables.base import Table
-from pipeline.tables.life_tables import LifeTables
+from pipeline.tables.life_tables import LifeTables, LifeValues
 from pipeline.tables.models import FittedRates, ModelFits
 from pipeline.tables.rates import GraduatedRates, GraduationFits
 from pipeline.tables.reserves import Gauntlet, GauntletRates
@@ -36,6 +38,7 @@ WATCHED = (
     Watched(FittedRates, ("qx", "hazard"), "model", ("axis",)),
     Watched(GraduatedRates, ("qx", "hazard"), "graduation"),
     Watched(LifeTables, ("qx", "complete_expectancy"), "life_table", ("projection",)),
+    Watched(LifeValues, ("annuity_value", "assurance_value"), "life_table", ("projection",)),
     Watched(Gauntlet, ("hazard",), meaning=("scale",)),
     Watched(GauntletRates, ("qx",)),
 )
@@ -68,6 +71,14 @@ def out_of_order(version: Mapping[str, Any], current: Mapping[str, Any]) -> Iter
     for words, own, theirs in dates:
         if own and theirs and own < theirs:
             yield f"{words} {own}, before version {current['version']}'s {theirs}."
+
+
+def other_meanings(version: Manifest, current: Manifest) -> Iterator[str]:
+    """Settings under which the same columns would hold other things, however near their values."""
+    for key in ("decrement", "age_basis"):
+        own, theirs = (m.settings["study"].get(key, Study.model_fields[key].default) for m in (version, current))
+        if own != theirs:
+            yield f"Its study.{key} is {own}, and version {current.version}'s is {theirs}."
 
 
 def moved_rates(contents: Mapping[str, Content], ledger: Ledger, settings: Publish) -> Iterator[str]:
@@ -133,8 +144,11 @@ def _compare(
     owner = col("cell").struct.field(watched.owner) if watched.owner else pl.lit("")
     for (name,), rows in paired.with_columns(owner=owner).group_by("owner", maintain_order=True):
         subject = f"{watched.table._name} of {name}" if name else watched.table._name
-        yield from _moves(subject, rows.drop_nulls(["old", "new"]), watched, tolerance)
-        if (rows["old"].null_count() + rows["new"].null_count()) / rows.height > max_changed:
+        shared = rows.drop_nulls(["old", "new"])
+        yield from _moves(subject, shared, watched, tolerance)
+        # Where every rate is replaced, as by a new factor, none was compared, so no allowance lets them through.
+        is_replaced = shared.is_empty() and rows["old"].count() and rows["new"].count()
+        if is_replaced or (rows.height - shared.height) / rows.height > max_changed:
             for side, verb in (("new", "vanished"), ("old", "appeared")):
                 if (lone := rows.filter(col(side).is_null())).height:
                     first = _place(lone["cell"][0], watched)

@@ -115,9 +115,9 @@ class Ledger:
         moves = [entry for entry in self.entries if entry["action"] in (PUBLISHED, ROLLED_BACK)]
         return moves[-1] if moves and moves[-1]["action"] == ROLLED_BACK else None
 
-    def run_date(self, number: int) -> str | None:
-        """The date for which a version was run, if an earlier attempt to publish it gave one."""
-        return next((e["run_date"] for e in self.entries if e["version"] == number and e["run_date"]), None)
+    def run_dates(self, number: int) -> list[str]:
+        """The dates of the runs that have tried to publish a version."""
+        return [entry["run_date"] for entry in self.entries if entry["version"] == number and entry["run_date"]]
 
     def record(self, action: str, version: dict[str, Any], detail: str | None = None) -> None:
         """Add an entry. A scheduled run that is held again for the same reasons adds none."""

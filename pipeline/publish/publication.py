@@ -28,6 +28,7 @@ from pipeline.publish.migration import migrate, prepare_ledger, spelling
 from pipeline.publish.transaction import in_transaction
 from pipeline.settings.loading import Configuration
 from pipeline.settings.publish import Publish
+from pipeline.store.verification import has_changed_manifest
 from pipeline.store.versions import open_version, version_folder
 from pipeline.tables.base import stack
 
@@ -45,15 +46,19 @@ class Outcome:
 
 
 class Publication:
-    """A stored version, read and checked before any database is touched. `run_date` comes from its own run."""
+    """A stored version, read and checked before any database is touched. `run_date` is that of a run that gave it."""
 
     def __init__(self, configuration: Configuration, number: int | None, run_date: date | None = None) -> None:
-        self.run_date = run_date.isoformat() if run_date else None
         self.configuration, self.study = configuration, configuration.settings.name
         self.version = open_version(configuration.study_folder, number)
         self.number = self.version.manifest.version
         if self.version.folder != version_folder(configuration.study_folder, self.number):
             raise PublishError(f"{self.version.folder} holds the manifest of version {self.number}. Restore it.")
+        if self.version.manifest.checksum and has_changed_manifest(self.version):
+            raise PublishError(
+                f"The manifest in {self.version.folder} has changed, so nothing was published. Restore it."
+            )
+        self.run_dates = [day.isoformat() for day in (run_date, self.version.manifest.run_date) if day]
         self.contents = read_contents(self.version, self.study)
 
     def publish(self, destination: Destination, *, is_named: bool = False, approval: str | None = None) -> Outcome:
@@ -66,7 +71,9 @@ class Publication:
     def _apply(self, database: Database, is_named: bool, approval: str | None) -> Outcome:
         prepare_ledger(database)
         ledger = Ledger(database, self.study)
-        record = describe_version(self.version.manifest, self.study, self.run_date or ledger.run_date(self.number))
+        # A version that later runs have reused stands for the latest of their dates.
+        run_date = max([*self.run_dates, *ledger.run_dates(self.number)], default=None)
+        record = describe_version(self.version.manifest, self.study, run_date)
         previous = ledger.current["version"] if ledger.current else None
         if ledger.versions.get(self.number, record)["fingerprint"] != record["fingerprint"]:
             raise PublishError(
@@ -105,18 +112,20 @@ class Publication:
             return
         yield from gates.failed_fits(self.contents, self.version.manifest.settings)
         if current:
-            if self._is_from_elsewhere(current):
-                yield f"The published version {current['version']} is from a different store."
+            yield from self._unlike(current)
             yield from gates.out_of_order(record, current)
             yield from gates.moved_rates(self.contents, ledger, self.configuration.settings.publish or Publish())
 
-    def _is_from_elsewhere(self, published: dict[str, Any]) -> bool:
-        """False also where the store no longer has a readable version of that number to compare."""
+    def _unlike(self, published: dict[str, Any]) -> Iterator[str]:
+        """What the store's own copy of the published version shows, if it still has a readable one."""
         try:
             ours = open_version(self.configuration.study_folder, published["version"])
         except InputError:
-            return False
-        return bool(fingerprint(ours.manifest) != published["fingerprint"])
+            return
+        if fingerprint(ours.manifest) != published["fingerprint"]:
+            yield f"The published version {published['version']} is from a different store."
+        elif ours.manifest.flow == self.version.manifest.flow:
+            yield from gates.other_meanings(self.version.manifest, ours.manifest)
 
     def _load(self, database: Database, content: Content, names: dict[str, str]) -> int | None:
         """The rows loaded, or None if all were there. An administrator may have deleted an old version's."""

@@ -4,7 +4,7 @@ import hashlib
 import platform
 import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import date, datetime
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -72,6 +72,8 @@ class Manifest(BaseModel):
     version: int
     flow: str
     created_at: datetime
+    run_date: date | None = None
+    """The date that the run was for, if its settings follow that date."""
     code: CodeRecord
     settings: dict[str, Any]
     inputs: list[InputRecord]

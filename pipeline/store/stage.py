@@ -63,6 +63,7 @@ def _describe(work: Work) -> Manifest:
         version=0,
         flow=work.notes()["flow"],
         created_at=datetime.now(UTC).replace(microsecond=0),
+        run_date=work.configuration.day,
         code=describe_code(),
         settings=work.settings.model_dump(mode="json"),
         inputs=work.inputs(),

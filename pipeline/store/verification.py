@@ -12,9 +12,7 @@ def find_faults(version: Version) -> list[str]:
     """Each way in which a version is not as it was written."""
     manifest, folder = version.manifest, version.folder
     faults = []
-    # A manifest from before checksums has no fingerprint and no files either.
-    is_sealed = manifest.checksum is not None or manifest.fingerprint or manifest.files
-    if is_sealed and not matches_checksum((folder / MANIFEST).read_bytes(), manifest.checksum or ""):
+    if has_changed_manifest(version):
         faults.append(f"{MANIFEST} has changed")
     if folder != version_folder(folder.parent, manifest.version):
         faults.append(f"{MANIFEST} is that of version {manifest.version}")
@@ -28,6 +26,14 @@ def find_faults(version: Version) -> list[str]:
         elif fault := _difference(folder / name, expected[name]):
             faults.append(f"{name} {fault}")
     return faults
+
+
+def has_changed_manifest(version: Version) -> bool:
+    """Whether the manifest fails its own checksum."""
+    manifest = version.manifest
+    # A manifest from before checksums has no fingerprint and no files either.
+    is_sealed = bool(manifest.checksum is not None or manifest.fingerprint or manifest.files)
+    return is_sealed and not matches_checksum((version.folder / MANIFEST).read_bytes(), manifest.checksum or "")
 
 
 def _difference(path: Path, digest: str) -> str | None:

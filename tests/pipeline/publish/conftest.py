@@ -24,6 +24,7 @@ name = "smooth"
 [[life_tables]]
 name = "fitted"
 model = "basic"
+interest = 0.04
 [reserves]
 path = "expectancies.csv"
 """

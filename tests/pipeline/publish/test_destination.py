@@ -84,6 +84,7 @@ def test_the_settings_password_goes_only_to_the_settings_server(study):
         (SERVER + "_test", "PRICING"),
         (SERVER.replace(":1/", ":2/"), None),
         (SERVER + "?port=2", None),
+        (SERVER + "?user=you", None),
         (SERVER.replace("me@", "me:hunter2@"), "hunter2"),
         (SERVER + "?password=hunter2", "hunter2"),
     ):
@@ -120,6 +121,9 @@ def test_a_file_that_is_no_database_is_left_alone(sqlite_store, tmp_path):
         with pytest.raises(PublishError, match="refused") as fault:
             sqlite_store.publish(to=f"{kind}:///{path}")
         assert type(fault.value) is PublishError and path.read_text() == "notes\n" * 100
+    (path := tmp_path / "rates.csv").write_text("age,qx\n60,0.01\n")
+    with pytest.raises(InputError, match="not a database"):
+        sqlite_store.publish(to=f"duckdb:///{path}")
 
 
 def test_a_missing_driver_says_how_to_install_it(sqlite_store, monkeypatch):

@@ -15,7 +15,7 @@ from pipeline.publish.layout import Content
 from pipeline.publish.publication import Publication
 from tests.support.pricing import scaled, with_factor
 
-RATES = ("fitted_rates", "graduated_rates", "life_tables", "gauntlet", "gauntlet_rates")
+RATES = ("fitted_rates", "graduated_rates", "life_tables", "life_values", "gauntlet", "gauntlet_rates")
 
 
 def held(store, *tables, **changes):
@@ -79,6 +79,7 @@ def test_every_kind_of_rate_is_watched(gated):
         ("graduated_rates", "qx"),
         ("life_tables", "qx"),
         ("life_tables", "complete_expectancy"),
+        ("life_values", "annuity_value"),
         ("gauntlet", "hazard"),
         ("gauntlet_rates", "qx"),
     ):
@@ -115,6 +116,8 @@ def test_cells_that_appear_or_vanish_are_held(gated):
     gated.configure("tolerance = 0.05\nmax_changed_cells = 0.1")
     assert "40 rates appeared" in held(gated, RATES, fitted_rates=with_factor("old"))
     gated.run(RATES, fitted_rates=without_79)
+    gated.configure("tolerance = 0.05\nmax_changed_cells = 1")
+    assert "interest = 0.4," in held(gated, RATES, life_values=scaled("interest", 10))
 
 
 def test_factors_are_matched_as_the_database_names_them(sqlite_store):
@@ -181,9 +184,11 @@ def test_an_older_period_or_another_flow_is_held_without_any_tolerance(sqlite_st
     assert "as at 2020-03-31" in held(
         sqlite_store, edit=lambda m: m["settings"]["extracts"][0].update(as_at="2020-03-31")
     )
+    for key, value in (("decrement", "lapse"), ("age_basis", "next")):
+        assert f"{key} is {value}," in held(sqlite_store, edit=lambda m: m["settings"]["study"].update({key: value}))  # noqa: B023
     assert "made by link" in held(sqlite_store, ["exposure"], edit=lambda m: m.update(flow="link"))
     sqlite_store.run(edit=lambda m: m["settings"]["study"].update(end="2020-12-31"), fitted_rates=scaled("qx", 2))
-    assert sqlite_store.shown() == [5]
+    assert sqlite_store.shown() == [7]
 
 
 def test_a_backfill_with_no_period_is_known_by_its_run_date(sqlite_store):

@@ -183,6 +183,8 @@ def test_a_changed_store_is_refused(sqlite_store):
         sqlite_store.publish()
     with pytest.raises(PublishError, match="a table, salaries, that this Lifestudy does not know"):
         sqlite_store.run(edit=lambda manifest: manifest["tables"].update(salaries=manifest["tables"]["exposure"]))
+    with pytest.raises(PublishError, match=r"manifest in .* has changed"):
+        sqlite_store.run(edit=lambda manifest: manifest.update(checksum=sqlite_store.original.manifest.checksum))
     assert not sqlite_store.database.path.exists()
 
 
