@@ -1,5 +1,6 @@
 """The commands that run studies, now or on a schedule."""
 
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,15 +8,16 @@ from typing import Annotated, Any
 import typer
 
 from flows.options import Config, Direct
+from flows.statuses import status_4_once_stored
 
 commands = typer.Typer()
 
 
 def _date(text: str) -> date:
-    try:
-        return date.fromisoformat(text)
-    except ValueError:
-        raise typer.BadParameter("write dates as year-month-day, such as 2019-12-31") from None
+    with suppress(ValueError):
+        if (day := date.fromisoformat(text)).year >= 1800:
+            return day
+    raise typer.BadParameter("write dates from 1800 on as year-month-day, such as 2019-12-31")
 
 
 def _date_option(flag: str, meaning: str) -> Any:
@@ -31,7 +33,8 @@ def run(config: Config, direct: Direct = False, day: RunDate = None, force: Forc
     """Run the annual study, or the reserve refresh if there are no extracts."""
     from flows.running import run_and_summarise
 
-    run_and_summarise([config], direct=direct, day=day, force=force)
+    with status_4_once_stored():
+        run_and_summarise([config], direct=direct, day=day, force=force)
 
 
 @commands.command()
@@ -45,7 +48,8 @@ def backfill(
     """Run the schedule's past dates, oldest first."""
     from flows.running import run_past_dates
 
-    run_past_dates(config, first, last, direct=direct, force=force)
+    with status_4_once_stored():
+        run_past_dates(config, first, last, direct=direct, force=force)
 
 
 @commands.command()

@@ -6,6 +6,7 @@ from functools import wraps
 from pathlib import Path
 
 from flows.cluster import on_cluster
+from flows.statuses import new_versions
 from flows.terminal import complain, progress, warn
 from pipeline.errors import DataCheckError
 from pipeline.settings.loading import Configuration
@@ -96,7 +97,11 @@ def run_flow(
             kept.forget_identities()
             raise
         work.note("fingerprint", version_fingerprint(work))
-        run_steps([_guarded(writing)], work, runner)
+        try:
+            run_steps([_guarded(writing)], work, runner)
+        finally:
+            if not work.results.exists():
+                new_versions.append(work.notes()["version"])
         return Outcome(int(work.notes()["version"]), is_new=True)
 
 
@@ -129,7 +134,7 @@ def _reuse_or_run(steps: Sequence[Step], work: Work, kept: KeptSteps, runner: Ru
             run_steps([_guarded(step)], work, runner)
         if step.ends_identities:
             forget_identities(work.folder)
-        if not is_reused:
+        if not is_reused and work.settings.keep_steps:
             kept.keep(step.name, step.key(work), before)
         if step.ends_identities:
             kept.forget_identities()

@@ -97,6 +97,8 @@ class Settings(Section):
     """The study's name, and that of its folder in the store."""
     store: str = Field("results", min_length=1)
     """The folder that holds results, relative to the settings file."""
+    keep_steps: bool = True
+    """Keep finished steps, which hold birth dates, for the next run to reuse. `false` leaves none on the disk."""
     memory_limit: MemorySize | None = None
     """The most memory that a run may use in each process, such as `"4GB"`. The default is half the machine's."""
     dask_scheduler: str | None = Field(None, pattern=r"^(tcp|tls)://[^/@\s]+$")

@@ -14,7 +14,7 @@ from pipeline.store.work import Work
 
 FLOW_CODE = "flow_code"
 """A note of the hash of the code that orders the steps."""
-_NO_BEARING = frozenset({"store", "schedule", "retries", "publish"})
+_NO_BEARING = frozenset({"store", "keep_steps", "schedule", "retries", "publish"})
 _LAYOUT = frozenset({"memory_limit", "dask_scheduler", "partitions"})
 """These shape the files that steps hand on, but not the results."""
 

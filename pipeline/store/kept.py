@@ -47,7 +47,7 @@ class Survey:
 
 
 class KeptSteps:
-    """This user's kept steps of a study, less any that are too old or were only half kept."""
+    """This user's kept steps of a study, less any that are too old, only half kept, or no longer allowed."""
 
     def __init__(self, work: Work) -> None:
         self._work = work
@@ -58,7 +58,7 @@ class KeptSteps:
             with suppress(OSError, ValueError):
                 if abs(time.time() - path.stat().st_mtime) < KEPT_DAYS * 86_400:
                     self._records[path.parent.name] = _Record.model_validate_json(path.read_bytes())
-        self.retain(list(self._records))
+        self.retain(list(self._records) if work.settings.keep_steps else ())
 
     def holds(self, step: str, key: str) -> bool:
         """Whether the step is kept under this key, undamaged, and is what a fresh run would give."""

@@ -6,7 +6,9 @@ from datetime import UTC, date, datetime, timedelta
 from itertools import islice
 
 import pytest
+from typer.testing import CliRunner
 
+from flows.cli import app
 from flows.restoring import restore_model
 from flows.running import run_and_summarise, run_past_dates, serve_schedules
 from pipeline.errors import InputError
@@ -103,6 +105,7 @@ def test_faults_in_the_call(study):
         run_past_dates(
             study.configure(YEARLY + ROLLING + EXTRACT), date(2020, 1, 6), date(2021, 1, 4), direct=True, force=False
         )
+    assert "from 1800 on" in CliRunner().invoke(app, ["backfill", str(study.file), "--from", "0001-01-01"]).stderr
     with pytest.raises(InputError, match="has no schedule"):
         serve_schedules([study.configure(EXTRACT)])
 

@@ -7,7 +7,9 @@ from datetime import date
 
 import pytest
 
+from flows import serving
 from flows.artifacts import as_markdown
+from flows.publishing import publish
 from flows.running import run_and_summarise, run_past_dates
 from flows.summary import Summary
 from flows.tasks import discreetly
@@ -144,6 +146,31 @@ def test_only_the_latest_date_of_a_backfill_is_published(study, capsys):
     with closing(sqlite3.connect(study.folder / "pricing.db")) as pricing:
         assert pricing.execute("SELECT DISTINCT version FROM exposure").fetchall() == [(latest,)]
     assert latest > 1
+
+
+def test_a_backfilled_refresh_is_known_as_old_and_any_fault_after_a_version_is_status_4(study, waits):
+    for year in (2020, 2021, 2023):
+        study.write(f"{year}.csv", "age,expectancy\n0,4\n1,5")
+    study.configure('schedule = { cron = "0 0 1 1 *" }\nreserves = { path = "{date:%Y}.csv" }')
+    to = f"sqlite:///{study.folder}/pricing.db"
+    serving.run(study.file, direct=True, day=date(2023, 1, 1))
+    publish(study.file, to)
+    with pytest.raises(PublishError, match=r"2022\.csv: cannot read.*\nVersions 2, 3 were stored"):
+        serving.backfill(study.file, date(2020, 1, 1), direct=True)
+    with pytest.raises(InputError, match=r"2022\.csv: cannot read"):
+        serving.backfill(study.file, date(2021, 1, 1), direct=True)
+    with pytest.raises(PublishError, match="run for 2021-01-01, before version 1's 2023-01-01"):
+        publish(study.file, to)
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    waits.then = interrupt
+    study.configure(f'reserves = {{ path = "2023.csv" }}\npublish = {{ to = "{to}", wait_seconds = 0.01 }}')
+    with closing(sqlite3.connect(study.folder / "pricing.db")) as pricing:
+        pricing.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(PublishError, match=r"Interrupted\.\nVersion 4 was stored"):
+            serving.run(study.file, direct=True)
 
 
 def test_users_text_in_an_artifact_stays_text():

@@ -353,3 +353,16 @@ def test_clean_removes_kept_and_abandoned_work_but_not_a_live_folder(analysed):
         assert [path for path in analysed.store.glob(".*") if path.is_dir()] == [live.folder]
         assert live.folder.stat().st_mode & 0o777 == 0o700
     assert sorted(path.name for path in analysed.store.iterdir()) == ["v0001", "v0002"]
+
+
+def test_a_study_can_keep_no_steps_and_saying_so_makes_no_version(study):
+    study.run(ROW)
+    assert "birth" in kept_text(study)
+    edit(study.file, "[study]", "keep_steps = false\n[study]")
+    assert study.run_again().manifest.version == 1
+    assert not list(study.store.glob(".*"))
+    edit(study.folder / "policies.csv", "2016", "2017")
+    stop_at(study, "build_exposure")
+    assert not list(study.store.glob(".*"))
+    assert study.run_again().manifest.version == 2
+    assert [path.name for path in sorted(study.store.iterdir())] == ["v0001", "v0002"]
