@@ -244,12 +244,16 @@ def test_periods_with_no_day_in_common(study):
 
 
 def test_a_merge_alone_corrects_no_amount_and_lost_dates_report_no_death(study):
-    rows = [row(n, "2021-01-01", "death", client="x", amount=amount) for n, amount in enumerate((2199.01, 2197.01))]
+    rows = [row(n, "2021-01-01", "death", client=f"C{n // 2}", amount=(200_000 + 3719 * n) / 100) for n in range(200)]
     a = run(study, *rows, more='[deduplication]\nmethod = "none"')
     b = run(study, *rows)
     assert compare(a, b).parts["bridge"].filter(pl.col("lives_affected") > 0)["line"].to_list() == ["merged_lives"]
     found = compare(
         a, study.run("0,60,71,death\n1,60,71,death", header="policy_id,entry_age,exit_age,status", study="")
     )
-    assert lines(found) == {"version_a": (0, 10), "not_separable": (2, 12), "version_b": (2, 22)}
+    assert lines(found) == {
+        "version_a": (0, 1000),
+        "not_separable": (2, 22 - 1000),
+        "version_b": (2, 22),
+    }
     assert "Only one version has dates" in notes(found)
