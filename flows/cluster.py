@@ -30,6 +30,7 @@ def on_cluster(work: Work) -> Iterator[None]:
         if work.settings.extracts and (address := work.settings.dask_scheduler):
             as_tasks = _is_in_flow()
             client = stack.enter_context(_connect(address, as_tasks))
+            stack.enter_context(_loss_reported(address))
             _check_workers(client, work, as_tasks)
             stack.enter_context(mapping_with(partial(_map, client, as_tasks)))
         yield
@@ -56,6 +57,21 @@ def _connect(address: str, as_tasks: bool) -> "Client":
         raise TransientError(f"No Dask scheduler answers at {address}. Start it, or correct dask_scheduler.") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"dask_scheduler: {address} cannot be used ({error}). Correct it.") from None
+
+
+@contextmanager
+def _loss_reported(address: str) -> Iterator[None]:
+    """Dask tells of a lost scheduler in several ways, according to what it was doing."""
+    from distributed.client import ClosedClientError, FutureCancelledError
+    from distributed.comm.core import CommClosedError
+
+    try:
+        yield
+    except (ClosedClientError, CommClosedError, FutureCancelledError):
+        raise TransientError(
+            f"The Dask scheduler at {address} stopped, or cancelled the work. Start it if need be, and run again: "
+            "finished steps are kept."
+        ) from None
 
 
 def _check_workers(client: "Client", work: Work, as_tasks: bool) -> None:
@@ -120,4 +136,5 @@ def _map(client: "Client", as_tasks: bool, function: "partial[Any]", parts: Sequ
             "and at least memory_limit, or lower that."
         ) from None
     finally:
-        client.cancel(futures)
+        if client.status == "running":
+            client.cancel(futures)

@@ -47,6 +47,20 @@ def test_a_cluster_gives_one_machines_results_though_a_worker_is_killed(workers,
         together.run_settings(f'{top}[study]\n{PERIOD}\n[[extracts]]\npath = "../book.csv"')
 
 
+def test_a_scheduler_lost_during_a_run_is_worth_a_retry(workers, study, monkeypatch):
+    """This ends the cluster, so no later test can use it."""
+    map_on_cluster = cluster._map
+
+    def map_without_scheduler(*arguments):
+        workers.scheduler.kill()
+        return map_on_cluster(*arguments)
+
+    monkeypatch.setattr(cluster, "_map", map_without_scheduler)
+    study.write("book.csv", f"{HEADER}\n1,1950-01-01,F,2015-01-01,,in_force")
+    with pytest.raises(TransientError, match="stopped, or cancelled the work"):
+        study.run_settings(f'dask_scheduler = "{workers.address}"\n[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"')
+
+
 def test_a_scheduler_that_is_down_is_worth_a_retry(study, monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECTING_SECONDS", 0.2)
     study.write("book.csv", f"{HEADER}\n1,1950-01-01,F,2015-01-01,,in_force")

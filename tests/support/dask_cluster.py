@@ -17,6 +17,7 @@ from tests.support.studies import environment, free_port
 class Cluster:
     address: str
     client: Client
+    scheduler: subprocess.Popen
 
     def kill_first_to_write(self, name, marker):
         """The first worker about to write a part's frame of this name gets SIGKILL, and leaves the marker file."""
@@ -43,11 +44,13 @@ def running_cluster(folder, **variables):
     worker = ("worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--local-directory", folder)
     with ExitStack() as stack:
         log = stack.enter_context((folder / "dask.log").open("w"))
+        processes = []
         for arguments in (("scheduler", "--host", address), worker, worker):
             command = [sys.executable, "-m", "dask", *map(str, arguments), *quiet]
             process = subprocess.Popen(command, stdout=log, stderr=log, env=environment(**variables))
             stack.enter_context(process)
             stack.callback(process.kill)
+            processes.append(process)
         client = stack.enter_context(Client(address, timeout=120, set_as_default=False))
         client.wait_for_workers(2, timeout=120)
-        yield Cluster(address, client)
+        yield Cluster(address, client, processes[0])
