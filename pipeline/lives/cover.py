@@ -47,7 +47,8 @@ def with_notional_births(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
         return rows
     # An age next birthday is one more than the years completed.
     completed = (col("issue_age") - int(study.issue_age_basis == "next")).clip(0)
-    first = notional_birth(col("issue"), completed).sort_by("issue", "issue_age").first().over("unit")
+    # Beside these rows there may be some with ages, whose times are not days.
+    first = notional_birth(pl.when("dated").then("issue"), completed).sort_by("issue", "issue_age").first().over("unit")
     return rows.with_columns(birth=pl.coalesce("birth", first))
 
 

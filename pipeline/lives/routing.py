@@ -10,15 +10,19 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.exposure.window import observed_periods
 from pipeline.lives.decisions import Decisions
 from pipeline.partitions.mapping import each_part
 from pipeline.partitions.parts import Part
 from pipeline.partitions.sizing import parts_for_speed
 from pipeline.settings.lives import PROBABILISTIC
+from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.validation.verdicts import accepted_rows
 
 _BOUND = 0
+# Exposure copies each row for every stretch between excluded periods. A row's memory allows for this many.
+_PERIODS_PER_ROW = 3
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,11 @@ class Routes:
         if self.count == 1:
             return pl.zeros(rows.height, pl.Int64, eager=True)
         routes = work.read("birth_routes")
-        target = col("birth").replace_strict(routes["birth"], routes["target"], default=None, return_dtype=pl.Int64)
+        # An extract of ages may give a policy's birth date on only some of its rows.
+        birth = col("birth").max().over("policy") if rows["birth"].has_nulls() else col("birth")
+        target = birth.replace_strict(routes["birth"], routes["target"], default=None, return_dtype=pl.Int64)
         if rows["birth"].has_nulls():
-            has_id = pl.any_horizontal(col("national_id", "client_id").is_not_null()).any().over("policy")
-            bound = self.binds_the_birthless | (has_id & (work.settings.deduplication.method != "none"))
+            bound = self.binds_the_birthless | _matches_without_birth(work.settings).any().over("policy")
             # Copies of a dated policy in other extracts share its entry, and can be noticed only in one part.
             spread = pl.when("dated").then(col("entry").min().over("policy")).otherwise("policy") % (self.count - 1)
             target = pl.coalesce(target, pl.when(bound).then(_BOUND).otherwise(1 + spread))
@@ -50,15 +55,16 @@ def plan_routes(work: Work, parts: Sequence[Part], decisions: Decisions, decided
     settings = work.settings
     if settings.deduplication.method == PROBABILISTIC:
         return Routes(1, "the probabilistic method compares policies of any birth date")
-    count = parts_for_speed(settings, sum(part.rows for part in parts))
+    copies = max(len(observed_periods(settings.study)), _PERIODS_PER_ROW) / _PERIODS_PER_ROW
+    count = parts_for_speed(settings, int(copies * sum(part.rows for part in parts)))
     if count == 1 or work.notes().get("flow") == "link":
         return Routes(1, "there is one part")
     births = pl.DataFrame()
     for own in each_part(_count_births, parts):
-        births = pl.concat([births, own], how="diagonal").group_by("birth", "timeline").agg(col("rows").sum())
+        births = pl.concat([births, own], how="diagonal").group_by("birth", "timeline").sum()
     if births["timeline"].drop_nulls().n_unique() > 1:
         return Routes(1, "extracts with and without dates have national ids, which must be checked against each other")
-    bound = _bound_births(decisions, decided)
+    bound = pl.concat([_bound_births(decisions, decided), births.filter(col("bridges") > 0)["birth"]])
     births = births.drop_nulls("birth").group_by("birth").agg(col("rows").sum()).sort("birth")
     is_bound = col("birth").is_in(bound.implode())
     free = pl.when(is_bound).then(0).otherwise("rows")
@@ -71,15 +77,26 @@ def plan_routes(work: Work, parts: Sequence[Part], decisions: Decisions, decided
     return Routes(count + 1, crowded, bound.has_nulls())
 
 
+def _matches_without_birth(settings: Settings) -> pl.Expr:
+    has_id = pl.any_horizontal(col("national_id", "client_id").is_not_null())
+    return has_id & col("birth").is_null() & (settings.deduplication.method != "none")
+
+
 def _count_births(part: Part) -> pl.DataFrame:
-    rows = accepted_rows(part, ["birth", "dated", "national_id"])
+    """`bridges` counts the rows with a birth date whose policy has another row that could match without one."""
+    rows = accepted_rows(part, ["birth", "dated", "national_id"]).with_columns(bridges=False)
+    if 0 < rows["birth"].null_count() < rows.height:
+        rows = rows.hstack(accepted_rows(part, ["system", "policy_id", "client_id"]))
+        bridged = _matches_without_birth(part.settings).any().over("system", "policy_id")
+        rows = rows.with_columns(bridges=bridged & col("policy_id").is_not_null() & col("birth").is_not_null())
     timeline = pl.when(col("national_id").is_not_null()).then(2 * col("dated") + col("birth").is_null())
-    return rows.group_by("birth", timeline=timeline).agg(rows=pl.len().cast(pl.Int64))
+    return rows.group_by("birth", timeline=timeline).agg(col("bridges").sum(), rows=pl.len().cast(pl.Int64))
 
 
 def _bound_births(decisions: Decisions, decided: pl.DataFrame | None) -> pl.Series:
     """The birth dates of pairs that must be linked though no rule could, with null for a policy that has none."""
-    people = {} if decided is None else {row[0]: row[1:] for row in decided.select("policy", "birth", "sex").rows()}
+    policies = [] if decided is None else decided.group_by("policy").agg(col("birth", "sex").max()).rows()
+    people = {row[0]: row[1:] for row in policies}
     pairs = [(people[one], people[other]) for one, other in decisions.together]
     births = [person[0] for pair in pairs if pair[0] != pair[1] or pair[0][0] is None for person in pair]
     return pl.Series(births, dtype=pl.Int64)
