@@ -4,9 +4,9 @@ The spells are taken one calendar year at a time, so no row per life-year is hel
 exact age, and exposure is the age gained between cuts, so it adds to the same total however it is split.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -23,18 +23,46 @@ _SUFFIXES = ("", "_amount", "_amount_squared")
 # On any basis, an age is within this many years of the calendar year less the year of birth.
 _REACH = 4
 _SLOTS = 2 * (2 * _REACH)
+# Every cohort has all its slots, filled or not, so only this many are swept at once.
+_MOST_COHORTS = 50_000
+_LEAST_CELLS_ADDED = 250_000
 _PLACES, _MOVES = np.divmod(np.arange(2 * 365), 2)
 
 
-def build_cube(spells: pl.DataFrame, study: Study, *, has_amounts: bool, by_policy_year: bool) -> pl.DataFrame:
+def build_cube(
+    spells: pl.DataFrame,
+    study: Study,
+    *,
+    has_amounts: bool,
+    by_policy_year: bool,
+    check_size: Callable[[int], None] = lambda cells: None,
+) -> pl.DataFrame:
     """One row per cell with any exposure. `duration` and `issue_age` are there if `by_policy_year`."""
-    cuts_anniversaries = by_policy_year or study.age_basis == "insuring"
-    frames = [
-        frame
+    sweep = partial(_Sweep, study=study, has_amounts=has_amounts, by_policy_year=by_policy_year)
+    frames = (
+        frame.drop(() if by_policy_year else CELL_KEYS[3:])
         for _, own in spells.group_by("dated", maintain_order=True)
-        for frame in _Sweep(own, study, has_amounts, cuts_anniversaries).years()
-    ]
-    return summed(pl.concat(frames), CELL_KEYS if by_policy_year else CELL_KEYS[:3])
+        for narrow in _narrow_sweeps(own, sweep)
+        for frame in narrow.years()
+    )
+    return added_up(frames, check_size)
+
+
+def added_up(cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None]) -> pl.DataFrame:
+    """Cubes as one, without holding them all. `check_size` is told how many cells there are so far."""
+
+    def as_one() -> pl.DataFrame:
+        whole = summed(pl.concat(held, how="diagonal"), [key for key in CELL_KEYS if key in held[0].columns])
+        check_size(whole.height)
+        return whole
+
+    held: list[pl.DataFrame] = []
+    for cube in cubes:
+        # Waiting for half as many cells again keeps the time linear, even if no two cubes share a cell.
+        if held and sum(own.height for own in held[1:]) > max(held[0].height // 2, _LEAST_CELLS_ADDED):
+            held = [as_one()]
+        held.append(cube)
+    return as_one()
 
 
 def summed(cube: pl.DataFrame, keys: tuple[str, ...] | list[str]) -> pl.DataFrame:
@@ -87,7 +115,8 @@ class _Year:
 class _Sweep:
     """Spells that all have dates, or all have ages, ready to be cut year by year."""
 
-    def __init__(self, spells: pl.DataFrame, study: Study, has_amounts: bool, cuts_anniversaries: bool) -> None:
+    def __init__(self, spells: pl.DataFrame, study: Study, has_amounts: bool, by_policy_year: bool) -> None:
+        cuts_anniversaries = by_policy_year or study.age_basis == "insuring"
         self.study, self.cuts_anniversaries, self.dated = study, cuts_anniversaries, spells["dated"][0]
         start, stop, origin = (spells[name].to_numpy() for name in ("start", "stop", "origin"))
         self.entry, self.exit, self.died = (spells[name].to_numpy() for name in ("entry_age", "exit_age", "died"))
@@ -182,3 +211,14 @@ class _Sweep:
                 for n, row in enumerate(rows)
             },
         )
+
+
+def _narrow_sweeps(spells: pl.DataFrame, sweep: Callable[[pl.DataFrame], _Sweep]) -> Iterator[_Sweep]:
+    whole = sweep(spells)
+    if whole.cohorts.height <= _MOST_COHORTS:
+        yield whole
+        return
+    turn = whole.cohort // _MOST_COHORTS
+    del whole
+    for number in range(turn.max() + 1):
+        yield sweep(spells.filter(turn == number))

@@ -1,5 +1,7 @@
 """Rows of cover to spells: the stretches of a life in which its amount and factors do not change."""
 
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
 from polars import col
@@ -10,6 +12,7 @@ from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.timeline import FOREVER, exact_age, in_years
 
 _SIGNIFICANT_DIGITS = 15
+_SEGMENTS_PER_ROW = 2
 
 
 def build_spells(cover: pl.DataFrame) -> pl.DataFrame:
@@ -28,9 +31,10 @@ def build_spells(cover: pl.DataFrame) -> pl.DataFrame:
     times, first, last = _change_points(unit[observed], start.to_numpy()[observed], stop.to_numpy()[observed])
     # A segment runs from one of a unit's change points to the next. Each row covers a run of them.
     lengths = last - first
-    row = np.repeat(observed, lengths)
-    segment = np.arange(row.size) - np.repeat(lengths.cumsum() - lengths - first, lengths)
-    segment, row, amount = _one_to_a_segment(cover, segment, row)
+    batches = (
+        _one_to_a_segment(cover, observed[own], first[own], lengths[own]) for own in _batches(unit[observed], lengths)
+    )
+    segment, row, amount = (np.concatenate(arrays) for arrays in zip(*batches, strict=True))
     cell = cover["cell"].to_numpy()[row]
     opens = np.ones(segment.size + 1, bool)
     opens[1:-1] = (np.diff(segment) > 1) | (cell[1:] != cell[:-1]) | (amount[1:] != amount[:-1])
@@ -67,8 +71,19 @@ def _change_points(unit: Integers, start: Integers, stop: Integers) -> tuple[Int
     return times[order[is_new]], places[::2], places[1::2]
 
 
-def _one_to_a_segment(cover: pl.DataFrame, segment: Integers, row: Integers) -> tuple[Integers, Integers, Floats]:
-    """Each covered segment in order, the row whose factors it takes, and the sum of its policies' amounts."""
+def _batches(unit: Integers, lengths: Integers) -> list[slice]:
+    """Runs of whole units. Rows that overlap, as monthly snapshots do, have segments by the square of their number."""
+    size = max(int(_SEGMENTS_PER_ROW * unit.size), 1)
+    cuts = np.searchsorted(unit, unit[np.searchsorted(lengths.cumsum(), np.arange(size, lengths.sum(), size))])
+    return [slice(low, high) for low, high in pairwise([0, *np.unique(cuts), unit.size])]
+
+
+def _one_to_a_segment(
+    cover: pl.DataFrame, rows: Integers, first: Integers, lengths: Integers
+) -> tuple[Integers, Integers, Floats]:
+    """Each segment that the rows cover, in order, the row whose factors it takes, and the sum of its amounts."""
+    row = np.repeat(rows, lengths)
+    segment = np.arange(row.size) - np.repeat(lengths.cumsum() - lengths - first, lengths)
     policy, entry = cover["policy"].to_numpy(), cover["entry"]
     order = np.argsort(segment, kind="stable")
     segment, row = segment[order], row[order]

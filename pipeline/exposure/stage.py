@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import polars as pl
 from polars import col
 
 from pipeline.changes.timing import with_entry_day
 from pipeline.errors import DataCheckError
-from pipeline.exposure.cube import CELL_KEYS, build_cube, summed
+from pipeline.exposure.cube import CELL_KEYS, added_up, build_cube, summed
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, find_outcomes, reconcile
 from pipeline.exposure.spells import build_spells
 from pipeline.exposure.units import with_first_event
@@ -18,6 +19,7 @@ from pipeline.lives.cover import with_cover
 from pipeline.lives.stage import cover_of
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, gather_result, parts_of
+from pipeline.partitions.sizing import refuse_unless_fits
 from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
@@ -26,6 +28,9 @@ from pipeline.tables.records import Reconciliation
 from pipeline.timeline import FOREVER, OLDEST_AGE, day_number
 from pipeline.validation.rejects import rejected_rows
 from pipeline.wording import count
+
+# While it is added to others, a cell takes half the memory of a row of an extract.
+_CELLS_PER_ROW = 2
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,7 @@ def build_exposure(work: Work) -> None:
     observed = [part for part, own in zip(parts, found, strict=True) if own.lives]
     if not observed:
         raise DataCheckError(_nothing_observed(reconciliation))
-    cube = pl.concat(part.read("cube") for part in observed)
-    cube = summed(cube, [key for key in CELL_KEYS if key in cube.columns])
+    cube = added_up((part.read("cube") for part in observed), partial(_check_cube_size, work))
     work.write("cube", cube)
     rejected = rejected_rows(work.read("policy_rejects"))
     counts = rejected.height, rejected["died"].sum(), sum(own.lives for own in found), cube["deaths"].sum()
@@ -66,12 +70,19 @@ def _expose_part(part: Part, by_policy_year: bool) -> _Findings:
     del cover
     part.write("spells", spells)
     if spells.height:
-        cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year)
+        check = partial(_check_cube_size, part.work)
+        cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year, check_size=check)
         check_conservation(spells, cube, study)
         part.write("cube", cube)
         published = with_factors(with_entry_day(spells if has_amounts else spells.drop("amount"), study), part.work)
         part.write_result(Spells, published, study.factors)
     return _Findings(outcomes, spells["unit"].n_unique())
+
+
+def _check_cube_size(work: Work, cells: int) -> None:
+    by_policy_year = ", policy year, age at issue" * needs_policy_years(work)
+    what = f"the exposure has {cells:,} or more cells of age, calendar year{by_policy_year}, sex and factors"
+    refuse_unless_fits(work, cells / _CELLS_PER_ROW, what, "Use fewer factors, group their levels")
 
 
 def competing_spells(part: Part, decrements: Sequence[str]) -> pl.DataFrame:

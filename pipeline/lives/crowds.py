@@ -28,7 +28,7 @@ def refuse_crowded_addresses(records: pl.DataFrame, keys: list[str], limit: int)
 def refuse_huge_lives(
     rows: pl.DataFrame, links: pl.DataFrame, life: Integers, rule_names: tuple[str, ...], limit: int
 ) -> None:
-    """Stop if a life has more policies than the limit. `life` labels each policy."""
+    """Stop if a life has more policies than the limit. `life` labels each policy, and other parts may have more."""
     sizes = np.bincount(life)
     if sizes.max(initial=0) <= limit:
         return
@@ -36,7 +36,7 @@ def refuse_huge_lives(
     first = rows.filter(col("policy").is_in(members)).sort("policy", "source", "row").row(0, named=True)
     rank = links.filter(col("policy").is_in(members))["rank"].mode().sort()[0]
     raise DataCheckError(
-        f"{count(int((sizes > limit).sum()), 'life', 'lives')} would have more than max_policies_per_life = {limit} "
-        f"policies. The largest has {sizes.max():,}, among them {first['source']} row {first['row']}, joined mostly "
+        f"At least {count(int((sizes > limit).sum()), 'life', 'lives')} would have more than max_policies_per_life = "
+        f"{limit} policies. One has {sizes.max():,}, among them {first['source']} row {first['row']}, joined mostly "
         f"by the rule {rule_names[rank]}. {_REMEDY}"
     )

@@ -56,11 +56,17 @@ def deal_previous_ids(work: Work, parts: Sequence[Part]) -> Inheritance:
 
 def with_previous_ids(part: Part, rows: pl.DataFrame) -> pl.DataFrame:
     """Add `previous_life_id`, on one row of each policy that the earlier version held under its own id."""
-    earlier = dealt_to(part, "previous_ids", _blocks(part.work))
-    if earlier.is_empty():
-        return rows.with_columns(previous_life_id=pl.lit(None, pl.Int64))
     keys = ["system", "policy_id"]
-    found = rows.select(keys).join(earlier, on=keys, how="left", validate="m:1", maintain_order="left")
+    pieces = (dealt_to(part, "previous_ids", [block]) for block in _blocks(part.work))
+    # If the ids have been respelt, a whole earlier book can fall in one part's range.
+    earlier = [
+        piece.join(rows.select(keys), on=keys, how="semi") if piece.height > 2 * rows.height else piece
+        for piece in pieces
+        if piece.height
+    ]
+    if not earlier:
+        return rows.with_columns(previous_life_id=pl.lit(None, pl.Int64))
+    found = rows.select(keys).join(pl.concat(earlier), on=keys, how="left", validate="m:1", maintain_order="left")
     is_first = col("named") & col("policy").ne_missing(col("policy").shift())
     return rows.with_columns(previous_life_id=pl.when(is_first).then(found["previous_life_id"]))
 

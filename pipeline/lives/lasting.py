@@ -15,12 +15,16 @@ from pipeline.arrays import Booleans, Integers
 from pipeline.lives.gathering import Gathering
 from pipeline.lives.inheritance import Inheritance
 from pipeline.partitions.parts import Part
+from pipeline.partitions.sizing import refuse_unless_fits
 from pipeline.store.lineage import inherited_table
 from pipeline.store.manifest import LifeIdRecord
 from pipeline.store.work import Work
 from pipeline.tables.base import stack
 from pipeline.tables.records import LifeChanges
 from pipeline.wording import count
+
+# A row of life_changes is so much narrower than one of an extract.
+_CHANGES_PER_ROW = 5
 
 
 class _Ranks:
@@ -73,10 +77,12 @@ def give_lasting_ids(
     """Write `life_changes`, and each part's `life_ids`, which `life_ids_of` reads."""
     before = inheritance.before
     highest = before.highest if before else 0
-    contested, found = _contested_claims(parts, highest)
+    contested, found = _contested_claims(work, parts, inheritance)
+    shares = {number: own for (number,), own in contested.partition_by("part", as_dict=True).items()}
+    contested = contested.clear()
     new, untraceable = _Ranks(policies), _Ranks(policies)
     for part in parts:
-        founder, traceable, ids = _inherited(part, contested)
+        founder, traceable, ids = _inherited(part, shares.get(part.number, contested))
         new.add(founder[traceable & (ids == 0)])
         untraceable.add(founder[~traceable])
 
@@ -86,12 +92,14 @@ def give_lasting_ids(
     first = before.first_untraceable if before and is_same else highest + len(new) + 1
     changes = []
     for part in parts:
-        founder, traceable, ids = _inherited(part, contested)
+        own = shares.pop(part.number, contested)
+        founder, traceable, ids = _inherited(part, own)
         is_new = traceable & (ids == 0)
         ids[is_new] = highest + 1 + new.below(founder[is_new])
         ids[~traceable] = first + untraceable.below(founder[~traceable])
         part.write("life_ids", pl.DataFrame({"life_id": ids}))
-        changes.append(_changes(contested).join(pl.DataFrame({"founder": founder, "life_id": ids}), on="founder"))
+        own = own.with_columns(life_id=ids[np.searchsorted(founder, own["founder"].to_numpy())])
+        changes += [own.filter(change).with_columns(change=pl.lit(change)) for change in ("merge", "split")]
 
     _write_changes(work, inheritance, changes)
     record = LifeIdRecord(
@@ -110,21 +118,29 @@ def life_ids_of(part: Part, lives: pl.Series) -> pl.Series:
     return part.read("life_ids")["life_id"].gather(lives - 1)
 
 
-def _contested_claims(parts: Sequence[Part], highest: int) -> tuple[pl.DataFrame, int]:
+def _contested_claims(work: Work, parts: Sequence[Part], inheritance: Inheritance) -> tuple[pl.DataFrame, int]:
     """The claims on an id that has others, or by a life that has others; and the number of policies found again.
 
     An id follows most of its policies. A life offered several `wins` the one that brings most, then the oldest.
     """
-    claimants, found = np.zeros(highest + 1, np.uint8), 0
+    claimants, found = np.zeros(inheritance.before.highest + 1 if inheritance.before else 0, np.uint8), 0
     for part in parts:
         claims = part.read("claims")
         ids, times = claims["previous_life_id"].value_counts().to_numpy().T
         claimants[ids] = np.minimum(claimants[ids] + times, 2)
         found += int(claims["policies"].sum())
-    contested = pl.concat(
-        claims.filter(claims["founder"].is_duplicated() | pl.Series(claimants[claims["previous_life_id"]] > 1))
-        for claims in (part.read("claims") for part in parts)
-    ).sort("policies", "previous_life_id", "founder", descending=[True, False, False])
+    marked = (
+        claims.with_columns(
+            part=part.number, merge=col("founder").is_duplicated(), split=claimants[claims["previous_life_id"]] > 1
+        )
+        for part, claims in ((part, part.read("claims")) for part in parts)
+    )
+    contested = pl.concat(claims.filter(col("merge") | col("split")) for claims in marked)
+    listed = int(contested["merge"].sum()) + int(contested["split"].sum())
+    listed += inheritance.previous.manifest.tables[LifeChanges._name].rows if inheritance.previous else 0
+    what = f"life_changes would have {listed:,} rows, as so many lives have merged or split since the first version"
+    refuse_unless_fits(work, listed / _CHANGES_PER_ROW, what, "Give the study another `name` to start its ids afresh")
+    contested = contested.sort("policies", "previous_life_id", "founder", descending=[True, False, False])
     best = col("previous_life_id").is_first_distinct()
     return contested.with_columns(wins=best & pl.when(best).then("founder").is_first_distinct()), found
 
@@ -137,14 +153,6 @@ def _inherited(part: Part, contested: pl.DataFrame) -> tuple[Integers, Booleans,
     ids = np.zeros(founder.size, np.int64)
     ids[np.searchsorted(founder, heirs["founder"].to_numpy())] = heirs["previous_life_id"].to_numpy()
     return founder, traceable, ids
-
-
-def _changes(contested: pl.DataFrame) -> pl.DataFrame:
-    repeated = {"merge": "founder", "split": "previous_life_id"}
-    return pl.concat(
-        contested.filter(col(name).is_duplicated()).with_columns(change=pl.lit(change))
-        for change, name in repeated.items()
-    )
 
 
 def _write_changes(work: Work, inheritance: Inheritance, latest: list[pl.DataFrame]) -> None:

@@ -20,7 +20,7 @@ from pipeline.settings.sources import DEATH, IDENTITY_FIELDS
 from pipeline.store.work import Work
 from pipeline.validation.policy_rules import CONFLICTING_LIFE
 from pipeline.validation.ranges import LEADING_CONTENT
-from pipeline.validation.stage import account_for_rejects
+from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 
 _COVER = ("unit", "life", "policy", "dated", "birth", "entry", "stop", "event", "event_stop", "as_at")
 _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
@@ -33,6 +33,7 @@ class _Findings:
     double_counting: DoubleCounting
     conflicting_lives: int
     ambiguous_policies: int
+    rows_rejected: int
     fingerprint: int
     summaries: Summaries
     tally: dict[str, tuple[int, int]]
@@ -50,6 +51,7 @@ def build_lives(work: Work) -> None:
     doubts = double_counting_warnings([own.double_counting for own in found])
     work.warn("lives", doubts + conflict_warnings(conflicting, ambiguous, settings))
     if settings.deduplication.conflicts == "reject":
+        stop_if_too_many_to_list(work, sum(own.rows_rejected for own in found))
         rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row").drop("extract")
         account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
     write_holdings(work, parts, [own.summaries for own in found])
@@ -85,7 +87,7 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     rejected = conflicts["life"].to_list() if settings.deduplication.conflicts == "reject" else []
     fingerprint = keep_claims(part, rows, gathering, rejected)
     double_counting = DoubleCounting.among(rows, settings)
-    rows = _without_conflicting(part, rows, rejected)
+    rows_before, rows = rows.height, _without_conflicting(part, rows, rejected)
     listed = pl.concat([conflicts, ambiguous], how="diagonal")
     summaries = keep_holdings(part, rows, lives, listed, ("as_at", "entry"))
 
@@ -95,7 +97,7 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     own_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
     part.write("cells", cells)
     part.write("cover", distinct.select(*_COVER, *_AS_GIVEN, "amount", own_cell=own_cell))
-    counts = conflicts["life"].n_unique(), ambiguous["policy"].n_unique()
+    counts = conflicts["life"].n_unique(), ambiguous["policy"].n_unique(), rows_before - rows.height
     return _Findings(matching, double_counting, *counts, fingerprint, summaries, _tally(rows, distinct))
 
 

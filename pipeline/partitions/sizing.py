@@ -63,14 +63,21 @@ def settle_parts(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> 
     """Note the parts' sizes. `crowded` says why one part could be much larger than was meant."""
     settings, parts = work.settings, note_parts(work, kind, sizes)
     largest = max(part.rows for part in parts)
-    if settings.memory_limit and largest > rows_that_fit(settings):
-        cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded
-        needed = math.ceil((largest * BYTES_PER_ROW + _LIBRARIES) / 1e8) / 10
-        raise InputError(
-            f"{work.configuration.file}: {largest:,} rows must be worked together, because {cause}. That does not "
-            f'fit in memory_limit = "{settings.memory_limit}". Remove the cause, or raise the limit to "{needed:g}GB".'
-        )
+    cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded
+    what = f"{largest:,} rows must be worked together, because {cause}"
+    refuse_unless_fits(work, largest, what, "Remove the cause")
     return parts
+
+
+def refuse_unless_fits(work: Work, rows: float, what: str, remedy: str) -> None:
+    """Stop if something that takes the memory of so many rows of an extract is above a limit that the user set."""
+    settings = work.settings
+    if settings.memory_limit and rows > rows_that_fit(settings):
+        needed = math.ceil(((rows + 1) * BYTES_PER_ROW + _LIBRARIES) / 1e8) / 10
+        raise InputError(
+            f'{work.configuration.file}: {what}. That does not fit in memory_limit = "{settings.memory_limit}". '
+            f'{remedy}, or raise the limit to "{needed:g}GB" or more.'
+        )
 
 
 def _machine_memory() -> int:

@@ -25,7 +25,7 @@ from pipeline.validation.verdicts import keep_verdicts, with_repeats
 from pipeline.wording import count
 
 # A reject is so much narrower than a row.
-_REJECTS_PER_ROW = 5
+_REJECTS_PER_ROW = 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ def validate_policies(work: Work) -> None:
     parts = divide_by_policy(work)
     found = map_parts(_validate_part, parts)
     refuse_absent_fields(work.configuration, set().union(*(own.fields_given for own in found)))
-    _stop_if_too_many_to_list(sum((own.breaches for own in found), Counter()), work.settings)
+    work.note("breaches", dict(sorted(sum((own.breaches for own in found), Counter()).items())))
+    stop_if_too_many_to_list(work)
     rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row", maintain_order=True)
     work.note("rows_read", [sum(own.rows for own in found), sum(own.deaths for own in found)])
     work.write("row_rejects", rejects.drop("extract"))
@@ -80,9 +81,12 @@ def _validate_part(part: Part) -> _Findings:
     )
 
 
-def _stop_if_too_many_to_list(breaches: Counter[str], settings: Settings) -> None:
+def stop_if_too_many_to_list(work: Work, conflicting_rows: int = 0) -> None:
+    """The rejects are held all at once, so they are counted before they are read."""
+    settings = work.settings
+    breaches = Counter(work.notes()["breaches"]) + Counter({CONFLICTING_LIFE.name: conflicting_rows})
     if breaches.total() > _REJECTS_PER_ROW * rows_that_fit(settings):
-        advice = {rule.name: rule.advice for rule in _rules(settings)}
+        advice = {rule.name: rule.advice for rule in (*_rules(settings), CONFLICTING_LIFE)}
         lines = [f"  {rule}: {count(rows, 'row')}\n    {advice[rule]}" for rule, rows in breaches.most_common()]
         ending = "Correct the rows or the settings, or raise memory_limit."
         raise DataCheckError("\n".join(["Too many rows are rejected to list within memory_limit.", *lines, ending]))

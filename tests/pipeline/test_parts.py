@@ -7,10 +7,13 @@ import pytest
 from polars import col
 
 from pipeline.errors import DataCheckError, InputError
+from pipeline.exposure import cube, spells
+from pipeline.lives import lasting
 from pipeline.partitions import sizing
 from pipeline.simulation.book import Book, simulate_book
+from pipeline.validation import stage as validation
 from tests.support.sameness import assert_same_results
-from tests.support.studies import LENIENT, PERIOD, Study
+from tests.support.studies import HEADER, LENIENT, PERIOD, Study
 
 SNAPSHOTS = """
 [[extracts]]
@@ -97,6 +100,54 @@ def test_lives_without_birth_dates_are_found_by_id_in_parts(tmp_path):
     assert divided.table("merges_by_rule")["merges"].sum() > 10
 
 
+def test_a_policy_with_a_birth_date_on_only_some_rows_stays_whole_and_dies_once(tmp_path):
+    rows = [
+        ("A", "1950-01-01", None, 60, 65, "death"),
+        ("A", None, None, 60, 65, "death"),
+        # B's rows link it to C by a birth date, and to D by the lack of one.
+        ("B", "1940-01-01", "c1", 70, 72, "in_force"),
+        ("B", None, "c1", 71, 75, "death"),
+        ("C", "1940-01-01", "c1", 70, 75, "death"),
+        ("D", None, "c1", 70, 75, "death"),
+    ]
+    header = ["policy_id", "birth_date", "client_id", "entry_age", "exit_age", "status"]
+    version = run(tmp_path, 3, {"book": pl.DataFrame(rows, header, orient="row")}, '[[extracts]]\npath = "book.csv"')
+    assert version.table("exposure")["deaths", "central_exposure"].sum().row(0) == (2, 10)
+
+
+def test_issue_ages_can_be_studied_beside_ages(tmp_path):
+    dated = pl.DataFrame({"issue_age": 60, "entry_date": "2015-01-01", "exit_date": "2016-12-31", "status": "death"})
+    files = {"dated": dated, "aged": pl.DataFrame({"entry_age": 70, "exit_age": 73, "status": "death"})}
+    settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "dated.csv"\n[[extracts]]\npath = "aged.csv"'
+    version = run(tmp_path, 1, files, settings)
+    assert version.table("spells")["entry_age", "exit_age", "died"].rows() == [(60, 62, True), (70, 73, True)]
+
+
+def test_lives_handed_on_in_memory_and_cut_in_small_batches_give_the_same(tmp_path, monkeypatch):
+    simulate_book(Book(lives=200, duplicates=0.5)).write_csv(tmp_path / "book.csv")
+    periods = ", ".join(f"[{year}-07-01, {year}-07-31]" for year in range(2015, 2020))
+    settings = f'[study]\n{PERIOD}\npolicy_years = true\nexclude = [{periods}]\n[[extracts]]\npath = "../book.csv"'
+    whole = run(tmp_path / "whole", 1, {}, settings)
+    # The rows alone fit in one part, but not their copies for six periods.
+    monkeypatch.setattr(sizing, "_MOST_ROWS", 400)
+    monkeypatch.setattr(spells, "_SEGMENTS_PER_ROW", 0.3)
+    monkeypatch.setattr(cube, "_MOST_COHORTS", 60)
+    monkeypatch.setattr(cube, "_LEAST_CELLS_ADDED", 100)
+    (tmp_path / "divided").mkdir()
+    divided = Study(tmp_path / "divided").run_settings(settings)
+    assert not divided.table("spells")["life_id"].is_sorted()
+    assert_same_results(whole, divided)
+
+
+def test_a_few_policies_keep_their_ids_from_a_much_larger_book(study):
+    rows = [f"P{number},1950-01-01,F,2015-01-01,,in_force" for number in range(1, 10)]
+    study.run("\n".join(rows))
+    assert study.run("\n".join(rows[3::4])).table("policy_lives")["policy_id", "life_id"].rows() == [
+        ("P4", 4),
+        ("P8", 8),
+    ]
+
+
 def test_more_parts_than_rows(tmp_path):
     files = {"book": simulate_book(Book(lives=5, bad_rows=2))}
     settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n{LENIENT}'
@@ -123,3 +174,26 @@ def test_rejects_too_many_to_list_are_still_counted_by_rule(study, monkeypatch):
     simulate_book(Book(lives=600, duplicates=0)).with_columns(sex=pl.lit("U")).write_csv(study.folder / "book.csv")
     with pytest.raises(DataCheckError, match="unknown_sex: 600 rows"):
         study.run_settings(f'memory_limit = "1GB"\n[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"')
+
+
+def test_conflicting_rows_and_cells_too_many_to_hold_are_refused(study, monkeypatch):
+    monkeypatch.setattr(sizing, "BYTES_PER_ROW", 10_000_000)
+    monkeypatch.setattr(validation, "_REJECTS_PER_ROW", 1)
+    rows = (f"{n},19{n + 10}-01-01,F,2015-01-01,{year}-01-01,death\n" for n in range(30) for year in (2018, 2019))
+    study.write("book.csv", f"{HEADER}\n{''.join(rows)}")
+    settings = f'memory_limit = "1GB"\n[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n[deduplication]\n'
+    with pytest.raises(DataCheckError, match=r"to list within memory_limit.*\n.*conflicting_life: 60 rows"):
+        study.run_settings(f'{settings}conflicts = "reject"')
+    with pytest.raises(InputError, match=r"the exposure has 120 or more cells.*Use fewer factors"):
+        study.run_settings(settings)
+
+
+def test_life_changes_too_many_to_hold_are_refused(study, monkeypatch):
+    monkeypatch.setattr(lasting, "_CHANGES_PER_ROW", 1e-6)
+    study.write(
+        "book.csv", f"{HEADER},client_id\n" + "".join(f"{n},1950-01-01,F,2015-01-01,,in_force,c1\n" for n in "AB")
+    )
+    settings = f'memory_limit = "1GB"\n[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n[deduplication]\n'
+    study.run_settings(settings)
+    with pytest.raises(InputError, match=r"life_changes would have 2 rows.*raise the limit"):
+        study.run_settings(f'{settings}method = "none"')

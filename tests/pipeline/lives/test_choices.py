@@ -76,7 +76,7 @@ def test_wrong_settings(study, lines, message):
 
 def test_a_shared_value_stops_the_run_until_it_is_explained():
     records = [person(client_id="HOUSE")] * 101
-    with pytest.raises(DataCheckError, match=r"largest has 101, among them a row 1.*rule client_id") as error:
+    with pytest.raises(DataCheckError, match=r"One has 101, among them a row 1.*rule client_id") as error:
         match(records)
     assert "HOUSE" not in str(error.value)
     assert match(records, placeholders=["house"]).lives["life_id"].n_unique() == 101
