@@ -83,12 +83,15 @@ def _matches_without_birth(settings: Settings) -> pl.Expr:
 
 
 def _count_births(part: Part) -> pl.DataFrame:
-    """`bridges` counts the rows with a birth date whose policy has another row that could match without one."""
+    """`bridges` counts the rows whose birth date, or lack of one, goes to part 0 with those that match by id alone."""
     rows = accepted_rows(part, ["birth", "dated", "national_id"]).with_columns(bridges=False)
-    if 0 < rows["birth"].null_count() < rows.height:
+    if rows["birth"].has_nulls():
         rows = rows.hstack(accepted_rows(part, ["system", "policy_id", "client_id"]))
-        bridged = _matches_without_birth(part.settings).any().over("system", "policy_id")
-        rows = rows.with_columns(bridges=bridged & col("policy_id").is_not_null() & col("birth").is_not_null())
+        by_id = _matches_without_birth(part.settings)
+        same_policy = by_id.any().over("system", "policy_id") & col("policy_id").is_not_null()
+        # Another extract's copy of the row may lack the id, and can be noticed only beside it.
+        may_be_copied = by_id & col("dated") & (len(part.settings.extracts) > 1)
+        rows = rows.with_columns(bridges=(same_policy & col("birth").is_not_null()) | may_be_copied)
     timeline = pl.when(col("national_id").is_not_null()).then(2 * col("dated") + col("birth").is_null())
     return rows.group_by("birth", timeline=timeline).agg(col("bridges").sum(), rows=pl.len().cast(pl.Int64))
 

@@ -13,7 +13,7 @@ from pipeline.partitions import sizing
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.validation import stage as validation
 from tests.support.sameness import assert_same_results
-from tests.support.studies import HEADER, LENIENT, PERIOD, Study
+from tests.support.studies import HEADER, LENIENT, PERIOD, Study, warned
 
 SNAPSHOTS = """
 [[extracts]]
@@ -113,6 +113,13 @@ def test_a_policy_with_a_birth_date_on_only_some_rows_stays_whole_and_dies_once(
     header = ["policy_id", "birth_date", "client_id", "entry_age", "exit_age", "status"]
     version = run(tmp_path, 3, {"book": pl.DataFrame(rows, header, orient="row")}, '[[extracts]]\npath = "book.csv"')
     assert version.table("exposure")["deaths", "central_exposure"].sum().row(0) == (2, 10)
+
+
+def test_copies_by_issue_age_are_noticed_in_parts_though_one_extract_lacks_the_ids(tmp_path):
+    copy = pl.DataFrame({"issue_age": 60, "entry_date": "2015-01-01", "exit_date": "2016-12-31", "status": "death"})
+    files = {"book": copy.with_columns(client_id=pl.lit("c1")), "copy": copy}
+    settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n[[extracts]]\npath = "copy.csv"'
+    assert warned(run(tmp_path, 2, files, settings), "yet count as other policies")
 
 
 def test_issue_ages_can_be_studied_beside_ages(tmp_path):
