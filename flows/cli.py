@@ -13,6 +13,7 @@ import typer
 from flows import comparing, modelling, publishing, reporting, serving, storing
 from flows.options import Config, Direct, VersionOption, pairs
 from flows.output import Format, FormatOption, print_frame
+from flows.statuses import status_4_once_stored
 from flows.tuning import tune_process
 from pipeline.errors import InputError, LifestudyError
 
@@ -41,7 +42,8 @@ def demo(
         from flows.running import run_and_summarise
 
         files = write_demo(folder)
-    run_and_summarise(files, direct=direct)
+    with status_4_once_stored():
+        run_and_summarise(files, direct=direct)
     say(f"\nNext, try: lifestudy show {shlex.quote(str(files[0]))} model_fits")
 
 
@@ -79,7 +81,8 @@ def link(config: Config) -> None:
     from pipeline.settings.loading import load_configuration
 
     configuration = load_configuration(config)
-    report(configuration, run_link(configuration))
+    with status_4_once_stored():
+        report(configuration, run_link(configuration))
 
 
 @app.command()

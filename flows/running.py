@@ -11,7 +11,7 @@ from flows.terminal import note, say, warn
 from flows.unattended import run_and_publish
 from pipeline.errors import Faults, InputError, LifestudyError
 from pipeline.lives.decisions import open_decisions
-from pipeline.lives.gathering import _decisions
+from pipeline.lives.gathering import resolve_decisions
 from pipeline.partitions.parts import parts_of
 from pipeline.settings.base import refuse_repeats
 from pipeline.settings.loading import Configuration, load_configuration
@@ -85,7 +85,7 @@ def _run_each(configurations: Sequence[Configuration], *, direct: bool, force: b
 
 def _check_decisions(work: Work) -> None:
     # The order of rows without a policy id does not matter here, as no decision may name one.
-    _decisions(work, parts_of(work, "policies"), ())
+    resolve_decisions(work, parts_of(work, "policies"), ())
 
 
 def _check_each_input(work: Work) -> None:

@@ -48,7 +48,7 @@ def gather_lives(work: Work, content: Sequence[str]) -> tuple[list[Part], Gather
     """The parts of `lives`. Each row comes with any `previous_life_id` that its policy had."""
     parts = parts_of(work, "policies")
     inheritance = deal_previous_ids(work, parts)
-    decisions, decided = _decisions(work, parts, content)
+    decisions, decided = resolve_decisions(work, parts, content)
     routes = plan_routes(work, parts, decisions, decided)
     dealt = map_parts(_deal_policies, parts, content=content, routes=routes)
     counts = np.zeros(parts[-1].number + 2, np.int64)
@@ -83,7 +83,10 @@ def _deal_policies(part: Part, content: Sequence[str], routes: Routes) -> tuple[
     return sizes, rows["policy"].n_unique(), rows["named"].all()
 
 
-def _decisions(work: Work, parts: Sequence[Part], content: Sequence[str]) -> tuple[Decisions, pl.DataFrame | None]:
+def resolve_decisions(
+    work: Work, parts: Sequence[Part], content: Sequence[str]
+) -> tuple[Decisions, pl.DataFrame | None]:
+    """The user's decisions by provisional policy number, and the rows that they name."""
     if (source := work.settings.deduplication.decisions) is None:
         return Decisions(), None
 

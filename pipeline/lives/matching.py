@@ -32,7 +32,7 @@ class Matching:
     """One row per policy, in order: `life_id`, the `matched` policy and `rule`, and `ambiguous`."""
     warnings: list[str]
     idle_rules: list[str]
-    """A warning for each added rule that none of these rows has the fields for."""
+    """A warning for each rule that none of these rows has the fields for."""
 
 
 def match_lives(
@@ -102,13 +102,20 @@ def _records(rows: pl.DataFrame, settings: Deduplication) -> pl.DataFrame:
 
 
 def _idle_rules(records: pl.DataFrame, rules: RuleBook, settings: Deduplication) -> list[str]:
-    return [
+    idle = [
         f"The added rule {rule.name} can match nothing, as no row has all that it needs: "
         f"{', '.join(key.replace('birth', 'birth_date') for key in rule.keys if key != 'system')}. Name those "
         "fields under the extract's `columns`, or remove the rule."
         for rule in rules.exact
         if rule.name in settings.added_rules and records.drop_nulls(rule.keys).is_empty()
     ]
+    lacking = [field for field in ("forename", "surname", "postcode") if not records[field].count()]
+    if rules.by_name and lacking and (records["forename"].count() or records["surname"].count()):
+        idle.append(
+            f"The name rules can match nothing, as no row gives a {' or a '.join(lacking)}. Name that under the "
+            "extract's `columns`, or duplicate lives will be found only by their ids."
+        )
+    return idle
 
 
 def _apply_vetoes(

@@ -231,3 +231,8 @@ def test_a_decision_cannot_rest_on_row_numbers(study):
     study.write("decisions.csv", "policy_id,other_policy_id,decision\n1,2,must_link\n")
     with pytest.raises(InputError, match="only a row number"):
         study.run("60,61,death\n70,71,death", header="entry_age,exit_age,status", study="", more=DECISIONS)
+
+
+def test_names_that_no_rule_can_use_are_warned_of():
+    assert "no row gives a surname." in match([person("John/")] * 2).idle_rules[0]
+    assert not match([person("John/Smith")] * 2).idle_rules
