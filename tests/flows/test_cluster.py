@@ -4,11 +4,17 @@ import pytest
 
 from flows import cluster
 from pipeline.errors import TransientError
-from tests.support.studies import HEADER, free_port
+from tests.support.dask_cluster import running_cluster
+from tests.support.studies import HEADER, PERIOD, free_port
+
+
+@pytest.fixture
+def workers(tmp_path):
+    with running_cluster(tmp_path) as own:
+        yield own
 
 
 def test_a_scheduler_lost_during_a_run_is_worth_a_retry(workers, study, monkeypatch):
-    """This ends the cluster, so no later test can use it."""
     map_on_cluster = cluster._map
 
     def map_without_scheduler(*arguments):
