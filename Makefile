@@ -38,7 +38,7 @@ benchmark-methods: $(VENV)/installed $(PEERS)/installed
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 $(PEERS)/installed: tests/benchmarks/peers/requirements.txt

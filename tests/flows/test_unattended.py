@@ -118,6 +118,7 @@ def test_a_failed_publish_is_status_4_and_heals_on_the_next_run(study, postgres,
     assert "(1 of 1)" in done.stderr
     assert "Traceback" not in done.stderr
 
+    waits.clear()
     waits.then = postgres.server.start
     run(study)
     said = capsys.readouterr().out

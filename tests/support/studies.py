@@ -69,7 +69,9 @@ def warned(version, words):
 
 def environment(**changes):
     """This process's environment, without anything that would point Prefect at a server."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_") and k != "DO_NOT_TRACK"}
+    # An installed Lifestudy starts from bytecode too.
+    dropped = ("PREFECT_", "DO_NOT_TRACK", "PYTHONDONTWRITEBYTECODE")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
     return kept | {name: str(value) for name, value in changes.items()}
 
 
