@@ -22,6 +22,7 @@ docs: $(VENV)/installed
 trials: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.fitter_trials
 	$(BIN)/python -m tests.benchmarks.crash_trials
+	$(BIN)/python -m tests.benchmarks.cluster_trial
 
 benchmark: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.study_speed $(PEERS)/bin/python

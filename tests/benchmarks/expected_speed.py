@@ -1,4 +1,4 @@
-"""What actual over expected on two bases adds to a study of a million lives. Run by `make benchmark`."""
+"""What actual over expected on two bases adds to a study of a million lives. Run by `make benchmark-methods`."""
 
 import contextlib
 import io

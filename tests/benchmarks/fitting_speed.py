@@ -1,4 +1,4 @@
-"""All sixteen laws on a million lives, against one Weibull fit by surpyval. Run by `make benchmark`."""
+"""All sixteen laws on a million lives, against one Weibull fit by surpyval. Run by `make benchmark-methods`."""
 
 import statistics
 import sys

@@ -1,4 +1,4 @@
-"""A million gauntlet steps solved together, against a loop over SciPy's brentq. Run by `make benchmark`."""
+"""A million gauntlet steps solved together, against a loop over SciPy's brentq. Run by `make benchmark-methods`."""
 
 import math
 import sys

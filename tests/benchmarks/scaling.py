@@ -1,4 +1,4 @@
-"""Ten times the policies, then 30 million of them, all within memory_limit = "4GB". It needs 25 GB of disk."""
+"""Ten times the policies, then 30 million of them, all within memory_limit = "4GB". It needs 10 GB of disk."""
 
 import sys
 import tempfile
