@@ -3,13 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-peers
 
-.PHONY: demo test lint docs trials benchmark benchmark-scale benchmark-methods
+# Only the modules that are used get compiled, which halves the installation. They must then stay compiled.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test pytest lint docs trials benchmark benchmark-scale benchmark-methods
 
 demo: $(VENV)/installed
 	$(BIN)/lifestudy demo lifestudy-demo
 
-test: lint
-	$(BIN)/pytest -n auto --dist worksteal
+test: $(VENV)/installed
+	$(MAKE) --jobs 2 --keep-going lint pytest
+
+pytest: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -20,6 +26,7 @@ docs: $(VENV)/installed
 	$(BIN)/python -m tests.support.reference_pages
 
 trials: $(VENV)/installed
+	$(BIN)/pytest -n auto -m trial
 	$(BIN)/python -m tests.benchmarks.fitter_trials
 	$(BIN)/python -m tests.benchmarks.crash_trials
 	$(BIN)/python -m tests.benchmarks.cluster_trial
@@ -39,7 +46,7 @@ benchmark-methods: $(VENV)/installed $(PEERS)/installed
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 $(PEERS)/installed: tests/benchmarks/peers/requirements.txt

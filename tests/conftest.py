@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from flows.tuning import tune_process
 from pipeline.partitions import sizing
 from tests.support.studies import REPOSITORY, Study
 
@@ -12,6 +13,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    tune_process()
     if count := config.getoption("partitions"):
         sizing.LEAST_PARTS = count
 

@@ -19,7 +19,8 @@ def test_the_demo_on_a_first_embedded_server_equals_a_direct_run(tmp_path):
     home, demo = tmp_path / "home", tmp_path / "lifestudy-demo"
     # The README's `make demo`, on the installation that is running the tests.
     make = ["make", "-f", REPOSITORY / "Makefile", "-o", f"{sys.prefix}/installed", "demo", f"VENV={sys.prefix}"]
-    done = subprocess.run(make, capture_output=True, text=True, cwd=tmp_path, env=environment(PREFECT_HOME=home))
+    variables = environment(PREFECT_HOME=home, MAKEFLAGS="")
+    done = subprocess.run(make, capture_output=True, text=True, cwd=tmp_path, env=variables)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
     assert "Error" not in done.stderr

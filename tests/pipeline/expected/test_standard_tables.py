@@ -48,7 +48,7 @@ def assert_same_values(ours, tables):
         assert last["age"].to_list() == list(expected[-1]["Age"] + 15 * ("Manulife Extensions" in ours.name))
 
 
-@pytest.mark.parametrize("part", range(4))
+@pytest.mark.parametrize("part", [0, *(pytest.param(part, marks=pytest.mark.trial) for part in (1, 2, 3))])
 def test_every_published_table_loads_as_pymort_reads_it_or_is_truthfully_refused(part):
     assert len(FILES) == 3012
     for path in FILES[part::4]:
