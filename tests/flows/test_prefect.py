@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from flows.running import run_and_summarise
 from tests.support.prefect_homes import recorded, running_in, wait_until
 from tests.support.studies import REPOSITORY, command, environment, free_port, lifestudy
@@ -43,6 +45,7 @@ def test_the_demo_on_a_first_embedded_server_equals_a_direct_run(tmp_path):
     assert not running_in(home)
 
 
+@pytest.mark.trial
 def test_the_embedded_server_ends_with_a_run_that_is_killed(study):
     study.run(ROW)
     home = study.folder / "home"

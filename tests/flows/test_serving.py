@@ -118,6 +118,7 @@ def test_a_run_on_a_configured_server_retries_and_then_fails_on_bad_data(served,
     served.assert_nothing_personal(study, printed)
 
 
+@pytest.mark.trial
 def test_runs_missed_while_down_are_made_up_in_order_with_their_own_dates(served, study):
     this_year = datetime.now(UTC).year
     study.write(f"reserves_{this_year}.csv", "age,expectancy\n0,4\n1,4\n")
