@@ -51,7 +51,8 @@ def summarise(version: Version) -> Summary:
     if "model_fits" in manifest.tables:
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):
             lines += _model(name, fits)
-    return Summary([*lines, "", f"Results: {version.folder}"], manifest.warnings)
+    reports = [f"Report:  {version.folder / name}" for name in manifest.files]
+    return Summary([*lines, "", *reports, f"Results: {version.folder}"], manifest.warnings)
 
 
 def _headlines(version: Version) -> list[str]:

@@ -33,6 +33,7 @@ def test_the_summary_is_a_result_and_the_rest_is_not(study):
     done = lifestudy("run", study.file, "--direct", "--force")
     for words in ("Rows read         1", "1 studied", "1.0 years", "[bold]m: the best law is exponential", "v0002"):
         assert words in done.stdout
+    assert f"Report:  {study.store / 'v0002/report.html'}" in done.stdout
     assert "Warning: Kaplan-Meier" in done.stderr
     assert "Building exposure" in done.stderr
     assert "Warning" not in done.stdout
