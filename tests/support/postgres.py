@@ -9,7 +9,6 @@ import itertools
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 import time
@@ -19,6 +18,8 @@ from pathlib import Path
 
 import psycopg
 import pytest
+
+from tests.support.studies import free_port
 
 USER, PASSWORD = "publisher", "hush-7Qx:p@ss/w0rd"
 PASSWORD_VARIABLE = "PRICING_PASSWORD"
@@ -46,8 +47,7 @@ class Server:
         subprocess.run(
             [programs / "initdb", "-D", "data", *options], cwd=folder, check=True, capture_output=True, **self._owner
         )
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = free_port()
 
     def start(self):
         settings = ["listen_addresses=127.0.0.1", "unix_socket_directories=", "fsync=off", "shared_buffers=32MB"]
