@@ -15,15 +15,18 @@ NATIONAL_IDS, TITLES, INITIALS, MISSPELT_SURNAMES, SWAPPED = 0.6, 0.15, 0.1, 0.0
 RESPELLINGS = (("ey", "y"), ("ck", "k"), ("ee", "ea"), ("ll", "l"), ("our", "ur"), ("Wh", "W"), ("ore", "oor"))
 
 
-def messy_book(households, seed, mistyped_forenames=0.0, mistyped_births=0.0):
-    """One row per policy, with its `true_life`. Twins and spouses share a surname and a postcode."""
+def messy_book(households, seed, mistyped_forenames=0.0, mistyped_births=0.0, twins=TWINS):
+    """One row per policy, with its `true_life` and `true_forename`.
+
+    Twins and spouses share a surname and a postcode.
+    """
     draw = random.Random(seed)
     heads = simulate_book(Book(lives=households, seed=seed, duplicates=0))
     forenames = {sex: sorted(set(heads.filter(sex=sex)["forename"])) for sex in "FM"}
     people = []
     for head in heads.select("forename", "surname", "postcode", "sex", "birth_date").iter_rows(named=True):
         people.append(head)
-        if draw.random() < TWINS:
+        if draw.random() < twins:
             sex = head["sex"] if draw.random() < 2 / 3 else opposite(head["sex"])
             # Twins often share an initial, which is the hard case.
             alike = head["forename"][0] + draw.choice(["arlo", "erris", "ynne"])
@@ -34,7 +37,8 @@ def messy_book(households, seed, mistyped_forenames=0.0, mistyped_births=0.0):
             people.append(head | {"sex": sex, "forename": draw.choice(forenames[sex]), "birth_date": birth})
     rows = []
     for life, person in enumerate(people):
-        person = person | {"true_life": life, "national_id": f"QQ{draw.randrange(10**8):08}C"}
+        national_id = f"QQ{draw.randrange(10**8):08}C"
+        person = person | {"true_life": life, "true_forename": person["forename"], "national_id": national_id}
         for _ in range(draw.choices([1, 2, 3, 4], [75, 18, 5, 2])[0]):
             rows.append(as_written(person, draw, mistyped_forenames, mistyped_births))
     draw.shuffle(rows)
