@@ -30,6 +30,11 @@ def sharing(records: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     return records.filter(shared)
 
 
+def stable_order(codes: Integers) -> Integers:
+    """What a stable `argsort` gives, for codes from 0 to 2**31, in a fraction of its time."""
+    return np.sort(codes << 32 | np.arange(codes.size)) & (2**32 - 1)
+
+
 def number_keys(keys: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:
     """Each row's place among the distinct rows of whole numbers, and those rows in sort order."""
     code, size = np.zeros(keys.height, np.int64), 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
-from pipeline.exposure.cube import summed
+from pipeline.exposure.sums import summed
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.store.versions import Version
 from pipeline.tables import expected, life_tables, models, rates, records

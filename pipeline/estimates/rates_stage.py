@@ -16,9 +16,9 @@ from pipeline.estimates.graduation import graduate
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
 from pipeline.exposure.bases import rate_age
-from pipeline.exposure.cube import summed
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells
+from pipeline.exposure.sums import summed
 from pipeline.exposure.window import with_window
 from pipeline.fitting.residuals import deviance_residuals
 from pipeline.fitting.statistics import chi_square, residual_tests

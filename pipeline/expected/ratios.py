@@ -5,7 +5,7 @@ import polars as pl
 from scipy.special import ndtri
 
 from pipeline.estimates.poisson import poisson_limits
-from pipeline.exposure.cube import summed
+from pipeline.exposure.sums import summed
 from pipeline.settings.expected import ActualExpected
 
 

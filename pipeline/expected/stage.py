@@ -75,5 +75,6 @@ def _summary(cells: pl.DataFrame, grouping: list[str], settings: Settings) -> pl
     width = settings.actual_expected.age_band
     if "age_band" in grouping:
         cells = cells.with_columns(age=col("age") // width * width)
-    keys = ["basis", *("age" if name == "age_band" else name for name in grouping)]
-    return summarise(cells, keys, settings.actual_expected).with_columns(grouping=pl.lit(", ".join(grouping) or "all"))
+    keys = ["age" if name == "age_band" else name for name in grouping]
+    labels = {"basis": pl.lit(cells["basis"][0]), "grouping": pl.lit(", ".join(grouping) or "all")}
+    return summarise(cells, keys, settings.actual_expected).with_columns(**labels)

@@ -4,28 +4,27 @@ The spells are taken one calendar year at a time, so no row per life-year is hel
 exact age, and exposure is the age gained between cuts, so it adds to the same total however it is split.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import BATCH, Floats, Integers, number_keys
+from pipeline.arrays import BATCH, Floats, Integers, number_keys, stable_order
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_days, issue_age
+from pipeline.exposure.sums import CELL_KEYS, added_up
 from pipeline.settings.study import Study
 from pipeline.timeline import TICKS_PER_YEAR, calendar_place, same_day_in, year_of
 
-CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
 _SUFFIXES = ("", "_amount", "_amount_squared")
 # On any basis, an age is within this many years of the calendar year less the year of birth.
 _REACH = 4
 _SLOTS = 2 * (2 * _REACH)
 # Every cohort has all its slots, filled or not, so only this many are swept at once.
 _MOST_COHORTS = 50_000
-_LEAST_CELLS_ADDED = 250_000
 _PLACES, _MOVES = np.divmod(np.arange(2 * 365), 2)
 
 
@@ -41,40 +40,11 @@ def build_cube(
     sweep = partial(_Sweep, study=study, has_amounts=has_amounts, by_policy_year=by_policy_year)
     frames = (
         frame.drop(() if by_policy_year else CELL_KEYS[3:])
-        for _, own in spells.group_by("dated", maintain_order=True)
-        for narrow in _narrow_sweeps(own, sweep)
+        for dated in spells["dated"].unique(maintain_order=True)
+        for narrow in _narrow_sweeps(spells.filter(dated=dated), sweep)
         for frame in narrow.years()
     )
     return added_up(frames, check_size)
-
-
-def added_up(cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None]) -> pl.DataFrame:
-    """Cubes as one, without holding them all. `check_size` is told how many cells there are so far."""
-
-    def as_one() -> pl.DataFrame:
-        whole = summed(pl.concat(held, how="diagonal"), [key for key in CELL_KEYS if key in held[0].columns])
-        check_size(whole.height)
-        return whole
-
-    held: list[pl.DataFrame] = []
-    for cube in cubes:
-        # Waiting for half as many cells again keeps the time linear, even if no two cubes share a cell.
-        if held and sum(own.height for own in held[1:]) > max(held[0].height // 2, _LEAST_CELLS_ADDED):
-            held = [as_one()]
-        held.append(cube)
-    return as_one()
-
-
-def summed(cube: pl.DataFrame, keys: tuple[str, ...] | list[str]) -> pl.DataFrame:
-    """The cube's figures added up within these keys, in an order that is the same on every run."""
-    figures = [name for name in cube.columns if "deaths" in name or "exposure" in name]
-    figures = [name for name in figures if name not in keys and cube[name].dtype.is_numeric()]
-    if not keys:
-        return pl.DataFrame({name: [cube[name].to_numpy().sum()] for name in figures})
-    ordered = cube.sort(keys, maintain_order=True)
-    firsts = ordered.select(pl.struct(keys).is_first_distinct()).to_series().arg_true().to_numpy()
-    sums = {name: np.add.reduceat(ordered[name].to_numpy(), firsts) for name in figures} if firsts.size else {}
-    return ordered.select(*keys, *figures)[firsts].with_columns(**sums)
 
 
 @dataclass
@@ -119,36 +89,42 @@ class _Sweep:
         cuts_anniversaries = by_policy_year or study.age_basis == "insuring"
         self.study, self.cuts_anniversaries, self.dated = study, cuts_anniversaries, spells["dated"][0]
         start, stop, origin = (spells[name].to_numpy() for name in ("start", "stop", "origin"))
-        self.entry, self.exit, self.died = (spells[name].to_numpy() for name in ("entry_age", "exit_age", "died"))
-        self.birthday: Integers | None = None
         if self.dated:
             birth = spells["birth"].to_numpy()
-            self.first, self.last = year_of(start), year_of(stop - 1)
-            self.birth_year, place, moves = calendar_place(birth)
-            self.birthday = 2 * place + moves
+            first, last = year_of(start), year_of(stop - 1)
+            birth_year, place, moves = calendar_place(birth)
+            birthday = 2 * place + moves
             origin_year, place, moves = calendar_place(origin)
-            self.origin = 2 * place + moves
+            origin = 2 * place + moves
         else:
-            self.first, self.last = start // TICKS_PER_YEAR, (stop - 1) // TICKS_PER_YEAR
-            self.birth_year = np.zeros_like(start)
-            origin_year, self.origin = np.divmod(origin, TICKS_PER_YEAR)
-        keys = spells.select(col("cell").cast(pl.Int64), birth_year=self.birth_year, origin_year=0, issue_age=0)
+            first, last = start // TICKS_PER_YEAR, (stop - 1) // TICKS_PER_YEAR
+            birth_year = birthday = np.zeros_like(start)
+            origin_year, origin = np.divmod(origin, TICKS_PER_YEAR)
+        keys = spells.select(col("cell").cast(pl.Int64), birth_year=birth_year, origin_year=0, issue_age=0)
         if cuts_anniversaries:
             keys = keys.with_columns(origin_year=origin_year, issue_age=spells.select(issue_age(study)).to_series())
         # The year in which the life is, or would have been, aged 0 on a basis that is cut on a day of its own.
-        self.zero_year = (keys["origin_year"] - keys["issue_age"]).to_numpy()
+        zero_year = (keys["origin_year"] - keys["issue_age"]).to_numpy()
         if study.age_basis == "fiscal":
-            self.zero_year = fiscal_birth_year(study, birth)
-        self.cohort, self.cohorts = number_keys(keys)
-        amount = spells["amount"].clip(0, study.amount_cap).to_numpy()
-        self.weights = [amount, amount * amount] if has_amounts else []
+            zero_year = fiscal_birth_year(study, birth)
+        cohort, self.cohorts = number_keys(keys)
+        # In this order, spells that open a year in one slot stand together, and are added up in runs.
+        # Any other order would give the same sums, more slowly.
+        self.order = order = stable_order(cohort * _PLACES.size + birthday)
+        self.cohort, self.birth_year, self.birthday = cohort[order], birth_year[order], birthday[order]
+        self.first, self.last, self.origin, self.zero_year = first[order], last[order], origin[order], zero_year[order]
+        self.entry, self.exit, self.died = (
+            spells[name].to_numpy()[order] for name in ("entry_age", "exit_age", "died")
+        )
+        self.amount = spells["amount"].clip(0, study.amount_cap).to_numpy()[order] if has_amounts else None
 
     def years(self) -> Iterator[pl.DataFrame]:
         for year in range(self.first.min(), self.last.max() + 1):
             if (active := np.flatnonzero((self.first <= year) & (year <= self.last))).size:
-                size = max(BATCH, self.cohorts.height * _SLOTS)
-                batches = (active[at : at + size] for at in range(0, active.size, size))
-                yield self._cells(year, reduce(np.add, (self._cut(year, own) for own in batches)))
+                totals = np.zeros((3, 1 if self.amount is None else len(_SUFFIXES), self.cohorts.height * _SLOTS))
+                for at in range(0, active.size, BATCH):
+                    self._cut(year, active[at : at + BATCH], totals)
+                yield self._cells(year, totals)
 
     def _age_cuts(self, clock: _Year, active: Integers, opening: Floats) -> tuple[Integers, Floats, Floats]:
         """The age on the study's basis as the year opens, and the exact ages at which it next rises twice."""
@@ -164,22 +140,19 @@ class _Sweep:
         ]
         return clock.year - 1 - self.zero_year[active], rises[0], rises[1]
 
-    def _cut(self, year: int, active: Integers) -> Floats:
-        """Deaths, central and initial exposure, under each weight, in each slot."""
-        birthday = None if self.birthday is None else self.birthday[active]
+    def _cut(self, year: int, active: Integers, totals: Floats) -> None:
+        """Add to the deaths, central exposure and rest of the year of age, under each weight, in each slot."""
+        birthday = self.birthday[active] if self.dated else None
         clock = _Year(year, self.birth_year[active], birthday, self.origin[active])
         opening, exit = clock.new_year(), self.exit[active]
         low, high = np.maximum(self.entry[active], opening), np.minimum(exit, clock.new_year(1))
         age, first_rise, second_rise = self._age_cuts(clock, active, opening)
         anniversary = clock.anniversary() if self.cuts_anniversaries else high
         slot = self.cohort[active] * _SLOTS + 2 * (age - year + clock.birth_year + _REACH)
-        weights = [weight[active] for weight in self.weights]
+        amount = None if self.amount is None else self.amount[active]
+        runs = np.flatnonzero(np.diff(slot, prepend=-1))
+        deaths, central, unexpired = totals
 
-        def totals(slots: Integers, values: Floats, chosen: Integers | slice = slice(None)) -> Floats:
-            weighted = [values, *(values * weight[chosen] for weight in weights)]
-            return np.array([np.bincount(slots, own, self.cohorts.height * _SLOTS) for own in weighted], dtype=float)
-
-        central = np.zeros((1 + len(weights), self.cohorts.height * _SLOTS))
         sides = [(low, high)]
         if self.cuts_anniversaries:
             sides = [(low, np.minimum(high, anniversary)), (np.maximum(low, anniversary), high)]
@@ -187,30 +160,39 @@ class _Sweep:
             for rises, (after, before) in enumerate(pairwise([low, first_rise, second_rise, high])):
                 time = np.minimum(stop, before) - np.maximum(start, after)
                 if time.max() > 0:
-                    central += totals(slot + (2 * rises + passed), np.maximum(time, 0))
+                    sums = [np.add.reduceat(own, runs) for own in _weighted(np.maximum(time, 0), amount)]
+                    _add(central, slot[runs] + (2 * rises + passed), sums)
 
         dead = np.flatnonzero(self.died[active] & (self.last[active] == year))
         end, first, second = exit[dead], first_rise[dead], second_rise[dead]
         where = slot[dead] + 2 * (end > first) + 2 * (end > second) + (end > anniversary[dead])
         rest_of_year = np.where(end <= first, first, np.where(end <= second, second, second + 1)) - end
-        return np.array([totals(where, np.ones(dead.size), dead), central, central + totals(where, rest_of_year, dead)])
+        claims = None if amount is None else amount[dead]
+        _add(deaths, where, _weighted(np.ones(dead.size), claims))
+        _add(unexpired, where, _weighted(rest_of_year, claims))
 
     def _cells(self, year: int, totals: Floats) -> pl.DataFrame:
-        deaths, central, initial = totals
-        filled = np.flatnonzero(central[0])
-        figures = {"deaths": deaths, "central_exposure": central, "initial_exposure": initial}
+        filled = np.flatnonzero(totals[1, 0] > 0)
+        deaths, central, unexpired = totals[:, :, filled]
+        figures = {"deaths": deaths, "central_exposure": central, "initial_exposure": central + unexpired}
         return self.cohorts[filled // _SLOTS].select(
             "cell",
             "issue_age",
             year=pl.lit(year if self.dated else None, pl.Int64),
             age=(year - col("birth_year") + pl.Series(filled % _SLOTS // 2 - _REACH)).clip(0),
             duration=year - col("origin_year") + pl.Series(filled % 2),
-            **{
-                name + _SUFFIXES[n]: pl.Series(row[filled])
-                for name, rows in figures.items()
-                for n, row in enumerate(rows)
-            },
+            **{name + _SUFFIXES[n]: pl.Series(row) for name, rows in figures.items() for n, row in enumerate(rows)},
         )
+
+
+def _weighted(values: Floats, amount: Floats | None) -> list[Floats]:
+    """The values by count and, if there are amounts, by amount and by its square."""
+    return [values] if amount is None else [values, by_amount := values * amount, by_amount * amount]
+
+
+def _add(totals: Floats, slots: Integers, weighted: list[Floats]) -> None:
+    for total, values in zip(totals, weighted, strict=True):
+        np.add.at(total, slots, values)
 
 
 def _narrow_sweeps(spells: pl.DataFrame, sweep: Callable[[pl.DataFrame], _Sweep]) -> Iterator[_Sweep]:
@@ -218,7 +200,8 @@ def _narrow_sweeps(spells: pl.DataFrame, sweep: Callable[[pl.DataFrame], _Sweep]
     if whole.cohorts.height <= _MOST_COHORTS:
         yield whole
         return
-    turn = whole.cohort // _MOST_COHORTS
+    turn = np.empty_like(whole.cohort)
+    turn[whole.order] = whole.cohort // _MOST_COHORTS
     del whole
     for number in range(turn.max() + 1):
         yield sweep(spells.filter(turn == number))

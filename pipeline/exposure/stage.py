@@ -9,9 +9,10 @@ from polars import col
 
 from pipeline.changes.timing import with_entry_day
 from pipeline.errors import DataCheckError
-from pipeline.exposure.cube import CELL_KEYS, added_up, build_cube, summed
+from pipeline.exposure.cube import build_cube
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, find_outcomes, reconcile
 from pipeline.exposure.spells import build_spells
+from pipeline.exposure.sums import CELL_KEYS, added_up, summed
 from pipeline.exposure.units import with_first_event
 from pipeline.exposure.window import with_window
 from pipeline.extracts.policies import factor_columns

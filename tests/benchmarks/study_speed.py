@@ -18,8 +18,9 @@ from polars import col
 
 from flows.steps import EXPOSURE, POLICY_CHECKS
 from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier
-from pipeline.exposure.cube import CELL_KEYS, build_cube, summed
+from pipeline.exposure.cube import build_cube
 from pipeline.exposure.stage import with_factors
+from pipeline.exposure.sums import CELL_KEYS, summed
 from pipeline.partitions.parts import parts_of
 from pipeline.partitions.sizing import threads
 from pipeline.settings.loading import load_configuration

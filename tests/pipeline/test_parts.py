@@ -7,7 +7,7 @@ import pytest
 from polars import col
 
 from pipeline.errors import DataCheckError, InputError
-from pipeline.exposure import cube, spells
+from pipeline.exposure import cube, spells, sums
 from pipeline.lives import lasting
 from pipeline.partitions import sizing
 from pipeline.simulation.book import Book, simulate_book
@@ -139,7 +139,7 @@ def test_lives_handed_on_in_memory_and_cut_in_small_batches_give_the_same(tmp_pa
     monkeypatch.setattr(sizing, "_MOST_ROWS", 400)
     monkeypatch.setattr(spells, "_SEGMENTS_PER_ROW", 0.3)
     monkeypatch.setattr(cube, "_MOST_COHORTS", 60)
-    monkeypatch.setattr(cube, "_LEAST_CELLS_ADDED", 100)
+    monkeypatch.setattr(sums, "_LEAST_CELLS_ADDED", 100)
     (tmp_path / "divided").mkdir()
     divided = Study(tmp_path / "divided").run_settings(settings)
     assert not divided.table("spells")["life_id"].is_sorted()

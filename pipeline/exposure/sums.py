@@ -1,0 +1,55 @@
+"""Adding up the cells of a cube."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import polars as pl
+
+from pipeline.arrays import number_keys
+
+CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
+_LEAST_CELLS_ADDED = 250_000
+
+
+def added_up(cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None]) -> pl.DataFrame:
+    """Cubes as one, without holding them all. `check_size` is told how many cells there are so far."""
+
+    def as_one() -> pl.DataFrame:
+        whole = summed(pl.concat(held, how="diagonal"), [key for key in CELL_KEYS if key in held[0].columns])
+        check_size(whole.height)
+        return whole
+
+    held: list[pl.DataFrame] = []
+    for cube in cubes:
+        # Waiting for half as many cells again keeps the time linear, even if no two cubes share a cell.
+        if held and sum(own.height for own in held[1:]) > max(held[0].height // 2, _LEAST_CELLS_ADDED):
+            held = [as_one()]
+        held.append(cube)
+    return as_one()
+
+
+def summed(cube: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """The cube's figures added up within these keys, in an order that is the same on every run.
+
+    The keys are whole numbers or text. The result is sorted by them, with nulls first.
+    """
+    figures = [name for name in cube.columns if "deaths" in name or "exposure" in name]
+    figures = [name for name in figures if name not in keys and cube[name].dtype.is_numeric()]
+    if not keys:
+        return pl.DataFrame({name: [cube[name].to_numpy().sum()] for name in figures})
+    if cube.is_empty():
+        return cube.select(*keys, *figures)
+    group, groups = number_keys(pl.DataFrame([_ranks(cube[key]) for key in keys]))
+    example = np.empty(groups.height, np.int64)
+    example[group] = np.arange(cube.height)
+    sums = {name: np.bincount(group, cube[name].to_numpy()) for name in figures}
+    return cube.select(keys)[example].with_columns(**sums).cast({name: cube[name].dtype for name in figures})
+
+
+def _ranks(key: pl.Series) -> pl.Series:
+    """Whole numbers from 0 that sort as the key does."""
+    if not key.dtype.is_integer():
+        text = key.cast(pl.String)
+        key = text.cast(pl.Enum(text.drop_nulls().unique().sort())).to_physical()
+    numbers = key.cast(pl.Int64)
+    return (numbers - int(numbers.fill_null(0).to_numpy().min()) + 1).fill_null(0)
