@@ -113,7 +113,7 @@ def check_input(file: Path, day: date | None = None) -> None:
         rejects = all_rejects(work)
         rows = sum(record.rows for record in work.inputs())
         say(f"Read {count(rows, 'row')} and rejected {rejected_rows(rejects).height:,}.")
-        for line in reject_lines(rejects):
+        for line in reject_lines(rejects, configuration.settings.study.decrement):
             say(line)
         warn(work.warnings())
         if rejects.height:

@@ -12,7 +12,7 @@ from flows.terminal import say, table_lines, warn
 from pipeline.settings.loading import Configuration
 from pipeline.store.versions import Version, open_version
 from pipeline.validation.rejects import count_by_rule, rejected_rows
-from pipeline.wording import count
+from pipeline.wording import count, outcome_words
 
 _LAWS_SHOWN = 6
 
@@ -43,7 +43,7 @@ def summarise(version: Version) -> Summary:
     """The headline figures, the warnings, and where the results are."""
     manifest = version.manifest
     lines = ["", f"{manifest.name}, version {manifest.version}", "", *_headlines(version)]
-    lines += reject_lines(version.table("rejects"))
+    lines += reject_lines(version.table("rejects"), manifest.settings["study"]["decrement"])
     if manifest.flow == "link":
         lines += _counts(["Merged by", "Policies", "Lives"], version.table("merges_by_rule"))
     if "actual_expected_summary" in manifest.tables:
@@ -93,9 +93,11 @@ def _headlines(version: Version) -> list[str]:
     return [f"  {label:<17} {value}" for label, value in lines.items()]
 
 
-def reject_lines(rejects: pl.DataFrame) -> list[str]:
-    """The rejected rows by rule, dead and alive."""
-    return _counts(["Rejected for", "Rows", "Dead", "Alive"], count_by_rule(rejects)["rule", "rows", "dead", "alive"])
+def reject_lines(rejects: pl.DataFrame, decrement: str) -> list[str]:
+    """The rejected rows by rule, with and without the decrement."""
+    words = outcome_words(decrement)
+    headers = ["Rejected for", "Rows", words.ended.capitalize(), words.other.capitalize()]
+    return _counts(headers, count_by_rule(rejects)["rule", "rows", "dead", "alive"])
 
 
 def _counts(headers: list[str], counts: pl.DataFrame) -> list[str]:

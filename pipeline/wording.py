@@ -2,6 +2,23 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from typing import NamedTuple
+
+
+class Outcomes(NamedTuple):
+    """Words for the rows that report the decrement studied, and for the others: after a count, and as a class."""
+
+    ended: str
+    other: str
+    all_ended: str
+    all_others: str
+
+
+def outcome_words(decrement: str) -> Outcomes:
+    """A lapse is not a death, and those who did not lapse may be dead."""
+    if decrement == "death":
+        return Outcomes("dead", "alive", "deaths", "the living")
+    return Outcomes(f"ended by {decrement}", "not", "such rows", "the rest")
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:

@@ -12,7 +12,7 @@ from pipeline.partitions.sighting import Sighting
 from pipeline.settings.sources import DEATH, IN_FORCE, Extract
 from pipeline.settings.study import Settings
 from pipeline.timeline import day_number
-from pipeline.wording import count
+from pipeline.wording import count, outcome_words
 
 _REPORTING_DAYS = 181
 
@@ -27,10 +27,10 @@ def find_doubts(rows: pl.DataFrame, settings: Settings) -> dict[str, Sighting]:
 
 def word_doubts(found: Sequence[dict[str, Sighting]], settings: Settings, *, has_ages: bool) -> list[str]:
     """The warnings, from every part's doubts."""
-    warnings = []
+    warnings, ended = [], outcome_words(settings.study.decrement).ended
     for words in found[0]:
         if (seen := Sighting.total(own[words] for own in found)).count:
-            warnings.append(f"{count(seen.count, 'row')} ({seen.deaths:,} dead; first {seen.place}) {words}")
+            warnings.append(f"{count(seen.count, 'row')} ({seen.deaths:,} {ended}; first {seen.place}) {words}")
     end = settings.study.end
     for extract, name in zip(settings.extracts, settings.sources, strict=True):
         last = min(end, extract.usable_to or end) if end else None

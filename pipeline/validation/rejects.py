@@ -11,7 +11,7 @@ from pipeline.store.work import Work
 from pipeline.tables.base import conform
 from pipeline.tables.records import Rejects, RejectsByRule
 from pipeline.validation.rules import Rule
-from pipeline.wording import count
+from pipeline.wording import Outcomes, count, outcome_words
 
 
 def rejects_file(work: Work) -> Path:
@@ -68,10 +68,11 @@ def stop_if_too_many(
     if rejected / rows_read <= limit and rejected < rows_read:
         return
     advice = {rule.name: rule.advice for rule in rules}
+    words = outcome_words(work.settings.study.decrement)
     excess = f"above max_rejected = {limit:g}" if rejected / rows_read > limit else "which leaves none"
     lines = [f"Rejected {rejected:,} of {count(rows_read, 'row')} ({rejected / rows_read:.2%}), {excess}."]
     for rule, rows, dead, alive, source, row in count_by_rule(rejects).iter_rows():
-        split = f" ({dead:,} dead, {alive:,} alive)" if by_death and dead + alive else ""
+        split = f" ({dead:,} {words.ended}, {alive:,} {words.other})" if by_death and dead + alive else ""
         lines += [f"  {rule}: {count(rows, 'row')}{split}, first {source} row {row}", f"    {advice[rule]}"]
     lines += work.notes().get("warnings", {}).get("extracts", []) if by_death else []
     lines += [
@@ -81,7 +82,7 @@ def stop_if_too_many(
     raise DataCheckError("\n".join(lines))
 
 
-def uneven_rejection(rejects: pl.DataFrame, rows_read: int, deaths_read: int) -> list[str]:
+def uneven_rejection(rejects: pl.DataFrame, rows_read: int, deaths_read: int, words: Outcomes) -> list[str]:
     """A warning that gives the shares of dead and living rows rejected, and their effect on rates."""
     rejected = rejected_rows(rejects)
     if rejected.is_empty():
@@ -90,8 +91,8 @@ def uneven_rejection(rejects: pl.DataFrame, rows_read: int, deaths_read: int) ->
     alive, alive_read = rejected.height - dead - unknown, rows_read - deaths_read - unknown
     dead_share, alive_share = dead / max(deaths_read, 1), alive / max(alive_read, 1)
     warning = (
-        f"Rejected {count(rejected.height, 'row')}: {dead:,} dead ({dead_share:.2%} of deaths), "
-        f"{alive:,} alive ({alive_share:.2%} of the living)"
+        f"Rejected {count(rejected.height, 'row')}: {dead:,} {words.ended} ({dead_share:.2%} of {words.all_ended}), "
+        f"{alive:,} {words.other} ({alive_share:.2%} of {words.all_others})"
     ) + (f", {unknown:,} of unknown status." if unknown else ".")
     kept_share = 1 - (dead + alive) / max(rows_read - unknown, 1)
     bias = (1 - dead_share) / kept_share - 1 if deaths_read and kept_share else 0

@@ -22,7 +22,7 @@ from pipeline.validation.ranges import divide_by_policy, rows_of
 from pipeline.validation.rejects import rejected_rows, stop_if_too_many, uneven_rejection
 from pipeline.validation.rules import Rule, find_breaches
 from pipeline.validation.verdicts import keep_verdicts, with_repeats
-from pipeline.wording import count
+from pipeline.wording import count, outcome_words
 
 # A reject is so much narrower than a row.
 _REJECTS_PER_ROW = 3
@@ -104,7 +104,7 @@ def account_for_rejects(work: Work, rejects: pl.DataFrame) -> None:
     rows_read, deaths_read = notes["rows_read"]
     work.write("policy_rejects", rejects.select("source", "row", "rule", "died"))
     stop_if_too_many(work, rejects, rows_read, (*_rules(work.settings), CONFLICTING_LIFE), by_death=True)
-    warnings = uneven_rejection(rejects, rows_read, deaths_read)
+    warnings = uneven_rejection(rejects, rows_read, deaths_read, outcome_words(work.settings.study.decrement))
     for extract in notes["extracts"]:
         lost = rejected_rows(rejects).filter(source=extract["source"]).height
         if lost / extract["rows"] > work.settings.validation.max_rejected:

@@ -3,7 +3,7 @@ import pytest
 
 from pipeline.errors import DataCheckError
 from pipeline.validation.policy_rules import POLICY_RULES
-from tests.support.studies import HEADER, LENIENT, PERIOD, steps, warned
+from tests.support.studies import HEADER, LENIENT, PERIOD, lifestudy, steps, warned
 
 WITH_DATES = {
     "a,1950-01-01,F,2015-01-01,5009-05-06,in_force,0,": set(),
@@ -81,6 +81,15 @@ def test_at_the_limit_the_run_goes_on_and_gives_the_bias(study):
     # 5 deaths in 95 rows against 10 in 100.
     assert warned(version, "5 dead (50.00% of deaths), 0 alive (0.00% of the living)")
     assert warned(version, "47.4% too low")
+
+
+def test_a_study_of_lapses_does_not_call_them_dead(study):
+    lapses = {"study": f'{PERIOD}\ndecrement = "lapse"', "extract": 'statuses = { lapse = ["lapse"] }'}
+    version = study.run(book(5).replace("death", "lapse"), **lapses)
+    assert warned(version, "5 ended by lapse (50.00% of such rows), 0 not (0.00% of the rest)")
+    assert "Ended by lapse" in lifestudy("check", study.file).stdout
+    with pytest.raises(DataCheckError, match=r"6 rows \(6 ended by lapse, 0 not\)"):
+        study.run(book(6).replace("death", "lapse"), **lapses)
 
 
 def test_above_the_limit_the_run_stops_with_a_summary_and_a_file(study):
