@@ -13,7 +13,7 @@ from pipeline.validation.screens import deaths, exports, extremes, heaps, marker
 from pipeline.validation.screens.rows import COVER, ID_FIELDS, Rows
 from pipeline.validation.screens.screen import OVERVIEW, Evidence, Finding, Screen, rows_in
 from pipeline.validation.screens.tallies import Tally, take_tallies
-from pipeline.wording import count
+from pipeline.wording import count, outcome_words
 
 SCREENS = (
     exports.ROW_LIMIT,
@@ -58,9 +58,10 @@ def _marked(rows: Rows, mark: str) -> pl.DataFrame:
 
 def _own_rules_screen(marks: dict[str, str]) -> Screen:
     def search(evidence: Evidence) -> Iterator[Finding]:
+        ended = outcome_words(evidence.study.decrement).ended
         for rule, mark in marks.items():
             if rows := rows_in(found := evidence[mark]):
-                words = f"The rule {rule} finds {count(rows, 'row')} ({found['died'][0]:,} dead)."
+                words = f"The rule {rule} finds {count(rows, 'row')} ({found['died'][0]:,} {ended})."
                 yield Finding.among(found, rule, words)
 
     advice = 'They stay in the study. Correct them, or set the rule\'s action = "reject".'

@@ -57,6 +57,16 @@ def test_a_rejected_death_is_accounted_for_and_a_warned_one_is_kept(study):
     ]
 
 
+def test_a_warning_in_a_lapse_study_counts_lapses(study):
+    rows = "1,1950-01-01,M,2015-01-01,2016-01-01,lapse\n2,1950-01-01,M,2015-01-01,2016-01-01,death"
+    lapses = {
+        "study": f'{PERIOD}\ndecrement = "lapse"',
+        "extract": 'statuses = { lapse = ["lapse"], death = ["death"] }',
+    }
+    version = study.run(rows, **lapses, more=rule("sex = 'M'", "warn"))
+    assert warned(version, "2 rows (1 ended by lapse)")
+
+
 def test_rejections_count_towards_the_limit(study):
     with pytest.raises(DataCheckError, match=r"mine: 1 row \(1 dead, 0 alive\)"):
         run(study, rule("amount > 1000"), validation="")
