@@ -121,7 +121,8 @@ def life_ids_of(part: Part, lives: pl.Series) -> pl.Series:
 def _contested_claims(work: Work, parts: Sequence[Part], inheritance: Inheritance) -> tuple[pl.DataFrame, int]:
     """The claims on an id that has others, or by a life that has others; and the number of policies found again.
 
-    An id follows most of its policies. A life offered several `wins` the one that brings most, then the oldest.
+    An id follows most of its policies. A life offered several `wins` the one that brings most, then the oldest. An
+    id that it leaves goes to the next claim, unless that life has a better.
     """
     claimants, found = np.zeros(inheritance.before.highest + 1 if inheritance.before else 0, np.uint8), 0
     for part in parts:
@@ -141,8 +142,19 @@ def _contested_claims(work: Work, parts: Sequence[Part], inheritance: Inheritanc
     what = f"life_changes would have {listed:,} rows, as so many lives have merged or split since the first version"
     refuse_unless_fits(work, listed / _CHANGES_PER_ROW, what, "Give the study another `name` to start its ids afresh")
     contested = contested.sort("policies", "previous_life_id", "founder", descending=[True, False, False])
-    best = col("previous_life_id").is_first_distinct()
-    return contested.with_columns(wins=best & pl.when(best).then("founder").is_first_distinct()), found
+    return contested.with_columns(wins=_winners(contested)), found
+
+
+def _winners(claims: pl.DataFrame) -> Booleans:
+    """Taking the claims in order, those whose id is still free and whose life still has none."""
+    wins = np.zeros(claims.height, bool)
+    sides = col("previous_life_id"), col("founder")
+    waiting = claims.select(*sides).with_row_index()
+    while waiting.height:
+        waiting = waiting.with_columns(won=pl.all_horizontal(side.is_first_distinct() for side in sides))
+        wins[waiting.filter("won")["index"].to_numpy()] = True
+        waiting = waiting.filter(~side.is_in(side.filter("won").implode()) for side in sides)
+    return wins
 
 
 def _inherited(part: Part, contested: pl.DataFrame) -> tuple[Integers, Booleans, Integers]:

@@ -68,6 +68,18 @@ def test_lives_that_swap_policies_never_share_an_id(study):
     assert found["A"] == found["C"] == 1 != found["B"] == found["D"]
 
 
+def test_a_life_keeps_its_id_when_most_of_its_policies_join_a_larger_life(study):
+    run(study, "A:p B:p C:p D:q E:q F:q")
+    changed = run(study, "A:p B:p C:p D:p E:p F:q")
+    assert ids(changed) == dict.fromkeys("ABCDE", 1) | {"F": 2}
+    assert changed.table("life_changes").rows() == [
+        (1, "merge", 1, 1, 3),
+        (1, "merge", 2, 1, 2),
+        (1, "split", 2, 1, 2),
+        (1, "split", 2, 2, 1),
+    ]
+
+
 def test_a_retired_id_is_never_used_again(study):
     for holdings in ("A:p B:q C:r", "A:p B:p"):
         run(study, holdings)
