@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.lives.crowds import shared_id_warning
 from pipeline.lives.gathering import Gathering
 from pipeline.lives.matching import match_lives
 from pipeline.lives.particulars import settle_particulars
 from pipeline.partitions.parts import Part
+from pipeline.partitions.sighting import Sighting
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,17 @@ class MatchingWarnings:
 
     warnings: list[str]
     idle_rules: list[str]
+    shared_ids: dict[str, Sighting]
 
     @staticmethod
     def together(found: Sequence["MatchingWarnings"]) -> list[str]:
         """The whole run's warnings."""
         idle = [words for words in found[0].idle_rules if all(words in own.idle_rules for own in found)]
-        return idle + [words for own in found for words in own.warnings]
+        shared = [
+            shared_id_warning(rule, Sighting.total(own.shared_ids.get(rule, Sighting()) for own in found))
+            for rule in sorted({rule for own in found for rule in own.shared_ids})
+        ]
+        return idle + shared + [words for own in found for words in own.warnings]
 
 
 def link_policies(part: Part, gathering: Gathering) -> tuple[pl.DataFrame, pl.DataFrame, MatchingWarnings]:
@@ -41,4 +48,4 @@ def link_policies(part: Part, gathering: Gathering) -> tuple[pl.DataFrame, pl.Da
     if lives["life_birth"].count() or lives["life_sex"].count():
         rows = rows.with_columns(lives.select("life_birth", "life_sex")[rows["policy"]])
         rows = rows.with_columns(birth=pl.coalesce("life_birth", "birth"), sex=pl.coalesce("life_sex", "sex"))
-    return rows, lives, MatchingWarnings(matching.warnings + warnings, matching.idle_rules)
+    return rows, lives, MatchingWarnings(matching.warnings + warnings, matching.idle_rules, matching.shared_ids)

@@ -1,25 +1,32 @@
 """Policies to lives: the links that the rules, the model and the user make, closed transitively."""
 
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Integers
 from pipeline.errors import DataCheckError
-from pipeline.lives.crowds import refuse_huge_lives
+from pipeline.lives.absent import fill_absent
+from pipeline.lives.clusters import apply_vetoes
+from pipeline.lives.crowds import refuse_huge_lives, shared_ids
 from pipeline.lives.decisions import Decisions
 from pipeline.lives.graph import components, trace_merges
 from pipeline.lives.identity import comparable
 from pipeline.lives.probabilistic import probable_pairs
-from pipeline.lives.rules import LINK_SCHEMA, PERSON, RuleBook, as_links, choose_rules, exact_links, name_links
-from pipeline.lives.separation import separate
-from pipeline.lives.vetoes import Person, Record, decide_cluster, direct_links
+from pipeline.lives.rules import (
+    LINK_SCHEMA,
+    PERSON,
+    RuleBook,
+    as_links,
+    choose_rules,
+    exact_links,
+    name_links,
+)
+from pipeline.lives.separation import match_apart
+from pipeline.partitions.sighting import Sighting
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
 from pipeline.settings.sources import IDENTITY_FIELDS
 
@@ -33,6 +40,8 @@ class Matching:
     warnings: list[str]
     idle_rules: list[str]
     """A warning for each rule that none of these rows has the fields for."""
+    shared_ids: dict[str, Sighting]
+    """By rule: where it merged policies on an id that looks like a dummy."""
 
 
 def match_lives(
@@ -45,6 +54,8 @@ def match_lives(
     limit = settings.max_policies_per_life
     records = _records(rows.clear() if settings.method == "none" else rows, settings)
     warnings: list[str] = []
+    # A study's extracts all have sexes or none do, and a birth date cannot be lent to cover that is given in ages.
+    records, unplaced = (records, []) if "entry" in rows.columns else fill_absent(records, policies, rules, limit)
 
     decided = as_links([(*pair, rules.names.index(MUST_LINK)) for pair in decisions.together])
     with ThreadPoolExecutor(1) as pool:
@@ -52,7 +63,9 @@ def match_lives(
         exact = pl.concat([decided, exact_links(records, rules)])
         person = components(exact, policies)
         refuse_huge_lives(rows, exact, person, rules.names, limit)
-    standing, ambiguous = _apply_vetoes(records, by_name.result(), person, rules)
+        shared = shared_ids(records, exact, rules.names)
+    standing, ambiguous = apply_vetoes(records, by_name.result(), person, rules)
+    ambiguous += sorted({*unplaced}.difference(*decisions.together))
     links = pl.concat([exact, standing])
 
     probable = as_links()
@@ -69,15 +82,16 @@ def match_lives(
     lives = trace_merges(links, policies, rules.names)
     life = lives["life_id"].to_numpy()
     refuse_huge_lives(rows, links, life, rules.names, limit)
-    if broken := [life[one] for one, other in decisions.apart if life[one] == life[other]]:
-        inside = col("policy").is_in(pl.Series(np.flatnonzero(np.isin(life, broken))).implode())
-        candidates = [_every_link(records.filter(inside), life, rules), pl.concat([decided, probable]).filter(inside)]
-        kept, torn = separate(pl.concat(candidates).rows(), decisions.apart)
-        links = pl.concat([links.filter(~inside), as_links(kept)])
-        ambiguous += torn
-        lives = trace_merges(links, policies, rules.names)
+    if decisions.apart:
+        cluster = components(pl.concat([links, by_name.result()]), policies)
+        divided = np.isin(cluster, [cluster[one] for one, other in decisions.apart if cluster[one] == cluster[other]])
+        inside = col("policy").is_in(pl.Series(np.flatnonzero(divided)).implode())
+        given = pl.concat([decided, probable]).filter(inside)
+        kept, torn = match_apart(records.filter(inside), given, cluster, rules, decisions.apart)
+        ambiguous = [policy for policy in ambiguous if not divided[policy]] + torn
+        lives = trace_merges(pl.concat([links.filter(~inside), kept]), policies, rules.names)
     lives = lives.with_columns(ambiguous=col("policy").is_in(ambiguous))
-    return Matching(lives, warnings, _idle_rules(records, rules, settings))
+    return Matching(lives, warnings, _idle_rules(records, rules, settings), shared)
 
 
 def _records(rows: pl.DataFrame, settings: Deduplication) -> pl.DataFrame:
@@ -116,62 +130,3 @@ def _idle_rules(records: pl.DataFrame, rules: RuleBook, settings: Deduplication)
             "extract's `columns`, or duplicate lives will be found only by their ids."
         )
     return idle
-
-
-def _apply_vetoes(
-    records: pl.DataFrame, by_name: pl.DataFrame, person: Integers, rules: RuleBook
-) -> tuple[pl.DataFrame, list[int]]:
-    ends = person[by_name["policy"].to_numpy()], person[by_name["other"].to_numpy()]
-    joining = pl.DataFrame({"policy": ends[0], "other": ends[1]}).filter(ends[0] != ends[1])
-    if joining.is_empty():
-        return by_name, []
-    cluster_of_person = components(joining, person.size)
-    cluster, people = cluster_of_person[person], np.bincount(cluster_of_person)
-    own, has_id = cluster[records["policy"].to_numpy()], records["national_id"].is_not_null().to_numpy()
-    could_be_contested = (np.bincount(own, minlength=people.size) > 2) | (
-        np.bincount(own[has_id], minlength=people.size) > 1
-    )
-    several = records.filter(((people > 1) & could_be_contested)[own])
-    numbers = several["policy"].to_numpy()
-    several = several.with_columns(person=person[numbers], cluster=cluster[numbers])
-    # Two names in a cluster agree, or ids joined them. It takes a third to bridge twins.
-    doubtful = [
-        several.select("cluster", *fields)
-        .drop_nulls(needed)
-        .unique()
-        .group_by("cluster")
-        .len()
-        .filter(col("len") > most)
-        for fields, needed, most in ((["national_id"], "national_id", 1), (["forename", "surname"], "cluster", 2))
-    ]
-    contested = several.join(pl.concat(doubtful), on="cluster", how="semi")
-    links, ambiguous = [], []
-    for members in _clusters(contested):
-        standing, torn = decide_cluster(members, rules.by_name)
-        links += standing
-        ambiguous += torn
-    uncontested = by_name.filter(~col("policy").is_in(contested["policy"].implode()))
-    return pl.concat([uncontested, as_links(links)]), ambiguous
-
-
-def _clusters(records: pl.DataFrame) -> Iterator[list[Person]]:
-    """The people of each `cluster`, with the records of each `person`."""
-    distinct = records.select(
-        "cluster",
-        "person",
-        "policy",
-        "forename",
-        "surname",
-        # A must-link can bring several birth dates into a cluster, and names match only within one.
-        pl.format("{} {} {}", "birth", col("sex").fill_null(""), "postcode").alias("place"),
-        "national_id",
-    )
-    for _, members in groupby(distinct.unique().sort(pl.all()).iter_rows(), key=lambda row: row[0]):
-        yield [Person(tuple(Record(*row[2:]) for row in own)) for _, own in groupby(members, lambda row: row[1])]
-
-
-def _every_link(records: pl.DataFrame, life: Integers, rules: RuleBook) -> pl.DataFrame:
-    """All direct matches within each life, as the few that join it will not do once it is split."""
-    clusters = _clusters(records.with_columns(person="policy", cluster=life[records["policy"].to_numpy()]))
-    by_name = [link for people in clusters for link in direct_links(people, rules.by_name)]
-    return pl.concat([exact_links(records, rules, every_pair=True), as_links(by_name)])

@@ -9,7 +9,7 @@ from polars import col
 
 from pipeline.arrays import sharing
 from pipeline.lives.crowds import refuse_crowded_addresses
-from pipeline.lives.names import forenames_agree, joined, metaphone, one_slip_apart, soundex
+from pipeline.lives.names import forenames_agree, joined, metaphone, one_slip_apart, same_soundex
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
 
 PERSON = ("dated", "birth", "sex")
@@ -63,7 +63,7 @@ def _same_metaphone(one: str, other: str) -> bool:
 
 
 def _same_sound(one: str, other: str) -> bool:
-    return _same_metaphone(one, other) or soundex(one) == soundex(other)
+    return _same_metaphone(one, other) or same_soundex(one, other)
 
 
 def _mistyped(one: str, other: str) -> bool:
@@ -114,7 +114,9 @@ def exact_links(records: pl.DataFrame, rules: RuleBook, *, every_pair: bool = Fa
     links = [as_links()]
     for rule in rules.exact:
         keys = list(dict.fromkeys([*PERSON, *rule.keys]))
-        links.append(link(records.select("policy", *keys).drop_nulls(rule.keys), keys, rules.names.index(rule.name)))
+        given = records.select("policy", *keys).drop_nulls(rule.keys)
+        names = [col(key).str.replace_all(" ", "", literal=True) for key in keys if key in ("forename", "surname")]
+        links.append(link(given.with_columns(names), keys, rules.names.index(rule.name)))
     return pl.concat(links)
 
 

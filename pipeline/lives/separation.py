@@ -4,12 +4,37 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
 
+import polars as pl
 import scipy
+from polars import col
 
-from pipeline.lives.rules import Link
+from pipeline.arrays import Integers
+from pipeline.lives.clusters import Pairs, decide_clusters
+from pipeline.lives.graph import components
+from pipeline.lives.rules import RULE_NAMES, Link, RuleBook, as_links, exact_links
 
 
-def separate(links: Sequence[Link], apart: Sequence[tuple[int, int]]) -> tuple[list[Link], list[int]]:
+def match_apart(
+    records: pl.DataFrame, given: pl.DataFrame, cluster: Integers, rules: RuleBook, apart: Pairs
+) -> tuple[pl.DataFrame, list[int]]:
+    """Match afresh the clusters that a must_not_link divides, as what it frees may match what it could not before.
+
+    `given` holds the user's links and the model's. Returns the links that stand, and the ambiguous policies.
+    """
+    exact = pl.concat([given, exact_links(records, rules, every_pair=True)])
+    by_id, _ = _separate(exact.filter(col("rank") < len(RULE_NAMES)).rows(), apart)
+    numbers = records["policy"].to_numpy()
+    person = components(as_links(by_id), cluster.size)
+    by_name, doubtful = decide_clusters(
+        records.with_columns(person=person[numbers], cluster=cluster[numbers]), rules, apart
+    )
+    kept, torn = _separate([*exact.rows(), *by_name], apart)
+    before, after = (components(as_links(links), cluster.size) for links in (by_id + by_name, kept))
+    settled = set(after[before != after])
+    return as_links(kept), torn + [policy for policy in doubtful if after[policy] not in settled]
+
+
+def _separate(links: Sequence[Link], apart: Pairs) -> tuple[list[Link], list[int]]:
     """The links that stand, and the policies left out because they match both sides equally well.
 
     Rules are taken strongest first. Where a rule's links would join people who must stay apart, a link stands only

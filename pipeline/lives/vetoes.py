@@ -3,12 +3,12 @@
 Only the few clusters that could hold such a pair come here, so this works on one cluster at a time.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import combinations, product
 
-from pipeline.lives.names import forenames_agree, metaphone
-from pipeline.lives.rules import RULE_NAMES, SWAPPED_NAMES, WHOLE_NAMES, Link, NameRule
+from pipeline.lives.names import completed, forenames_agree, metaphone
+from pipeline.lives.rules import NAME_RULES, RULE_NAMES, SWAPPED_NAMES, WHOLE_NAMES, Link, NameRule
 
 # Deciding costs the cube of a cluster's size. A larger one comes of dummy names, and is left unmerged.
 _LARGEST_CLUSTER = 100
@@ -20,6 +20,8 @@ Name = tuple[str, str | None]
 class Record:
     """What one row says about who holds a policy."""
 
+    apart_from: frozenset[int]
+    """The policies that the user has said are another person's."""
     policy: int
     forename: str | None
     surname: str | None
@@ -39,6 +41,14 @@ class Person:
         return {record.national_id for record in self.records if record.national_id}
 
     @cached_property
+    def policies(self) -> set[int]:
+        return {record.policy for record in self.records}
+
+    @cached_property
+    def apart_from(self) -> frozenset[int]:
+        return frozenset().union(*(record.apart_from for record in self.records))
+
+    @cached_property
     def addresses(self) -> dict[tuple[str, tuple[str, str]], int]:
         """The first policy under each place and whole name."""
         return {
@@ -48,10 +58,18 @@ class Person:
         }
 
     @cached_property
-    def fullest_names(self) -> list[Name]:
-        """The names, less any that only abbreviates another."""
-        names = {(record.forename, record.surname) for record in self.records if record.forename}
-        return [name for name in names if not any(_abbreviates(name, other) for other in names)]
+    def in_full(self) -> dict[Name, set[Name]]:
+        """What each name may stand for, given the person's others."""
+        names = dict.fromkeys((record.forename, record.surname) for record in self.records if record.forename)
+        return {
+            name: {reduce(_filled_in, names, start) for start in {_filled_in(name, other) for other in names} - {name}}
+            or {name}
+            for name in names
+        }
+
+    @cached_property
+    def fullest_names(self) -> set[Name]:
+        return set().union(*self.in_full.values())
 
 
 def decide_cluster(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[list[Link], list[int]]:
@@ -59,9 +77,9 @@ def decide_cluster(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[l
 
     Whole names are matched first. A record that matches two people who are kept apart joins neither.
     """
+    people, links = _merge_copies(people, rules)
     if len(people) > _LARGEST_CLUSTER:
-        return [], [record.policy for person in people for record in person.records]
-    links: list[Link] = []
+        return links, [record.policy for person in people for record in person.records]
     for allowed in (tuple(rule for rule in rules if rule is WHOLE_NAMES), rules):
         while merge := _next_merge(people, allowed):
             first, second, link = merge
@@ -73,9 +91,20 @@ def decide_cluster(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[l
     return links, [record.policy for person in torn for record in person.records]
 
 
-def direct_links(people: list[Person], rules: tuple[NameRule, ...]) -> list[Link]:
-    """The link between each two people whom a name rule matches and no veto keeps apart."""
-    return sorted({link for found in _neighbours(people, rules).values() for link in found.values()})
+def _merge_copies(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[list[Person], list[Link]]:
+    """People who match and whose records say just the same are one, whoever else is in the cluster."""
+    merged: dict[object, Person] = {}
+    links = []
+    for person in people:
+        said = frozenset(replace(record, policy=0) for record in person.records)
+        if said not in merged:
+            merged[said] = person
+        elif not _kept_apart(merged[said], person) and (link := _link(merged[said], person, rules)):
+            merged[said] = Person(merged[said].records + person.records)
+            links.append(link)
+        else:
+            merged[person] = person
+    return list(merged.values()), links
 
 
 def _next_merge(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[Person, Person, Link] | None:
@@ -118,11 +147,19 @@ def _link(first: Person, second: Person, rules: tuple[NameRule, ...]) -> Link | 
         for (place, name), policy in first.addresses.items():
             for (other_place, other_name), other in second.addresses.items():
                 if place == other_place and rule.matches(name, other_name):
-                    return policy, other, RULE_NAMES.index(rule.name)
+                    in_full = product(first.in_full[name], second.in_full[other_name])
+                    if any(_could_match(*pair) for pair in in_full):
+                        return policy, other, RULE_NAMES.index(rule.name)
     return None
 
 
+def _could_match(first: Name, second: Name) -> bool:
+    return any(rule.matches((first[0], first[1] or ""), (second[0], second[1] or "")) for rule in NAME_RULES)
+
+
 def _kept_apart(first: Person, second: Person) -> bool:
+    if not first.apart_from.isdisjoint(second.policies):
+        return True
     if first.national_ids and second.national_ids and first.national_ids.isdisjoint(second.national_ids):
         return True
     return not any(
@@ -138,9 +175,8 @@ def _agree_swapped(first: Name, second: Name) -> bool:
     return SWAPPED_NAMES.matches((first[0], first[1]), (second[0], second[1]))
 
 
-def _abbreviates(short: Name, full: Name) -> bool:
-    if forenames_agree(short[0], full[0]):
-        return len(short[0]) < len(full[0])
-    return _agree_swapped(short, full) and min(len(short[0]), len(short[1] or "")) == 1 < min(
-        len(full[0]), len(full[1] or "")
-    )
+def _filled_in(name: Name, other: Name) -> Name:
+    """The name with its initials spelt out by another of the same person's."""
+    if name[1] and other[1] and _agree_swapped(name, other):
+        return completed(name[0], other[1]), completed(name[1], other[0])
+    return completed(name[0], other[0]), name[1]

@@ -73,6 +73,30 @@ def test_the_public_duplicate_sets_run_from_settings_alone(shared, tmp_path, nam
     assert warned(version, warning)
 
 
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("birth_date", "X,11,1950-01-01\nY,22,1960-01-01\nZ,33,1970-01-01"),
+        ("sex", "X,11,F\nY,22,M\nZ,33,F"),
+        ("note", "X,11,a\nY,22,b\nZ,33,c"),
+    ],
+)
+def test_a_file_without_sexes_or_birth_dates_is_matched_on_what_it_has(study, header, rows):
+    study.write("other.csv", f"policy_id,national_id,{header}\n{rows}\n")
+    people = "policy_id,national_id,birth_date,sex\nA,11,1950-01-01,F\nB,22,1960-01-01,M\nC,44,1970-01-01,F\n"
+    version = link(study, people, EXTRACT + '[[extracts]]\npath = "other.csv"\n')
+    lives = version.table("policy_lives").group_by("life_id").agg(pl.col("policy_id").sort().str.join())
+    assert sorted(lives["policy_id"]) == ["AX", "BY", "C", "Z"]
+
+
+def test_a_record_without_a_sex_does_not_join_two_that_differ_in_it(study):
+    study.write("other.csv", "policy_id,client_id,national_id,birth_date\nX,1,11,1950-01-01\n")
+    people = "policy_id,national_id,birth_date,sex\nA,11,1950-01-01,F\nB,11,1950-01-01,M\n"
+    version = link(study, people, EXTRACT + '[[extracts]]\npath = "other.csv"\n')
+    assert version.table("policy_lives")["life_id"].n_unique() == 3
+    assert version.table("conflicts")["policy_id", "conflict"].rows() == [("X", "ambiguous_match")]
+
+
 def test_link_follows_the_latest_snapshot_and_decisions_without_birth_dates(study):
     for year, amount in ((2018, 9000), (2020, 100)):
         study.write(f"{year}.csv", f"policy_id,surname,birth_date,amount\nA,Ash,1950-01-01,{amount}\nB,Oak,,20\n")

@@ -16,7 +16,7 @@ from pipeline.settings.loading import load_configuration
 from pipeline.store.work import work_folder
 from pipeline.timeline import day_number
 from tests.support.linkage import person, policy_rows
-from tests.support.studies import HEADER, PERIOD
+from tests.support.studies import HEADER, PERIOD, warned
 
 DECISIONS = '[deduplication]\ndecisions = { path = "decisions.csv" }'
 
@@ -85,6 +85,21 @@ def test_a_shared_value_stops_the_run_until_it_is_explained():
         match([person("The/Trustees")] * 101)
 
 
+@pytest.mark.parametrize("field", ["national_id", "client_id"])
+@pytest.mark.parametrize(("birth_dates", "is_dummy"), [(60, True), (2, False)])
+def test_a_dummy_id_that_pairs_off_strangers_is_warned_of(study, field, birth_dates, is_dummy):
+    births = [*range(1900, 1900 + birth_dates), 1900]
+    rows = "\n".join(f"QQ101010Q,{n},{year}-01-01,M,2015-01-01,,in_force" for n, year in enumerate(births))
+    version = study.run(rows, header=f"{field},{HEADER}")
+    assert bool(warned(version, f"The rule {field} merged 1 policy")) == is_dummy
+    assert not warned(version, "QQ101010Q")
+
+
+def test_an_added_rule_ignores_the_spaces_in_a_name():
+    records = [person("Mary-Ann/De Vere"), person("Maryann/Devere", postcode="XY9 8WV")]
+    assert match(records, added_rules={"moved": ["forename", "surname"]}).lives["rule"].to_list() == [None, "moved"]
+
+
 def test_a_crowd_at_one_address_is_refused_before_its_pairs_are_made():
     with pytest.raises(DataCheckError, match="one of 50,000 records"):
         match([person(f"Member {number}/Scheme") for number in range(50_000)])
@@ -118,6 +133,16 @@ SAME = person(national_id="7")
             set(),
         ),
         ([person("John/Ash"), person("James/Ash"), person("J/Ash")], [(0, 2)], [], "aba", set()),
+        # Ruling out one twin leaves the other.
+        ([person("John/Ash"), person("James/Ash"), person("J/Ash")], [], [(0, 2)], "abb", set()),
+        # With the id's link undone, its forename no longer keeps the initial from James.
+        (
+            [person("John/Ash", client_id="1"), person("J/Ash", client_id="1"), person("James/Ash")],
+            [],
+            [(0, 1)],
+            "abb",
+            set(),
+        ),
         (
             [person("Al/Ash"), person("A/Ash"), person("Al/Elm", birth=1), person("A/Elm", birth=1)],
             [(0, 2)],

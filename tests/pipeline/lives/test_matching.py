@@ -37,6 +37,25 @@ def match(records, **settings):
         (person("John Paul/Smith"), person("John/Smith"), "initial_and_postcode"),
         (person("John/Smith"), person("Smith/John"), "swapped_names_and_postcode"),
         (person("John/Smith"), person("Smith/J"), "swapped_names_and_postcode"),
+        (person(national_id="012-34-5670"), person(national_id="12345670"), "national_id"),
+        (person("Al/Ash", postcode="02134"), person("Al/Ash", postcode="2134"), "name_and_postcode"),
+        (person("John Paul/Smith"), person("JP/Smith"), "initial_and_postcode"),
+        (person("Nora Ann/Smith"), person("N. A./Smith"), "initial_and_postcode"),
+        (person("Hon-Wai/Chan"), person("Honwai/Chan"), "name_and_postcode"),
+        (person("Sean/O\u02bcNeill"), person("Sean/O\u00b4Neill"), "name_and_postcode"),
+        (person("Jo\u00adhn/Smith"), person("John/Smith"), "name_and_postcode"),
+        *((person(v), person(v), "name_and_postcode") for v in ("Na/Li", "Joe/Null", "Joe/BLANK")),
+        *(
+            (person(v), person("John/Smith"), "name_and_postcode")
+            for v in ("The Late John/Smith", "Lt Col John/Smith", "Rt Hon John/Smith", "John (Mr)/Smith III")
+        ),
+        (person("Fr John/Smith"), person("Fr James/Smith"), None),
+        (person("Jan/van der Berg"), person("Jan/van der Meer"), None),
+        (person("Jan/van der Berg"), person("Jan/Vanderburgh"), "name_and_postcode"),
+        # Vowel signs are no accents, and one character is no initial.
+        (person("रमा/शर्मा"), person("रीमा/शर्मा"), None),
+        (person("明/王"), person("明华/王"), None),
+        (person(client_id="007"), person(client_id="7"), None),
         (person(national_id="7"), person(national_id="7", birth=1), None),
         (person(national_id="7"), person(national_id="7", sex="F"), None),
         (person(client_id="5"), person(client_id="5", system=1), None),
@@ -59,7 +78,10 @@ def match(records, **settings):
             (person("John/Smith", postcode=v), person("John/Smith", postcode=v), None)
             for v in (None, "ZZ99 9ZZ", "00000")
         ),
-        *((person(v), person(v), None) for v in ("Unknown/Unknown", "Mr/Smith", "/Smith", "John/XXX")),
+        *(
+            (person(v), person(v), None)
+            for v in ("Unknown/Unknown", "NA/Li", "Joe/NULL", "Mr/Smith", "/Smith", "John/XXX")
+        ),
     ],
 )
 def test_pairs(first, second, rule):
@@ -85,6 +107,10 @@ def test_pairs(first, second, rule):
         # An id says whose the initial is, and the other twin stays apart.
         ([person("John/Ash", client_id="1"), person("J/Ash", client_id="1"), person("James/Ash")], "aab", set()),
         ([person("John/Ash"), person("James/Ash", national_id="1"), person("J/Ash", national_id="2")], "aba", set()),
+        ([person("John Paul/Ash", client_id="1"), person("J/Ash", client_id="1"), person("Jim/Ash")], "aab", set()),
+        ([person("J Paul/Ash", client_id="1"), person("John/Ash", client_id="1"), person("Jim/Ash")], "aab", set()),
+        ([person("Ash/John", client_id="1"), person("J/Ash", client_id="1"), person("Jim/Ash")], "aab", set()),
+        ([person("Ash/John", client_id="1"), person("Ash/J", client_id="1"), person("Ash/James")], "aab", set()),
         # Chains close, across a change of name or address.
         (
             [person("Eve/Oak"), person("Eve/Oak", client_id="1"), person("Eve/Elm", client_id="1"), person("E/Elm")],
@@ -106,6 +132,12 @@ def test_clusters_in_every_order(records, groups, ambiguous):
         for one, other in itertools.combinations(found, 2):
             assert (found[one] == found[other]) == (groups[one] == groups[other])
         assert {n for n, torn in zip(order, lives["ambiguous"], strict=True) if torn} == ambiguous
+
+
+def test_many_policies_under_few_names_are_still_matched():
+    lives = match([person("John/Ash")] * 60 + [person("James/Ash")] * 60 + [person("J/Ash")], max_policies_per_life=200)
+    assert lives["life_id"].to_list() == [1] * 60 + [2] * 60 + [3]
+    assert lives["ambiguous"].arg_true().to_list() == [120]
 
 
 def test_settings_add_placeholders_or_switch_matching_off():
