@@ -123,7 +123,7 @@ def _cut(content: Chunks, source: Source, wanted: Collection[str], shelf: Shelf)
         if start.startswith(PARQUET):
             return read_parquet(shelf.keep(content), source.path, wanted, shelf)
         if start.startswith((typed.SAS_TRANSPORT, typed.SAS_DATA_SET)):
-            return in_pieces(typed.read_sas(_whole(content, source, shelf, "a SAS file"), source), shelf)
+            return in_pieces(typed.read_sas(_whole(content, source, shelf, "a SAS file"), source, wanted), shelf)
     with earlier_faults_first(lines := as_lines(content, source)):
         if source.fixed_width:
             return read_fixed_width(lines, source, shelf)

@@ -1,19 +1,20 @@
-"""SAS files, and the writing out of typed columns as text in one standard form."""
+"""The writing out of typed columns, such as a SAS file's, as text in one standard form."""
 
-import io
+from collections.abc import Collection
+from dataclasses import replace
 from datetime import date
 
 import polars as pl
 
-from pipeline.errors import InputError, missing_package
-from pipeline.extracts.day_counts import counted_dates
+from pipeline.extracts.sas import sas_columns
 from pipeline.extracts.text import TextTable
+from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
 from pipeline.timeline import day_number
+from pipeline.wording import count, listing
 
 SAS_TRANSPORT = b"HEADER RECORD*******LIB"
 SAS_DATA_SET = bytes(12) + b"\xc2\xea\x81\x60"
-_TRANSPORT_RECORD = 80
 
 
 def storage(column: pl.Series) -> pl.Series:
@@ -29,34 +30,23 @@ def is_text(column: pl.Series) -> bool:
         return False
 
 
-def read_sas(content: bytes, source: Source) -> TextTable:
+def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> TextTable:
     """A SAS data set or transport file."""
-    try:
-        import pyreadstat
-    except ImportError:
-        raise missing_package(f"The SAS file {source.path}", "pyreadstat") from None
-    is_transport = content.startswith(SAS_TRANSPORT)
-    if is_transport and content.count(b"HEADER RECORD*******MEMB") > 1:
-        raise InputError(f"{source.path}: the transport file holds several data sets. Export one to a file.")
-    damaged = InputError(
-        f"{source.path}: the SAS file is cut short or damaged, or needs an `encoding`. Set it, or export again."
-    )
-    if is_transport and len(content) % _TRANSPORT_RECORD:
-        raise damaged
-    read = pyreadstat.read_xport if is_transport else pyreadstat.read_sas7bdat
-    try:
-        frame, about = read(io.BytesIO(content), encoding=source.encoding, output_format="polars")
-        # These formats show a time as a date, and its seconds would be taken for days.
-        if times := [name for name, form in about.original_variable_types.items() if (form or "").startswith("DT")]:
-            seconds, _ = read(
-                io.BytesIO(content), usecols=times, output_format="polars", disable_datetime_conversion=True
+    columns, specials = sas_columns(content, source, is_transport=content.startswith(SAS_TRANSPORT))
+    table = text_table(source.path, columns, len(columns[0]) if columns else 0)
+    texts, doubts = list(table.columns), []
+    declared = {marker for markers in source.none_markers.values() for marker in markers}
+    # As a blank, a death on an unknown date would be a survivor.
+    for place, codes in specials.items():
+        texts[place] = texts[place].scatter(list(codes), list(codes.values()))
+        others = [code for code in codes.values() if code not in declared]
+        if others and fold_header(table.headers[place]) in wanted:
+            doubts.append(
+                f"{source.path}: {table.headers[place]} has special missing values ({listing(sorted(set(others)))}) "
+                f'on {count(len(others), "row")}, which are not read as blanks. List any that mean "none" in '
+                "none_markers."
             )
-            frame = frame.with_columns(
-                counted_dates((own / 86_400).cast(pl.String), "sas").alias(own.name) for own in seconds
-            )
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError):
-        raise damaged from None
-    return text_table(source.path, frame.get_columns(), frame.height)
+    return replace(table, columns=texts, doubts=tuple(doubts))
 
 
 def text_table(name: str, columns: list[pl.Series], height: int) -> TextTable:
