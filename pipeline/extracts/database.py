@@ -18,6 +18,8 @@ _PATIENCE_SECONDS = 30
 _LIMIT_LOCK_WAIT = (
     f"SELECT set_config('lock_timeout', '{_PATIENCE_SECONDS}s', true) WHERE current_setting('lock_timeout') = '0'"
 )
+# A database's own defaults could round numbers, or write times in a way that the driver cannot read.
+_STANDARD_OUTPUT = "SELECT set_config('DateStyle', 'ISO', true), set_config('extra_float_digits', '3', true)"
 # SQLSTATEs for a lost connection, a deadlock, too many connections, a lock not granted, and a shutdown.
 _PASSING_STATES = ("08", "40001", "40P01", "53300", "55P03", "57P0")
 # A connection that was never made has no SQLSTATE, only words.
@@ -39,6 +41,11 @@ def query_result(source: Source, locate: Callable[[str], Path]) -> Iterator[Resu
             is_connected = True
             if engine.name == "postgresql":
                 connection.exec_driver_sql(_LIMIT_LOCK_WAIT)
+                connection.exec_driver_sql(_STANDARD_OUTPUT)
+            if engine.driver == "psycopg":
+                from pipeline.extracts.postgres_dates import keep_unreal_dates
+
+                keep_unreal_dates(connection.connection.driver_connection)
             with connection.execution_options(no_parameters=True, stream_results=True).exec_driver_sql(query) as result:
                 if not result.returns_rows or not result.keys():
                     raise InputError(f"{source.path}: the query gives no table. Write one SELECT.")
@@ -50,6 +57,10 @@ def query_result(source: Source, locate: Callable[[str], Path]) -> Iterator[Resu
         if _may_pass(error):
             raise TransientError(
                 f"{source.path}: the database is down or locked ({reason}). Try again later."
+            ) from None
+        if "invalid byte sequence for encoding" in reason:
+            raise InputError(
+                f"{source.path}: its text is not UTF-8. Name its encoding in the URL, as in ?client_encoding=WIN1252."
             ) from None
         raise InputError(
             f"{source.path}: the query failed ({reason}). Check `path`, `query` and any password."
@@ -64,8 +75,12 @@ def _url(source: Source, locate: Callable[[str], Path]) -> sqlalchemy.URL:
             raise InputError(f"{file}: there is no such database. Its path starts from the settings file's folder.")
         patience = {key: value for key, value in url.query.items() if key == "timeout"}
         return url.set(database=file.absolute().as_uri(), query={"mode": "ro", "uri": "true", **patience})
+    if url.drivername == "postgres":
+        url = url.set(drivername="postgresql")
     if url.drivername in ("postgresql", "postgresql+psycopg", "postgresql+psycopg2"):
-        url = url.set(query={"connect_timeout": str(_PATIENCE_SECONDS), **url.query})
+        # An SQL_ASCII database would otherwise send bytes in place of text.
+        encoding = os.environ.get("PGCLIENTENCODING", "utf8")
+        url = url.set(query={"connect_timeout": str(_PATIENCE_SECONDS), "client_encoding": encoding, **url.query})
     if source.password_variable is None:
         return url
     if source.password_variable not in os.environ:

@@ -9,6 +9,7 @@ import polars as pl
 from pipeline.errors import Faults, InputError
 from pipeline.extracts.day_counts import counted_dates
 from pipeline.extracts.text import Fields
+from pipeline.extracts.zones import eastern_midnights, zone_doubts
 from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD
 from pipeline.wording import count
 
@@ -80,9 +81,12 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     spellings = spellings.with_columns(
         pl.when(pl.col(name).dt.year() >= _FIRST_YEAR).then(name) for name in ("standard", "written")
     )
-    faults, dates = Faults(), {}
+    faults, dates, at_midnight = Faults(), {}, eastern_midnights(spellings["text"])
     for name, text in texts.items():
         is_stored = fields.positions.get(name) in fields.table.stored_dates
+        midnights = int(at_midnight.gather(coded[name].to_physical()).sum()) if at_midnight.any() else 0
+        seen = fields.total(f"times of {name}", {"midnights": midnights, "all": text.count()})
+        fields.doubts.extend(zone_doubts(fields.table.name, name, seen["midnights"], seen["all"]))
         with faults.noted():
             known = spellings["standard"] if is_stored else _in_century(spellings, fields, name, text)
             dates[name] = known.gather(coded[name].to_physical()).alias(name)

@@ -83,7 +83,7 @@ def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection
     if source.query:
         from pipeline.extracts.queries import read_query
 
-        file, sha256, size = read_query(source, locate, shelf)
+        file, sha256, size = read_query(source, locate, shelf, wanted)
         return OpenInput(file.heading, [file], [0], sha256, size)
     paths = matching_files(locate(source.path), source.path)
     files = [_open_one(path, source.model_copy(update={"path": name}), wanted, shelf) for name, path in paths.items()]

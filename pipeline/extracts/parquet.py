@@ -1,5 +1,6 @@
 """A Parquet file, read a few pages at a time, since one row group can hold all of it."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from pipeline.extracts import pieces
 from pipeline.extracts.pieces import Kept, Shelf, TextFile, most_rows, opened, packed
 from pipeline.extracts.text import trimmed
 from pipeline.extracts.typed import as_text, is_text, storage, text_table
+from pipeline.extracts.zones import eastern_midnights, zone_doubts
 from pipeline.settings.base import fold_header
 
 PARQUET = b"PAR1"
@@ -24,6 +26,8 @@ def read_parquet(kept: Kept, name: str, wanted: Collection[str], shelf: Shelf) -
     import pyarrow.parquet as pq  # type: ignore[import-untyped]
 
     not_text: set[str] = set()
+    midnights: Counter[str] = Counter()
+    times: Counter[str] = Counter()
 
     def frame_of(batch: Any) -> pl.DataFrame:
         # Polars has no decimals of 256 bits.
@@ -40,6 +44,9 @@ def read_parquet(kept: Kept, name: str, wanted: Collection[str], shelf: Shelf) -
         most = min(most_rows(about.num_columns), 1 + pieces.PIECE_BYTES * about.num_rows // max(size, 1))
         for frame in map(frame_of, file.iter_batches(most, use_threads=False)):
             not_text.update(column.name for column in frame if not is_text(column))
+            for column in (own for own in frame if own.dtype == pl.Datetime):
+                midnights[column.name] += int(eastern_midnights(column).sum())
+                times[column.name] += column.count()
             yield packed(frame)
 
     try:
@@ -54,7 +61,9 @@ def read_parquet(kept: Kept, name: str, wanted: Collection[str], shelf: Shelf) -
     except (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError):
         raise InputError(f"{name}: the Parquet file is cut short or damaged. Export it again.") from None
     heading = replace(text_table(name, plain.get_columns(), 0), headers=[headers[int(n)] for n in plain.columns])
-    return TextFile(heading, own, partial(_split, not_text=not_text))
+    used = [place for place in times if fold_header(headers[int(place)]) in wanted]
+    doubts = (own for n in used for own in zone_doubts(name, headers[int(n)], midnights[n], times[n]))
+    return TextFile(replace(heading, doubts=tuple(doubts)), own, partial(_split, not_text=not_text))
 
 
 def _split(content: bytes, not_text: Collection[str]) -> tuple[list[pl.Series], pl.Series]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -17,6 +18,8 @@ from pipeline.extracts.database import Result, query_result
 from pipeline.extracts.pieces import Shelf, TextFile, most_rows, packed
 from pipeline.extracts.text import heading, trimmed
 from pipeline.extracts.typed import without_point
+from pipeline.extracts.zones import is_eastern_midnight, zone_doubts
+from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
 
 _FIRST_BATCH, _LARGEST_BATCH = 100, 20_000
@@ -24,7 +27,9 @@ _DATES, _NUMBERS, _FRACTIONS = {date, datetime}, {int, float, Decimal}, {float, 
 _IS_STORED = "stored "
 
 
-def read_query(source: Source, locate: Callable[[str], Path], shelf: Shelf) -> tuple[TextFile, str, int]:
+def read_query(
+    source: Source, locate: Callable[[str], Path], shelf: Shelf, wanted: Collection[str] = ()
+) -> tuple[TextFile, str, int]:
     """The answer in pieces, with its hash and the size of its text."""
     with query_result(source, locate) as result:
         answer = _Answer(list(result.keys()))
@@ -33,7 +38,9 @@ def read_query(source: Source, locate: Callable[[str], Path], shelf: Shelf) -> t
     # SQLite lets a column hold both numbers and text, whose mark may be a comma.
     mixed = {str(n) for n in range(len(answer.headers)) if n in answer.with_commas or source.decimal == ","}
     split = partial(_split, width=len(answer.headers), mixed=mixed - set(map(str, numbers)))
-    empty = heading(source.path, answer.headers, stored_dates=dates, stored_numbers=numbers)
+    used = [(place, header) for place, header in enumerate(answer.headers) if fold_header(header) in wanted]
+    doubts = (own for n, name in used for own in zone_doubts(source.path, name, answer.midnights[n], answer.times[n]))
+    empty = heading(source.path, answer.headers, stored_dates=dates, stored_numbers=numbers, doubts=tuple(doubts))
     return TextFile(empty, kept, split), answer.sha256(), answer.size
 
 
@@ -56,6 +63,8 @@ class _Answer:
     """The sum of the rows' hashes. Under exclusive or, two equal rows would cancel."""
     kinds: set[tuple[int, type]] = field(default_factory=set)
     with_commas: set[int] = field(default_factory=set)
+    times: Counter[int] = field(default_factory=Counter)
+    midnights: Counter[int] = field(default_factory=Counter)
 
     def batches(self, result: Result) -> Iterator[pl.DataFrame]:
         """Trimmed text by position, then for each column with fractions which of its values were stored as such."""
@@ -84,6 +93,10 @@ class _Answer:
             kinds.discard(str)
         elif text.str.contains(",", literal=True).any():
             self.with_commas.add(place)
+        if datetime in kinds:
+            times = [value for value in values if isinstance(value, datetime)]
+            self.times[place] += len(times)
+            self.midnights[place] += sum(map(is_eastern_midnight, times))
         self.kinds.update((place, kind) for kind in kinds)
         if kinds.isdisjoint(_FRACTIONS):
             return text, None

@@ -75,12 +75,17 @@ def as_text(column: pl.Series) -> pl.Series:
     if not is_text(column):
         return column.bin.encode("hex")
     if column.dtype in (pl.Datetime, pl.Date):
-        days = column.cast(pl.Date).cast(pl.Int32)
+        # A cast would give the date in UTC, whatever the column's zone.
+        is_zoned = isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone not in (None, "UTC")
+        days = (column.dt.replace_time_zone(None) if is_zoned else column).cast(pl.Date).cast(pl.Int32)
         real = days.clip(day_number(date.min), day_number(date.max))
         return real.cast(pl.Date).cast(pl.String).set((real != days).fill_null(False), "no date")
     if column.dtype.is_float():
         # Whole-number ids and codes become floats in a column that has blanks.
         return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if column.dtype.is_decimal():
+        # Oracle's and Spark's exports give ten decimals to ids, codes and dates as digits.
+        return column.cast(pl.String).str.replace(r"\.0*$", "")
     if column.dtype == pl.Duration:
         return column.dt.to_string()
     return column.cast(pl.String)

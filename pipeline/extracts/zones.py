@@ -1,0 +1,35 @@
+"""Times that look like the next day's midnight further east, as when a local date is stored in UTC."""
+
+from datetime import datetime
+
+import polars as pl
+
+from pipeline.wording import count
+
+# Without a zone, an afternoon may well be when cover ends, so only Europe's midnights count.
+_FIRST_ZONED_HOUR, _FIRST_PLAIN_HOUR = 13, 22
+_WRITTEN = r"[T ]((1[3-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)|2[23]:[03]0(:00(\.0+)?)?)$"
+
+
+def is_eastern_midnight(time: datetime) -> bool:
+    """For one value."""
+    first_hour = _FIRST_ZONED_HOUR if time.tzinfo else _FIRST_PLAIN_HOUR
+    return time.hour >= first_hour and not (time.minute % 30 or time.second or time.microsecond)
+
+
+def eastern_midnights(times: pl.Series) -> pl.Series:
+    """The same for a column of times, or of text."""
+    if not isinstance(times.dtype, pl.Datetime):
+        return times.str.contains(_WRITTEN)
+    first_hour = _FIRST_ZONED_HOUR if times.dtype.time_zone else _FIRST_PLAIN_HOUR
+    return (times.dt.hour() >= first_hour) & (times.dt.epoch("us") % (30 * 60 * 10**6) == 0)
+
+
+def zone_doubts(name: str, column: str, midnights: int, filled: int) -> list[str]:
+    """A warning if they are common. In Britain they are only the summer's."""
+    if 4 * midnights <= filled:
+        return []
+    return [
+        f"{name}: {column} has a time such as 23:00 on {count(midnights, 'row')}. If that is midnight in the "
+        "policies' own time zone, those dates are read a day early. Export local dates, without times."
+    ]
