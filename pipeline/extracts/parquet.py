@@ -23,18 +23,21 @@ _BUFFER_BYTES = 1 << 16
 def read_parquet(kept: Kept, name: str, wanted: Collection[str], shelf: Shelf) -> TextFile:
     """Columns of lists or records are left out."""
     import pyarrow as pa  # type: ignore[import-untyped]
+    import pyarrow.compute as pc  # type: ignore[import-untyped]
     import pyarrow.parquet as pq  # type: ignore[import-untyped]
 
     not_text: set[str] = set()
     midnights: Counter[str] = Counter()
     times: Counter[str] = Counter()
 
+    def for_polars(column: Any) -> Any:
+        """It has no decimals of 256 bits, and no zones such as +05:30."""
+        if pa.types.is_timestamp(column.type) and (column.type.tz or "").startswith(("+", "-")):
+            return pc.local_timestamp(column)
+        return column.cast(pa.decimal128(38, column.type.scale)) if pa.types.is_decimal256(column.type) else column
+
     def frame_of(batch: Any) -> pl.DataFrame:
-        # Polars has no decimals of 256 bits.
-        columns = (
-            own.cast(pa.decimal128(38, own.type.scale)) if pa.types.is_decimal256(own.type) else own
-            for own in batch.columns
-        )
+        columns = map(for_polars, batch.columns)
         frame = pl.DataFrame(pa.table({str(place): column for place, column in enumerate(columns)}))
         return pl.DataFrame([storage(column) for column in frame if not storage(column).dtype.is_nested()])
 

@@ -8,6 +8,7 @@ import polars as pl
 
 from pipeline.extracts.sas import sas_columns
 from pipeline.extracts.text import TextTable
+from pipeline.extracts.zones import local_times
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
 from pipeline.timeline import day_number
@@ -75,9 +76,7 @@ def as_text(column: pl.Series) -> pl.Series:
     if not is_text(column):
         return column.bin.encode("hex")
     if column.dtype in (pl.Datetime, pl.Date):
-        # A cast would give the date in UTC, whatever the column's zone.
-        is_zoned = isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone not in (None, "UTC")
-        days = (column.dt.replace_time_zone(None) if is_zoned else column).cast(pl.Date).cast(pl.Int32)
+        days = (local_times(column) if column.dtype == pl.Datetime else column).cast(pl.Date).cast(pl.Int32)
         real = days.clip(day_number(date.min), day_number(date.max))
         return real.cast(pl.Date).cast(pl.String).set((real != days).fill_null(False), "no date")
     if column.dtype.is_float():

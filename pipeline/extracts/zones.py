@@ -1,4 +1,4 @@
-"""Times that look like the next day's midnight further east, as when a local date is stored in UTC."""
+"""Time zones, which move a date to the day before when a midnight further east is stored in UTC."""
 
 from datetime import datetime
 
@@ -9,6 +9,19 @@ from pipeline.wording import count
 # Without a zone, an afternoon may well be when cover ends, so only Europe's midnights count.
 _FIRST_ZONED_HOUR, _FIRST_PLAIN_HOUR = 13, 22
 _WRITTEN = r"[T ]((1[3-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)|2[23]:[03]0(:00(\.0+)?)?)$"
+_BEYOND_ANY_DATE = 3 * 10**17
+
+
+def local_times(times: pl.Series) -> pl.Series:
+    """Each time as a clock in the column's zone shows it. A cast to a date would give that in UTC."""
+    # Polars cannot place the extremes that stand for infinity, and in nanoseconds an offset could overflow.
+    assert isinstance(times.dtype, pl.Datetime)
+    stored, unit = times.to_physical(), times.dtype.time_unit
+    microseconds = stored // 1000 if unit == "ns" else stored
+    if unit == "ms":
+        microseconds = stored.clip(-_BEYOND_ANY_DATE // 1000, _BEYOND_ANY_DATE // 1000) * 1000
+    bounded = microseconds.clip(-_BEYOND_ANY_DATE, _BEYOND_ANY_DATE)
+    return bounded.cast(pl.Datetime("us", times.dtype.time_zone)).dt.replace_time_zone(None)
 
 
 def is_eastern_midnight(time: datetime) -> bool:
@@ -22,7 +35,8 @@ def eastern_midnights(times: pl.Series) -> pl.Series:
     if not isinstance(times.dtype, pl.Datetime):
         return times.str.contains(_WRITTEN)
     first_hour = _FIRST_ZONED_HOUR if times.dtype.time_zone else _FIRST_PLAIN_HOUR
-    return (times.dt.hour() >= first_hour) & (times.dt.epoch("us") % (30 * 60 * 10**6) == 0)
+    local = local_times(times)
+    return (local.dt.hour() >= first_hour) & (local.dt.epoch("us") % (30 * 60 * 10**6) == 0)
 
 
 def zone_doubts(name: str, column: str, midnights: int, filled: int) -> list[str]:

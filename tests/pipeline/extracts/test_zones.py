@@ -1,8 +1,12 @@
 import io
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+from pipeline.extracts.files import read_file
+from pipeline.settings.sources import Source
 from tests.pipeline.extracts.reading import assert_read_as_clean, read
 from tests.support.samples import TYPED, redated
 
@@ -37,3 +41,12 @@ def test_whole_numbers_stored_as_parquet_decimals_lose_their_zeros(study):
     digits = pl.col("birth_date").dt.to_string("%Y%m%d")
     rows, _ = read(study, parquet(pl.col("policy_id").cast(pl.Decimal(38, 10)), digits.cast(pl.Decimal(38, 10))))
     assert rows["policy_id", "birth"].rows() == [("7", day) for day in TYPED["birth_date"].cast(pl.Int64)]
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "+05:30"])
+@pytest.mark.parametrize(("unit", "per_second"), [("ms", 10**3), ("us", 10**6)])
+def test_a_parquet_time_of_infinity_is_no_date(tmp_path, zone, unit, per_second):
+    times = pa.array([1_498_863_600 * per_second, 2**63 - 1, 1 - 2**63], pa.timestamp(unit, zone))
+    pq.write_table(pa.table({"death_date": times}), tmp_path / "p")
+    table = read_file(Source(path="p"), tmp_path.joinpath, ()).table
+    assert table.columns[0].to_list() == ["2017-07-01", "no date", "no date"]
