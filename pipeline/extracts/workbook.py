@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
+from xml.etree.ElementTree import ParseError
 
 import fastexcel
 import polars as pl
@@ -14,6 +15,7 @@ from pipeline.errors import InputError
 from pipeline.extracts.archives import ZIP, ZIP_FAULTS, check_expansion
 from pipeline.extracts.margins import HEADER_SEARCH_LINES, names_found, refuse_data_above
 from pipeline.extracts.pieces import Shelf
+from pipeline.extracts.sheet_xml import SheetXml, column_number, sheet_xml
 from pipeline.extracts.text import TextTable
 from pipeline.extracts.typed import as_text, without_point
 from pipeline.settings.base import fold_header
@@ -23,9 +25,9 @@ from pipeline.wording import listing, suggestion
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MOST_CELLS = 200_000_000
 _MEMORY_PER_BYTE = 5
-_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 _BLANK_ERROR = re.compile(rb'office:string-value=""(?=[^<>]*calcext:value-type="error")')
-_STORED_DATE = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
+# OpenDocument's have no time of day.
+_STORED_DATE = r"^\d{4}-\d\d-\d\d($|[ T]\d\d:\d\d:\d\d)"
 
 
 def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf: Shelf) -> TextTable:
@@ -36,7 +38,9 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
             content = _with_errors_spelt(content)
         book = fastexcel.read_excel(content)
         name, passed_over = _choose_sheet(book, source, wanted)
-        table = _read_sheet(book, name, source, wanted)
+        xml = sheet_xml(content, name) if content.startswith(ZIP) else SheetXml()
+        xml.refuse_blank_results(source.path)
+        table = _read_sheet(book, name, xml, source, wanted)
         doubt = (
             f"{source.path}: only the sheet '{name}' is read. If {listing(passed_over)} continues it, give that "
             "a header and an extract of its own. Set `sheet` to confirm."
@@ -44,7 +48,8 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
         return replace(table, doubts=(*table.doubts, doubt)) if passed_over else table
     except BaseException as error:
         # An .xls file that is cut short makes the Rust reader panic, with an exception that cannot be imported.
-        if not isinstance(error, (fastexcel.FastExcelError, *ZIP_FAULTS)) and type(error).__name__ != "PanicException":
+        is_panic = type(error).__name__ == "PanicException"
+        if not is_panic and not isinstance(error, (fastexcel.FastExcelError, ParseError, *ZIP_FAULTS)):
             raise
         raise InputError(
             f"{source.path}: not a readable Excel workbook; it may be damaged, or have a password. Save it again."
@@ -58,15 +63,10 @@ def _check_package(content: bytes, source: Source, shelf: Shelf) -> None:
     shelf.refuse_beyond_room(_MEMORY_PER_BYTE * unpacked, source.path, "a workbook")
     for sheet in (archive.read(name) for name in archive.namelist() if re.fullmatch(r"xl/worksheets/\w+\.xml", name)):
         corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', sheet[:4096])
-        if corner and _column_number(corner[1].decode()) * int(corner[2]) > _MOST_CELLS:
+        if corner and column_number(corner[1].decode()) * int(corner[2]) > _MOST_CELLS:
             raise InputError(
                 f"{source.path}: a sheet reaches cell {(corner[1] + corner[2]).decode()}, over {_MOST_CELLS:,} cells. "
                 "Delete the stray rows and columns."
-            )
-        if b"<f" in sheet and (formula := _UNCALCULATED.search(sheet)):
-            raise InputError(
-                f"{source.path}: the formula in {formula[1].decode()} has no saved result, and would be read as blank. "
-                "Open the workbook in Excel and save it."
             )
 
 
@@ -82,10 +82,6 @@ def _with_errors_spelt(content: bytes) -> bytes:
         for name in dict.fromkeys(archive.namelist()):
             copy.writestr(name, cells if name == "content.xml" else archive.read(name))
     return rewritten.getvalue()
-
-
-def _column_number(letters: str) -> int:
-    return sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters.upper())))
 
 
 def _top_lines(frame: pl.DataFrame) -> list[list[str]]:
@@ -133,10 +129,12 @@ def _cells(book: fastexcel.ExcelReader, name: str) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def _read_sheet(book: fastexcel.ExcelReader, name: str, source: Source, wanted: Collection[str]) -> TextTable:
+def _read_sheet(
+    book: fastexcel.ExcelReader, name: str, xml: SheetXml, source: Source, wanted: Collection[str]
+) -> TextTable:
     cells, first, doubts = _cells(book, name), source.skip_lines, []
     if corners := re.fullmatch(CELL_RANGE, source.range or ""):
-        left, right, first = _column_number(corners[1]), _column_number(corners[3]), first + int(corners[2]) - 1
+        left, right, first = column_number(corners[1]), column_number(corners[3]), first + int(corners[2]) - 1
         cells, last = cells.select(n for n in cells.columns if left <= int(n) <= right), int(corners[4] or cells.height)
         if last < cells.height and 2 * sum(map(bool, cells.row(last))) > cells.width:
             doubts.append(f"{source.path}: the data go on below the range {source.range}. Leave its last row open.")
@@ -161,6 +159,8 @@ def _read_sheet(book: fastexcel.ExcelReader, name: str, source: Source, wanted: 
             _refuse_half_converted(column, heading, source.path)
     if body.is_empty():
         return table
+    xml.refuse_zero_results(table, first + header + 1, wanted)
+    table = replace(table, doubts=(*doubts, *xml.merged_doubts(table, first + header + 1, wanted)))
     load = partial(book.load_sheet, name, header_row=None, skip_rows=first + header + 1, n_rows=body.height)
     return _with_types(table, load, source)
 
@@ -185,6 +185,9 @@ def _with_types(table: TextTable, load: Callable[..., fastexcel.ExcelSheet], sou
         elif fractional.any() and (source.decimal == "," or text.str.contains(",", literal=True).any()):
             not_text = not_text or _by_number(load(dtypes="boolean"))
             columns[place] = without_point(text, not_text[text.name].is_not_null())
+        else:
+            # A stored date has to equal the same one as text, in a filter or a level.
+            columns[place] = text.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
     return replace(table, columns=columns, stored_dates=frozenset(dates), stored_numbers=frozenset(numbers))
 
 

@@ -141,20 +141,51 @@ def test_each_workbook_of_a_pattern_keeps_its_stored_numbers(study):
     assert parse_numbers(fields, "amount", thousands=True).to_list() == [833.333, 950.5]
 
 
-def test_an_error_in_an_open_document_is_no_blank(study):
-    def cell(text, more=""):
-        return f'<table:table-cell office:value-type="string" office:string-value="{text}" {more}></table:table-cell>'
+def cell(text, more=""):
+    if isinstance(text, date):
+        return f'<table:table-cell office:value-type="date" office:date-value="{text}"></table:table-cell>'
+    return f'<table:table-cell office:value-type="string" office:string-value="{text}" {more}></table:table-cell>'
 
-    error = cell("", 'calcext:value-type="error"')
-    lines = (cell("id") + cell("death_date"), cell(1) + error, cell(2) + cell(""))
+
+def open_document(*lines):
     rows = "".join(f"<table:table-row>{line}</table:table-row>" for line in lines)
     files = {
         "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
         "META-INF/manifest.xml": "<manifest:manifest/>",
         "content.xml": f'<table:table table:name="a">{rows}</table:table>',
     }
-    study.write("a.ods", archive(files))
+    return archive(files)
+
+
+def test_an_error_in_an_open_document_is_no_blank(study):
+    error = cell("", 'calcext:value-type="error"')
+    study.write("a.ods", open_document(cell("id") + cell("death_date"), cell(1) + error, cell(2) + cell("")))
     assert read_file(Source(path="a.ods"), study.folder.joinpath, ()).table.columns[1].to_list() == ["#N/A", None]
+
+
+def test_formulas_that_await_calculation_matter_only_where_they_are_read(study):
+    rows = [[*row, "=1+2"] for row in CELLS] + [["Total", *[None] * 5, "=SUM(G2:G3)"]]
+    assert_read_as_clean(study, workbook({"a": rows}))
+    assert_read_as_clean(study, uncalculated({"b": CELLS}), 'sheet = "b"')
+
+
+def test_cells_merged_across_rows_are_warned_of(study):
+    with xlsxwriter.Workbook(content := io.BytesIO(), {"default_date_format": "dd/mm/yyyy"}) as book:
+        book.add_worksheet("notes").merge_range("C4:C5", "")
+        sheet = book.add_worksheet("policies")
+        sheet.merge_range("A1:H2", "Title")
+        sheet.merge_range("H4:H5", "")
+        for number, row in enumerate(CELLS, 2):
+            sheet.write_row(number, 0, row)
+    assert "merged across rows (H4:H5)" in read(study, content.getvalue())[1][0]
+
+
+def test_a_filter_finds_a_date_both_stored_and_as_text(study):
+    study.write(
+        "c.xlsx", workbook({"a": [["at", "paid", "reserve"], [date(2019, 12, 31), 1, 10], ["2019-12-31", 1, 20]]})
+    )
+    version = study.run_settings('[reserves]\npath = "c.xlsx"\nknots = [0]\nwhere = { at = 2019-12-31 }')
+    assert version.table("gauntlet")["expectancy"].to_list() == [15]
 
 
 def test_one_file_of_a_pattern_does_not_settle_how_another_is_read(study):
@@ -228,8 +259,8 @@ def cut_short_xls():
     return (bytes.fromhex("d0cf11e0a1b11ae1") + bytes(16) + fields).ljust(612, b"\xff")
 
 
-def uncalculated():
-    source = zipfile.ZipFile(io.BytesIO(workbook({"a": [DEATHS, [1, 2, (77,)]]})))
+def uncalculated(others=()):
+    source = zipfile.ZipFile(io.BytesIO(workbook({"a": [DEATHS, [1, 2, (77,)]], **dict(others)})))
     return archive({name: source.read(name).replace(b"<v>77</v>", b"<v/>") for name in source.namelist()})
 
 
@@ -241,6 +272,8 @@ def uncalculated():
         (lambda: workbook({"a": []}), "", "is empty"),
         (lambda: workbook({"a": [DEATHS, [date(1950, 3, 4)], ["25/03/1950"]]}), "", "swapped the day and month"),
         (cut_short_xls, "", "may be damaged"),
+        (lambda: open_document(*map(cell, ("birth_date", date(1950, 3, 4), "25/03/1950"))), "", "swapped the day"),
+        (lambda: workbook({"a": [[*DEATHS, "amount"], [1, 2, 3, "=12*100"]]}, (1, 1)), "", "in E3 .* read as 0"),
         (uncalculated, "", "formula in C2 has no saved result"),
         (lambda: workbook({"a": [[None] * 999 + ["x"], *[[]] * 300_000, ["y"]]}), "", "stray rows"),
         (lambda: b"\xd0\xcf\x11\xe0" + bytes(600), "", "have a password"),
