@@ -10,6 +10,7 @@ import zlib
 from typing import IO, Any
 
 from pipeline.errors import InputError
+from pipeline.extracts.foreign import refuse_foreign
 from pipeline.extracts.pieces import Kept, Shelf, opened
 from pipeline.extracts.storage import MEGABYTE, SIGNATURE_BYTES, Chunks, chunks_of, earlier_faults_first, peek
 from pipeline.settings.sources import Source
@@ -41,8 +42,7 @@ def unpack(stored: Chunks, source: Source, shelf: Shelf) -> Chunks:
     elif source.member:
         with earlier_faults_first(stored):
             raise _no_members(source)
-    if start[257:263] in (b"ustar\x00", b"ustar "):
-        raise InputError(f"{source.path} is a tar archive. Unpack it, or zip its files.")
+    refuse_foreign(start, source.path)
     return stored
 
 

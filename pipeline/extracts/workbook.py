@@ -58,6 +58,8 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
 
 def _check_package(content: bytes, source: Source, shelf: Shelf) -> None:
     archive = zipfile.ZipFile(io.BytesIO(content))
+    if {"[Content_Types].xml", "content.xml"}.isdisjoint(archive.namelist()):
+        raise InputError(f"{source.path} is an archive within an archive. Unpack the outer one.")
     unpacked = sum(member.file_size for member in archive.infolist())
     check_expansion(unpacked, len(content), source)
     shelf.refuse_beyond_room(_MEMORY_PER_BYTE * unpacked, source.path, "a workbook")

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import io
 import sqlite3
@@ -283,6 +284,13 @@ def uncalculated(others=()):
         (FIXED.encode, "fixed_width = { death_date = [99, 106] }", "no line reaches place 99"),
         (lambda: CLEAN.replace("policy_id,", "").encode(), "", "R writes row names"),
         (lambda: gzip.compress(bytes(257) + b"ustar\x0000"), "", "tar archive"),
+        (lambda: bz2.compress(CLEAN.encode()), "", "a bzip2 archive"),
+        (lambda: archive({"a.zip": archive({"a.csv": CLEAN})}), "", "archive within an archive"),
+        (lambda: "\n<HTML xmlns:x='a'><table>".encode("utf-16"), "", "a web page.*save it as .xlsx"),
+        (lambda: b'<?xml version="1.0"?>\n<Workbook>', "", "is XML"),
+        (lambda: TYPED.write_json().encode(), "", "is JSON"),
+        (lambda: TYPED.write_ipc(None).getvalue(), "", "an Arrow file"),
+        (lambda: b"**COMPRESSED** " * 9, "", "PROC CIMPORT"),
         (CLEAN.encode, 'sheet = "a"', "not a workbook"),
         (lambda: archive({"a.csv": CLEAN, "b.csv": CLEAN}), "", "`member`: a.csv, b.csv"),
         (lambda: archive({"a.csv": bytes(65 << 20)}), "", "raise max_expansion"),
