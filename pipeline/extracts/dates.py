@@ -14,8 +14,16 @@ from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD
 from pipeline.wording import count
 
 _TIME = (
-    r"[T :]\s*\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?\s*([AaPp][Mm]|Z|UTC|[+-]\d{2}(:?\d{2})?)?$"
-    r"|-\d{2}\.\d{2}\.\d{2}(\.\d+)?$"
+    r"[T :]\s*\d{1,2}:\d{2}(:\d{2}([.,:]\d+)?)?\s*([AaPp]\.?[Mm]\.?)?\s*(Z|UTC|GMT|[+-]\d{2}(:?\d{2})?)?$"
+    r"|[- ]\d{2}\.\d{2}\.\d{2}(\.\d+)?( [AP]M)?$"
+)
+# What other spellings have beyond a usual one, and what to keep of each.
+_ORNAMENTS = (
+    (r"^(\d{8})(-0+|T?([01]\d|2[0-3])[0-5]\d[0-5]\dZ?)$", "$1"),
+    (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*-", ""),
+    (r"(?i)(\d)(st|nd|rd|th)-(of-)?", "${1}-"),
+    (r"(?i)sept\b", "Sep"),
+    (r"^\d[A-Za-z]{3}\d{4}$", "0$0"),
 )
 _YEAR_LAST = r"^\d{1,2}-\d{1,2}-\d{4}$"
 _UNAMBIGUOUS = (
@@ -24,6 +32,7 @@ _UNAMBIGUOUS = (
     (r"^\d{1,2}-[A-Za-z]{3,9}-\d{4}$", "%d-%B-%Y"),
     (r"^\d{2}[A-Za-z]{3}\d{4}$", "%d%b%Y"),
     (r"^[A-Za-z]{3,9}-\d{1,2}-\d{4}$", "%B-%d-%Y"),
+    (r"^\d{4}-[A-Za-z]{3,9}-\d{1,2}$", "%Y-%B-%d"),
 )
 _UNDECLARED_FORMS = (
     (r"^(1[89]|2[01])\d\d[.,]\d+$", 'holds decimal years. Set date_format = "decimal_year".'),
@@ -53,8 +62,7 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     kind = pl.Categorical(pl.Categories.random())
     coded = pl.DataFrame(texts).select(pl.all().cast(kind))
     spellings = kind.categories.to_series().to_frame("text")
-    tidy = pl.col("text").str.replace(_TIME, "").str.replace_all(r"[/.,\s]+", "-")
-    spellings = spellings.with_columns(tidy=tidy).with_columns(
+    spellings = spellings.with_columns(tidy=_tidied(spellings["text"])).with_columns(
         standard=pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS),
         **_orders(),
     )
@@ -96,6 +104,17 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     return dates
 
 
+def _tidied(text: pl.Series) -> pl.Series:
+    """Without any time, and with hyphens between the parts."""
+    tidy = text.str.replace(_TIME, "").str.replace_all(r"[/.,\s]+", "-")
+    # With times there can be as many spellings as rows, so the usual ones are spared.
+    unusual = (~tidy.str.contains(r"^[0-9]{1,4}-[0-9]{1,2}-[0-9]{1,4}$")).arg_true()
+    plain = tidy.gather(unusual)
+    for ornament, kept in _ORNAMENTS:
+        plain = plain.str.replace(ornament, kept)
+    return tidy.scatter(unusual, plain)
+
+
 def _in_every_row(fields: Fields, holds: bool) -> bool:
     return fields.settle("scale of years", {"other": not holds}, lambda seen: not seen["other"], holds)
 
@@ -103,6 +122,8 @@ def _in_every_row(fields: Fields, holds: bool) -> bool:
 def _declared(date_format: str) -> pl.Expr:
     texts = [pl.col("text"), pl.col("text").str.replace(_TIME, "")]
     if re.fullmatch("(%[Yymdj])+", date_format):
+        # pandas writes whole numbers with a decimal point in a column that has blanks, as that of deaths has.
+        texts[0] = texts[0].str.replace(r"\.0+$", "")
         # Without separators only the length shows where each part ends. A stored number loses a leading zero.
         length = sum({"Y": 4, "j": 3}.get(code, 2) for code in date_format[1::2])
         texts = [

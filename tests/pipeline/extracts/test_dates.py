@@ -4,7 +4,11 @@ import polars as pl
 import pytest
 
 from pipeline.errors import InputError
+from pipeline.extracts.dates import parse_dates
 from pipeline.extracts.day_counts import counted_dates
+from pipeline.extracts.text import match_fields
+from pipeline.extracts.typed import text_table
+from pipeline.settings.sources import Source
 from tests.pipeline.extracts.reading import assert_read_as_clean
 from tests.support.samples import CLEAN, redated
 from tests.support.studies import LENIENT, warned
@@ -80,3 +84,20 @@ def test_an_open_ended_age_is_read_as_that_age_with_a_warning(study):
     version = study.run("100,110+,death", header="entry_age,exit_age,status", study="")
     assert version.table("spells")["exit_age"].item() == 110
     assert warned(version, "open-ended")
+
+
+def parsed(texts, date_format=None):
+    source = Source(path="a.csv")
+    fields = match_fields(text_table("a.csv", [pl.Series("day", texts)], len(texts)), source, ["day"], ())
+    return parse_dates(fields, ["day"], date_format)["day"].to_list()
+
+
+def test_the_spellings_of_databases_and_letters_are_read():
+    texts = [
+        *("4 Sept 2017", "4th September 2017", "September 4th, 2017", "Monday, September 4, 2017", "2017-Sep-04"),
+        *("4SEP2017", "Sep  4 2017 12:00:00:000AM", "04-SEP-2017 12.00.00.000000 AM", "4 Sep 2017 12:00:00 a.m."),
+        *("20170904.0", "20170904120000", "20170904T120000Z", "2017-09-04 00:00:00 GMT", "2017-09-04 00:00:00,000"),
+    ]
+    assert parsed(texts) == [date(2017, 9, 4)] * len(texts)
+    assert parsed(["4092017.0", "04092017"], "%d%m%Y") == [date(2017, 9, 4)] * 2
+    assert parsed(["20170904.5", "20170904996100", "Sept 2017", "Monday 4th", "2017-09"]) == [None] * 5
