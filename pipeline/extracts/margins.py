@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.extracts.control_totals import shortfalls
 from pipeline.extracts.pieces import TextFile
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
@@ -47,16 +48,26 @@ def without_margins(file: TextFile) -> tuple[TextFile, int]:
     With it comes the number of its last row, or 0 if it has none.
     """
     table = next(file.tables(), None)
-    if table and all(re.fullmatch("[-=]{2,}|-", column[0] or "") for column in table.columns):
+    if table and _is_rule([column[0] for column in table.columns]):
         file, table = file.without(table.rows.head(1)), None
     last = table if table and len(file.pieces) == 1 else next(file.tables(backwards=True), None)
+    lines = []
     for _ in range(_MOST_TOTAL_LINES):
         if last is None or (totals := _total_lines(file, last)) is None:
             break
+        lines.append([column[-1] for column in last.columns])
         doubt = f"{last.name}: these rows are left out as total lines: {listing(totals)}."
         file = replace(file.without(totals), heading=replace(file.heading, doubts=(*file.heading.doubts, doubt)))
         last = next(file.tables(backwards=True), None)
+    if lines:
+        file = replace(file, heading=replace(file.heading, doubts=(*file.heading.doubts, *shortfalls(file, lines))))
     return file, last.rows[-1] if last else 0
+
+
+def _is_rule(cells: Sequence[str | None]) -> bool:
+    """psql draws one rule across all the columns, and other tools one under each."""
+    is_across = re.fullmatch(r"-+(\+-+)+", cells[0] or "") and not any(cells[1:])
+    return bool(is_across) or all(re.fullmatch("[-=]{2,}|-", cell or "") for cell in cells)
 
 
 def _total_lines(file: TextFile, last: TextTable) -> pl.Series | None:

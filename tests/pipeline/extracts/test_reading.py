@@ -32,6 +32,7 @@ FORMS = {
     "runs of spaces": ("A title\n  " + CLEAN.replace(",,", ",.,").replace(",", "   ").replace("\n", " \n ")).encode(),
     "spaces and quotes": CLEAN.replace(",,", ',"",').replace(",", "  ").replace("birth_date", '"birth date"').encode(),
     "a total line": (CLEAN + "Total,,,,,,1500.5,\n\n(2 rows affected)\n").encode(),
+    "psql's listing": (CLEAN.replace(",", " | ").replace("region\n", "region\n----+----\n") + "(2 rows)").encode(),
     "padding": CLEAN.replace(",", " , ").encode(),
     "titles and blank lines": ("Annuities, as extracted\n\n" + CLEAN.replace("\n", "\n\n,,,,,,,\n")).encode(),
     "headers in words": CLEAN.replace("birth_date", "Birth Date").replace("death", "DEATH").encode(),
@@ -219,3 +220,17 @@ def test_a_date_format_applies_to_stored_whole_numbers(study):
 
 def test_levels_that_look_alike_are_warned_of(study):
     assert "look alike" in read(study, CLEAN.replace("NA", "ZÜRICH"))[1][0]
+
+
+@pytest.mark.parametrize(
+    ("total", "words"),
+    [
+        ("(3 rows affected)", "counts 3 rows, but it has 2"),
+        ('Record count,"1,200"', "counts 1,200 rows, but it has 2"),
+        ("Total,,,,,,1800.5,", "gives 1,800.50 for amount, but the rows add up to 1,500.50"),
+        *((total, None) for total in ("(2 rows)", "Record count: 4", "Total,,2,,,,1501,", "Total,,,,,,750.25,")),
+    ],
+)
+def test_a_total_line_shows_that_rows_were_lost(study, total, words):
+    _, *warnings = read(study, CLEAN + total)[1]
+    assert [words in warning for warning in warnings] == [True] * bool(words)
