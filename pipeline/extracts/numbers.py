@@ -39,6 +39,8 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
             "comma": int((with_comma.is_not_null() & with_point.is_null()).sum()),
             "either": either.len(),
             "any comma": text.str.contains(",", literal=True).any(),
+            "round": thousands and text.str.contains(r"^[1-9]\d{0,2}\.\d\d0$").any(),
+            "whole": thousands and (is_plain & ~has_point & (numbers != 0)).any(),
             **{str(row): 1 for row in either.head(1)},
         }
         mark = fields.settle(f"decimal mark of {name}", seen, partial(_settle_mark, fields, name), ".")
@@ -73,7 +75,9 @@ def _settle_mark(fields: Fields, name: str, seen: Counter[str]) -> Literal[".", 
     # One mistyped value must not divide a whole column by a thousand, so the evidence has to outweigh the doubt.
     if bool(needs_point) != bool(needs_comma) and needs_point + needs_comma >= seen["either"]:
         return "." if needs_point else ","
-    if fields.table.delimiter == "," and not needs_comma and (needs_point or not seen["any comma"]):
+    # What writes 1.2 as 1.200 would write 950 as 950.000, so beside 950 the point may well separate thousands.
+    is_doubtful = seen["any comma"] or (seen["round"] and seen["whole"])
+    if fields.table.delimiter == "," and not needs_comma and (needs_point or not is_doubtful):
         return "."
     raise InputError(
         f"{fields.table.name}: {name} in row {min(int(row) for row in seen if row.isdigit())} has two readings, as "

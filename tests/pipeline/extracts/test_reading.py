@@ -234,3 +234,14 @@ def test_levels_that_look_alike_are_warned_of(study):
 def test_a_total_line_shows_that_rows_were_lost(study, total, words):
     _, *warnings = read(study, CLEAN + total)[1]
     assert [words in warning for warning in warnings] == [True] * bool(words)
+
+
+def test_points_that_look_like_thousands_are_not_taken_as_decimal_among_commas(study):
+    def amounts(first, second, extract=""):
+        return read(study, CLEAN.replace("1200.5", first).replace("300", second), extract)[0]["amount"].to_list()
+
+    with pytest.raises(InputError, match="amount in row 1 has two readings"):
+        amounts("1.200", "950")
+    assert amounts("1.200", "950", 'decimal = ","') == [1200, 950]
+    assert amounts("1.200", "950.000") == [1.2, 950]
+    assert amounts("1.234", "950") == [1.234, 950]
