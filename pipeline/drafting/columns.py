@@ -16,9 +16,11 @@ TIME_OF_DAY = r"[T :]\s*\d{1,2}:\d{2}.*$"
 _SAMPLE = 5000
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
-    r"(?i)^(\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}|[12]\d{3}[01]\d[0-3]\d|[0-3]\d[0-3]\d[12]\d{3}"
+    r"(?i)^(\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}|([12]\d{3}[01]\d[0-3]\d|[0-3]\d[0-3]\d[12]\d{3})(\.0)?"
     rf"|\d{{1,2}}[-/. ]?{_MONTH}[-/. ]?\d{{2,4}}|{_MONTH}[-/. ]\d{{1,2}}[-/., ]+\d{{2,4}})([T :].*)?$"
 )
+# What systems write in a column of dates that cannot be blank.
+_NO_DATE = r"^([0/. :-]+|9{6,8}|9999[-/.]99[-/.]99|99[-/.]99[-/.]9999|-?infinity)$"
 _YEAR = r"(1[89]|2[01])\d\d"
 _NUMBER = r"^[-+$£€¥ ]*\d[\d.,' \u00a0\u202f]*[$£€¥]?$"
 
@@ -32,6 +34,8 @@ class Column:
     values: pl.Series
     """The text without its blanks, or words such as NULL."""
     is_stored_as_date: bool
+    placeholders: tuple[str, ...] = ()
+    """In a column of dates, text such as 0000-00-00, which is left out of `values`."""
 
     @cached_property
     def key(self) -> str:
@@ -98,8 +102,19 @@ def describe_columns(table: TextTable, source: Source) -> list[Column]:
         Column(header.strip(), fields.text(str(n)), fields.value(str(n)).drop_nulls(), n in table.stored_dates)
         for n, header in enumerate(table.headers)
     ]
+    columns = list(map(_without_placeholders, columns))
     _refuse_data_as_header(columns, table)
     return columns
+
+
+def _without_placeholders(column: Column) -> Column:
+    """Most lives have no date of death, so its placeholder would hide what the column holds."""
+    if not column.sample.str.contains(_NO_DATE).any():
+        return column
+    is_placeholder = column.values.str.contains(_NO_DATE)
+    found = tuple(column.values.filter(is_placeholder).unique().sort().head(MOST_CODES))
+    rest = replace(column, values=column.values.filter(~is_placeholder), placeholders=found)
+    return rest if rest.holds_dates else column
 
 
 def _refuse_data_as_header(columns: list[Column], table: TextTable) -> None:

@@ -21,10 +21,14 @@ _PLAIN_FORMATS = (
 )
 _DAY_COUNTS = ("excel", "excel_1904", "sas")
 _ORDERED_FORMATS = [(f"%d{mark}%m{mark}%Y", f"%m{mark}%d{mark}%Y") for mark in ("/", "-", ".", " ", "")]
+_TWO_DIGIT_FORMATS = [
+    *(mark.join(parts) for mark in "/-." for parts in (("%d", "%m", "%y"), ("%m", "%d", "%y"), ("%y", "%m", "%d"))),
+    *("%d-%b-%y", "%d%b%y", "%d %b %y"),
+]
 
 
 def _parse(text: pl.Series, form: str) -> pl.Series:
-    day = pl.first().str.replace(TIME_OF_DAY, "")
+    day = pl.first().str.replace(TIME_OF_DAY, "").str.replace(r"^(\d{8})\.0$", "$1")
     dates = day.str.to_date(form, strict=False)
     # Polars reads "45" under %Y as the year 45, and does not insist on a format's spaces.
     is_exact = (dates.dt.year() >= 1000) & (day.str.contains(" ", literal=True) == (" " in form))
@@ -73,6 +77,17 @@ class DateReading:
         years = [int(year) for year in middles if isinstance(year, float)]
         return f"  # the latest column of dates then centres on {max(years)}" if years else ""
 
+    def _two_digit_lines(self) -> list[str]:
+        """The formats with such years that fit the most dates."""
+        fits = {form: self._fits(form).sum() for form in _TWO_DIGIT_FORMATS}
+        best = [form for form, number in fits.items() if number == max(fits.values()) > self._unread / 2]
+        if not best:
+            return ['# date_format = "%d/%m/%Y"']
+        return [
+            *(f"# date_format = {quoted(form)}" for form in best),
+            '# century_start = { birth_date = 1910, "*" = 1950 }  # the earliest year that two digits can mean',
+        ]
+
     def lines(self) -> list[str]:
         """The draft's lines on `date_format`. It is set only where the file leaves no doubt."""
         if self._spellings.is_empty():
@@ -87,7 +102,7 @@ class DateReading:
         if 2 * self._unread > self._spellings.len():
             return [
                 "# The dates are in no form that init knows, or their years have two digits. Say how they are written.",
-                '# date_format = "%d/%m/%Y"',
+                *self._two_digit_lines(),
             ]
         if not self._ordered:
             form = max(self._plain, key=lambda form: self._plain[form].sum())

@@ -53,6 +53,7 @@ def _draft(extract: Path, out: Path, options: dict[str, str]) -> str:
         f"path = {quoted(_path_from(out, extract))}",
         *(f"{key} = {quoted(value)}" for key, value in options.items()),
         *reading.lines(),
+        *_marker_lines(guesses),
         *_age_unit_lines(guesses),
         "",
         *_column_lines(guesses, columns),
@@ -67,6 +68,16 @@ def _path_from(out: Path, extract: Path) -> str:
     folder, place = out.parent.resolve(), extract.parent.resolve() / extract.name
     path = (place.relative_to(folder) if place.is_relative_to(folder) else place).as_posix()
     return f"./{path}" if path.startswith("~") else path
+
+
+def _marker_lines(guesses: dict[str, Guess]) -> list[str]:
+    markers = [
+        f"{field} = [{', '.join(map(quoted, guess.column.placeholders))}]"
+        for field, guess in guesses.items()
+        if field in DATE_FIELDS and guess.column.placeholders
+    ]
+    advice = '# Some dates are placeholders. Confirm that they mean "none", and not "unknown":'
+    return [advice, f"# none_markers = {{ {', '.join(markers)} }}"] if markers else []
 
 
 def _age_unit_lines(guesses: dict[str, Guess]) -> list[str]:

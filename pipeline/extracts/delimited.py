@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import partial
 
@@ -60,9 +61,15 @@ def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tup
     if not candidates:
         raise InputError(f"{source.path}: no header in the first {HEADER_SEARCH_LINES} lines. Add one.")
 
-    def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int, int]:
-        number, _, headers = candidate
-        return names_found(headers, wanted), -number, len(headers)
+    shapes = Counter((delimiter, len(cells)) for _, delimiter, cells in candidates)
+    usual_delimiter, usual_width = max(shapes, key=lambda shape: (shapes[shape] * (shape[1] > 1), shape[1]))
+
+    def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, bool, int, int]:
+        number, delimiter, headers = candidate
+        names = names_found(headers, wanted)
+        # Without any name to go by, a title is known by being much narrower than the rows.
+        is_wide = delimiter == usual_delimiter and 2 * sum(map(bool, headers)) > usual_width
+        return names, is_wide and not names, -number, len(headers)
 
     title_lines, delimiter, headers = max(candidates, key=merit)
     titles = [record_at(number, delimiter) for number in range(title_lines)]
@@ -107,10 +114,16 @@ def _cells(content: bytes, delimiter: str, width: int, fields: int) -> tuple[pl.
     if delimiter == " " and b'"' not in content:
         content = re.sub(rb"  +", b" ", content)
     if (frame := _read_regular(content, delimiter, fields)) is not None:
-        return frame[:, :width], pl.repeat(False, frame.height, eager=True), True
+        return _unguarded(frame[:, :width], content), pl.repeat(False, frame.height, eager=True), True
     rows = pl.Series(list(records(text_lines(content), delimiter)), dtype=pl.List(pl.String))
     frame = pl.DataFrame({str(index): rows.list.get(index, null_on_oob=True) for index in range(width)})
-    return frame, rows.list.len() != fields, False
+    return _unguarded(frame, content), rows.list.len() != fields, False
+
+
+def _unguarded(frame: pl.DataFrame, content: bytes) -> pl.DataFrame:
+    """An export that is meant for Excel keeps the zeros of 007 by writing ="007"."""
+    is_guarded = b"=" in content and b'="' in content
+    return frame.select(pl.all().str.replace(r'^="([^"]*)"$', "$1")) if is_guarded else frame
 
 
 def _read_regular(content: bytes, delimiter: str, fields: int) -> pl.DataFrame | None:

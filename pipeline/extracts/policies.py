@@ -35,8 +35,6 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     """
     dated = _has_dates(fields, extract)
     _refuse_personal_results(fields, study)
-    if dated and (study.start is None or study.end is None):
-        raise InputError(f"{extract.path} has dates, so the settings need `start` and `end` under [study].")
     by_issue_age = dated and "birth_date" not in fields
     if (study.age_basis == "fiscal" and not dated) or (by_issue_age and study.age_basis not in ("last", "insuring")):
         raise InputError(f'{extract.path} has no birth dates, which age_basis = "{study.age_basis}" needs. Change it.')
@@ -44,6 +42,9 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
         raise InputError(f"{extract.path} has ages, and exclude and anniversary_exits need dates. Remove them.")
     issue_age = parse_numbers(fields, "issue_age", thousands=False) if by_issue_age else pl.lit(None, pl.Float64)
     faults, amount = Faults(), None
+    with faults.noted():
+        if dated and (study.start is None or study.end is None):
+            raise InputError(f"{extract.path} has dates, so the settings need `start` and `end` under [study].")
     with faults.noted():
         amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields else None
     rows = fields.table.rows.to_frame("row").with_columns(

@@ -15,13 +15,16 @@ from pipeline.extracts.codes import unknown_code_warnings
 from pipeline.extracts.files import open_input
 from pipeline.extracts.pieces import Shelf
 from pipeline.extracts.policies import parse_policies
-from pipeline.extracts.text import match_fields, wanted_headers
+from pipeline.extracts.text import match_fields, near_misses, wanted_headers
 from pipeline.partitions.parts import note_parts
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
-from pipeline.settings.sources import EXTRACT_FIELDS
+from pipeline.settings.sources import AGE_FIELDS, EXTRACT_FIELDS
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.wording import listing
+
+# A study runs without any of these. Ages may be left out on purpose, in favour of dates.
+_FIELDS_THAT_MATTER = [field for field in EXTRACT_FIELDS if field not in (*AGE_FIELDS, "issue_age")]
 
 
 def read_extracts(work: Work) -> None:
@@ -39,6 +42,7 @@ def read_extracts(work: Work) -> None:
             wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *factors))
             whole = open_input(extract, work.configuration.locate, wanted, Shelf(Path(folder), room))
             fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
+            warnings += near_misses(fields, _FIELDS_THAT_MATTER)
             system = systems.setdefault(extract.system or number, len(systems))
             blocks = plan_blocks(work, whole, len(sizes), number, system)
             results, evidence = parse_blocks(blocks)

@@ -252,3 +252,19 @@ def match_fields(table: TextTable, source: Source, fields: Iterable[str], kept: 
             matched.require(field)
     faults.raise_all()
     return matched
+
+
+def near_misses(fields: Fields, known: Iterable[str]) -> list[str]:
+    """A warning for each field that is not given, though an unused column all but has its name."""
+    used, table = set(fields.positions.values()), fields.table
+    # A unit in brackets is no part of the name.
+    unused = {
+        re.sub(r"\(.*\)|[\W_]", "", header.casefold()): header.strip()
+        for place, header in enumerate(table.headers)
+        if place not in used and table.sure_of_header
+    }
+    return [
+        f"{table.name}: the column {header!r} is not used. If it is {field}, name it under `columns`."
+        for field in known
+        if field not in fields and (header := unused.get(field.replace("_", "")))
+    ]

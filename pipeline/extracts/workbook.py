@@ -144,7 +144,7 @@ def _read_sheet(
     lines = _top_lines(cells[first:])
     if not any(map(any, lines)):
         raise InputError(f"{source.path}: the sheet '{name}' is empty where it is read. Check `sheet` and `range`.")
-    header = max(range(len(lines)), key=lambda n: (names_found(lines[n], wanted), any(lines[n]), -n))
+    header = _header_among(lines, wanted)
     refuse_data_above(lines[:header], cells.width, source.path, first + 1)
     body = cells[first + header + 1 :]
     table = TextTable(
@@ -165,6 +165,14 @@ def _read_sheet(
     table = replace(table, doubts=(*doubts, *xml.merged_doubts(table, first + header + 1, wanted)))
     load = partial(book.load_sheet, name, header_row=None, skip_rows=first + header + 1, n_rows=body.height)
     return _with_types(table, load, source)
+
+
+def _header_among(lines: list[list[str]], wanted: Collection[str]) -> int:
+    """The first line with the most wanted names or, where none has any, the first that is wider than a title."""
+    names, widths = [names_found(line, wanted) for line in lines], [sum(map(bool, line)) for line in lines]
+    if any(names):
+        return names.index(max(names))
+    return next(number for number, width in enumerate(widths) if 2 * width > max(widths))
 
 
 def _by_number(sheet: fastexcel.ExcelSheet) -> dict[str, pl.Series]:

@@ -11,6 +11,7 @@ from pipeline.errors import InputError
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.versions import open_version
+from tests.pipeline.extracts.test_formats import workbook
 from tests.support.studies import HEADER, lifestudy
 
 AWKWARD = {
@@ -85,6 +86,7 @@ def test_awkward_headers_stay_text_and_nothing_personal_is_drafted(study):
         ("13021950", "03042015", "%d%m%Y", "only be day-first"),
         ("13FEB1950", "03APR2015", None, "needs no date_format"),
         ("13/02/50", "03/04/15", None, "two digits"),
+        ("13-Feb-50", "03-Apr-15", None, '# date_format = "%d-%b-%y"\n# century_start'),
     ],
 )
 def test_the_date_format_is_set_only_when_it_is_certain(study, birth, entry, setting, words):
@@ -159,3 +161,21 @@ def test_the_command_takes_an_encoding_and_never_overwrites(study):
 def test_a_first_person_with_a_blank_is_not_taken_for_a_header(study, content):
     with pytest.raises(InputError, match="looks like data"):
         write_draft(study.write("people.csv", content), study.file, {})
+
+
+@pytest.mark.parametrize(("none", "death"), [("0", "20170324"), ("0000-00-00", "2017-03-24"), ("0.0", "20170324.0")])
+def test_dates_of_death_are_found_among_placeholders(study, none, death):
+    rows = "".join(f"19500325,20150325,{own},0\n" for own in (none, none, death))
+    text = draft(study, study.write("a.csv", f"DOB,StartDt,DOD,Arrears\n{rows}"))
+    extract = tomllib.loads(text.replace("# none_markers", "none_markers"))["extracts"][0]
+    assert (extract["columns"]["death_date"], extract["none_markers"]) == ("DOD", {"death_date": [none]})
+    assert "end = 2017-03-24" in text
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+def test_titles_are_passed_over_above_unusual_headers(study, name):
+    lines = [["Annuities, as extracted", "", ""], [], ["BirthDt", "StartDt", "DeathDt"]]
+    lines += [["1950-03-25", "2015-03-25", "2017-03-24"]] * 2
+    content = workbook({"a": lines}) if name.endswith("xlsx") else "\n".join(map(";".join, lines))
+    columns = tomllib.loads(draft(study, study.write(name, content)))["extracts"][0]["columns"]
+    assert list(columns.values()) == lines[2]

@@ -33,6 +33,8 @@ FORMS = {
     "spaces and quotes": CLEAN.replace(",,", ',"",').replace(",", "  ").replace("birth_date", '"birth date"').encode(),
     "a total line": (CLEAN + "Total,,,,,,1500.5,\n\n(2 rows affected)\n").encode(),
     "psql's listing": (CLEAN.replace(",", " | ").replace("region\n", "region\n----+----\n") + "(2 rows)").encode(),
+    "ids guarded for Excel": CLEAN.replace("007", '="007"').encode(),
+    "ids guarded and quoted": CLEAN.replace("007", '"=""007"""').encode(),
     "padding": CLEAN.replace(",", " , ").encode(),
     "titles and blank lines": ("Annuities, as extracted\n\n" + CLEAN.replace("\n", "\n\n,,,,,,,\n")).encode(),
     "headers in words": CLEAN.replace("birth_date", "Birth Date").replace("death", "DEATH").encode(),
@@ -245,3 +247,13 @@ def test_points_that_look_like_thousands_are_not_taken_as_decimal_among_commas(s
     assert amounts("1.200", "950", 'decimal = ","') == [1200, 950]
     assert amounts("1.200", "950.000") == [1.2, 950]
     assert amounts("1.234", "950") == [1.234, 950]
+
+
+def test_a_column_that_all_but_names_an_optional_field_is_warned_of(study):
+    _, warnings = read(study, CLEAN.replace("policy_id", "#PolicyID").replace("amount", "Amount (£)"))
+    assert [warning.split("'")[1] for warning in warnings] == ["#PolicyID", "Amount (£)"]
+
+
+def test_a_missing_period_does_not_hide_the_files_faults(study):
+    with pytest.raises(InputError, match=r"`start` and `end`.*\n.*two-digit years"):
+        study.run(redated("%d/%m/%y"), study="")
