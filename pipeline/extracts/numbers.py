@@ -34,13 +34,14 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
     if (mark := fields.source.decimal) is None:
         with_point, with_comma = readings.values()
         either = fields.table.rows.gather(others).filter(with_point != with_comma)
+        has_plain_whole = (is_plain & ~has_point & (numbers != 0)).any()
         seen = {
             "point": int((with_point.is_not_null() & with_comma.is_null()).sum()) + int(has_point.sum()),
             "comma": int((with_comma.is_not_null() & with_point.is_null()).sum()),
             "either": either.len(),
             "any comma": text.str.contains(",", literal=True).any(),
             "round": thousands and text.str.contains(r"^[1-9]\d{0,2}\.\d\d0$").any(),
-            "whole": thousands and (is_plain & ~has_point & (numbers != 0)).any(),
+            "whole": thousands and (has_plain_whole or text.str.contains(r"^[1-9]\d*$").any()),
             **{str(row): 1 for row in either.head(1)},
         }
         mark = fields.settle(f"decimal mark of {name}", seen, partial(_settle_mark, fields, name), ".")

@@ -242,8 +242,9 @@ def test_points_that_look_like_thousands_are_not_taken_as_decimal_among_commas(s
     def amounts(first, second, extract=""):
         return read(study, CLEAN.replace("1200.5", first).replace("300", second), extract)[0]["amount"].to_list()
 
-    with pytest.raises(InputError, match="amount in row 1 has two readings"):
-        amounts("1.200", "950")
+    for sign in ("", "€"):
+        with pytest.raises(InputError, match="amount in row 1 has two readings"):
+            amounts(f"{sign}1.200", f"{sign}950")
     assert amounts("1.200", "950", 'decimal = ","') == [1200, 950]
     assert amounts("1.200", "950.000") == [1.2, 950]
     assert amounts("1.234", "950") == [1.234, 950]
