@@ -1,6 +1,7 @@
 """One sheet of an Excel workbook as text, with error cells kept as errors."""
 
 import io
+import logging
 import re
 import zipfile
 from collections.abc import Callable, Collection
@@ -28,6 +29,9 @@ _MEMORY_PER_BYTE = 5
 _BLANK_ERROR = re.compile(rb'office:string-value=""(?=[^<>]*calcext:value-type="error")')
 # OpenDocument's have no time of day.
 _STORED_DATE = r"^\d{4}-\d\d-\d\d($|[ T]\d\d:\d\d:\d\d)"
+
+# It would print that it cannot tell the type of a blank column.
+logging.getLogger("fastexcel.types.dtype").setLevel(logging.ERROR)
 
 
 def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf: Shelf) -> TextTable:

@@ -100,6 +100,11 @@ def test_a_sas_transport_file(study):
         run(study, "p.xpt")
 
 
+def test_a_blank_column_of_a_workbook_is_read_quietly(study, caplog):
+    assert_read_as_clean(study, workbook({"a": [[*CELLS[0], "note"], *CELLS[1:]]}))
+    assert [record for record in caplog.records if record.name.startswith("fastexcel")] == []
+
+
 def test_a_workbooks_numbers_keep_every_digit(study):
     path = study.write("q.xlsx", workbook({"a": [["age", "qx"], [60, 1 / 3e6], [61, 1.234e-11], ["62+", 1]]}))
     assert api.standard_table(path).rates["rate"].to_list() == pytest.approx([1 / 3e6, 1.234e-11, 1], rel=1e-15, abs=0)
