@@ -53,14 +53,17 @@ def init(
     out: Annotated[Path | None, typer.Option(help="A new file; default the extract's name with .toml, here.")] = None,
     encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1252.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    cells: Annotated[str | None, typer.Option("--range", help="The sheet's cells, such as B7:H900.")] = None,
+    member: Annotated[str | None, typer.Option(help="The file to read in a zip archive.")] = None,
+    delimiter: Annotated[str | None, typer.Option(help="The character between fields, if unusual.")] = None,
 ) -> None:
     """Draft settings from a file's columns and values, for you to confirm."""
     from flows.terminal import say
     from pipeline.drafting.draft import study_name, write_draft
 
     out = out or Path(f"{study_name(extract)}.toml")
-    options = {key: value for key, value in (("encoding", encoding), ("sheet", sheet)) if value is not None}
-    write_draft(extract, out, options)
+    options = {"encoding": encoding, "sheet": sheet, "range": cells, "member": member, "delimiter": delimiter}
+    write_draft(extract, out, {key: value for key, value in options.items() if value is not None})
     say(f"Wrote {out}. Confirm its lines and assign any codes that it lists.")
     say(f"Then run: lifestudy check {shlex.quote(str(out))}")
 

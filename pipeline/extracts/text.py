@@ -18,6 +18,8 @@ MISSING_LEVEL = "(missing)"
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")
 _ALL_THERE_IS = Evidence()
 _BLANK_WORDS = ["null", "na", "n/a", "nan", "nat", "none", "\\n", "."]
+# No program writes a blank in these ways, and people have these names.
+_NAMES = {"forename": ["Na", "Nan", "NAN", "Nat", "NAT"], "surname": ["Na", "Nan", "NAN", "Null"]}
 
 
 @dataclass(frozen=True)
@@ -162,10 +164,10 @@ class Fields:
         return parts or [self]
 
     def value(self, field: str) -> pl.Series:
-        """The text of a date, number or id, in which words such as NULL mean a blank."""
+        """The text of a date, number, id or name, in which words such as NULL mean a blank."""
         text = self.text(field)
         if text.count() and (short := text.filter(text.str.len_bytes() <= 4).unique()).len():
-            words = short.filter(short.str.to_lowercase().is_in(_BLANK_WORDS))
+            words = short.filter(short.str.to_lowercase().is_in(_BLANK_WORDS) & ~short.is_in(_NAMES.get(field, [])))
             text = text.set(text.is_in(words.implode()).fill_null(False), None) if words.len() else text
         if markers := self.markers(field):
             text = text.set(text.is_in(markers).fill_null(False) | self.marked.get(field, False), None)

@@ -1,5 +1,6 @@
 import re
 import tomllib
+import zipfile
 from datetime import date
 
 import polars as pl
@@ -149,6 +150,16 @@ def test_the_command_takes_an_encoding_and_never_overwrites(study):
     second = lifestudy("init", "book.csv", "--encoding", "cp1252", cwd=study.folder)
     assert (second.returncode, mine.read_text()) == (2, "mine")
     assert "--out" in second.stderr
+
+
+def test_the_command_reads_one_file_of_an_archive(study):
+    with zipfile.ZipFile(study.folder / "book.zip", "w") as archive:
+        archive.writestr("notes.csv", "a,b\n1,2\n")
+        archive.writestr("p.csv", f"{HEADER}\n1,1950-01-01,M,2015-01-01,2016-01-01,death\n".replace(",", "~"))
+    done = lifestudy("init", "book.zip", "--member", "p.csv", "--delimiter", "~", cwd=study.folder)
+    assert done.returncode == 0, done.stderr
+    (extract,) = tomllib.loads((study.folder / "book.toml").read_text())["extracts"]
+    assert (extract["member"], extract["delimiter"]) == ("p.csv", "~")
 
 
 @pytest.mark.parametrize(

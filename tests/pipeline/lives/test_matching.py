@@ -8,7 +8,7 @@ from pipeline.lives.matching import match_lives
 from pipeline.settings.study import Deduplication
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.linkage import person, policy_rows
-from tests.support.studies import PERIOD
+from tests.support.studies import HEADER, PERIOD
 
 
 def match(records, **settings):
@@ -132,6 +132,15 @@ def test_clusters_in_every_order(records, groups, ambiguous):
         for one, other in itertools.combinations(found, 2):
             assert (found[one] == found[other]) == (groups[one] == groups[other])
         assert {n for n, torn in zip(order, lives["ambiguous"], strict=True) if torn} == ambiguous
+
+
+def test_a_name_that_looks_like_a_blank_survives_reading(study):
+    names = ["Na,Li", "Nan,Ash", "NAT,OAK", "Joe,Null", "NaN,Elm", "nan,Fir", "Jo,NULL", "None,Yew", "\\N,Box"]
+    rows = [
+        f"{name},AB1 2CD,{n}{own},1950-01-01,M,2015-01-01,,in_force" for n, name in enumerate(names) for own in "ab"
+    ]
+    lives = study.run("\n".join(rows), header=f"forename,surname,postcode,{HEADER}").table("policy_lives")
+    assert lives.drop_nulls("rule")["policy_id"].to_list() == ["0b", "1b", "2b", "3b"]
 
 
 def test_many_policies_under_few_names_are_still_matched():
