@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from flows.running import run_and_summarise
-from tests.support.prefect_homes import recorded, running_in, wait_until
+from tests.support.prefect_homes import recorded, running_in, version_from_python, wait_until
 from tests.support.studies import REPOSITORY, command, environment, free_port, lifestudy
 
 ROW = "1,1950-01-01,F,2015-01-01,2015-12-31,death"
@@ -36,12 +36,12 @@ def test_the_demo_on_a_first_embedded_server_equals_a_direct_run(tmp_path):
     for name in ("annuitants", "claims"):
         assert table_hashes(demo / "results" / name / "v0001") == table_hashes(demo / "results" / name / "v0002")
 
-    script = f"import flows; print(flows.annual_study({str(demo / 'study.toml')!r}))"
-    called = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=environment(PREFECT_HOME=home)
-    )
-    assert called.stdout.strip() == "2"
-    assert "Traceback" not in called.stderr
+
+@pytest.mark.trial
+def test_a_flow_called_from_python_starts_and_stops_its_own_server(study):
+    study.run(ROW)
+    home = study.folder / "home"
+    assert version_from_python(study.file, PREFECT_HOME=home) == 1
     assert not running_in(home)
 
 

@@ -16,7 +16,7 @@ from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.versions import open_version, version_numbers
 from tests.support.dask_cluster import running_cluster
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE, Database, postgres_server  # noqa: F401
-from tests.support.prefect_homes import recorded, running_in, wait_until
+from tests.support.prefect_homes import recorded, running_in, version_from_python, wait_until
 from tests.support.sameness import assert_same_results
 from tests.support.studies import HEADER, PERIOD, Study, command, environment, lifestudy
 
@@ -116,6 +116,11 @@ def test_a_run_on_a_configured_server_retries_and_then_fails_on_bad_data(served,
     (summary,) = (own for own in served.of_run("artifacts", run) if own["type"] == "markdown")
     assert "unknown_status" in summary["data"]
     served.assert_nothing_personal(study, printed)
+
+
+def test_a_flow_can_be_called_from_python(served, study):
+    study.run("1,1950-01-01,F,2015-01-01,2015-12-31,death")
+    assert version_from_python(study.file, PREFECT_API_URL=served.url, PREFECT_HOME=study.folder / "client") == 1
 
 
 @pytest.mark.trial

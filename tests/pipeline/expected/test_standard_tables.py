@@ -8,6 +8,7 @@ import pytest
 
 from pipeline import api
 from pipeline.errors import DataCheckError, InputError
+from tests.support.trials import seeds
 
 FILES = sorted((Path(pymort.__file__).parent / "table_xml").glob("t*.xml"))
 MORTALITY = re.compile(r"Mortality|CET|Group Life|AD&D|Projection Scale")
@@ -48,10 +49,10 @@ def assert_same_values(ours, tables):
         assert last["age"].to_list() == list(expected[-1]["Age"] + 15 * ("Manulife Extensions" in ours.name))
 
 
-@pytest.mark.parametrize("part", [0, *(pytest.param(part, marks=pytest.mark.trial) for part in (1, 2, 3))])
+@pytest.mark.parametrize("part", seeds(8, [0]))
 def test_every_published_table_loads_as_pymort_reads_it_or_is_truthfully_refused(part):
     assert len(FILES) == 3012
-    for path in FILES[part::4]:
+    for path in FILES[part::8]:
         theirs = pymort.MortXML(path.read_text(encoding="utf-8"))
         choices = [(None, theirs.Tables)]
         while choices:

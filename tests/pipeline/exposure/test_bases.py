@@ -10,6 +10,7 @@ from tests.pipeline.exposure.test_day_by_day import PERIODS, awkward_book
 from tests.support.day_by_day import DAY, birthday, covers
 from tests.support.public import run_public
 from tests.support.studies import HEADER, PERIOD, steps, warned
+from tests.support.trials import seeds
 
 LAPSE = 'statuses = { lapse = ["lapse"] }'
 
@@ -34,7 +35,7 @@ def age_on_basis(basis, birth, issue, day, exact):
     return then + years, exact_age(birth, birthday(origin, years + 1))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2, [0]))
 @pytest.mark.parametrize("basis", ["last", "nearest", "next", "insuring", "fiscal"])
 def test_every_basis_by_policy_year_equals_a_count_of_half_days(study, basis, seed):
     start, end = PERIODS[seed]

@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 from tests.support.day_by_day import DAY, birthday, count_days
 from tests.support.studies import steps
+from tests.support.trials import seeds
 
 PERIODS = [
     (date(2015, 1, 1), date(2017, 12, 31)),
@@ -73,7 +74,7 @@ def run_book(study, rows, start, end, snapshots, exit_day):
     return study.run_settings(settings)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(24, range(12)))
 def test_the_cube_equals_a_count_of_days(study, seed):
     start, end = PERIODS[seed % 4]
     snapshots = [start + 300 * DAY, end - 40 * DAY, end + 200 * DAY] if seed % 3 == 0 else [None]

@@ -10,6 +10,7 @@ from tests.benchmarks.fitter_trials import trial
 from tests.support.oldmort import oldmort_settings
 from tests.support.plain_laws import log_likelihood
 from tests.support.portfolios import OLD, RICHARDS, TRUTHS, audit, estimates, joint_statistic, simulate_spells
+from tests.support.trials import seeds
 
 MODELS = """
     [[models]]
@@ -57,7 +58,7 @@ def test_richards_table_six_comes_back():
     assert stats.chi2.sf(*joint_statistic(fitted, "perks", RICHARDS)) > 0.001
 
 
-@pytest.mark.parametrize("seed", range(len(TRUTHS)))
+@pytest.mark.parametrize("seed", seeds(len(TRUTHS), range(0, len(TRUTHS), 2)))
 def test_every_law_lands_on_a_maximum_and_none_below_a_nested_one(seed):
     counts, faults = trial(seed, most_lives=5000)
     assert not faults
