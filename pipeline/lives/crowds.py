@@ -6,45 +6,12 @@ from polars import col
 
 from pipeline.arrays import Integers
 from pipeline.errors import DataCheckError
-from pipeline.partitions.sighting import Sighting
 from pipeline.wording import count
 
 _REMEDY = (
     "If they share a dummy id, name or postcode, list it in `placeholders` under [deduplication]. If the values "
     "are real, raise max_policies_per_life."
 )
-# A family may share an id, and one person's may come with a mistyped birth date.
-_MOST_BIRTH_DATES = 5
-
-
-def shared_ids(records: pl.DataFrame, links: pl.DataFrame, rule_names: tuple[str, ...]) -> dict[str, Sighting]:
-    """By rule, the merges made on an id that is held under many birth dates.
-
-    Such a dummy makes no huge life: it pairs off the strangers who share a birthday.
-    """
-    found = {}
-    for rule, keys in (("national_id", ["national_id"]), ("client_id", ["system", "client_id"])):
-        merged = links.filter(rank=rule_names.index(rule))["policy"]
-        if merged.is_empty():
-            continue
-        hashes = records.select(keys).hash_rows()
-        ordered = np.sort(hashes.filter(records[rule].is_not_null()).to_numpy())
-        common = ordered[_MOST_BIRTH_DATES:][ordered[_MOST_BIRTH_DATES:] == ordered[:-_MOST_BIRTH_DATES]]
-        holders = records.filter(hashes.is_in(pl.Series(np.unique(common)).implode()))
-        holders = holders.filter(col("birth").n_unique().over(keys) > _MOST_BIRTH_DATES)
-        rows = holders.filter(col("policy").is_in(merged.implode()))
-        if rows.height:
-            found[rule] = Sighting(rows["policy"].n_unique(), first=min(rows.select("source", "row").rows()))
-    return found
-
-
-def shared_id_warning(rule: str, merges: Sighting) -> str:
-    """What `shared_ids` found in the whole run, in words."""
-    return (
-        f"The rule {rule} merged {count(merges.count, 'policy', 'policies')} (first {merges.place}) on ids that are "
-        f"each held under more than {_MOST_BIRTH_DATES} birth dates. If such an id is a dummy, strangers have been "
-        "merged and their deaths lost: list it in `placeholders` under [deduplication]."
-    )
 
 
 def refuse_crowded_addresses(records: pl.DataFrame, keys: list[str], limit: int) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
-from pipeline.lives.crowds import shared_id_warning
+from pipeline.lives.dummy_ids import shared_id_warning
 from pipeline.lives.gathering import Gathering
 from pipeline.lives.matching import match_lives
 from pipeline.lives.particulars import settle_particulars

@@ -11,8 +11,9 @@ from polars import col
 from pipeline.errors import DataCheckError
 from pipeline.lives.absent import fill_absent
 from pipeline.lives.clusters import apply_vetoes
-from pipeline.lives.crowds import refuse_huge_lives, shared_ids
+from pipeline.lives.crowds import refuse_huge_lives
 from pipeline.lives.decisions import Decisions
+from pipeline.lives.dummy_ids import shared_ids
 from pipeline.lives.graph import components, trace_merges
 from pipeline.lives.identity import comparable
 from pipeline.lives.probabilistic import probable_pairs
@@ -63,7 +64,7 @@ def match_lives(
         exact = pl.concat([decided, exact_links(records, rules)])
         person = components(exact, policies)
         refuse_huge_lives(rows, exact, person, rules.names, limit)
-        shared = shared_ids(records, exact, rules.names)
+        shared = shared_ids(records, exact)
     standing, ambiguous = apply_vetoes(records, by_name.result(), person, rules)
     ambiguous += sorted({*unplaced}.difference(*decisions.together))
     links = pl.concat([exact, standing])
