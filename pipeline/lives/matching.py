@@ -83,9 +83,9 @@ def match_lives(
     lives = trace_merges(links, policies, rules.names)
     life = lives["life_id"].to_numpy()
     refuse_huge_lives(rows, links, life, rules.names, limit)
-    if decisions.apart:
-        cluster = components(pl.concat([links, by_name.result()]), policies)
-        divided = np.isin(cluster, [cluster[one] for one, other in decisions.apart if cluster[one] == cluster[other]])
+    cluster = components(pl.concat([links, by_name.result()]), policies) if decisions.apart else life
+    if contested := [cluster[one] for one, other in decisions.apart if cluster[one] == cluster[other]]:
+        divided = np.isin(cluster, contested)
         inside = col("policy").is_in(pl.Series(np.flatnonzero(divided)).implode())
         given = pl.concat([decided, probable]).filter(inside)
         kept, torn = match_apart(records.filter(inside), given, cluster, rules, decisions.apart)
