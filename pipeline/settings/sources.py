@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from pipeline.settings.base import Code, Date, Section, as_list, fold_code, refuse_repeats
+from pipeline.settings.revaluation import Revalue
 from pipeline.wording import suggestion
 
 DATE_FIELDS = ("birth_date", "entry_date", "exit_date", "death_date", "issue_date")
@@ -141,6 +142,17 @@ class Extract(Source):
     """Extracts that name the same system share policy and client ids, as yearly snapshots do."""
     as_at: Date | None = None
     """The last day that the extract knows about. In-force rows are not observed beyond it. Or `"{month_end}"`."""
+    as_at_in_name: str | None = None
+    """How each file's name gives its `as_at`: `"%Y%m%d"`, or `"%Y-%m"` or `"%Y"` for that month's or year's end."""
+    year_end: str = Field("12-31", pattern=r"^\d\d-\d\d$")
+    """The month and day that a year in a file's name stands for."""
+    kind: Literal["in_force", "exits", "period"] | None = None
+    """A list of those in force, a list of exits, or both since the extract before. Unset, rows are whole stretches."""
+    restates: bool | None = None
+    """`true` for a corrected history, whose amounts, factors, birth dates and sexes replace earlier extracts'."""
+    leavers: Literal["death"] | None = None
+    """For lists with no exits file: all who leave have died. Each death is put midway between two lists."""
+    revalue: Revalue | None = None
     usable_from: Date | None = None
     """The first day on which this extract's data can be trusted, if that is after the study's start."""
     usable_to: Date | None = None

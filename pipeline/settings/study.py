@@ -37,7 +37,11 @@ class Study(Section):
     max_age: int | None = Field(None, ge=1, le=150)
     """Observation stops as this birthday begins."""
     decrement: str = DEATH
-    """The status studied. Death is studied by life, and any other status by policy."""
+    """The status studied."""
+    unit: Literal["life", "policy"] | None = None
+    """What is counted. The default for death is the life; any other status is studied by policy."""
+    reinstatements: Literal["gross", "net"] | None = None
+    """`"gross"` counts every lapse, and `"net"` none that was reversed. Unset, a policy ends at its first lapse."""
     factors: list[str] = []
     """Extract columns kept as risk factors. Sex is always kept."""
     exclude: list[Annotated[list[Date], Field(min_length=2, max_length=2)]] = []
@@ -74,11 +78,19 @@ class Study(Section):
             raise ValueError(
                 "anniversary_exits is for lapses and the like; a death belongs to the day that it falls on"
             )
+        if self.unit == "life" and self.decrement != DEATH:
+            raise ValueError(
+                f"a {self.decrement} ends a policy and not a life, so it is studied by policy; remove unit"
+            )
         try:
             _ = self.fiscal_day
         except ValueError:
             raise ValueError(f"fiscal_date '{self.fiscal_date}' is not a month and day, such as \"07-01\"") from None
         return self
+
+    @property
+    def by_life(self) -> bool:
+        return self.decrement == DEATH and self.unit != "policy"
 
     @property
     def fiscal_day(self) -> date:
