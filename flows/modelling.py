@@ -1,5 +1,6 @@
 """The commands that simulate, and the one that fits laws to a table of rates."""
 
+import shlex
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -19,6 +20,12 @@ LastAge = Annotated[float, typer.Option(min=1, max=200, help="The age that nobod
 ModelName = Annotated[str | None, typer.Option("--model", help="Needed if the study has several.")]
 LawName = Annotated[str | None, typer.Option("--law", help="The default is the selected law.")]
 Column = Annotated[str | None, typer.Option(metavar="COLUMN")]
+Law = Annotated[str | None, typer.Option(help="The default is a Perks law for annuitants.")]
+Parameters = Annotated[
+    list[str] | None, typer.Option(metavar="TERM=VALUE", help="Once for each term: Intercept=-13, sex.M=0.4, ...")
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]
+Years = Annotated[tuple[int, int], typer.Option(help="The first and last calendar years to study.")]
 
 
 @simulate.command()
@@ -27,10 +34,8 @@ def extract(
     lives: Annotated[int, typer.Option(min=1)] = 20_000,
     start: Annotated[datetime, typer.Option(formats=["%Y-%m-%d"])] = datetime(2015, 1, 1),
     end: Annotated[datetime, typer.Option(formats=["%Y-%m-%d"])] = datetime(2019, 12, 31),
-    law: Annotated[str | None, typer.Option(help="The default is a Perks law for annuitants.")] = None,
-    parameter: Annotated[
-        list[str] | None, typer.Option(metavar="TERM=VALUE", help="Once for each term: Intercept=-13, sex.M=0.4, ...")
-    ] = None,
+    law: Law = None,
+    parameter: Parameters = None,
     ages: Annotated[tuple[float, float], typer.Option(help="The youngest and oldest ages at entry.")] = (55, 95),
     duplicates: Annotated[float, typer.Option(min=0, max=1, help="The share of lives with two policies.")] = 0.2,
     bad_rows: Annotated[int, typer.Option(min=0, help="How many rows to spoil.")] = 0,
@@ -44,6 +49,64 @@ def extract(
     rows = simulate_book(Book(lives, seed, start.date(), end.date(), lifetimes, duplicates, bad_rows, ages))
     write_extract(rows, out)
     say(f"Wrote {rows.height:,} policies of {lives:,} lives to {out}. The column true_life says whose each is.")
+
+
+class Layout(StrEnum):
+    """The ways in which an office may keep a book."""
+
+    LISTS = "lists"
+    PERIOD = "period"
+    STRETCHES = "stretches"
+
+
+@simulate.command()
+def scheme(
+    folder: Folder,
+    layout: Annotated[
+        Layout, typer.Option(help="Lists with an exits file, yearly files with their exits, or dated stretches.")
+    ] = Layout.LISTS,
+    lives: Annotated[int, typer.Option(min=1, help="Members at the start.")] = 20_000,
+    years: Years = (2015, 2019),
+    law: Law = None,
+    parameter: Parameters = None,
+    entrants: Annotated[float, typer.Option(min=0, max=10, help="New members a year, as a share of --lives.")] = 0.05,
+    lapses: Annotated[float, typer.Option(min=0, max=10, help="The force of leaving alive.")] = 0.01,
+    increase: Annotated[float, typer.Option(min=0, max=1, help="The rise in pensions each 1 January.")] = 0.03,
+    acquired: Annotated[
+        float, typer.Option(min=0, max=10, help="A block taken over in the middle year, as a share of --lives.")
+    ] = 0,
+    every: Annotated[int, typer.Option(min=1, help="The years from one file to the next.")] = 1,
+    seed: Seed = 1,
+) -> None:
+    """Write a pension scheme's history as an office would keep it, with its settings."""
+    from pipeline.simulation.book import lifetimes_by_sex
+    from pipeline.simulation.layouts import write_scheme
+    from pipeline.simulation.scheme import Scheme
+
+    lifetimes = lifetimes_by_sex(law, pairs(parameter, "--parameter"))
+    plan = Scheme(lives, seed, *years, lifetimes, entrants, lapses, increase, acquired)
+    _say_written(write_scheme(plan, layout.value, folder, every=every))
+
+
+@simulate.command()
+def insurer(
+    folder: Folder,
+    lives: Annotated[int, typer.Option(min=1, help="Lives insured at the start.")] = 40_000,
+    years: Years = (2015, 2019),
+    seed: Seed = 1,
+) -> None:
+    """Write a US insurer's yearly files, modelled on VM-51, with their true select table and settings."""
+    from pipeline.simulation.insurer import Insurer
+    from pipeline.simulation.vm51 import write_insurer
+
+    _say_written(write_insurer(Insurer(lives, seed, *years), folder))
+
+
+def _say_written(settings: Path) -> None:
+    from flows.terminal import say
+
+    say(f"Wrote the files and their settings to {settings.parent}.")
+    say(f"To study them, run: lifestudy run {shlex.quote(str(settings))}")
 
 
 @simulate.command()

@@ -125,13 +125,23 @@ def _lives(book: Book, random: np.random.Generator) -> pl.DataFrame:
     birth = entry - ((youngest + (oldest - youngest) * random.beta(1.6, 2.8, book.lives)) * 365.25).astype(np.int64)
     sex = random.choice(sorted(book.lifetimes), book.lives)
     lives = pl.DataFrame({"true_life": np.arange(1, book.lives + 1), "sex": sex, "birth": birth, "entry": entry})
-    age = lives.select(exact_age(col("birth"), col("entry"))).to_series().to_numpy().copy()
-    for level, lifetime in sorted(book.lifetimes.items()):
-        age[sex == level] += np.minimum(lifetime.simulate(age[sex == level], seed=random), 1000)
+    lives = lives.with_columns(death=death_days(lives, "entry", book.lifetimes, random))
+    return lives.with_columns(death=pl.when(col("death") <= last_day).then("death"))
+
+
+def death_days(
+    lives: pl.DataFrame, alive_on: str, lifetimes: Mapping[str, Lifetime], random: np.random.Generator
+) -> pl.Series:
+    """A day of death for each `sex` and `birth`, given life at the start of the day in the column `alive_on`."""
+    sex = lives["sex"]
+    age = lives.select(exact_age(col("birth"), col(alive_on))).to_series().to_numpy().copy()
+    for level, lifetime in sorted(lifetimes.items()):
+        chosen = (sex == level).to_numpy()
+        age[chosen] += np.minimum(lifetime.simulate(age[chosen], seed=random), 1000)
     lives = lives.with_columns(whole=np.floor(age).astype(np.int64), fraction=age % 1)
     last, following = birthday(col("birth"), col("whole")), birthday(col("birth"), col("whole") + 1)
-    death = pl.max_horizontal("entry", last + (col("fraction") * (following - last)).floor().cast(pl.Int64))
-    return lives.select("true_life", "sex", "birth", "entry", death=pl.when(death <= last_day).then(death))
+    death = pl.max_horizontal(alive_on, last + (col("fraction") * (following - last)).floor().cast(pl.Int64))
+    return lives.select(death=death).to_series()
 
 
 def _with_identities(lives: pl.DataFrame, random: np.random.Generator) -> pl.DataFrame:
