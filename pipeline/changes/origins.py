@@ -27,9 +27,7 @@ def changed_code(a: Manifest, b: Manifest) -> pl.DataFrame:
 
 def changed_inputs(a: Manifest, b: Manifest) -> pl.DataFrame:
     """One row per file that either version read."""
-    before, after = (
-        {file.source: file for file in (*own.inputs, *own.standard_tables, own.decisions) if file} for own in (a, b)
-    )
+    before, after = ({file.source: file for file in manifest.files_read} for manifest in (a, b))
     return _files("source", before, after)
 
 

@@ -13,6 +13,7 @@ from pipeline.extracts.evidence import BlockEvidence, Choices, Evidence, SummedE
 from pipeline.extracts.files import OpenInput
 from pipeline.extracts.pieces import Piece, TextFile
 from pipeline.extracts.policies import parse_policies
+from pipeline.extracts.preparation.block import prepare
 from pipeline.extracts.text import Fields, match_fields
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import each_part, map_parts
@@ -42,10 +43,8 @@ class Block(Part):
 
     def fields(self, evidence: Evidence) -> Fields:
         """The text of its rows."""
-        settings = self.settings
-        fields = match_fields(
-            self.file.table(), settings.extracts[self.extract], EXTRACT_FIELDS, settings.study.factors
-        )
+        extract = self.settings.extracts[self.extract]
+        fields = match_fields(self.file.table(), extract, EXTRACT_FIELDS, self.settings.factors_in(extract))
         return replace(fields, evidence=evidence)
 
 
@@ -145,7 +144,10 @@ def _parse(block: Block) -> Parsed:
     with suppress(InputError):
         rows = parse_policies(fields, extract, block.settings.study)
         numbers = {"extract": pl.lit(block.extract, pl.Int64), "system": pl.lit(block.system, pl.Int64)}
-        block.write("rows", rows.with_columns(pl.col("row") + block.rows_before, **numbers))
+        rows = rows.with_columns(pl.col("row") + block.rows_before, **numbers)
+        rows, findings = prepare(rows, fields, block.work, block.extract)
+        block.write("rows", rows)
+        findings.keep(block)
         is_written = True
     if not block.choices:
         block.write("evidence", evidence.frame())

@@ -15,6 +15,9 @@ from pipeline.extracts.codes import unknown_code_warnings
 from pipeline.extracts.files import open_input
 from pipeline.extracts.pieces import Shelf
 from pipeline.extracts.policies import parse_policies
+from pipeline.extracts.preparation.block import prepare
+from pipeline.extracts.preparation.files import forget_lookups, read_preparation_files
+from pipeline.extracts.preparation.findings import word_findings
 from pipeline.extracts.text import match_fields, near_misses, wanted_headers
 from pipeline.partitions.parts import note_parts
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
@@ -30,16 +33,16 @@ _FIELDS_THAT_MATTER = [field for field in EXTRACT_FIELDS if field not in (*AGE_F
 def read_extracts(work: Work) -> None:
     """Write each block's `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
     settings = work.settings
-    factors = settings.study.factors
     room = BYTES_PER_ROW * rows_that_fit(settings) if settings.memory_limit else math.inf
-    firsts, records, warnings = [], [], []
+    firsts, records, warnings = [], [], read_preparation_files(work)
     sizes: list[int] = []
     readings: dict[object, str] = {}
     systems: dict[str | int, int] = {}
     faults = Faults()
     for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
         with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
-            wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *factors))
+            factors = settings.factors_in(extract)
+            wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *factors, *settings.names_read))
             whole = open_input(extract, work.configuration.locate, wanted, Shelf(Path(folder), room))
             fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
             warnings += near_misses(fields, _FIELDS_THAT_MATTER)
@@ -48,7 +51,8 @@ def read_extracts(work: Work) -> None:
             results, evidence = parse_blocks(blocks)
             fields = replace(fields, evidence=evidence)
             warnings += unknown_code_warnings(fields, extract, name, partial(is_personal, blocks))
-            parse_policies(fields, extract, settings.study)
+            _, findings = prepare(parse_policies(fields, extract, settings.study), fields, work, number)
+            warnings += [warning for warning in findings.on_settings if warning not in warnings]
             filled = [block for block, parsed in zip(blocks, results, strict=True) if parsed.rows]
             if not filled:
                 raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
@@ -56,6 +60,7 @@ def read_extracts(work: Work) -> None:
             if readings.setdefault(reading := (whole.sha256, str(part), extract.as_at), name) != name:
                 raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
             correct_blocks(blocks, results, evidence.choices)
+            warnings += word_findings(blocks, name, settings.study)
             rows: Counter[int] = Counter()
             for block, parsed in zip(blocks, results, strict=True):
                 rows[block.file_number] += parsed.rows
@@ -65,6 +70,7 @@ def read_extracts(work: Work) -> None:
             flags = pl.scan_parquet(filled[0].path("rows"), glob=False, hive_partitioning=False)
             firsts.append(flags.select("system", "dated", "^has_.*$").head(1).collect())
             warnings += fields.doubts
+    forget_lookups(work)
     work.warn("extracts", warnings)
     faults.raise_all()
     first = pl.concat(firsts)

@@ -69,8 +69,14 @@ def resolve_dates(content: dict[str, Any], rolling: Rolling | None, day: date, e
     dates = {f"{unit}_end": (rolling or Rolling()).last_end(unit, day) for unit in _MONTHS} | {"date": day}
     dates |= {key: _as_date(study[key]) for key in ("start", "end") if key in study}
 
-    extracts = content["extracts"] if isinstance(content.get("extracts"), list) else []
-    sources = {f"extracts[{number}]": extract for number, extract in enumerate(extracts, 1)}
+    sources = _numbered(content, "extracts")
+    for place, extract in list(sources.items()):
+        revalue = _table(_table(extract).get("revalue"))
+        _fill(revalue, ["to"], dates, f"{place}.revalue")
+        if isinstance(path := revalue.get("index"), str) and _PLACEHOLDER.search(path):
+            revalue["index"] = {"path": path}
+        sources[f"{place}.revalue.index"] = revalue.get("index")
+    sources |= _numbered(content, "lookups")
     sources["reserves"] = content.get("reserves")
     sources["deduplication.decisions"] = _table(content.get("deduplication")).get("decisions")
     for place, source in ((place, _table(source)) for place, source in sources.items()):
@@ -79,9 +85,14 @@ def resolve_dates(content: dict[str, Any], rolling: Rolling | None, day: date, e
         _fill(source, ["query", "as_at", "usable_to", *["path"] * (not is_literal)], dates, place)
         constants = _table(source.get("constants"))
         _fill(constants, list(constants), dates, f"{place}.constants")
-        if place.startswith("extracts") and source.get("path") != written:
+        if re.fullmatch(r"extracts\[\d+\]", place) and source.get("path") != written:
             # Life ids and linking decisions find an extract by its name, which must not change with the date.
             source.setdefault("name", written)
+
+
+def _numbered(content: dict[str, Any], key: str) -> dict[str, Any]:
+    sections = content[key] if isinstance(content.get(key), list) else []
+    return {f"{key}[{number}]": section for number, section in enumerate(sections, 1)}
 
 
 def _table(value: object) -> dict[str, Any]:
@@ -99,7 +110,7 @@ def _fill(table: dict[str, Any], keys: list[str], dates: Mapping[str, date], pla
     for key in (key for key in keys if isinstance(table.get(key), str)):
         try:
             table[key] = _PLACEHOLDER.sub(lambda found: _written(found, dates), table[key])
-            if key in ("as_at", "usable_to") and (unknown := re.search(r"\{(\w*)", table[key])):
+            if key in ("as_at", "usable_to", "to") and (unknown := re.search(r"\{(\w*)", table[key])):
                 raise ValueError(f"there is no date named '{unknown[1]}'. {suggestion(unknown[1], _NAMES)}")
         except ValueError as error:
             raise ValueError(f"{place}.{key}: {error}") from None

@@ -13,6 +13,7 @@ from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, Kapl
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
+from pipeline.settings.preparation import Condition, Expression, Lookup, added_columns, check_added_columns
 from pipeline.settings.publish import Publish
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.settings.resources import MemorySize
@@ -21,6 +22,7 @@ from pipeline.settings.schedule import Retries, Schedule
 from pipeline.settings.sources import DEATH, EXTRACT_FIELDS, IN_FORCE, PERSONAL_FIELDS, Extract
 from pipeline.settings.validation import Validation
 from pipeline.tables.catalogue import reserved_factor_names, reserved_group_names
+from pipeline.validation.conditions import check_condition
 from pipeline.wording import suggestion
 
 
@@ -43,7 +45,11 @@ class Study(Section):
     reinstatements: Literal["gross", "net"] | None = None
     """`"gross"` counts every lapse, and `"net"` none that was reversed. Unset, a policy ends at its first lapse."""
     factors: list[str] = []
-    """Extract columns kept as risk factors. Sex is always kept."""
+    """Extract columns, look-up columns and derived columns kept as risk factors. Sex is always kept."""
+    derived: dict[str, Expression] = {}
+    """`name = "SQL expression"`, under `[study.derived]`, for columns [worked out](preparation.md) from the others."""
+    where: Condition | None = None
+    """An SQL condition. Only the exposure and deaths of rows on which it is true are studied."""
     exclude: list[Annotated[list[Date], Field(min_length=2, max_length=2)]] = []
     """Periods left out, each as `[first day, last day]`."""
     age_basis: Literal["last", "nearest", "next", "insuring", "fiscal"] = "last"
@@ -119,6 +125,7 @@ class Settings(Section):
     """How many parts the policies are worked in. The default follows from their number and `memory_limit`."""
     study: Study = Study()
     extracts: list[Extract] = []
+    lookups: list[Lookup] = []
     validation: Validation = Validation()
     deduplication: Deduplication = Deduplication()
     kaplan_meier: KaplanMeier = KaplanMeier()
@@ -160,11 +167,35 @@ class Settings(Section):
         """Sex, then the factors."""
         return ["sex", *self.study.factors]
 
+    @property
+    def added_columns(self) -> dict[str, list[str]]:
+        """Each look-up column and derived column, with the names that it reads."""
+        return added_columns(self.study.derived, self.lookups)
+
+    @property
+    def rules_on_added_columns(self) -> list[int]:
+        """The numbers of the user's rules that read one, and so are judged as the rows are prepared."""
+        added = set(map(fold_header, self.added_columns))
+        rules = enumerate(self.validation.rules)
+        return [number for number, rule in rules if added & set(map(fold_header, check_condition(rule.condition)))]
+
+    @property
+    def names_read(self) -> list[str]:
+        """Every name that preparation reads."""
+        conditions = [self.study.where, *(self.validation.rules[n].condition for n in self.rules_on_added_columns)]
+        read = [*self.added_columns.values(), *map(check_condition, filter(None, conditions))]
+        return sorted({name for names in read for name in names})
+
+    def factors_in(self, extract: Extract) -> list[str]:
+        """The factors that an extract must give itself."""
+        added = self.added_columns
+        return [] if extract.kind == "exits" else [factor for factor in self.study.factors if factor not in added]
+
     @model_validator(mode="after")
     def _has_input(self) -> Self:
         if not self.extracts and not self.reserves:
             raise ValueError("there is nothing to read; add [[extracts]] or [reserves]")
-        for key in ("models", "crude_rates", "decrements", "graduations", "expected"):
+        for key in ("models", "crude_rates", "decrements", "graduations", "expected", "lookups"):
             if getattr(self, key) and not self.extracts:
                 raise ValueError(f"{key} needs policies; add [[extracts]] or remove that section")
         return self
@@ -173,8 +204,10 @@ class Settings(Section):
     def _extracts_fit_the_study(self) -> Self:
         factors = self.study.factors
         check_factor_names(factors, "study.factors")
+        check_added_columns(self.study.derived, self.lookups, factors)
+        known = (*EXTRACT_FIELDS, *factors, *self.names_read)
         for number, extract in enumerate(self.extracts, 1):
-            extract.refuse_unknown_fields((*EXTRACT_FIELDS, *factors), f"extracts[{number}]", "study.factors")
+            extract.refuse_unknown_fields(known, f"extracts[{number}]", "study.factors")
         self._check_decrement(self.study.decrement, "study.decrement")
         return self
 

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from pipeline.settings.base import Section, refuse_repeats
-from pipeline.validation.conditions import check_condition
+from pipeline.settings.preparation import Condition
 from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
 
 
@@ -14,7 +14,7 @@ class OwnRule(Section):
 
     name: str = Field(pattern=r"^\w[\w -]{0,79}$")
     """What `rejects` and `data_quality` call the rule."""
-    condition: str = Field(max_length=10_000)
+    condition: Condition
     """An SQL condition on fields and factors that is true of the faulty rows, such as `"entry_age < 18"`."""
     action: Literal["warn", "reject"] = "warn"
     """`"reject"` leaves those rows out of the study, and counts them towards `max_rejected`."""
@@ -26,11 +26,10 @@ class OwnRule(Section):
             raise ValueError(f"'{name}' is the name of a built-in rule; choose another")
         return name
 
-    @field_validator("condition")
-    @classmethod
-    def _about_one_row(cls, condition: str) -> str:
-        check_condition(condition)
-        return condition
+
+def rule_mark(number: int) -> str:
+    """The column that is true of the rows which a rule finds."""
+    return f"own_rule_{number}"
 
 
 class Validation(Section):

@@ -39,7 +39,7 @@ def refuse_changed_inputs(work: Work) -> None:
     notes = work.notes()
     hashes = notes[INPUT_HASHES]
     hashed = [entry for section in hashes.values() for entry in section]
-    others = [*notes.get("standard_files", []), *filter(None, [notes.get("decisions")])]
+    others = [*notes.get("standard_files", []), *notes.get("lookups", []), *filter(None, [notes.get("decisions")])]
     for record in (*work.inputs(), *(InputRecord(**other) for other in others)):
         files = {part["path"]: part["sha256"] for part in record.parts} or {record.path: record.sha256}
         if any(entry in hashed for entry in ([record.path, files], [record.path, None])):
@@ -57,7 +57,7 @@ def _sources(value: object) -> Iterator[Source]:
     """Every input named anywhere within some settings."""
     if isinstance(value, Source):
         yield value
-    elif isinstance(value, BaseModel | dict | list):
+    if isinstance(value, BaseModel | dict | list):
         for part in value if isinstance(value, list) else dict(value).values():
             yield from _sources(part)
 

@@ -78,6 +78,8 @@ class Manifest(BaseModel):
     settings: dict[str, Any]
     inputs: list[InputRecord]
     standard_tables: list[InputRecord] = []
+    lookups: list[InputRecord] = []
+    """Look-up files, and the indexes by which amounts were revalued."""
     decisions: InputRecord | None = None
     life_ids: LifeIdRecord | None = None
     tables: dict[str, TableRecord]
@@ -88,6 +90,11 @@ class Manifest(BaseModel):
     """Of the inputs, settings and code. A run with the same one has the same results."""
     checksum: str | None = None
     """The SHA-256 of the manifest itself, with zeros in this place. It comes last."""
+
+    @property
+    def files_read(self) -> list[InputRecord]:
+        """The inputs of every kind."""
+        return [*self.inputs, *self.lookups, *self.standard_tables, *filter(None, [self.decisions])]
 
 
 def file_hash(path: Path) -> str:

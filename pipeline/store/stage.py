@@ -68,6 +68,7 @@ def _describe(work: Work) -> Manifest:
         settings=work.settings.model_dump(mode="json"),
         inputs=work.inputs(),
         standard_tables=work.notes().get("standard_files", []),
+        lookups=work.notes().get("lookups", []),
         decisions=work.notes().get("decisions"),
         life_ids=work.notes().get("life_ids"),
         tables={

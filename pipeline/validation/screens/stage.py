@@ -9,7 +9,7 @@ from polars import col
 from pipeline.store.work import Work
 from pipeline.tables.quality import DataQuality
 from pipeline.validation.own_rules import own_rules
-from pipeline.validation.screens import deaths, exports, extremes, heaps, markers
+from pipeline.validation.screens import deaths, exports, extremes, heaps, markers, stale_amounts
 from pipeline.validation.screens.rows import COVER, ID_FIELDS, Rows
 from pipeline.validation.screens.screen import OVERVIEW, Evidence, Finding, Screen, rows_in
 from pipeline.validation.screens.tallies import Tally, take_tallies
@@ -28,6 +28,7 @@ SCREENS = (
     deaths.DEATHS_TAILING_OFF,
     extremes.IMPLAUSIBLE_AGES,
     extremes.OUTLYING_AMOUNTS,
+    stale_amounts.STALE_AMOUNTS,
 )
 
 _COLUMNS = (*ID_FIELDS, *COVER, "sex", "issue_age", "birth", "issue", "amount", "repeat", "death_given")

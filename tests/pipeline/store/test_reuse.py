@@ -33,6 +33,11 @@ path = "policies-*.csv"
 [[extracts]]
 path = "sqlite:///book.db"
 query = "SELECT * FROM book"
+revalue = {{ index = "index.csv", to = 2020-01-01 }}
+[[lookups]]
+path = "lookup.csv"
+on = "postcode"
+columns = "area"
 [deduplication]
 decisions = {{ path = "decisions.csv" }}
 [[expected]]
@@ -160,7 +165,7 @@ def test_only_an_intact_latest_version_is_reused(study):
 
 
 def test_every_input_counts_by_its_content(study):
-    names = ["policies-1.csv", "decisions.csv", "table.csv", "scale.csv", "reserves.csv"]
+    names = ["policies-1.csv", "index.csv", "lookup.csv", "decisions.csv", "table.csv", "scale.csv", "reserves.csv"]
     paths = [study.write(name, "1") for name in names]
     execute(study, "CREATE TABLE book AS SELECT 1 AS policy_id")
     configuration = load_configuration(study.configure(EVERY_INPUT))
@@ -243,6 +248,22 @@ def test_kept_lives_are_not_reused_after_another_version_changed_the_ids(study):
     study.write("policies.csv", f"{HEADER}\n{ROW}\n")
     assert assert_as_if_afresh(study)[0] == "read_extracts"
     assert study.run_again().table("policy_lives")["life_id"].to_list() == [3]
+
+
+def test_a_changed_look_up_redoes_the_study_and_its_keys_are_never_kept(study):
+    study = Study(study.folder / "study")
+    study.folder.mkdir()
+    study.write("areas.csv", "postcode,area\nAB1 2CD,north\nQQ7 7QQ,south")
+    lookup = '[[lookups]]\npath = "areas.csv"\non = "postcode"\ncolumns = "area"'
+    study.run(ROW + ",AB1 2CD", header=HEADER + ",postcode", study=f'{PERIOD}\nfactors = ["area"]', more=lookup)
+    assert "north" in kept_text(study)
+    assert "2CD" not in kept_text(study)
+    edit(study.folder / "areas.csv", "north", "east")
+    assert assert_as_if_afresh(study)[0] == "read_extracts"
+    assert study.run_again().table("spells")["area"].to_list() == ["east"]
+    edit(study.folder / "areas.csv", "east", "west")
+    stop_at(study, "validate_policies")
+    assert "7QQ" not in kept_text(study)
 
 
 def test_a_stopped_run_resumes_and_holds_names_only_until_lives_are_built(study):

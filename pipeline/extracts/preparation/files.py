@@ -1,0 +1,52 @@
+"""The files that preparation reads. They are checked once, and wait in the work folder for the blocks."""
+
+import math
+import tempfile
+from pathlib import Path
+
+from pipeline.errors import Faults
+from pipeline.extracts.pieces import Shelf
+from pipeline.extracts.preparation.lookups import read_lookup
+from pipeline.extracts.preparation.revaluation import read_index
+from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
+from pipeline.store.work import Work
+
+
+def lookup_name(number: int) -> str:
+    """The frame of a look-up."""
+    return f"lookup_{number}"
+
+
+def index_name(extract: int) -> str:
+    """The frame of an extract's index."""
+    return f"index_{extract}"
+
+
+def read_preparation_files(work: Work) -> list[str]:
+    """Write each look-up and index, note them for the manifest, and return the warnings."""
+    settings, faults = work.settings, Faults()
+    room = BYTES_PER_ROW * rows_that_fit(settings) if settings.memory_limit else math.inf
+    records, warnings = [], []
+    for number, lookup in enumerate(settings.lookups):
+        with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
+            frame, record, doubts = read_lookup(work, lookup, Shelf(Path(folder), room))
+            work.write(lookup_name(number), frame)
+            records.append(record)
+            warnings += doubts
+    for number, extract in enumerate(settings.extracts):
+        if extract.revalue and extract.revalue.index:
+            with faults.noted():
+                frame, record, doubts = read_index(work, extract.revalue.index, extract.revalue.to)
+                work.write(index_name(number), frame)
+                records.append(record)
+                warnings += doubts
+    faults.raise_all()
+    if records:
+        work.note("lookups", [record for place, record in enumerate(records) if record not in records[:place]])
+    return list(dict.fromkeys(warnings))
+
+
+def forget_lookups(work: Work) -> None:
+    """Their keys can be personal, so they must be gone before the step is kept."""
+    for number in range(len(work.settings.lookups)):
+        work.path(lookup_name(number)).unlink(missing_ok=True)

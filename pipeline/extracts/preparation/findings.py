@@ -1,0 +1,66 @@
+"""The rows that preparation warns of or cannot use, counted in each block and worded for the whole extract."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+from polars import col
+
+from pipeline.errors import InputError
+from pipeline.partitions.parts import Part
+from pipeline.settings.study import Study
+from pipeline.wording import count, outcome_words
+
+_NAME = "findings"
+_SCHEMA = {"words": pl.String, "is_fault": pl.Boolean, "rows": pl.Int64, "deaths": pl.Int64, "first": pl.Int64}
+
+
+@dataclass
+class Findings:
+    """Those of one block. A row with the wrong number of fields will be rejected, and is not counted."""
+
+    rows: pl.DataFrame
+    study: Study
+    found: dict[str, tuple[bool, int | None, int, int | None]] = field(default_factory=dict)
+    on_settings: list[str] = field(default_factory=list)
+    """Warnings that do not depend on the rows."""
+
+    def warn(self, marked: pl.Series, words: str) -> None:
+        """The words follow the number of rows."""
+        self._note(marked, words, is_fault=False)
+
+    def refuse(self, marked: pl.Series, words: str) -> None:
+        """The same, for rows that stop the run."""
+        self._note(marked, words, is_fault=True)
+
+    def refuse_first(self, place: int, words: str) -> None:
+        """The same, where only the first such row is known."""
+        self.found[words] = (True, None, 0, self.rows["row"][place])
+
+    def _note(self, marked: pl.Series, words: str, *, is_fault: bool) -> None:
+        rows = self.rows.select("row", "status").filter(marked & ~self.rows["malformed"])
+        deaths = int((rows["status"] == self.study.decrement).sum())
+        self.found[words] = (is_fault, rows.height, deaths, rows["row"][0] if rows.height else None)
+
+    def keep(self, block: Part) -> None:
+        """Leave them for `word_findings`, in place of any from an earlier parsing of the block."""
+        if found := [(words, *facts) for words, facts in self.found.items()]:
+            block.write(_NAME, pl.DataFrame(found, _SCHEMA, orient="row"))
+        else:
+            block.path(_NAME).unlink(missing_ok=True)
+
+
+def word_findings(blocks: Sequence[Part], source: str, study: Study) -> list[str]:
+    """An extract's warnings, from all its blocks. Any fault is raised."""
+    if not (frames := [block.read(_NAME) for block in blocks if block.has(_NAME)]):
+        return []
+    found = pl.concat(frames).group_by("words", "is_fault", maintain_order=True)
+    totals = found.agg(col("rows", "deaths").sum(), col("first").min()).drop_nulls("first")
+    ended = outcome_words(study.decrement).ended
+    lines: dict[bool, list[str]] = {False: [], True: []}
+    for words, is_fault, rows, deaths, first in totals.iter_rows():
+        counted = f"{count(rows, 'row')} ({deaths:,} {ended}; first row {first})" if rows else f"row {first}"
+        lines[is_fault].append(f"{source}: {counted} {words}")
+    if lines[True]:
+        raise InputError("\n".join(lines[True]))
+    return lines[False]
