@@ -17,6 +17,10 @@ def stale():
     return simulate_scheme(STALE, 1)
 
 
+def sizes(words):
+    return tuple(float(number) / 100 for number in re.findall(r"([\d.]+)%", words))
+
+
 def crude_rate(rows, amount):
     end = date(2022, 12, 31)
     days = (pl.min_horizontal("death_date", end) - col("entry_date").clip(date(2013, 1, 1))).dt.total_days()
@@ -25,7 +29,7 @@ def crude_rate(rows, amount):
 
 def test_stale_pensions_are_found_with_their_size_in_any_partitions(study, stale):
     (words,) = stale_findings(study, (stale, AS_AT))
-    increase, shortfall = (float(number) / 100 for number in re.findall(r"([\d.]+)%", words))
+    increase, shortfall = sizes(words)
     # The estimate of the increase has a standard error of about 0.005, which is worth 0.025 of the rate.
     assert increase == pytest.approx(0.03, abs=0.01)
     assert shortfall == pytest.approx(1 - crude_rate(stale, "amount") / crude_rate(stale, "revalued"), abs=0.05)
@@ -69,7 +73,10 @@ def test_equal_pensions_give_one_ratio_by_amounts_and_by_lives_once_revalued(stu
 
     version, by_lives, by_amounts = run(AS_AT)
     assert by_amounts / by_lives == pytest.approx(0.87, abs=0.005)
-    assert warned(version, "3.0% for each year since the death. That makes rates by amounts about 13% too low")
+    (words,) = version.table("data_quality").filter(screen="stale_amounts")["finding"]
+    # The screen fits a smooth increase to the yearly steps.
+    assert sizes(words) == (pytest.approx(0.03, abs=0.002), pytest.approx(0.13, abs=0.015))
+    assert warned(version, "revalue = {")
     version, by_lives, by_amounts = run(f"{AS_AT}\n{REVALUE}")
     assert by_amounts == pytest.approx(by_lives, rel=1e-6)
     assert not warned(version, "revalue")
