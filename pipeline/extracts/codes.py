@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 
+from pipeline.extracts.decoding import decode
 from pipeline.extracts.text import Fields
 from pipeline.settings.sources import PERSONAL_FIELDS, Extract
 from pipeline.wording import count, listing
@@ -18,7 +19,7 @@ def count_unknown_codes(fields: Fields, extract: Extract) -> dict[str, tuple[int
         if field in fields:
             text = fields.text(field).fill_null("").alias("code")
             written = text.unique()
-            odd = written.filter(~written.str.to_lowercase().is_in(list(codes)))
+            odd = written.filter(decode(written, codes).is_null())
             unknown = text.filter(text.is_in(odd.implode()) & ~fields.table.malformed) if odd.len() else odd
             some = dict(unknown.value_counts().head(_MOST_CODES_QUOTED + 1).rows())
             found[field] = (
@@ -48,7 +49,8 @@ def unknown_code_warnings(
 
 def has_personal_value(fields: Fields, codes: list[str]) -> bool:
     """Whether any of the codes is a value in a personal column."""
-    return any(fields.text(name).is_in(codes).any() for name in PERSONAL_FIELDS)
+    parts = (fields.table.columns[place] for name in PERSONAL_FIELDS for place in fields.joined.get(name, ()))
+    return any(text.is_in(codes).any() for text in (*map(fields.text, PERSONAL_FIELDS), *parts))
 
 
 def _look_personal(codes: Counter[str]) -> bool:

@@ -4,22 +4,27 @@ import polars as pl
 
 from pipeline.errors import Faults, InputError
 from pipeline.extracts.dates import parse_dates
+from pipeline.extracts.decoding import decode
 from pipeline.extracts.numbers import parse_numbers
 from pipeline.extracts.text import Fields
-from pipeline.settings.base import fold_header
 from pipeline.settings.sources import (
     AGE_FIELDS,
     DATE_FIELDS,
     DEATH,
     IDENTITY_FIELDS,
     IN_FORCE,
-    PERSONAL_FIELDS,
     Extract,
 )
 from pipeline.settings.study import Study
-from pipeline.timeline import TICKS_PER_YEAR, day_number
+from pipeline.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR, day_number
 
 _COVER_DATES = ("entry_date", "exit_date", "death_date")
+_TICKS_PER_UNIT = {
+    "years": TICKS_PER_YEAR,
+    "quarters": TICKS_PER_YEAR // 4,
+    "months": TICKS_PER_YEAR // 12,
+    "weeks": 7 * TICKS_PER_DAY,
+}
 
 
 def factor_columns(study: Study) -> list[str]:
@@ -34,7 +39,7 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     tells a blank from text that could not be parsed. `exit` is the end of cover, whatever its cause.
     """
     dated = _has_dates(fields, extract)
-    _refuse_personal_results(fields, study)
+    fields.refuse_personal(("policy_id", "cause", *study.factors))
     by_issue_age = dated and "birth_date" not in fields
     if (study.age_basis == "fiscal" and not dated) or (by_issue_age and study.age_basis not in ("last", "insuring")):
         raise InputError(f'{extract.path} has no birth dates, which age_basis = "{study.age_basis}" needs. Change it.')
@@ -74,14 +79,6 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     return rows.select(pl.exclude(times), *times)
 
 
-def decode(text: pl.Series, codes: dict[str, str]) -> pl.Series:
-    """What each code stands for; null for a code that is not declared. A blank is the code `""`."""
-    text = text.fill_null("")
-    written = text.unique()
-    meanings = written.str.to_lowercase().replace_strict(codes, default=None, return_dtype=pl.String)
-    return text if meanings.equals(written) else text.replace_strict(written, meanings, return_dtype=pl.String)
-
-
 def _has_dates(fields: Fields, extract: Extract) -> bool:
     declared = extract.columns.keys() | extract.constants.keys()
     if declared.intersection(AGE_FIELDS) and declared.intersection(_COVER_DATES):
@@ -116,18 +113,6 @@ def _require(fields: Fields, *choices: tuple[str, ...]) -> None:
     faults.raise_all()
 
 
-def _refuse_personal_results(fields: Fields, study: Study) -> None:
-    personal = {fields.positions[name]: name for name in PERSONAL_FIELDS if name in fields.positions}
-    headers = map(fold_header, fields.table.headers)
-    personal |= {position: header for position, header in enumerate(headers) if header in PERSONAL_FIELDS}
-    for name in ("policy_id", "cause", *study.factors):
-        if fields.positions.get(name) in personal:
-            raise InputError(
-                f"{fields.table.name}: {name} comes from the column that holds "
-                f"{personal[fields.positions[name]]}, which must not appear in results. Use another column."
-            )
-
-
 def _times(fields: Fields, extract: Extract, names: tuple[str, ...]) -> dict[str, pl.Series]:
     columns: dict[str, pl.Series] = {}
     for name, dates in parse_dates(fields, list(names), extract.date_format).items():
@@ -147,7 +132,7 @@ def _with_dates(rows: pl.DataFrame, fields: Fields, extract: Extract) -> pl.Data
 
 
 def _with_ages(rows: pl.DataFrame, fields: Fields, extract: Extract) -> pl.DataFrame:
-    per_unit = TICKS_PER_YEAR // (12 if extract.age_unit == "months" else 1)
+    per_unit = _TICKS_PER_UNIT[extract.age_unit]
 
     def ticks(name: str) -> pl.Series:
         # The clip keeps absurd ages absurd, and their sums within 64 bits.
@@ -168,9 +153,14 @@ def _with_ages(rows: pl.DataFrame, fields: Fields, extract: Extract) -> pl.DataF
         issue=pl.lit(None, pl.Int64),
         issue_given=pl.lit(False),
     )
-    if "death_duration" in fields:
-        rows = rows.with_columns(
-            exit=pl.when(dead).then(entry + ticks("death_duration")).otherwise("exit"),
-            exit_given=pl.when(dead).then(fields.value("death_duration").is_not_null()).otherwise("exit_given"),
-        )
-    return rows.with_columns(death=pl.when(dead).then("exit"))
+    if "death_duration" not in fields:
+        return rows.with_columns(death=pl.when(dead).then("exit"))
+    death = entry + ticks("death_duration")
+    # On a row of another status, 0 or a number beyond any lifetime is the file's way to say that nobody died.
+    is_death = ((death > entry) & (death <= OLDEST_AGE * TICKS_PER_YEAR)).fill_null(False)
+    return rows.with_columns(
+        exit=pl.when(dead).then(death).otherwise("exit"),
+        exit_given=pl.when(dead).then(fields.value("death_duration").is_not_null()).otherwise("exit_given"),
+        death=pl.when(dead | is_death).then(death),
+        death_given=~dead & is_death,
+    )

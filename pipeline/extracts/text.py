@@ -4,15 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from dataclasses import field as attribute
 from typing import Any
 
 import polars as pl
 
 from pipeline.errors import Faults, InputError
+from pipeline.extracts.decoding import decode, without_zero_decimals
 from pipeline.extracts.evidence import Choice, Evidence, Judge
+from pipeline.extracts.joined_ids import join_id
 from pipeline.settings.base import fold_code, fold_header
-from pipeline.settings.sources import EVERY_FIELD, Source
-from pipeline.wording import suggestion
+from pipeline.settings.sources import EVERY_FIELD, PERSONAL_FIELDS, Extract, Source
+from pipeline.wording import count, suggestion
 
 MISSING_LEVEL = "(missing)"
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")
@@ -123,11 +126,14 @@ class Fields:
     table: TextTable
     source: Source
     positions: dict[str, int]
+    """Each field's column, or the first of an id's several."""
     doubts: list[str]
     """Warnings, which parsing adds to."""
     marked: dict[str, pl.Series]
     """For each field of dates that has been parsed, where it holds a marker in another spelling."""
     evidence: Evidence = _ALL_THERE_IS
+    joined: dict[str, tuple[int, ...]] = attribute(default_factory=dict)
+    """The columns of each id that has several."""
 
     def settle(self, matter: str, seen: Mapping[str, int], judge: Judge[Choice], guess: Choice) -> Choice:
         """What `judge` makes of the whole file's counts, to which these rows add `seen`. See `evidence`."""
@@ -144,10 +150,50 @@ class Fields:
 
     def text(self, field: str) -> pl.Series:
         """The field's text; all null if it is not given."""
+        if field in self.joined:
+            return self._joined_id(field)
         if field in self.positions:
             return self.table.columns[self.positions[field]].alias(field)
         constant = self.source.constants.get(field, "").strip() or None
         return pl.repeat(constant, self.table.rows.len(), dtype=pl.String, eager=True).alias(field)
+
+    def places(self, field: str) -> tuple[int, ...]:
+        """The positions of all the columns that give a field."""
+        return self.joined.get(field) or ((self.positions[field],) if field in self.positions else ())
+
+    def _joined_id(self, field: str) -> pl.Series:
+        """A policy id is blank if all its columns are. An id that merges lives is blank if any is."""
+        parts, blanks = [], []
+        for place in self.joined[field]:
+            part = _without_blank_words(self.table.columns[place], field)
+            if place == self.positions.get("sex") and isinstance(self.source, Extract):
+                # A sex identifies nobody, and one file's `m` is another's `Male`.
+                part = decode(part, self.source.sex_codes).fill_null(part)
+            else:
+                blanks.append(part.is_null() | self._is_marker(part, field))
+            parts.append(part)
+        is_blank = pl.select(pl.all_horizontal(blanks or False)).to_series()
+        if field in ("client_id", "national_id") and blanks:
+            is_partial = pl.select(pl.any_horizontal(blanks)).to_series() & ~is_blank
+            if rows := self.total(f"partial {field}", {"rows": int(is_partial.sum())})["rows"]:
+                self.doubts.append(
+                    f"{self.table.name}: {field} is blank in some of its columns on {count(rows, 'row')}, and so "
+                    "matches no other policy. If such an id is whole, fill in those columns."
+                )
+            is_blank |= is_partial
+        return pl.select(pl.when(~is_blank).then(join_id(parts)).alias(field)).to_series()
+
+    def refuse_personal(self, published: Iterable[str]) -> None:
+        """Stop if a field whose values appear in results takes them from a personal column."""
+        personal = {place: name for name in PERSONAL_FIELDS for place in self.places(name)}
+        headers = map(fold_header, self.table.headers)
+        personal |= {place: header for place, header in enumerate(headers) if header in PERSONAL_FIELDS}
+        for name in published:
+            for place in personal.keys() & self.places(name):
+                raise InputError(
+                    f"{self.table.name}: {name} comes from the column that holds {personal[place]}, which must not "
+                    "appear in results. Use another column."
+                )
 
     def by_file(self) -> list["Fields"]:
         """The rows of each file that a pattern matched, so that one does not settle how another is read."""
@@ -165,13 +211,16 @@ class Fields:
 
     def value(self, field: str) -> pl.Series:
         """The text of a date, number, id or name, in which words such as NULL mean a blank."""
-        text = self.text(field)
-        if text.count() and (short := text.filter(text.str.len_bytes() <= 4).unique()).len():
-            words = short.filter(short.str.to_lowercase().is_in(_BLANK_WORDS) & ~short.is_in(_NAMES.get(field, [])))
-            text = text.set(text.is_in(words.implode()).fill_null(False), None) if words.len() else text
-        if markers := self.markers(field):
-            text = text.set(text.is_in(markers).fill_null(False) | self.marked.get(field, False), None)
+        text = _without_blank_words(self.text(field), field)
+        if self.markers(field):
+            text = text.set(self._is_marker(text, field) | self.marked.get(field, False), None)
         return text
+
+    def _is_marker(self, text: pl.Series, field: str) -> pl.Series:
+        markers = pl.Series(self.markers(field), dtype=pl.String)
+        whole = without_zero_decimals(markers)
+        spellings = pl.concat([markers, *(whole + ending for ending in ("", ".0", ".00", ",0", ",00"))])
+        return text.is_in(spellings.implode()).fill_null(False)
 
     def markers(self, field: str) -> list[str]:
         """The values that the settings declare to mean a blank in this field."""
@@ -181,11 +230,11 @@ class Fields:
         """Whether each row has one of each field's values, in any case. A value that no row has is an error."""
         chosen = pl.repeat(True, self.table.rows.len(), eager=True)
         for field, values in where.items():
-            text = self.text(field).fill_null("").str.to_lowercase()
+            found = decode(self.text(field), {fold_code(value): fold_code(value) for value in values})
             for value in values:
-                if not (text == fold_code(value)).any():
+                if not (found == fold_code(value)).any():
                     raise InputError(f"{self.table.name}: no row has {field} = '{value}'. Write it as the file does.")
-            chosen &= text.is_in([fold_code(value) for value in values])
+            chosen &= found.is_not_null()
         if not chosen.any():
             raise InputError(f"{self.table.name}: no row matches all of {', '.join(where)} at once. Check the values.")
         return chosen
@@ -197,7 +246,9 @@ class Fields:
         composed = distinct.str.normalize("NFC")
         seen = self.total(f"levels of {field}", dict.fromkeys(composed, 1))
         levels = pl.Series("level", list(seen), pl.String)
-        folded = levels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]|\.$", "")
+        folded = (
+            without_zero_decimals(levels).str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]|\.$", "")
+        )
         ordered = levels.to_frame().with_columns(folded=folded).sort("folded", "level")
         if (alike := ordered.filter(pl.col("folded").is_duplicated())["level"]).len():
             self.doubts.append(
@@ -215,27 +266,38 @@ class Fields:
             )
 
 
+def _without_blank_words(text: pl.Series, field: str) -> pl.Series:
+    if text.count() and (short := text.filter(text.str.len_bytes() <= 4).unique()).len():
+        words = short.filter(short.str.to_lowercase().is_in(_BLANK_WORDS) & ~short.is_in(_NAMES.get(field, [])))
+        return text.set(text.is_in(words.implode()).fill_null(False), None) if words.len() else text
+    return text
+
+
 def wanted_headers(source: Source, fields: Iterable[str]) -> set[str]:
     """The folded names under which the fields would appear in a header."""
-    headers = [source.columns.get(field, field) for field in fields]
+    headers = [header for field in fields for header in source.headers_of(field)]
     return {fold_header(name) for header in headers for name in (header, _NUMBERED.sub(r"\1", header))}
 
 
 def match_fields(table: TextTable, source: Source, fields: Iterable[str], kept: Iterable[str]) -> Fields:
     """Find the column of each field, and of each column `kept` under its own name, which must exist.
 
-    A column that the settings assign to one field is not also taken for another because of its name.
+    A column that the settings assign to one field is not also taken for another because of its name, unless
+    it is only a part of an id.
     """
-    positions: dict[str, int] = {}
+    places: dict[str, tuple[int, ...]] = {}
     faults = Faults()
-    for field, header in source.columns.items():
-        with faults.noted():
-            position = table.find(header)
-            if position is None:
-                raise InputError(f"{table.name}: there is no column '{header}' for {field}. {table.hint(header)}")
-            positions[field] = position
+    for field in source.columns:
+        for header in source.headers_of(field):
+            with faults.noted():
+                position = table.find(header)
+                if position is None:
+                    raise InputError(f"{table.name}: there is no column '{header}' for {field}. {table.hint(header)}")
+                places[field] = (*places.get(field, ()), position)
+    positions = {field: found[0] for field, found in places.items()}
+    joined = {field: found for field, found in places.items() if len(source.headers_of(field)) > 1}
     kept = list(kept)
-    assigned = {position for field, position in positions.items() if field not in kept}
+    assigned = {position for field, position in positions.items() if field not in (*kept, *joined)}
     for field in (*fields, *kept):
         if field in positions or field in source.columns:
             continue
@@ -248,7 +310,7 @@ def match_fields(table: TextTable, source: Source, fields: Iterable[str], kept: 
                 "Remove the constant, or rename the column."
             )
         positions[field] = position
-    matched = Fields(table, source, positions, list(table.doubts), {})
+    matched = Fields(table, source, positions, list(table.doubts), {}, joined=joined)
     for field in (name for name in kept if name not in source.columns):
         with faults.noted():
             matched.require(field)
@@ -258,7 +320,7 @@ def match_fields(table: TextTable, source: Source, fields: Iterable[str], kept: 
 
 def near_misses(fields: Fields, known: Iterable[str]) -> list[str]:
     """A warning for each field that is not given, though an unused column all but has its name."""
-    used, table = set(fields.positions.values()), fields.table
+    used, table = {place for field in fields.positions for place in fields.places(field)}, fields.table
     # A unit in brackets is no part of the name.
     unused = {
         re.sub(r"\(.*\)|[\W_]", "", header.casefold()): header.strip()

@@ -5,13 +5,12 @@ from polars import col
 
 from pipeline.errors import DataCheckError, InputError
 from pipeline.extracts.dates import parse_dates
+from pipeline.extracts.decoding import decode
 from pipeline.extracts.files import read_file
 from pipeline.extracts.numbers import parse_numbers
-from pipeline.extracts.policies import decode
 from pipeline.extracts.text import Fields, match_fields, wanted_headers
 from pipeline.partitions.parts import note_parts
-from pipeline.settings.base import fold_header
-from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, PERSONAL_FIELDS, Extract
+from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, Extract
 from pipeline.store.work import Work
 from pipeline.validation.policy_rules import LARGEST_AMOUNT, POLICY_RULES
 from pipeline.validation.ranges import as_one_part
@@ -63,13 +62,7 @@ def _check_fields(fields: Fields) -> None:
             f"{name}: no column gives any of {', '.join(IDENTITY_FIELDS)}, so nothing can match. Name them under "
             '`columns`, as in surname = "My Column".'
         )
-    if (position := fields.positions.get("policy_id")) is not None:
-        for field in PERSONAL_FIELDS:
-            if position == fields.positions.get(field) or fold_header(fields.table.headers[position]) == field:
-                raise InputError(
-                    f"{name}: policy_id comes from the column that holds {field}, which must not appear in "
-                    "results. Use another column."
-                )
+    fields.refuse_personal(["policy_id"])
 
 
 def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:

@@ -13,7 +13,7 @@ from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.estimates.poisson import poisson_limits
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells, with_factors
-from pipeline.extracts.policies import decode
+from pipeline.extracts.decoding import decode
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, parts_of
 from pipeline.reserves.reading import layout_of, reserves_of

@@ -8,8 +8,8 @@ from polars import col
 
 from pipeline.errors import Faults, InputError
 from pipeline.extracts.dates import parse_dates
+from pipeline.extracts.decoding import decode
 from pipeline.extracts.numbers import parse_numbers
-from pipeline.extracts.policies import decode
 from pipeline.extracts.text import Fields
 from pipeline.settings.reserves import CLAIM_FIELDS, TABLE_FIELDS, Reserves
 from pipeline.timeline import exact_age

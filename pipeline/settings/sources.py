@@ -13,6 +13,7 @@ from pipeline.wording import suggestion
 DATE_FIELDS = ("birth_date", "entry_date", "exit_date", "death_date", "issue_date")
 AGE_FIELDS = ("entry_age", "exit_age", "duration", "death_duration")
 IDENTITY_FIELDS = ("forename", "surname", "postcode", "national_id", "client_id")
+ID_FIELDS = ("policy_id", "client_id", "national_id")
 PERSONAL_FIELDS = ("birth_date", "forename", "surname", "postcode", "national_id")
 EXTRACT_FIELDS = (
     "policy_id",
@@ -38,13 +39,22 @@ _by_field = BeforeValidator(lambda value: value if isinstance(value, dict) else 
 _Places = Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=2, max_length=2)]
 
 
+def _one_or_several(value: object) -> object:
+    headers = value if isinstance(value, list) else [value]
+    if not headers or not all(isinstance(header, str) for header in headers):
+        raise ValueError('give a column\'s name in quotes or, for an id, a list of them such as ["Member", "Role"]')
+    if len(set(headers)) < len(headers):
+        raise ValueError("a column is listed twice; remove one")
+    return headers if len(headers) > 1 else headers[0]
+
+
 class Source(Section):
     """A file of rows."""
 
     path: str = Field(min_length=1)
     """A file or a pattern such as `"2020-*.csv"`, relative to the settings file; or an SQLAlchemy URL, with `query`."""
-    columns: dict[str, str] = {}
-    """`field = "column"`. A column already named as its field needs no line."""
+    columns: dict[str, Annotated[str | list[str], BeforeValidator(_one_or_several)]] = {}
+    """`field = "column"`, unless it is named as its field. An id can take several: `policy_id = ["Member", "Role"]`."""
     constants: dict[str, Code] = {}
     """`field = value`, for a field with one value in the whole file."""
     encoding: str | None = None
@@ -95,7 +105,15 @@ class Source(Section):
         for name, (first, last) in self.fixed_width.items():
             if last < first:
                 raise ValueError(f"fixed_width.{name}: give the first and last places, not the width")
+        for field in self.columns:
+            if len(self.headers_of(field)) > 1 and field not in (*ID_FIELDS, "other_policy_id"):
+                raise ValueError(f"columns.{field}: give one column; only {', '.join(ID_FIELDS)} can take several")
         return self
+
+    def headers_of(self, field: str) -> list[str]:
+        """The names of the columns that give a field: one, unless it is an id of several."""
+        headers = self.columns.get(field, field)
+        return [headers] if isinstance(headers, str) else headers
 
     @field_validator("date_format")
     @classmethod
@@ -159,8 +177,8 @@ class Extract(Source):
     """The last such day."""
     exit_day: Literal["excluded", "included"] = "excluded"
     """`"included"` where an exit date is the last day covered."""
-    age_unit: Literal["years", "months"] = "years"
-    """The unit of ages and durations."""
+    age_unit: Literal["years", "quarters", "months", "weeks"] = "years"
+    """The unit of ages and durations: also `"quarters"`, `"months"` or `"weeks"`, of 7 days in 365.25."""
     statuses: dict[str, list[Code]] = {}
     """`status = ["code", ...]`. The codes `death` and `in_force` need no line; no other is guessed."""
     sexes: dict[Literal["F", "M"], list[Code]] = {}

@@ -58,9 +58,9 @@ POLICY_RULES = (
         "death_contradicts_status",
         ~_dead
         & col("status").is_not_null()
-        & (col("death") <= col("last_day"))
+        & (~_dated | (col("death") <= col("last_day")))
         & (col("exit").is_null() | (col("death") <= col("exit"))),
-        "The death date falls within cover, yet the status is not death. Correct one of them.",
+        "The death date or death_duration falls within cover, yet the status is not death. Correct one of them.",
     ),
     Rule("missing_entry_age", ~_dated & ~col("entry_given"), "The entry age is blank. Supply it."),
     Rule(
@@ -83,7 +83,8 @@ POLICY_RULES = (
     Rule(
         "exit_before_entry",
         (col("exit") < col("entry")) | (col("death") < col("entry")),
-        "The exit or death comes before the entry. Correct the dates or ages.",
+        "The exit or death comes before the entry. Correct the dates or ages, or list a date that means none, such as "
+        "a workbook's 0, in none_markers.",
     ),
     Rule(
         "entry_before_birth",
@@ -108,7 +109,8 @@ POLICY_RULES = (
     Rule(
         "policy_id_on_different_people",
         col("mixed_people"),
-        "Rows with this policy id differ in birth date or sex. Give each person an id of their own.",
+        "Rows with this policy id differ in birth date or sex. Correct them or, if people share a number, make the id "
+        'of several columns under [extracts.columns], as in policy_id = ["policy_id", "sex"].',
     ),
 )
 
