@@ -8,10 +8,11 @@ import polars as pl
 
 from pipeline.errors import Faults, InputError
 from pipeline.extracts.day_counts import counted_dates
+from pipeline.extracts.months import MONTH_SHAPES, month_advice, place_in_months
 from pipeline.extracts.text import Fields
 from pipeline.extracts.zones import eastern_midnights, zone_doubts
-from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD
-from pipeline.wording import count
+from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD, DateFormat, formats_by_field, lacks_day
+from pipeline.wording import count, listing
 
 _TIME = (
     r"[T :]\s*\d{1,2}:\d{2}(:\d{2}([.,:]\d+)?)?\s*([AaPp]\.?[Mm]\.?)?\s*(Z|UTC|GMT|[+-]\d{2}(:?\d{2})?)?$"
@@ -50,17 +51,43 @@ _UNDECLARED_FORMS = (
 _FIRST_YEAR = 1000
 
 
-def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> dict[str, pl.Series]:
-    """Each named field as dates; null where it is blank, a declared marker or not a real date."""
+def parse_dates(fields: Fields, names: list[str], date_format: DateFormat) -> dict[str, pl.Series]:
+    """Each named field as dates; null where it is blank, a declared marker or not a real date.
+
+    Fields that share a format settle the order of day and month together. See `months` for dates without a day.
+    """
     if fields.table.files:
         parts = fields.by_file()
         each = [parse_dates(part, names, date_format) for part in parts]
         fields.marked.update({name: pl.concat(part.marked[name] for part in parts) for name in parts[0].marked})
-        return {name: pl.concat(own[name] for own in each) for name in names}
+        return {name: pl.concat(found[name] for found in each) for name in names}
+    declared = formats_by_field(date_format)
+    usual = declared.get(EVERY_FIELD)
+    formats = {name: declared.get(name, usual) for name in names}
+    # A field that is given to the month may hold whole dates too, written as the other fields' are.
+    whole = {
+        name: form if not lacks_day(form) else None if lacks_day(usual) else usual for name, form in formats.items()
+    }
     texts = {name: fields.value(name) for name in names}
+    dates: dict[str, pl.Series] = {}
+    faults, months = Faults(), {}
+    for form in dict.fromkeys(whole.values()):
+        with faults.noted():
+            dates |= _whole_dates(fields, {name: texts[name] for name in names if whole[name] == form}, form)
+    faults.raise_all()
+    for name, form in formats.items():
+        if form and lacks_day(form):
+            dates[name], months[name] = _with_months(fields, texts[name], dates[name], form)
+    _report_undeclared_forms(fields, texts, dates, declared)
+    dates = {name: _without_markers(dates[name], fields, name, months.get(name)) for name in names}
+    return place_in_months(fields, dates, months) if months else dates
+
+
+def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str | None) -> dict[str, pl.Series]:
+    """Fields that share a format which has a day, or have none."""
     # Each spelling is parsed once, and found again by its number.
     kind = pl.Categorical(pl.Categories.random())
-    coded = pl.DataFrame(texts).select(pl.all().cast(kind))
+    coded, names = pl.DataFrame(texts).select(pl.all().cast(kind)), ", ".join(texts)
     spellings = kind.categories.to_series().to_frame("text")
     spellings = spellings.with_columns(tidy=_tidied(spellings["text"])).with_columns(
         standard=pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS),
@@ -68,24 +95,19 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     )
     is_iso = pl.col("text").str.contains(r"^\d{4}-\d{2}-\d{2}") & (not (date_format or "").startswith("%Y-%d"))
     # ISO dates stand beside another format, unless that too begins with the year.
-    iso, short = pl.when(is_iso).then("standard"), pl.lit(None, pl.Date)
+    iso = pl.when(is_iso).then("standard")
     if date_format is None:
         # Times are left out of the evidence, or it would grow with the file.
         either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"].unique()
-        order = fields.settle("dates", dict.fromkeys(either, 1), partial(_settle_order, fields), "day_first")
-        written = pl.coalesce("standard", order)
+        seen = dict.fromkeys(either, 1)
+        order = fields.settle(f"dates of {names}", seen, partial(_settle_order, fields), "day_first")
+        spellings = spellings.with_columns(written=pl.coalesce("standard", order))
     elif date_format in COUNTED_DATES:
-        counted = counted_dates(spellings["text"], date_format, partial(_in_every_row, fields))
-        written = pl.coalesce(pl.lit(counted), iso)
+        in_every_row = partial(_in_every_row, fields, f"scale of {names}")
+        counted = counted_dates(spellings["text"], date_format, in_every_row)
+        spellings = spellings.with_columns(written=pl.coalesce(pl.lit(counted), iso))
     else:
-        written = pl.coalesce(_declared(date_format.replace("%y", "%Y")), iso)
-        short = _declared(date_format) if "%y" in date_format else short
-    try:
-        spellings, is_invalid = spellings.with_columns(written=written, short=short), False
-    except pl.exceptions.PolarsError:
-        is_invalid = True
-    if fields.total("date format", {"invalid": is_invalid})["invalid"]:
-        raise InputError(f"{fields.table.name}: date_format '{date_format}' is not valid. Write it like \"%d/%m/%Y\".")
+        spellings = _with_declared(spellings, fields, date_format, iso)
     spellings = spellings.with_columns(
         pl.when(pl.col(name).dt.year() >= _FIRST_YEAR).then(name) for name in ("standard", "written")
     )
@@ -93,15 +115,42 @@ def parse_dates(fields: Fields, names: list[str], date_format: str | None) -> di
     for name, text in texts.items():
         is_stored = fields.positions.get(name) in fields.table.stored_dates
         midnights = int(at_midnight.gather(coded[name].to_physical()).sum()) if at_midnight.any() else 0
-        seen = fields.total(f"times of {name}", {"midnights": midnights, "all": text.count()})
-        fields.doubts.extend(zone_doubts(fields.table.name, name, seen["midnights"], seen["all"]))
+        times = fields.total(f"times of {name}", {"midnights": midnights, "all": text.count()})
+        fields.doubts.extend(zone_doubts(fields.table.name, name, times["midnights"], times["all"]))
         with faults.noted():
             known = spellings["standard"] if is_stored else _in_century(spellings, fields, name, text)
             dates[name] = known.gather(coded[name].to_physical()).alias(name)
-            _refuse_undeclared_form(text, dates[name], fields, name)
-            dates[name] = _without_markers(dates[name], fields, name)
     faults.raise_all()
     return dates
+
+
+def _with_months(fields: Fields, text: pl.Series, dates: pl.Series, date_format: str) -> tuple[pl.Series, pl.Series]:
+    """The field's whole dates with the first day of each month that it gives, and which rows are such months."""
+    name = text.name
+    iso = pl.when(pl.col("text").str.contains(r"^\d{4}-\d\d$")).then(_declared("%Y-%m"))
+    spellings = _with_declared(text.drop_nulls().unique().to_frame("text"), fields, date_format, iso)
+    spellings = spellings.with_columns(pl.when(pl.col("written").dt.year() >= _FIRST_YEAR).then("written"))
+    firsts = _in_century(spellings, fields, name, text)
+    months = text.replace_strict(spellings["text"], firsts, default=None, return_dtype=pl.Date).cast(pl.Date)
+    # A spreadsheet or database stores a month as its first day.
+    if fields.positions.get(name) in fields.table.stored_dates:
+        unmarked = _without_markers(dates, fields, name, None)
+        if _in_every_row(fields, f"first days of {name}", (unmarked.dt.day() == 1).all()):
+            months = months.fill_null(unmarked)
+    return months.fill_null(dates), months.is_not_null()
+
+
+def _with_declared(spellings: pl.DataFrame, fields: Fields, date_format: str, otherwise: pl.Expr) -> pl.DataFrame:
+    """Add each `text` as it is `written` with a four-digit year, and as it is when that is `short`."""
+    short = {"short": _declared(date_format)} if "%y" in date_format else {}
+    written = pl.coalesce(_declared(date_format.replace("%y", "%Y")), otherwise)
+    try:
+        spellings, is_invalid = spellings.with_columns(written=written, **short), False
+    except pl.exceptions.PolarsError:
+        is_invalid = True
+    if fields.total(f"date format {date_format}", {"invalid": is_invalid})["invalid"]:
+        raise InputError(f"{fields.table.name}: date_format '{date_format}' is not valid. Write it like \"%d/%m/%Y\".")
+    return spellings
 
 
 def _tidied(text: pl.Series) -> pl.Series:
@@ -115,8 +164,8 @@ def _tidied(text: pl.Series) -> pl.Series:
     return tidy.scatter(unusual, plain)
 
 
-def _in_every_row(fields: Fields, holds: bool) -> bool:
-    return fields.settle("scale of years", {"other": not holds}, lambda seen: not seen["other"], holds)
+def _in_every_row(fields: Fields, matter: str, holds: bool) -> bool:
+    return fields.settle(matter, {"other": not holds}, lambda seen: not seen["other"], holds)
 
 
 def _declared(date_format: str) -> pl.Expr:
@@ -131,13 +180,15 @@ def _declared(date_format: str) -> pl.Expr:
             for text in texts
         ]
         texts = [pl.when(text.str.len_bytes() == length).then(text) for text in texts]
+    if lacks_day(date_format):
+        texts, date_format = [text + "|1" for text in texts], f"{date_format}|%d"
     return pl.coalesce(text.str.to_date(date_format, strict=False) for text in texts)
 
 
 def _in_century(spellings: pl.DataFrame, fields: Fields, name: str, text: pl.Series) -> pl.Series:
     """Each spelling's date, with a two-digit year placed in this field's hundred years."""
     starts = fields.source.century_start
-    if not starts or not fields.total(f"century of {name}", {"dates": text.count()})["dates"]:
+    if "short" not in spellings or not fields.total(f"century of {name}", {"dates": text.count()})["dates"]:
         return spellings["written"]
     if (start := starts.get(name, starts.get(EVERY_FIELD))) is None:
         raise InputError(f'{fields.table.name}: century_start has no year for {name}. Add one, or "*" for the rest.')
@@ -146,25 +197,51 @@ def _in_century(spellings: pl.DataFrame, fields: Fields, name: str, text: pl.Ser
     return spellings.select(pl.coalesce("written", placed)).to_series()
 
 
-def _without_markers(dates: pl.Series, fields: Fields, name: str) -> pl.Series:
+def _without_markers(dates: pl.Series, fields: Fields, name: str, is_month: pl.Series | None) -> pl.Series:
     markers = pl.Series(fields.markers(name), dtype=pl.String).str.to_date("%Y-%m-%d", strict=False).drop_nulls()
     if markers.is_empty():
         return dates
-    fields.marked[name] = dates.is_in(markers.implode()).fill_null(False)
+    marked = dates.is_in(markers.implode())
+    if is_month is not None:
+        marked |= is_month & dates.is_in(markers.dt.month_start().implode())
+    fields.marked[name] = marked.fill_null(False)
     return pl.select(pl.when(~fields.marked[name]).then(dates)).to_series()
 
 
-def _refuse_undeclared_form(text: pl.Series, dates: pl.Series, fields: Fields, name: str) -> None:
+def _report_undeclared_forms(
+    fields: Fields, texts: dict[str, pl.Series], dates: dict[str, pl.Series], declared: dict[str, str]
+) -> None:
     """A column that is mostly in a form that needs a setting is a fault of the settings, and not of its rows."""
-    unread = text.filter(dates.is_null()).drop_nulls() if dates.count() < text.count() else None
-    seen = {} if unread is None else {shape: int(unread.str.contains(shape).sum()) for shape, _ in _UNDECLARED_FORMS}
-
-    def judge(seen: Counter[str]) -> None:
-        for shape, advice in _UNDECLARED_FORMS:
-            if 2 * seen[shape] > seen["all"]:
-                raise InputError(f"{fields.table.name}: {name} {advice}")
-
-    fields.settle(f"forms of {name}", seen | {"all": text.count()}, judge, None)
+    shapes = [*MONTH_SHAPES.values(), *(shape for shape, _ in _UNDECLARED_FORMS)]
+    faults, needed, rows, is_most = Faults(), {}, 0, False
+    for name, text in texts.items():
+        seen = {"all": text.count(), "unread": text.count() - dates[name].count()}
+        if seen["unread"]:
+            unread = text.filter(dates[name].is_null()).drop_nulls().alias("text").value_counts()
+            seen |= {shape: int(unread.filter(pl.col("text").str.contains(shape))["count"].sum()) for shape in shapes}
+        found: list[Counter[str]] = []
+        # In a block this is never judged, as its counts may be unlike the whole file's.
+        fields.settle(f"forms of {name}", seen, found.append, None)
+        for total in found:
+            form = max(MONTH_SHAPES, key=lambda form: total[MONTH_SHAPES[form]])
+            months = total[MONTH_SHAPES[form]]
+            advice = [words for shape, words in _UNDECLARED_FORMS if 2 * total[shape] > total["all"]]
+            if advice and months < total["unread"]:
+                with faults.noted():
+                    raise InputError(f"{fields.table.name}: {name} {advice[0]}")
+            # Some dates with two-digit years look like 194003, but not most of them.
+            elif 4 * months > 3 * total["unread"]:
+                needed[name], rows, is_most = form, rows + months, is_most or 2 * months > total["all"]
+    if needed:
+        words = (
+            f"{fields.table.name}: {count(rows, 'date')} in {listing(needed)} cannot be read, and may be given only "
+            f"to the month. {month_advice(needed, declared)}"
+        )
+        with faults.noted():
+            if is_most:
+                raise InputError(words)
+            fields.doubts.append(words)
+    faults.raise_all()
 
 
 def _parse(shape: str, date_format: str) -> pl.Expr:

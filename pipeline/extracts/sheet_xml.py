@@ -31,6 +31,7 @@ class SheetXml:
 
     cells: bytes = b""
     awaits_calculation: bool = False
+    counts_from_1904: bool = False
 
     def refuse_blank_results(self, path: str) -> None:
         """Stop at a formula that was never calculated."""
@@ -78,7 +79,9 @@ def sheet_xml(content: bytes, name: str) -> SheetXml:
         if sheet.get("name") == name and key.endswith("}id")
     ]
     awaits_calculation = any(own.get("fullCalcOnLoad") in ("1", "true") for own in book.iterfind("{*}calcPr"))
-    return SheetXml(b"".join(archive.read(own) for own in archive.namelist() if own in members), awaits_calculation)
+    counts_from_1904 = any(options.get("date1904") in ("1", "true") for options in book.iterfind("{*}workbookPr"))
+    cells = b"".join(archive.read(member) for member in archive.namelist() if member in members)
+    return SheetXml(cells, awaits_calculation, counts_from_1904)
 
 
 def _used_columns(table: TextTable, wanted: Collection[str]) -> set[int]:

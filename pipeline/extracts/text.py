@@ -21,6 +21,8 @@ MISSING_LEVEL = "(missing)"
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")
 _ALL_THERE_IS = Evidence()
 _BLANK_WORDS = ["null", "na", "n/a", "nan", "nat", "none", "\\n", "."]
+# How spreadsheets and databases write a date of 0. None of these is a real date.
+_ZERO_DATE = r"^([0/.:\- ]+|(0?0[/.-](0?1|Jan)|0?1[/.-]0?0)[/.-](19)?00|1900-01-00)([ T]0?0:00(:00)?)?$|^12:00:00 AM$"
 # No program writes a blank in these ways, and people have these names.
 _NAMES = {"forename": ["Na", "Nan", "NAN", "Nat", "NAT"], "surname": ["Na", "Nan", "NAN", "Null"]}
 
@@ -220,7 +222,10 @@ class Fields:
         markers = pl.Series(self.markers(field), dtype=pl.String)
         whole = without_zero_decimals(markers)
         spellings = pl.concat([markers, *(whole + ending for ending in ("", ".0", ".00", ",0", ",00"))])
-        return text.is_in(spellings.implode()).fill_null(False)
+        found = text.is_in(spellings.implode())
+        if field.endswith("_date") and "0" in whole:
+            found |= text.str.contains(_ZERO_DATE)
+        return found.fill_null(False)
 
     def markers(self, field: str) -> list[str]:
         """The values that the settings declare to mean a blank in this field."""

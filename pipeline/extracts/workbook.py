@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from xml.etree.ElementTree import ParseError
 
@@ -20,12 +21,13 @@ from pipeline.extracts.sheet_xml import SheetXml, column_number, sheet_xml
 from pipeline.extracts.text import TextTable
 from pipeline.extracts.typed import as_text, without_point
 from pipeline.settings.base import fold_header
-from pipeline.settings.sources import CELL_RANGE, Source
+from pipeline.settings.sources import CELL_RANGE, EVERY_FIELD, Source
 from pipeline.wording import listing, suggestion
 
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MOST_CELLS = 200_000_000
 _MEMORY_PER_BYTE = 5
+_SERIAL_OF_2100 = 73_051
 _BLANK_ERROR = re.compile(rb'office:string-value=""(?=[^<>]*calcext:value-type="error")')
 # OpenDocument's have no time of day.
 _STORED_DATE = r"^\d{4}-\d\d-\d\d($|[ T]\d\d:\d\d:\d\d)"
@@ -168,7 +170,7 @@ def _read_sheet(
     xml.refuse_zero_results(table, first + header + 1, wanted)
     table = replace(table, doubts=(*doubts, *xml.merged_doubts(table, first + header + 1, wanted)))
     load = partial(book.load_sheet, name, header_row=None, skip_rows=first + header + 1, n_rows=body.height)
-    return _with_types(table, load, source)
+    return _with_numeric_markers(_with_types(table, load, source), source, xml.counts_from_1904)
 
 
 def _header_among(lines: list[list[str]], wanted: Collection[str]) -> int:
@@ -203,6 +205,33 @@ def _with_types(table: TextTable, load: Callable[..., fastexcel.ExcelSheet], sou
             # A stored date has to equal the same one as text, in a filter or a level.
             columns[place] = text.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
     return replace(table, columns=columns, stored_dates=frozenset(dates), stored_numbers=frozenset(numbers))
+
+
+def _with_numeric_markers(table: TextTable, source: Source, counts_from_1904: bool) -> TextTable:
+    """A cell formatted as a date still holds a number, such as 0, and `none_markers` may name that number."""
+    columns = list(table.columns)
+    for place, header in enumerate(map(fold_header, table.headers)):
+        markers = [
+            marker.strip()
+            for field, declared in source.none_markers.items()
+            if field == EVERY_FIELD or [header] == [fold_header(name) for name in source.headers_of(field)]
+            for marker in declared
+        ]
+        for marker in markers:
+            if number := re.fullmatch(r"(-?\d{1,6}|[12]\d{6})(\.0+)?", marker):
+                shown = _shown_as_date(int(number[1]), counts_from_1904)
+                columns[place] = columns[place].replace(dict.fromkeys(shown, marker)) if shown else columns[place]
+    return replace(table, columns=columns)
+
+
+def _shown_as_date(serial: int, counts_from_1904: bool) -> list[str]:
+    """Excel's early dates are a day after OpenDocument's, as it counts a 29 February 1900."""
+    # A marker such as 9999 is meant for another column, and is somebody's birth date in this one.
+    if 0 < serial < _SERIAL_OF_2100:
+        return []
+    starts = [date(1904, 1, 1)] if counts_from_1904 else [date(1899, 12, 30), *[date(1899, 12, 31)] * (serial < 60)]
+    days = (start.toordinal() + serial for start in starts)
+    return [date.fromordinal(day).isoformat() for day in days if 1 <= day <= date.max.toordinal()]
 
 
 def _refuse_half_converted(column: pl.Series, heading: str, name: str) -> None:

@@ -34,6 +34,7 @@ USUAL_SEX_CODES = {"m": "M", "male": "M", "f": "F", "female": "F"}
 COUNTED_DATES = ("excel", "excel_1904", "sas", "decimal_year")
 CELL_RANGE = r"([A-Za-z]{1,3})([1-9][0-9]*):([A-Za-z]{1,3})([1-9][0-9]*)?"
 EVERY_FIELD = "*"
+DateFormat = str | dict[str, str] | None
 
 _by_field = BeforeValidator(lambda value: value if isinstance(value, dict) else {EVERY_FIELD: value})
 _Places = Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=2, max_length=2)]
@@ -46,6 +47,16 @@ def _one_or_several(value: object) -> object:
     if len(set(headers)) < len(headers):
         raise ValueError("a column is listed twice; remove one")
     return headers if len(headers) > 1 else headers[0]
+
+
+def formats_by_field(date_format: DateFormat) -> dict[str, str]:
+    """The setting as a table, in which `*` stands for every field that is not named."""
+    return {EVERY_FIELD: date_format} if isinstance(date_format, str) else date_format or {}
+
+
+def lacks_day(date_format: str | None) -> bool:
+    """Whether a format gives dates only to the month."""
+    return date_format not in (None, *COUNTED_DATES) and not re.search("%-?[dejF]", str(date_format))
 
 
 class Source(Section):
@@ -63,8 +74,8 @@ class Source(Section):
     """The character between fields. Comma, semicolon, tab, `|` and runs of spaces (`" "`) need no setting."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, needed only where the file's numbers could be read either way."""
-    date_format: str | None = None
-    """A format such as `"%d/%m/%Y"`, where dates are ambiguous; or `excel`, `excel_1904`, `sas` or `decimal_year`."""
+    date_format: DateFormat = None
+    """Such as `"%d/%m/%Y"`, `excel`, `excel_1904`, `sas`, `decimal_year`. By field: `{ birth_date = "%m/%Y" }`."""
     century_start: Annotated[dict[str, Annotated[int, Field(ge=1000, le=9900)]], _by_field] = {}
     """The earliest year that a two-digit year (`%y`) can mean. By field: `{ birth_date = 1910, "*" = 1950 }`."""
     none_markers: Annotated[dict[str, Annotated[list[Code], as_list]], _by_field] = {}
@@ -95,7 +106,7 @@ class Source(Section):
             raise ValueError("the URL would put a password in the results; use password_variable instead")
         if bool(is_url) != bool(self.query):
             raise ValueError("a database needs both a URL as its path, such as sqlite:///policies.db, and a query")
-        if bool(self.century_start) != ("%y" in (self.date_format or "")):
+        if bool(self.century_start) != any("%y" in form for form in formats_by_field(self.date_format).values()):
             raise ValueError(
                 'a two-digit year does not say its century; give both a date_format with %y, such as "%d/%m/%y", '
                 "and century_start, the earliest year that it can mean"
@@ -115,19 +126,17 @@ class Source(Section):
         headers = self.columns.get(field, field)
         return [headers] if isinstance(headers, str) else headers
 
-    @field_validator("date_format")
+    @field_validator("date_format", mode="before")
     @classmethod
-    def _whole_date(cls, text: str | None) -> str | None:
-        if text is None or text in COUNTED_DATES:
-            return text
-        parts = text.replace("%-", "%").replace("%F", "%Y%m%d")
-        needed = (("%Y", "%y"), ("%m", "%b", "%B", "%j"), ("%d", "%e", "%j"))
-        if not all(any(code in parts for code in codes) for codes in needed):
-            raise ValueError(
-                'needs a year (%Y), a month (%m or %b) and a day (%d), as in "%d/%m/%Y"; or is one of '
-                + ", ".join(COUNTED_DATES)
-            )
-        return text
+    def _year_and_month(cls, setting: object) -> object:
+        for form in setting.values() if isinstance(setting, dict) else [setting] * (setting is not None):
+            parts = form.replace("%-", "%").replace("%F", "%Y%m%d") if isinstance(form, str) else ""
+            if form not in COUNTED_DATES and not (re.search("%[Yy]", parts) and re.search("%[mbBj]", parts)):
+                raise ValueError(
+                    'needs a year (%Y), a month (%m or %b) and any day (%d), as in "%d/%m/%Y" or "%m/%Y"; or is one '
+                    f"of {', '.join(COUNTED_DATES)}"
+                )
+        return setting
 
     @field_validator("encoding")
     @classmethod
@@ -140,8 +149,8 @@ class Source(Section):
 
     def refuse_unknown_fields(self, known: tuple[str, ...], where: str, others: str) -> None:
         """Every key of `columns` and `constants` must be a field, and only one of them may give it."""
-        for section in ("columns", "constants", "century_start", "none_markers"):
-            for field in getattr(self, section):
+        for section in ("columns", "constants", "date_format", "century_start", "none_markers"):
+            for field in formats_by_field(self.date_format) if section == "date_format" else getattr(self, section):
                 if field not in known and (field != EVERY_FIELD or section in ("columns", "constants")):
                     raise ValueError(
                         f"{where}.{section}: '{field}' is not a field, nor listed in {others}. "

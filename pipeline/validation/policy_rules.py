@@ -58,7 +58,7 @@ POLICY_RULES = (
         "death_contradicts_status",
         ~_dead
         & col("status").is_not_null()
-        & (~_dated | (col("death") <= col("last_day")))
+        & pl.when(_dated).then(col("death") <= col("last_day")).otherwise("death_given")
         & (col("exit").is_null() | (col("death") <= col("exit"))),
         "The death date or death_duration falls within cover, yet the status is not death. Correct one of them.",
     ),
