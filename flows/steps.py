@@ -15,6 +15,7 @@ from pipeline.expected.stage import compare_with_expected
 from pipeline.exposure.stage import build_exposure, needs_policy_years
 from pipeline.extracts.stage import read_extracts
 from pipeline.fitting.stage import fit_models
+from pipeline.histories.stage import resolve_histories
 from pipeline.life_tables.stage import build_life_tables
 from pipeline.lives.stage import build_lives
 from pipeline.reserves.comparison import compare_with_experience
@@ -46,6 +47,7 @@ def _analysis(run: Callable[[Work], None], label: str, *sections: str) -> Step:
 POLICY_CHECKS = (
     Step(read_extracts, "Reading extracts", _BEFORE_LIVES),
     Step(validate_policies, "Validating rows", _BEFORE_LIVES),
+    Step(resolve_histories, "Resolving histories", _BEFORE_LIVES),
 )
 EXPOSURE = (
     Step(build_lives, "Merging policies into lives", _ANALYSES, ends_identities=True),

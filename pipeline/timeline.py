@@ -5,7 +5,7 @@ a tick: a fraction of a year so chosen that nine decimals, a month and 1/365.25 
 """
 
 from collections.abc import Callable, Sequence
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,17 @@ _IS_LEAP = np.diff(_NEW_YEAR) - 365
 def day_number(day: date) -> int:
     """A date as a time."""
     return (day - date(1970, 1, 1)).days
+
+
+def as_date(day: int) -> date:
+    """A time as a date."""
+    return date(1970, 1, 1) + timedelta(day)
+
+
+def shared_days(first: Sequence[Sequence[int]], second: Sequence[Sequence[int]]) -> list[tuple[int, int]]:
+    """The intervals [start, stop) that lie in both of two ordered lists of them."""
+    overlaps = ((max(one[0], other[0]), min(one[1], other[1])) for one in first for other in second)
+    return [(start, stop) for start, stop in overlaps if start < stop]
 
 
 def in_years(ticks: pl.Expr) -> pl.Expr:

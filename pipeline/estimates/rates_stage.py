@@ -17,9 +17,8 @@ from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
 from pipeline.exposure.bases import rate_age
 from pipeline.exposure.spells import duration_at
-from pipeline.exposure.stage import competing_spells
+from pipeline.exposure.stage import competing_spells, observable_until
 from pipeline.exposure.sums import summed
-from pipeline.exposure.window import with_window
 from pipeline.fitting.residuals import deviance_residuals
 from pipeline.fitting.statistics import chi_square, residual_tests
 from pipeline.partitions.parts import Part
@@ -38,20 +37,9 @@ def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFra
             yield labels, summed(own, ["age"])
 
 
-def _observable_until(part: Part, spells: pl.DataFrame) -> pl.DataFrame:
-    """For each dated death, when the study, an excluded period or the life's extracts would have ended observation."""
-    deaths = spells.filter("died", "dated").select("unit", "stop")
-    cover = part.read("cover").filter(col("unit").is_in(deaths["unit"].implode()))
-    rows = deaths.join(
-        with_window(cover, part.settings).select("unit", "period_start", "period_stop", "as_at"), on="unit"
-    )
-    rows = rows.filter(col("period_start") < col("stop"), col("stop") <= col("period_stop"))
-    return rows.group_by("unit").agg(until=pl.min_horizontal("period_stop", col("as_at") + 1).max())
-
-
 def _rate_ages(part: Part) -> pl.DataFrame:
     study, spells = part.settings.study, part.read("spells")
-    spells = spells.join(_observable_until(part, spells), on="unit", how="left", maintain_order="left")
+    spells = spells.join(observable_until(part, spells), on=["unit", "stop"], how="left", maintain_order="left")
     exit, cut_off = (
         pl.lit(rate_age(spells, time, study)) for time in (col("stop"), pl.max_horizontal("until", "stop"))
     )

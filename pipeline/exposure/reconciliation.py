@@ -8,6 +8,8 @@ from polars import col
 
 from pipeline.errors import InternalCheckError
 from pipeline.exposure.bases import SHIFTS
+from pipeline.histories.findings import Findings
+from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.timeline import FOREVER
 from pipeline.validation.ledger import ledger
@@ -16,65 +18,87 @@ STEPS = {
     "rows_read": "Every row of every extract, apart from blank lines",
     "rows_accepted": "Rejected rows",
     "distinct_rows": "Exact repeats of a row",
+    "unlisted_exits": "Exits of policies that no other file holds. Noted: exits in the period with no earlier list",
     "policies": "Further stretches of the same policy",
+    "restated_exits": "Deaths that a later extract withdraws. Noted: those, and the ones that it redates",
+    "unexplained_exits": "Noted: policies that vanish from the files with no exit; they are no longer observed",
+    "deaths_after_leaving": "Noted: deaths after a list had dropped the member; they go at deaths_under_cover",
     "lives": "Further policies of the same life (none, unless the decrement is death)",
+    "net_of_reinstatements": "Deaths that a reinstatement reversed",
+    "other_policies": "Adds each death to the life's other policies in force",
     "with_time_observed": "Survivors with no time under cover",
     "in_study_period": "Lives with no cover on the usable days between the study's start and end",
     "in_age_range": "Lives with no cover in that period between min_age and max_age",
+    "where": "Lives with no such cover that meets study.where, and deaths on days that do not",
     "deaths_by_study_end": "Deaths after the study's end; the lives stay as survivors",
     "deaths_in_age_range": "Deaths after max_age; the lives stay as survivors",
     "deaths_under_cover": "Deaths after all the life's cover had ended; the lives stay as survivors",
     "deaths_studied": "Deaths in an excluded period, or outside their extract's usable dates",
 }
+"""A step that only some studies need is in only theirs."""
 
 _stop = pl.min_horizontal("stop", "first_stop")
-_start = pl.max_horizontal("entry", "period_start")
+_start = pl.max_horizontal("start", "period_start")
 _death = col("first_stop")
 _died = col("first_event") < FOREVER
-# A unit passes a test if any of its rows does. These work from cover, not spells, so that the two can be compared.
-_TESTS = {
-    "died": _died,
-    "has_time": (col("entry") < _stop) | _died,
+# These work from cover, not spells, so that the two can be compared. Any row can pass a test for its unit or death.
+_UNIT_TESTS = {
+    "has_time": (col("start") < _stop) | _died,
     "in_period": _start < pl.min_horizontal(_stop, "period_stop"),
     "in_ages": pl.max_horizontal(_start, "ages_start") < pl.min_horizontal(_stop, "period_stop", "ages_stop"),
+}
+_DEATH_TESTS = {
     "by_end": _death <= col("study_stop"),
     "by_max_age": (_death <= col("ages_stop")) | (col("first_event") < col("ages_stop")),
-    "covered": (col("entry") < _death) & (_death <= col("stop")),
+    "covered": (col("start") < _death) & (_death <= col("stop")),
     "usable": (_start < _death) & (_death <= pl.min_horizontal("stop", "period_stop")),
 }
+Counts = dict[str, tuple[int, int]]
+"""The records and deaths left after each step."""
 
 
-def find_outcomes(cover: pl.DataFrame) -> pl.DataFrame:
-    """How many `units` of some windowed cover pass each combination of the steps' tests."""
-    unit, passed = cover["unit"].to_numpy(), np.zeros(cover.height, np.uint16)
-    for bit, test in enumerate(cover.lazy().select(**_TESTS, exists=True).collect()):
-        passed |= test.to_numpy().astype(np.uint16) << bit
-    outcome = np.zeros(unit.max(initial=0) + 1, np.uint16)
-    np.bitwise_or.at(outcome, unit, passed)
-    units = np.bincount(outcome[outcome > 0])
-    found = np.flatnonzero(units)
-    return pl.DataFrame({**{name: found >> bit & 1 == 1 for bit, name in enumerate(_TESTS)}, "units": units[found]})
+def count_outcomes(cover: pl.DataFrame, segments: pl.DataFrame, study: Study) -> Counts:
+    """For a part's windowed cover, and its segments as they are before `where`."""
+    units = cover.lazy().select("unit", **_UNIT_TESTS).group_by("unit").agg(pl.all().any())
+    deaths = cover.lazy().filter(_died).select("unit", "first_stop", **_DEATH_TESTS)
+    deaths = deaths.group_by("unit", "first_stop").agg(pl.all().any())
+    kept, passed = pl.collect_all([units, deaths.join(units, on="unit")])
 
+    def left(test: str, *tests: str) -> tuple[int, int]:
+        return int(kept[test].sum()), passed.filter(test, *tests).height
 
-def reconcile(outcomes: pl.DataFrame, earlier: Mapping[str, Sequence[int]]) -> pl.DataFrame:
-    """The reconciliation, continuing from the records and deaths left at the `earlier` steps."""
-
-    def left(lives: pl.Expr, *deaths: str) -> tuple[int, int]:
-        kept = outcomes.filter(lives)
-        return int(kept["units"].sum()), int(kept.filter("died", *deaths)["units"].sum())
-
-    studied = col("in_ages")
-    counts = {
-        **earlier,
-        "with_time_observed": left(col("has_time")),
-        "in_study_period": left(col("in_period")),
-        "in_age_range": left(studied),
-        "deaths_by_study_end": left(studied, "by_end"),
-        "deaths_in_age_range": left(studied, "by_end", "by_max_age"),
-        "deaths_under_cover": left(studied, "by_end", "by_max_age", "covered"),
-        "deaths_studied": left(studied, "by_end", "by_max_age", "usable"),
+    counts = {"other_policies": (kept.height, passed.height)} if study.decrement == DEATH and not study.by_life else {}
+    counts |= {"with_time_observed": left("has_time"), "in_study_period": left("in_period")}
+    counts["in_age_range"] = left("in_ages")
+    if study.where:
+        included = col("unit").is_in(segments.filter("included")["unit"].implode())
+        stops = cover.select("first_stop", ending="place").filter(_death < FOREVER).unique()
+        ends = segments.join(stops, on="ending").group_by("unit", "first_stop").agg(col("included").any())
+        passed = passed.filter(included).join(ends.filter(~col("included")), on=["unit", "first_stop"], how="anti")
+        kept = kept.filter(included)
+        counts["where"] = left("in_ages")
+    return counts | {
+        "deaths_by_study_end": left("in_ages", "by_end"),
+        "deaths_in_age_range": left("in_ages", "by_end", "by_max_age"),
+        "deaths_under_cover": left("in_ages", "by_end", "by_max_age", "covered"),
+        "deaths_studied": left("in_ages", "by_end", "by_max_age", "usable"),
     }
-    return ledger([(step, *counts[step], description) for step, description in STEPS.items()])
+
+
+def reconcile(counts: Mapping[str, Sequence[int]], found: Findings | None, study: Study) -> pl.DataFrame:
+    """The reconciliation. Where there are histories, it has the policies that a step has `noted` without removing."""
+    table = ledger([(step, *counts[step], description) for step, description in STEPS.items() if step in counts])
+    if found is None:
+        return table
+    noted = {
+        "unlisted_exits": found.unlisted_exits,
+        "restated_exits": found.withdrawn_deaths + found.redated_deaths
+        if study.decrement == DEATH
+        else found.restated_exits,
+        "unexplained_exits": found.unexplained,
+        "deaths_after_leaving": found.late_deaths,
+    }
+    return table.with_columns(noted=col("step").replace_strict(noted, default=None, return_dtype=pl.Int64))
 
 
 def check_reconciliation(

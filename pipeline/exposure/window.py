@@ -1,10 +1,12 @@
 """The limits of observation, on each life's own timeline."""
 
+from collections.abc import Sequence
+
 import polars as pl
 from polars import col
 
-from pipeline.settings.study import Settings, Study
-from pipeline.timeline import FOREVER, TICKS_PER_YEAR, birthday, day_number
+from pipeline.settings.study import Study
+from pipeline.timeline import FOREVER, TICKS_PER_YEAR, birthday, day_number, shared_days
 
 
 def observed_periods(study: Study) -> list[tuple[int, int]]:
@@ -18,32 +20,33 @@ def observed_periods(study: Study) -> list[tuple[int, int]]:
     return [(low, high) for low, high in (*periods, (start, stop)) if low < high] or [(stop, stop)]
 
 
-def with_window(cover: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+def with_window(cover: pl.DataFrame, study: Study, usable: Sequence[Sequence[Sequence[int]]]) -> pl.DataFrame:
     """Add the ages studied [ages_start, ages_stop), and the usable days [period_start, period_stop).
 
-    There is a copy of each row for each stretch of the study between excluded periods.
+    `usable` has each extract's intervals of days. There is a copy of each row for each stretch that they share with
+    the study, or one with no days if there is none.
     """
-    study = settings.study
 
     def at_age(age: int | None, unset: int) -> pl.Expr:
         if age is None:
             return pl.lit(unset, pl.Int64)
         return pl.when("dated").then(birthday(col("birth"), age)).otherwise(age * TICKS_PER_YEAR)
 
-    def by_extract(days: list[int]) -> pl.Expr:
-        return pl.lit(days[0], pl.Int64) if len(set(days)) == 1 else pl.lit(pl.Series(days)).gather("extract")
-
-    usable_start = by_extract([day_number(e.usable_from) if e.usable_from else -FOREVER for e in settings.extracts])
-    usable_stop = by_extract([day_number(e.usable_to) + 1 if e.usable_to else FOREVER for e in settings.extracts])
+    periods = [
+        (extract, True, start, stop)
+        for extract, days in enumerate(usable)
+        for start, stop in shared_days(days, observed_periods(study)) or [(FOREVER, FOREVER)]
+    ]
+    periods += [(extract, False, -FOREVER, FOREVER) for extract in range(len(usable))]
+    schema = {"extract": pl.Int64, "dated": pl.Boolean, "period_start": pl.Int64, "period_stop": pl.Int64}
+    table = pl.DataFrame(periods, schema, orient="row")
     cover = cover.with_columns(
         ages_start=at_age(study.min_age, -FOREVER),
         ages_stop=at_age(study.max_age, FOREVER),
         study_stop=pl.when("dated").then(col("last_day") + 1).otherwise(FOREVER),
     )
-    return pl.concat(
-        (cover.filter("dated") if part else cover).with_columns(
-            period_start=pl.when("dated").then(pl.max_horizontal(usable_start, start)).otherwise(-FOREVER),
-            period_stop=pl.when("dated").then(pl.min_horizontal(usable_stop, stop)).otherwise(FOREVER),
-        )
-        for part, (start, stop) in enumerate(observed_periods(study))
+    if table.height > 2 * len(usable):
+        return cover.join(table, on=["extract", "dated"], maintain_order="left_right")
+    return cover.hstack(
+        table.drop("extract", "dated")[cover["extract"] + len(usable) * (~cover["dated"]).cast(pl.Int64)]
     )

@@ -87,7 +87,7 @@ def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection
         return OpenInput(file.heading, [file], [0], sha256, size)
     paths = matching_files(locate(source.path), source.path)
     files = [_open_one(path, source.model_copy(update={"path": name}), wanted, shelf) for name, path in paths.items()]
-    return files[0][0] if source.path in paths else _joined(files, source.path)
+    return files[0][0] if source.path in paths else _joined(files, source)
 
 
 def query_hash(source: Source, locate: Callable[[str], Path]) -> str:
@@ -138,7 +138,7 @@ def _whole(content: Chunks, source: Source, shelf: Shelf, kind: str) -> bytes:
     return b"".join(chunks)
 
 
-def _joined(inputs: list[tuple[OpenInput, int]], pattern: str) -> OpenInput:
+def _joined(inputs: list[tuple[OpenInput, int]], source: Source) -> OpenInput:
     """The files one below another, with their rows numbered on."""
     first, before = inputs[0][0].heading, 0
     seen: dict[str, str] = {}
@@ -146,7 +146,7 @@ def _joined(inputs: list[tuple[OpenInput, int]], pattern: str) -> OpenInput:
     for own, last_row in inputs:
         files.append(_in_order_of(first, own.files[0]))
         name = own.heading.name
-        if last_row and seen.setdefault(own.sha256, name) != name:
+        if last_row and not source.is_dated_by_name and seen.setdefault(own.sha256, name) != name:
             raise InputError(f"{name} is a copy of {seen[own.sha256]} and would count twice. Remove one.")
         parts.append({"path": name, "sha256": own.sha256, "first_row": before + 1})
         spans.append((files[-1].heading, before + 1, before + last_row))
@@ -158,7 +158,7 @@ def _joined(inputs: list[tuple[OpenInput, int]], pattern: str) -> OpenInput:
         doubts=tuple(doubt for file in files for doubt in file.heading.doubts),
     )
     return OpenInput(
-        replace(common, name=pattern, files=tuple(spans)),
+        replace(common, name=source.path, files=tuple(spans)),
         [replace(file, heading=replace(common.as_part(file.heading), doubts=())) for file in files],
         [first_row - 1 for _, first_row, _ in spans],
         hashlib.sha256("".join(own.sha256 for own, _ in inputs).encode()).hexdigest(),

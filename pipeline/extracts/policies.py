@@ -3,6 +3,7 @@
 import polars as pl
 
 from pipeline.errors import Faults, InputError
+from pipeline.extracts.as_at import as_at_days
 from pipeline.extracts.dates import parse_dates
 from pipeline.extracts.decoding import decode
 from pipeline.extracts.numbers import parse_numbers
@@ -16,7 +17,7 @@ from pipeline.settings.sources import (
     Extract,
 )
 from pipeline.settings.study import Study
-from pipeline.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR, day_number
+from pipeline.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
 
 _COVER_DATES = ("entry_date", "exit_date", "death_date")
 _TICKS_PER_UNIT = {
@@ -40,33 +41,43 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     """
     dated = _has_dates(fields, extract)
     fields.refuse_personal(("policy_id", "cause", *study.factors))
-    by_issue_age = dated and "birth_date" not in fields
+    is_exits = extract.kind == "exits"
+    by_issue_age = dated and "birth_date" not in fields and not is_exits
+    is_rated = dated and not is_exits and ("issue_age" in extract.columns or "issue_age" in extract.constants)
     if (study.age_basis == "fiscal" and not dated) or (by_issue_age and study.age_basis not in ("last", "insuring")):
         raise InputError(f'{extract.path} has no birth dates, which age_basis = "{study.age_basis}" needs. Change it.')
     if not dated and (study.exclude or study.anniversary_exits == "previous_year"):
         raise InputError(f"{extract.path} has ages, and exclude and anniversary_exits need dates. Remove them.")
-    issue_age = parse_numbers(fields, "issue_age", thousands=False) if by_issue_age else pl.lit(None, pl.Float64)
-    faults, amount = Faults(), None
+    has_issue_age = by_issue_age or is_rated
+    issue_age = parse_numbers(fields, "issue_age", thousands=False) if has_issue_age else pl.lit(None, pl.Float64)
+    faults, amount, as_at = Faults(), None, pl.lit(None, pl.Int64)
+    with faults.noted():
+        as_at = as_at_days(fields, extract, study)
     with faults.noted():
         if dated and (study.start is None or study.end is None):
             raise InputError(f"{extract.path} has dates, so the settings need `start` and `end` under [study].")
     with faults.noted():
-        amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields else None
+        amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields and not is_exits else None
     rows = fields.table.rows.to_frame("row").with_columns(
         *(fields.value(name) for name in ("policy_id", *IDENTITY_FIELDS)),
         *(fields.levels(factor).alias(name) for factor, name in zip(study.factors, factor_columns(study), strict=True)),
         cause=fields.levels("cause"),
         has_cause=pl.lit("cause" in fields),
         issue_age=issue_age,
+        issue_age_given=fields.value("issue_age").is_not_null() if is_rated else pl.lit(False),
         malformed=fields.table.malformed,
         row_hash=fields.table.row_hashes(),
         dated=pl.lit(dated),
         has_policy_id=pl.lit("policy_id" in fields),
-        has_birth=pl.lit("birth_date" in fields),
-        has_sex=pl.lit("sex" in fields),
-        has_amount=pl.lit("amount" in fields),
+        is_list=pl.lit(extract.kind == "in_force"),
+        is_exits=pl.lit(is_exits),
+        has_birth=pl.lit("birth_date" in fields and not is_exits),
+        has_entry=pl.lit("entry_date" in fields and not is_exits),
+        has_sex=pl.lit("sex" in fields and not is_exits),
+        has_amount=pl.lit(amount is not None),
+        has_as_at=pl.lit(extract.has_as_at_column(study.factors)),
         has_status=pl.lit("status" in fields),
-        as_at=pl.lit(day_number(extract.as_at) if extract.as_at else None, pl.Int64),
+        as_at=as_at,
         exit_day=pl.lit(int(extract.exit_day == "included"), pl.Int64),
         sex=decode(fields.text("sex"), extract.sex_codes),
         status=decode(fields.text("status"), extract.status_codes),
@@ -81,16 +92,26 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
 
 def _has_dates(fields: Fields, extract: Extract) -> bool:
     declared = extract.columns.keys() | extract.constants.keys()
+    if extract.kind and declared.intersection(AGE_FIELDS):
+        raise InputError(f"{extract.path} has ages, and a kind needs dates. Remove one.")
+    if extract.kind == "in_force":
+        entry = [] if "birth_date" in fields or "issue_date" in fields else [("entry_date",)]
+        _require(fields, ("policy_id",), ("birth_date", "issue_age"), *entry)
+        return True
+    if extract.kind == "exits":
+        _require(fields, ("policy_id",), ("death_date", "exit_date"), ("status", "death_date"))
+        return True
     if declared.intersection(AGE_FIELDS) and declared.intersection(_COVER_DATES):
         raise InputError(f"{extract.path}: its settings give both cover dates and ages. Keep one kind.")
     whole_dates = ("birth_date" in fields or "issue_age" in fields) and "entry_date" in fields
     if declared.intersection(AGE_FIELDS) or (
-        "entry_age" in fields and not whole_dates and not declared.intersection(_COVER_DATES)
+        "entry_age" in fields and not whole_dates and not extract.kind and not declared.intersection(_COVER_DATES)
     ):
         _require(fields, ("entry_age",), ("status",), ("exit_age", "duration"))
         if {"exit_age", "duration"} <= declared:
             raise InputError(f"{extract.path}: its settings give both exit_age and duration. Keep one.")
-        if extract.as_at or extract.usable_from or extract.usable_to or extract.exit_day == "included":
+        limits = (extract.as_at, extract.as_at_in_name, extract.usable_from, extract.usable_to)
+        if any(limits) or extract.exit_day == "included":
             raise InputError(f"{extract.path} has ages, and as_at, exit_day and usable dates need dates. Remove them.")
         return False
     _require(
@@ -123,6 +144,10 @@ def _times(fields: Fields, extract: Extract, names: tuple[str, ...]) -> dict[str
 
 def _with_dates(rows: pl.DataFrame, fields: Fields, extract: Extract) -> pl.DataFrame:
     rows = rows.with_columns(**_times(fields, extract, DATE_FIELDS))
+    if extract.kind == "exits":
+        # The lists give these, so no fault in them can lose a death.
+        unread = dict.fromkeys(("entry", "issue"), pl.lit(None, pl.Int64))
+        rows = rows.with_columns(**unread, entry_given=False, issue_given=False, birth_given=False)
     if "status" not in fields:
         ended_first = (pl.col("exit") < pl.col("death")).fill_null(False)
         died = pl.col("death_given") & ~ended_first

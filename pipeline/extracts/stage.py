@@ -21,8 +21,7 @@ from pipeline.extracts.preparation.findings import word_findings
 from pipeline.extracts.text import match_fields, near_misses, wanted_headers
 from pipeline.partitions.parts import note_parts
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
-from pipeline.settings.sources import AGE_FIELDS, EXTRACT_FIELDS
-from pipeline.settings.study import Settings
+from pipeline.settings.sources import AGE_FIELDS, AS_AT, EXTRACT_FIELDS
 from pipeline.store.work import Work
 from pipeline.wording import listing
 
@@ -42,7 +41,9 @@ def read_extracts(work: Work) -> None:
     for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
         with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
             factors = settings.factors_in(extract)
-            wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *factors, *settings.names_read))
+            wanted = wanted_headers(
+                extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read)
+            )
             whole = open_input(extract, work.configuration.locate, wanted, Shelf(Path(folder), room))
             fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
             warnings += near_misses(fields, _FIELDS_THAT_MATTER)
@@ -57,7 +58,8 @@ def read_extracts(work: Work) -> None:
             if not filled:
                 raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
             part = (extract.sheet, extract.range, extract.member, sorted(fields.positions.items()), extract.constants)
-            if readings.setdefault(reading := (whole.sha256, str(part), extract.as_at), name) != name:
+            dated_name = extract.as_at_in_name and extract.path
+            if readings.setdefault(reading := (whole.sha256, str(part), extract.as_at or dated_name), name) != name:
                 raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
             correct_blocks(blocks, results, evidence.choices)
             warnings += word_findings(blocks, name, settings.study)
@@ -68,22 +70,23 @@ def read_extracts(work: Work) -> None:
             file = whole.as_file(whole.heading, [rows[own] for own in range(len(whole.files))])
             records.append(file.record(name, extract) | {"rows": rows.total()})
             flags = pl.scan_parquet(filled[0].path("rows"), glob=False, hive_partitioning=False)
-            firsts.append(flags.select("system", "dated", "^has_.*$").head(1).collect())
+            firsts.append(flags.select("system", "dated", "is_exits", "^has_.*$").head(1).collect())
             warnings += fields.doubts
     forget_lookups(work)
     work.warn("extracts", warnings)
     faults.raise_all()
-    first = pl.concat(firsts)
-    _refuse_unlike_extracts(first, settings)
+    first = pl.concat(firsts).with_columns(name=pl.Series(settings.sources))
+    has_causes = first["has_cause"].filter(pl.Series([extract.kind != "in_force" for extract in settings.extracts]))
+    first = first.filter(~pl.col("is_exits"))
+    _refuse_unlike_extracts(first)
     note_parts(work, "blocks", sizes)
     work.note("extracts", records)
     work.note("has_amounts", first["has_amount"][0])
-    work.note("has_causes", first["has_cause"].all())
+    work.note("has_causes", has_causes.len() > 0 and has_causes.all())
     work.note("has_issue_ages", (first["dated"] & ~first["has_birth"]).any())
 
 
-def _refuse_unlike_extracts(firsts: pl.DataFrame, settings: Settings) -> None:
-    firsts = firsts.with_columns(name=pl.Series(settings.sources))
+def _refuse_unlike_extracts(firsts: pl.DataFrame) -> None:
     for field, example in (("sex", '"M"'), ("amount", "0")):
         if firsts[f"has_{field}"].n_unique() > 1:
             raise InputError(

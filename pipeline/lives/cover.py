@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
-from pipeline.settings.sources import DEATH, IN_FORCE
+from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.timeline import FOREVER, TICKS_PER_DAY, exact_age, notional_birth
 
 
 def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> pl.DataFrame:
-    """Add `stop`, so that cover is [entry, stop), and the `event` time and `event_stop` of the decrements.
+    """Add the cover [start, stop), and the `event` time and `event_stop` of the decrements.
 
     A decrement studied is exposed through its day. Other exits stop as their day begins.
     """
@@ -34,16 +34,50 @@ def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> p
         .then(event + moment)
         .otherwise(ending + col("exit_day"))
     )
-    # An extract cannot know of deaths after its as_at date, even if cover is due to run on.
-    runs_on = (status == IN_FORCE) | (ending > col("last_day"))
-    stop = pl.when(runs_on).then(pl.min_horizontal(stop, col("as_at") + 1, FOREVER)).otherwise(stop)
+    stop = pl.min_horizontal(stop, "observed_to")
     # A lazy query works out each shared expression once.
-    return rows.with_columns(rows.lazy().select(event=event, event_stop=event + moment, stop=stop).collect())
+    times = rows.lazy().select(event=event, event_stop=event + moment, start="observed_from", stop=stop).collect()
+    rows = rows.with_columns(times)
+    lapses = [name for name in decrements if name != DEATH]
+    return _net_of_reinstatements(rows, lapses) if lapses and study.reinstatements == "net" else rows
+
+
+def _net_of_reinstatements(rows: pl.DataFrame, lapses: Sequence[str]) -> pl.DataFrame:
+    """A lapse that later cover reverses is no event, and leaves no gap."""
+    rows = rows.with_columns(lapse=pl.when(col("status").is_in(lapses)).then("event"))
+    ending = pl.when(col("status") == DEATH).then("death").otherwise("exit").fill_null(FOREVER)
+    later_cover = rows.select("policy", resumed="start", resumed_stop="stop", ending=ending)
+    reversals = (
+        rows.select("policy", "lapse")
+        .drop_nulls()
+        .unique()
+        .join(later_cover, on="policy")
+        .filter(col("resumed").is_between("lapse", FOREVER, closed="left"), col("ending") > col("lapse"))
+        .filter(col("resumed") == col("resumed").min().over("policy", "lapse"))
+        .group_by("policy", "lapse", "resumed")
+        .agg(bridged_to=pl.min_horizontal("resumed", "resumed_stop").max())
+    )
+    # Both sides reach across the gap, as each may be usable on only some of its days.
+    backdated = reversals.group_by("policy", start="resumed").agg(backdated=col("lapse").min())
+    rows = rows.join(reversals.drop("resumed"), on=["policy", "lapse"], how="left", maintain_order="left")
+    rows = rows.join(backdated, on=["policy", "start"], how="left", maintain_order="left")
+    return rows.with_columns(
+        *(pl.when(col("bridged_to").is_null()).then(name) for name in ("event", "event_stop")),
+        start=pl.coalesce("backdated", "start"),
+        stop=pl.coalesce("bridged_to", "stop"),
+    ).drop("lapse", "bridged_to", "backdated")
 
 
 def with_notional_births(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
-    """Give each unit that has only issue ages the birth that its first policy implies."""
-    if not rows["issue_age"].is_not_null().any():
+    """Give each unit that has only issue ages the birth that its first policy implies, and mark it `by_issue_age`.
+
+    An issue age beside a birth date is the `rated_age`.
+    """
+    rows = rows.with_columns(
+        by_issue_age=col("dated") & col("birth").is_null(),
+        rated_age=pl.when(col("birth").is_not_null()).then("issue_age").cast(pl.Int64),
+    )
+    if not rows["by_issue_age"].any():
         return rows
     # An age next birthday is one more than the years completed.
     completed = (col("issue_age") - int(study.issue_age_basis == "next")).clip(0)
@@ -52,19 +86,25 @@ def with_notional_births(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
     return rows.with_columns(birth=pl.coalesce("birth", first))
 
 
-def find_conflicts(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows that disagree with the earliest event of their `unit`, each with its `conflict`."""
+def find_conflicts(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
+    """The rows that disagree with a life's earliest death, or a policy's first other exit, each with its `conflict`."""
     event = col("event")
-    rows = rows.filter(col("unit").is_in(col("unit").filter(event.is_not_null()).implode())).with_columns(
+    if study.decrement == DEATH:
+        rows = rows.with_columns(unit="life")
+    elif study.reinstatements == "gross":
+        rows = rows.clear()
+    rows = rows.filter(col("unit").is_in(col("unit").filter(event.is_not_null()).implode()), ~col("superseded"))
+    rows = rows.with_columns(
         first_event=event.min().over("unit"),
         first_stop=col("event_stop").min().over("unit"),
         reported_as_at=pl.when(event.is_not_null()).then("as_at").max().over("policy"),
     )
     # An earlier snapshot that had not yet heard of the death does not contradict it.
-    superseded = (col("as_at") < col("reported_as_at")).fill_null(False)
+    is_older = (col("as_at") < col("reported_as_at")).fill_null(False)
     entered_after = col("entry") > col("first_event")
+    covers_after = (col("stop") > col("first_stop")) & (col("start") < FOREVER)
     kinds = {
-        "in_force_after_death": event.is_null() & ~entered_after & (col("stop") > col("first_stop")) & ~superseded,
+        "in_force_after_death": event.is_null() & ~entered_after & covers_after & ~is_older,
         "different_death_dates": event > col("first_event"),
         "entry_after_death": entered_after,
     }

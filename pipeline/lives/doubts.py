@@ -7,7 +7,7 @@ import polars as pl
 from polars import col
 
 from pipeline.partitions.sighting import Sighting
-from pipeline.settings.sources import IN_FORCE
+from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings
 from pipeline.wording import count, listing
 
@@ -44,11 +44,16 @@ def _alike(rows: pl.DataFrame) -> pl.DataFrame:
 def _overrun(rows: pl.DataFrame) -> Sighting:
     policy = col("policy")
     rows = rows.filter((policy == policy.shift()) | (policy == policy.shift(-1)))
-    ended = pl.when(col("status") != IN_FORCE, col("event").is_null()).then("stop").max().over("policy")
+    ended = (
+        pl.when(~col("status").is_in([IN_FORCE, DEATH]), col("event").is_null(), ~col("superseded"))
+        .then("stop")
+        .max()
+        .over("policy")
+    )
     overrun = rows.filter(
         col("status") == IN_FORCE,
         col("exit").is_null(),
-        col("entry") < ended,
+        col("start") < ended,
         col("stop") > ended,
         ended <= col("last_day"),
     )

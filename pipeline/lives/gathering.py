@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from polars import col, selectors
+from polars import col
 
 from pipeline.arrays import Integers
+from pipeline.histories.rows import policy_rows
 from pipeline.lives.decisions import Decisions, read_decisions
 from pipeline.lives.inheritance import Inheritance, deal_previous_ids, with_previous_ids
 from pipeline.lives.numbering import number_policies
@@ -17,12 +18,11 @@ from pipeline.partitions.parts import Part, parts_of
 from pipeline.partitions.shuffle import deal, dealt_to
 from pipeline.partitions.sizing import settle_parts
 from pipeline.store.work import Work
-from pipeline.validation.verdicts import accepted_rows
+from pipeline.validation.verdicts import SPENT
 
 GATHERED = "policies"
 # Until every part has counted its policies, a policy's number is its part's number and its place in that part.
 _PART_BITS = 32
-_UNUSED = "^(malformed|mixed_people|has_.*|.*_given|own_rule_.*)$"
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,10 @@ def _serials(policies: Integers, firsts: Integers) -> Integers:
 
 
 def _numbered(part: Part, content: Sequence[str]) -> pl.DataFrame:
-    rows = accepted_rows(part)
+    rows = policy_rows(part)
     if "issue" in rows.columns:
         rows = rows.with_columns(issue=pl.coalesce("issue", "entry"))
-    rows = number_policies(
-        rows.drop(selectors.matches(_UNUSED) - selectors.by_name("has_policy_id")), content, part.settings.deduplication
-    )
+    rows = number_policies(rows.drop(SPENT), content, part.settings.deduplication)
     return rows.with_columns(col("policy") + (part.number << _PART_BITS))
 
 

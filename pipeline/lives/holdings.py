@@ -10,7 +10,8 @@ from pipeline.lives.lasting import life_ids_of
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, gather_result
 from pipeline.store.work import Work
-from pipeline.tables.records import Conflicts, MergesByRule, PoliciesPerLife, PolicyLives
+from pipeline.tables.base import Table
+from pipeline.tables.records import Conflicts, MergesByRule, PoliciesPerLife, PolicyLives, Restatements
 
 # Round numbers, so that bands compare across versions and no edge is anybody's own amount.
 _BAND_STARTS = np.array([0, *(step * 10.0**power for power in range(25) for step in (1, 2, 5))])
@@ -36,6 +37,10 @@ def keep_holdings(
     part.pass_on("holdings", held.drop("policy", "matched"))
     listed = conflicts.sort("policy", "row", "conflict", maintain_order=True)
     part.pass_on("conflicts", listed.select("life", "source", "policy_id", "row", "conflict"))
+    if "restated" in rows.columns:
+        restated = rows.filter(col("restated").is_not_null(), ~col("dropped"))
+        as_at = col("as_at").cast(pl.Date).cast(pl.String)
+        part.pass_on("restatements", restated.select("life", "source", "row", "policy_id", as_at, "restated"))
     merges = held.select("rule", "life").drop_nulls("rule")
     by_rule = merges.group_by("rule").agg(merges=pl.len(), lives=col("life").n_unique())
     return by_rule, _policies_per_life(rows, latest_by)
@@ -43,9 +48,11 @@ def keep_holdings(
 
 def write_holdings(work: Work, parts: Sequence[Part], summaries: Sequence[Summaries]) -> None:
     """Write `policy_lives`, `conflicts`, `policies_per_life` and `merges_by_rule`, once lives have their ids."""
-    map_parts(_add_life_ids, parts)
-    gather_result(work, PolicyLives, parts)
-    gather_result(work, Conflicts, parts)
+    tables = {"holdings": PolicyLives, "conflicts": Conflicts}
+    tables |= {"restatements": Restatements} if parts[0].has("restatements") else {}
+    map_parts(_add_life_ids, parts, tables=tables)
+    for table in tables.values():
+        gather_result(work, table, parts)
     for part in parts:
         part.path("holdings").unlink(missing_ok=True)
     merges, bands = (pl.concat(frames) for frames in zip(*summaries, strict=True))
@@ -58,8 +65,8 @@ def write_holdings(work: Work, parts: Sequence[Part], summaries: Sequence[Summar
     work.write_result(PoliciesPerLife, bands.sort("amount_from", nulls_last=True))
 
 
-def _add_life_ids(part: Part) -> None:
-    for name, table in (("holdings", PolicyLives), ("conflicts", Conflicts)):
+def _add_life_ids(part: Part, tables: dict[str, type[Table]]) -> None:
+    for name, table in tables.items():
         rows = part.read(name)
         rows = rows.with_columns(life_ids_of(part, rows["life"]))
         # One plain sort of keys that end in the row's place is several times faster than a stable one.

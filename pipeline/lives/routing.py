@@ -11,6 +11,7 @@ import polars as pl
 from polars import col
 
 from pipeline.exposure.window import observed_periods
+from pipeline.histories.rows import policy_rows
 from pipeline.lives.decisions import Decisions
 from pipeline.partitions.mapping import each_part
 from pipeline.partitions.parts import Part
@@ -18,7 +19,6 @@ from pipeline.partitions.sizing import parts_for_speed
 from pipeline.settings.lives import PROBABILISTIC
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
-from pipeline.validation.verdicts import accepted_rows
 
 _BOUND = 0
 # Exposure copies each row for every stretch between excluded periods. A row's memory allows for this many.
@@ -84,9 +84,9 @@ def _matches_without_birth(settings: Settings) -> pl.Expr:
 
 def _count_births(part: Part) -> pl.DataFrame:
     """`bridges` counts the rows whose birth date, or lack of one, goes to part 0 with those that match by id alone."""
-    rows = accepted_rows(part, ["birth", "dated", "national_id"]).with_columns(bridges=False)
+    rows = policy_rows(part, ["birth", "dated", "national_id"]).with_columns(bridges=False)
     if rows["birth"].has_nulls():
-        rows = rows.hstack(accepted_rows(part, ["system", "policy_id", "client_id"]))
+        rows = rows.hstack(policy_rows(part, ["system", "policy_id", "client_id"]))
         by_id = _matches_without_birth(part.settings)
         same_policy = by_id.any().over("system", "policy_id") & col("policy_id").is_not_null()
         # Another extract's copy of the row may lack the id, and can be noticed only beside it.

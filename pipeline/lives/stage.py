@@ -7,6 +7,9 @@ import polars as pl
 from polars import col
 
 from pipeline.extracts.policies import factor_columns
+from pipeline.histories.resolution import MARKS
+from pipeline.histories.rows import with_plain_history
+from pipeline.lives.counts import count_rows, rows_to_lives
 from pipeline.lives.cover import find_conflicts, with_cover, with_notional_births
 from pipeline.lives.doubts import DoubleCounting, conflict_warnings, double_counting_warnings
 from pipeline.lives.gathering import GATHERED, Gathering, gather_lives
@@ -16,15 +19,27 @@ from pipeline.lives.linking import MatchingWarnings, link_policies
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, parts_of
 from pipeline.partitions.shuffle import clear
-from pipeline.settings.sources import DEATH, IDENTITY_FIELDS
+from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.store.work import Work
 from pipeline.validation.policy_rules import CONFLICTING_LIFE
 from pipeline.validation.ranges import LEADING_CONTENT
 from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 
-_COVER = ("unit", "life", "policy", "dated", "birth", "entry", "stop", "event", "event_stop", "as_at")
+_COVER = ("unit", "life", "policy", "dated", "birth", "entry", "start", "stop", "event", "event_stop", "as_at")
+_HISTORY = ("observed_from", "observed_to", "describes_from", "describes_to", "superseded", "included")
 _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
-_AS_GIVEN = ("status", "cause", "exit", "death", "exit_day", "last_day", "issue", "extract")
+_AS_GIVEN = (
+    "status",
+    "cause",
+    "exit",
+    "death",
+    "exit_day",
+    "last_day",
+    "issue",
+    "extract",
+    "rated_age",
+    "by_issue_age",
+)
 
 
 @dataclass(frozen=True)
@@ -55,20 +70,20 @@ def build_lives(work: Work) -> None:
         rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row").drop("extract")
         account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
     write_holdings(work, parts, [own.summaries for own in found])
-    tallies = {step: np.sum([own.tally[step] for own in found], axis=0).tolist() for step in found[0].tally}
-    work.note("rows_to_lives", tallies)
+    work.note("rows_to_lives", rows_to_lives([own.tally for own in found], work))
     work.write("cells", _numbered_cells(pl.concat(part.read("cells").drop("cell") for part in parts)))
 
 
 def cover_of(part: Part) -> pl.DataFrame:
-    """A part's rows of cover, each with its `life_id`, and its `cell` as a row of the run's `cells`.
+    """A part's rows of cover, in order of policy, each with its `place`, `life_id` and row of the run's `cells`.
 
-    A `unit` is what can exit once: the life in a study of deaths, otherwise the policy. Units and policies are
-    numbered within the part, and may index arrays; a `life_id` may not.
+    A `unit` is what the study counts: the life or the policy. Units and policies are numbered within the part, and
+    may index arrays; a `life_id` may not.
     """
     cover, own = part.read("cover"), part.read("cells").drop("cell")
     cells = own.join(part.work.read("cells"), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
-    return cover.with_columns(life_ids_of(part, cover["life"]), cells.gather(cover["own_cell"])).drop("own_cell")
+    cover = cover.with_columns(life_ids_of(part, cover["life"]), cells.gather(cover["own_cell"]))
+    return cover.drop("own_cell").with_row_index("place")
 
 
 def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
@@ -78,11 +93,11 @@ def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
 def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     settings = part.settings
     rows, lives, matching = link_policies(part, gathering)
-    rows = with_cover(rows, [settings.study.decrement], settings.study)
-    rows = rows.with_columns(unit="life" if settings.study.decrement == DEATH else "policy")
-    rows = with_notional_births(rows, settings.study)
+    study = settings.study
+    rows = with_cover(with_plain_history(rows), [study.decrement], study)
+    rows = with_notional_births(rows.with_columns(unit="life" if study.by_life else "policy"), study)
 
-    conflicts = find_conflicts(rows.filter(~col("dropped")))
+    conflicts = find_conflicts(rows.filter(~col("dropped")), study)
     ambiguous = rows.filter("ambiguous").with_columns(conflict=pl.lit("ambiguous_match"))
     rejected = conflicts["life"].to_list() if settings.deduplication.conflicts == "reject" else []
     fingerprint = keep_claims(part, rows, gathering, rejected)
@@ -96,9 +111,10 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     cells = _numbered_cells(risk_factors)
     own_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
     part.write("cells", cells)
-    part.write("cover", distinct.select(*_COVER, *_AS_GIVEN, "amount", own_cell=own_cell))
+    marks = [name for name in MARKS if name in rows.columns]
+    part.write("cover", distinct.select(*_COVER, *_HISTORY, *marks, *_AS_GIVEN, "amount", own_cell=own_cell))
     counts = conflicts["life"].n_unique(), ambiguous["policy"].n_unique(), rows_before - rows.height
-    return _Findings(matching, double_counting, *counts, fingerprint, summaries, _tally(rows, distinct))
+    return _Findings(matching, double_counting, *counts, fingerprint, summaries, count_rows(rows, distinct, study))
 
 
 def _without_conflicting(part: Part, rows: pl.DataFrame, lives: list[int]) -> pl.DataFrame:
@@ -106,19 +122,3 @@ def _without_conflicting(part: Part, rows: pl.DataFrame, lives: list[int]) -> pl
     rejects = rows.filter(CONFLICTING_LIFE.broken).select("extract", "source", "row", "died")
     part.write("rejects", rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
     return rows.filter(~CONFLICTING_LIFE.broken)
-
-
-def _tally(rows: pl.DataFrame, distinct: pl.DataFrame) -> dict[str, tuple[int, int]]:
-    """Records and deaths left at each step."""
-    died = distinct["died"].to_numpy()
-
-    def counted(name: str) -> tuple[int, int]:
-        numbers = distinct[name].to_numpy()
-        return int(np.count_nonzero(np.bincount(numbers))), int(np.count_nonzero(np.bincount(numbers[died])))
-
-    return {
-        "rows_accepted": (rows.height, int(rows["died"].sum())),
-        "distinct_rows": (distinct.height, int(died.sum())),
-        "policies": counted("policy"),
-        "lives": counted("unit"),
-    }

@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Sequence
+from datetime import date
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -26,6 +28,15 @@ EXTRACT_FIELDS = (
     *AGE_FIELDS,
     *IDENTITY_FIELDS,
 )
+
+AS_AT = "as_at"
+"""A field only where it is mapped or a `kind` needs it, as it can also be the name of a factor."""
+NAME_CODES = {
+    "%Y": r"(?P<Y>(?:1[89]|2[01])\d\d)",
+    "%m": r"(?P<m>\d\d)",
+    "%d": r"(?P<d>\d\d)",
+    "%b": r"(?P<b>[a-z]{3,9}?)",
+}
 
 DEATH = "death"
 IN_FORCE = "in_force"
@@ -147,6 +158,11 @@ class Source(Section):
             raise ValueError(f"'{encoding}' is not a text encoding; try 'cp1252' or 'utf-16'") from None
         return encoding
 
+    @property
+    def is_dated_by_name(self) -> bool:
+        """Whether files with the same content can be of different dates."""
+        return False
+
     def refuse_unknown_fields(self, known: tuple[str, ...], where: str, others: str) -> None:
         """Every key of `columns` and `constants` must be a field, and only one of them may give it."""
         for section in ("columns", "constants", "date_format", "century_start", "none_markers"):
@@ -208,6 +224,30 @@ class Extract(Source):
                             f"{meaning} (case and padding are ignored); keep one"
                         )
         return self
+
+    @model_validator(mode="after")
+    def _dated_once(self) -> Self:
+        if self.as_at and self.as_at_in_name:
+            raise ValueError("as_at and as_at_in_name each give the date; keep one")
+        codes = sorted(code.replace("b", "m") for code in re.findall("%.?", self.as_at_in_name or "%Y"))
+        if codes not in (["%Y"], ["%Y", "%m"], ["%Y", "%d", "%m"]):
+            raise ValueError('write as_at_in_name with %Y, and perhaps %m or %b, and %d, as in "%Y%m%d"')
+        try:
+            date.fromisoformat(f"2000-{self.year_end}")
+        except ValueError:
+            raise ValueError(f"year_end '{self.year_end}' is not a month and day, such as \"03-31\"") from None
+        if self.leavers and self.kind != "in_force":
+            raise ValueError('leavers is for lists; set kind = "in_force", or remove it')
+        return self
+
+    @property
+    def is_dated_by_name(self) -> bool:
+        return self.as_at_in_name is not None
+
+    def has_as_at_column(self, factors: Sequence[str]) -> bool:
+        """Whether each row gives its `as_at`."""
+        is_mapped = AS_AT in self.columns and AS_AT not in factors
+        return is_mapped or bool(self.kind and not self.as_at and not self.as_at_in_name)
 
     @property
     def status_codes(self) -> dict[str, str]:

@@ -19,7 +19,8 @@ from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.settings.resources import MemorySize
 from pipeline.settings.rolling import Rolling
 from pipeline.settings.schedule import Retries, Schedule
-from pipeline.settings.sources import DEATH, EXTRACT_FIELDS, IN_FORCE, PERSONAL_FIELDS, Extract
+from pipeline.settings.sources import AS_AT, DEATH, EXTRACT_FIELDS, IN_FORCE, PERSONAL_FIELDS, Extract
+from pipeline.settings.systems import check_systems
 from pipeline.settings.validation import Validation
 from pipeline.tables.catalogue import reserved_factor_names, reserved_group_names
 from pipeline.validation.conditions import check_condition
@@ -205,9 +206,10 @@ class Settings(Section):
         factors = self.study.factors
         check_factor_names(factors, "study.factors")
         check_added_columns(self.study.derived, self.lookups, factors)
-        known = (*EXTRACT_FIELDS, *factors, *self.names_read)
+        known = (*EXTRACT_FIELDS, AS_AT, *factors, *self.names_read)
         for number, extract in enumerate(self.extracts, 1):
             extract.refuse_unknown_fields(known, f"extracts[{number}]", "study.factors")
+        check_systems(self.extracts, factors)
         self._check_decrement(self.study.decrement, "study.decrement")
         return self
 

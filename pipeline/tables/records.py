@@ -44,8 +44,24 @@ class Reconciliation(Table):
     records: int = column("Rows, policies, lives or knots left after the step", ge=0)
     deaths: int = column("Deaths left after the step; null for reserves", ge=0, nullable=True)
     records_removed: int = column("Records that the step set aside or merged", ge=0)
-    deaths_removed: int = column("Deaths that the step set aside or merged", ge=0, nullable=True)
+    deaths_removed: int = column("Deaths that the step set aside or merged; negative if it adds some", nullable=True)
     description: str = column("What the step removes")
+    noted: int | None = column(
+        "Policies that the step reports; there with extracts of several dates", ge=0, nullable=True
+    )
+
+
+class RollForward(Table):
+    """One row per calendar year and movement of the policies in force. A year's other rows add up to its closing."""
+
+    _name = "roll_forward"
+    _key = ("year", "movement", "status")
+
+    year: int = column("Calendar year, cut to the study's start and end")
+    movement: str = column("`opening`, `new`, `reinstated`, `amount_changed`, `exit`, `unexplained` or `closing`")
+    status: str = column("The kind of exit; `in_force` where cover simply ends", nullable=True)
+    policies: int = column("Policies; negative for those that leave")
+    amount: float | None = column("Their amount, likewise")
 
 
 class ReserveReconciliation(Reconciliation):
@@ -82,6 +98,21 @@ class Conflicts(Table):
     row: int = column(_ROW, ge=1)
     policy_id: str = column(_POLICY_ID)
     conflict: str = column("The kind of disagreement")
+
+
+class Restatements(Table):
+    """One row per input row whose exit a later extract replaced, or that changes the values of earlier days."""
+
+    _name = "restatements"
+    _aggregate = False
+    _key = ("source", "row")
+
+    life_id: int = column(_LIFE_ID, ge=1)
+    source: str = column(_SOURCE)
+    row: int = column(_ROW, ge=1)
+    policy_id: str = column(_POLICY_ID)
+    as_at: str = column("The date of the row's extract", nullable=True)
+    restated: str = column("`death`, another `exit`, or the `values` of amount and factors")
 
 
 class LifeChanges(Table):

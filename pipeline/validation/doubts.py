@@ -9,12 +9,10 @@ from polars import col
 from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.partitions.sighting import Sighting
-from pipeline.settings.sources import DEATH, IN_FORCE, Extract
+from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings
 from pipeline.timeline import day_number
 from pipeline.wording import count, outcome_words
-
-_REPORTING_DAYS = 181
 
 
 def find_doubts(rows: pl.DataFrame, settings: Settings) -> dict[str, Sighting]:
@@ -31,19 +29,6 @@ def word_doubts(found: Sequence[dict[str, Sighting]], settings: Settings, *, has
     for words in found[0]:
         if (seen := Sighting.total(own[words] for own in found)).count:
             warnings.append(f"{count(seen.count, 'row')} ({seen.deaths:,} {ended}; first {seen.place}) {words}")
-    end = settings.study.end
-    for extract, name in zip(settings.extracts, settings.sources, strict=True):
-        last = min(end, extract.usable_to or end) if end else None
-        if (
-            extract.as_at
-            and last
-            and (extract.as_at - last).days < _REPORTING_DAYS
-            and not _is_superseded(extract, settings)
-        ):
-            warnings.append(
-                f"{name} was extracted on {extract.as_at}, less than six months after its observation ends, so "
-                "late-reported deaths will be missing. End the study earlier, or use a later extract."
-            )
     if settings.study.start and has_ages:
         warnings.append("The study's start and end do not apply to extracts with ages; all their time is used.")
     return warnings
@@ -53,7 +38,7 @@ def _doubts(settings: Settings) -> list[tuple[pl.Expr, str]]:
     ended = pl.coalesce("death", pl.when(col("status") != IN_FORCE).then("exit"))
     return [
         (
-            (ended > col("as_at")) & (ended <= col("last_day")),
+            (ended > col("as_at")) & (ended <= col("last_day")) & ~col("is_exits"),
             "ended after the extract's as_at date. They are used as given, but survivors are observed only "
             "to as_at, which overstates rates. Correct as_at, or end the study on it.",
         ),
@@ -72,17 +57,20 @@ def _doubts(settings: Settings) -> list[tuple[pl.Expr, str]]:
             "observed into the future, where no death can be known. Correct the study's end, or set as_at.",
         ),
         (
+            col("corrected"),
+            "with another birth date or sex than the earliest extract that holds the policy, whose values are used. "
+            "Such errors are mostly found at a claim, so correcting only those would bias the rates. If a later "
+            "extract has corrected the living too, set restates = true on it.",
+        ),
+        (
             col("has_policy_id") & col("policy_id").is_null(),
             "with a blank policy id, each taken as a policy of its own.",
         ),
         *(
-            (col(name) == MISSING_LEVEL, f"with a blank {factor}, kept under the level {MISSING_LEVEL}.")
+            (
+                (col(name) == MISSING_LEVEL) & ~col("is_exits"),
+                f"with a blank {factor}, kept under the level {MISSING_LEVEL}.",
+            )
             for factor, name in zip(settings.study.factors, factor_columns(settings.study), strict=True)
         ),
     ]
-
-
-def _is_superseded(extract: Extract, settings: Settings) -> bool:
-    """Whether a later snapshot of its system will hold the deaths that this one has not yet heard of."""
-    later = (other for other in settings.extracts if (other.as_at or date.max) > (extract.as_at or date.max))
-    return extract.system is not None and any(other.system == extract.system for other in later)

@@ -30,7 +30,7 @@ POLICY_RULES = (
     Rule(
         "bad_issue_age",
         _dated
-        & ~col("has_birth")
+        & ((~col("has_birth") & ~col("is_exits")) | col("issue_age_given"))
         & ~col("issue_age").is_in([float(age) for age in range(OLDEST_AGE + 1)]).fill_null(False),
         f"The issue age is not a whole number from 0 to {OLDEST_AGE}. Correct it.",
     ),
@@ -40,11 +40,11 @@ POLICY_RULES = (
         (col("issue") > col("entry")) | (col("issue") < col("birth")),
         "The issue date comes after the entry or before the birth. Correct the dates.",
     ),
-    Rule("missing_entry_date", _dated & ~col("entry_given"), "The entry date is blank. Supply it."),
+    Rule("missing_entry_date", _dated & col("has_entry") & ~col("entry_given"), "The entry date is blank. Supply it."),
     Rule("impossible_entry_date", _dated & _unparsed("entry"), f"The entry date {_DATE_ADVICE}"),
     Rule(
         "missing_exit_date",
-        _dated & ~col("status").is_in([DEATH, IN_FORCE]) & ~col("exit_given"),
+        _dated & ~_dead & (col("is_exits") | (col("status") != IN_FORCE)) & ~col("exit_given"),
         "The policy has ended but has no exit date. Supply it.",
     ),
     Rule("impossible_exit_date", _dated & _unparsed("exit"), f"The exit date {_DATE_ADVICE}"),
@@ -61,6 +61,17 @@ POLICY_RULES = (
         & pl.when(_dated).then(col("death") <= col("last_day")).otherwise("death_given")
         & (col("exit").is_null() | (col("death") <= col("exit"))),
         "The death date or death_duration falls within cover, yet the status is not death. Correct one of them.",
+    ),
+    Rule("bad_as_at", col("has_as_at") & col("as_at").is_null(), f"The as_at date is blank, or {_DATE_ADVICE}"),
+    Rule(
+        "exit_in_list",
+        col("is_list") & ((col("status") != IN_FORCE) | (col("exit") < col("as_at")) | (col("death") <= col("as_at"))),
+        'A row of a list of those in force has ended. Remove it or, if the file holds its exits, set kind = "period".',
+    ),
+    Rule(
+        "missing_policy_id",
+        (col("is_list") | col("is_exits")) & col("policy_id").is_null(),
+        "The policy id is blank, so the row cannot be found in the other lists and exits. Supply it.",
     ),
     Rule("missing_entry_age", ~_dated & ~col("entry_given"), "The entry age is blank. Supply it."),
     Rule(

@@ -11,10 +11,10 @@ from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part
 from pipeline.partitions.sighting import Sighting
 from pipeline.partitions.sizing import rows_that_fit
-from pipeline.settings.sources import DEATH
+from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings, Study
 from pipeline.store.work import Work
-from pipeline.timeline import day_number
+from pipeline.timeline import FOREVER, day_number
 from pipeline.validation.doubts import find_doubts, word_doubts
 from pipeline.validation.own_rules import fields_given, own_rules, refuse_absent_fields, with_own_rules
 from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
@@ -36,6 +36,8 @@ class _Findings:
     fields_given: set[str]
     has_ages: bool
     doubts: dict[str, Sighting]
+    dates: pl.DataFrame
+    """Each `extract`, `system` and `as_at` with accepted rows, and whether any of those is in force."""
 
 
 def validate_policies(work: Work) -> None:
@@ -49,6 +51,8 @@ def validate_policies(work: Work) -> None:
     work.note("rows_read", [sum(own.rows for own in found), sum(own.deaths for own in found)])
     work.write("row_rejects", rejects.drop("extract"))
     account_for_rejects(work, rejects)
+    dates = pl.concat(own.dates for own in found).group_by("extract", "system", "as_at").max()
+    work.note("extract_dates", dates.sort("extract", "as_at").rows())
     has_ages = any(own.has_ages for own in found)
     work.warn("validation", word_doubts([own.doubts for own in found], work.settings, has_ages=has_ages))
 
@@ -61,7 +65,7 @@ def _validate_part(part: Part) -> _Findings:
     settings = part.settings
     study = settings.study
     read = rows_of(part)
-    rows = with_repeats(read).with_columns(
+    rows = with_repeats(read, settings).with_columns(
         source=pl.Series(settings.sources).gather(read["extract"]),
         died=reports_decrement(study),
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
@@ -70,7 +74,10 @@ def _validate_part(part: Part) -> _Findings:
     breaches = find_breaches(rows, _rules(settings))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
     part.write("rejects", rejects.with_columns(breaches["rule"]))
-    rows = rows.with_columns(keep_verdicts(part, rows, rows.columns[read.width :], breaches))
+    added = [*rows.columns[read.width :], *(name for name in ("birth", "sex") if not rows[name].equals(read[name]))]
+    rows = rows.with_columns(keep_verdicts(part, rows, added, breaches))
+    as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
+    dates = rows.lazy().filter("accepted").group_by("extract", "system", as_at).agg(in_force.any()).collect()
     return _Findings(
         rows=rows.height,
         deaths=int(rows["died"].sum()),
@@ -78,6 +85,7 @@ def _validate_part(part: Part) -> _Findings:
         fields_given=fields_given(rows, settings),
         has_ages=(rows["accepted"] & ~rows["dated"]).any(),
         doubts=find_doubts(rows, settings),
+        dates=dates,
     )
 
 

@@ -3,29 +3,46 @@
 from collections.abc import Sequence
 
 import polars as pl
-from polars import col
+from polars import col, selectors
 
 from pipeline.arrays import sharing
 from pipeline.partitions.parts import Part
+from pipeline.settings.study import Settings
+from pipeline.validation.corrections import settle_particulars
 from pipeline.validation.ranges import rows_of
 
+SPENT = selectors.matches(
+    "^(malformed|mixed_people|corrected|is_list|has_.*|.*_given|own_rule_.*)$"
+) - selectors.by_name("has_policy_id")
+"""The columns that no step needs once rows are checked."""
 
-def with_repeats(rows: pl.DataFrame) -> pl.DataFrame:
+
+def with_repeats(rows: pl.DataFrame, settings: Settings | None = None) -> pl.DataFrame:
     """Add what a row's fellows show.
 
     A `repeat` equals an earlier row of its extract in every column, used or not. `mixed_people` marks the rows of
-    a policy id that differ in birth date or sex.
+    a policy id that differ in birth date or sex. With the `settings` of a study, corrections between its extracts'
+    dates are first taken out, and the rows that they overrule are marked `corrected`.
     """
     numbered = rows.with_row_index("place")
-    alike = sharing(numbered, ["row_hash"])
+    alike = sharing(numbered, ["row_hash", "extract", "as_at"])
     repeats = alike.filter(~pl.struct(pl.exclude("place", "row")).is_first_distinct())
     named = numbered.select("place", "system", "policy_id", "birth", "sex", "malformed").drop_nulls("policy_id")
     values = (pl.when(~col("malformed")).then(name) for name in ("birth", "sex"))
     varies = pl.any_horizontal((value.min() != value.max()).over("system", "policy_id") for value in values)
-    mixed = sharing(named, ["policy_id"]).filter(varies)
+    shared = sharing(named, ["policy_id"]).with_columns(key=col("policy_id").hash())
+    people = shared.select("key", person=pl.struct("birth", "sex").hash()).unique()["key"]
+    mixed = shared.filter(col("key").is_in(people.filter(people.is_duplicated()).implode())).filter(varies)
+    corrected = mixed.clear()
+    if settings and mixed.height:
+        settled = settle_particulars(numbered[mixed["place"]].filter(~col("malformed")), settings)
+        rows = rows.with_columns(
+            rows[name].clone().scatter(settled["place"], settled[name]) for name in ("birth", "sex")
+        )
+        mixed, corrected = mixed.join(settled, on="place", how="anti"), settled.filter("corrected")
     return rows.with_columns(
         pl.repeat(False, rows.height, eager=True).scatter(found["place"], True).alias(name)
-        for name, found in (("repeat", repeats), ("mixed_people", mixed))
+        for name, found in (("repeat", repeats), ("mixed_people", mixed), ("corrected", corrected))
     )
 
 
@@ -39,7 +56,7 @@ def keep_verdicts(part: Part, rows: pl.DataFrame, added: Sequence[str], breaches
 def checked_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFrame:
     """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
-        return rows_of(part).drop("row_hash").hstack(part.read("verdicts"))
+        return rows_of(part).drop("row_hash").with_columns(part.read("verdicts"))
     added = pl.scan_parquet(part.path("verdicts"), glob=False, hive_partitioning=False).collect_schema()
     frames = [part.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
     frames += [rows_of(part, read)] if (read := [name for name in columns if name not in added]) else []

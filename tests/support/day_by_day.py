@@ -43,7 +43,7 @@ def count_days(rows, start, end, min_age, max_age, exit_included):
             standing = [
                 max(
                     sorted(stretches, key=lambda r: r["region"]),
-                    key=lambda r: (r["as_at"], r["entry_date"], r["amount"]),
+                    key=lambda r: (r["entry_date"], r["amount"]),
                 )
                 for stretches in policies.values()
             ]

@@ -3,7 +3,7 @@
 from polars.testing import assert_frame_equal
 
 # The rows of these follow the parts.
-_BY_PART = ("policy_lives", "conflicts", "spells")
+_BY_PART = ("policy_lives", "conflicts", "restatements", "spells")
 
 
 def assert_same_results(one, other):

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.neighbours import previous
 from pipeline.timeline import FOREVER
 from pipeline.validation.screens.rows import ID_FIELDS, Rows
 from pipeline.validation.screens.screen import Evidence, Finding, Screen, rows_in
@@ -75,17 +76,20 @@ def _repeated_rows(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _shared_ids(own: Rows) -> pl.DataFrame:
-    """The different rows of each policy id that has several. They all lie in one part."""
-    rows = own.read.select("policy_id", "repeat", "entry", "exit", "death", "died")
+    """The different rows of each policy id that has several of one date. They all lie in one part."""
+    rows = own.read.select("policy_id", "as_at", "repeat", "entry", "exit", "death", "died")
     # Sorted hashes find the few candidates much faster than grouping the text does.
-    hashes = rows["policy_id"].hash()
+    hashes = rows.select("policy_id", "as_at").hash_rows()
     ordered = np.sort(hashes.to_numpy())
     shared = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
     rows = rows.filter(hashes.is_in(shared.implode())) if shared.len() else rows.clear()
-    rows = rows.filter(~col("repeat"), col("policy_id").is_not_null()).filter(col("policy_id").is_duplicated())
-    rows = rows.with_columns(stop=pl.min_horizontal("exit", "death", FOREVER)).sort("policy_id", "entry", "stop")
+    rows = rows.filter(~col("repeat"), col("policy_id").is_not_null())
+    rows = rows.filter(pl.struct("policy_id", "as_at").is_duplicated())
+    rows = rows.with_columns(stop=pl.min_horizontal("exit", "death", FOREVER)).sort(
+        "policy_id", "as_at", "entry", "stop"
+    )
     # In order of entry, if any two stretches of a policy overlap then two neighbours do.
-    overlaps = (col("policy_id") == col("policy_id").shift()) & (col("entry") < col("stop").shift())
+    overlaps = (col("entry") < previous(col("stop"), "policy_id", "as_at")).fill_null(False)
     overlapping = overlaps & pl.when(overlaps).then("policy_id").is_first_distinct()
     return rows.select("died", ids=col("policy_id").is_first_distinct(), overlapping=overlapping)
 

@@ -28,7 +28,7 @@ def _centenarians(own: Rows) -> pl.DataFrame:
     """By the highest of 100, 110 and 115 that they reach."""
     age = col("exit") / TICKS_PER_YEAR
     if own.dated and own.study.end:
-        last = pl.min_horizontal("exit", "death", day_number(min(own.study.end, own.extract.as_at or own.study.end)))
+        last = pl.min_horizontal("exit", "death", "as_at", day_number(own.study.end))
         born = pl.coalesce("birth", pl.coalesce("issue", "entry") - col("issue_age") * 365.25)
         age = (last - (born if own.accepted["birth"].has_nulls() else col("birth"))) / 365.25
     old = own.accepted.select("died", "birth", "sex", age=age).filter(col("age") >= 100)

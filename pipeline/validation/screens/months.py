@@ -20,7 +20,7 @@ def _ends(rows: Rows, end: str) -> pl.DataFrame:
 
 def _deaths(rows: Rows) -> pl.DataFrame:
     places = rows.observed.select("place", "death").drop_nulls()["place"]
-    return rows.accepted.select("birth", "issue_age", "sex", "death")[places].select(DEAD_PERSON, value="death")
+    return rows.covering.select("birth", "issue_age", "sex", "death")[places].select(DEAD_PERSON, value="death")
 
 
 def _within(rows: Rows, periods: list[tuple[int, int]]) -> pl.DataFrame:

@@ -8,12 +8,15 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.histories.calendar import Calendar
+from pipeline.histories.rows import HISTORY
 from pipeline.partitions.mapping import each_part
 from pipeline.partitions.parts import Part, parts_of
 from pipeline.partitions.shuffle import clear, deal, dealt_to
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
-from pipeline.validation.screens.rows import Rows
+from pipeline.timeline import day_number, shared_days
+from pipeline.validation.screens.rows import HISTORY_COLUMNS, Rows
 from pipeline.validation.verdicts import checked_rows
 
 _PEOPLE = "screened_people"
@@ -70,8 +73,13 @@ def _tally_part(
     read = checked_rows(part, ["extract", "dated", "accepted", "died", *columns])
     # The rows lie in the order of the extracts, so slices serve.
     starts = read["extract"].search_sorted(pl.Series(range(len(settings.extracts) + 1)), side="left")
+    study, days = settings.study, Calendar.of(part.work).observable_days()
+    period = [(day_number(study.start), day_number(study.end) + 1)] if study.start and study.end else []
+    needs_history = part.has(HISTORY) and any(tally.by_system for tally in tallies.values())
+    history = part.read(HISTORY, HISTORY_COLUMNS) if needs_history else None
     for number, (start, stop) in enumerate(pairwise(starts)):
-        rows = Rows(settings.study, settings.extracts[number], read[start:stop])
+        resolved = None if history is None else history.filter(extract=number)
+        rows = Rows(study, settings.extracts[number], read[start:stop], shared_days(days[number], period), resolved)
         for name, tally in tallies.items():
             extract = _last_of_system(number, settings) if tally.by_system else number
             if start == stop or extract not in extracts or (tally.needs_dates and not rows.dated):

@@ -36,7 +36,7 @@ def awkward_book(chance, start, end, snapshots):
                 return chance.choice(edges) + chance.choice([-1, 0, 0, 0, 1]) * DAY
             return start + timedelta(chance.randint(-400, (end - start).days + 200))
 
-        sex = chance.choice("FM")
+        sex, dates = chance.choice("FM"), [chance.choice(snapshots) for _ in range(3)]
         for _ in range(chance.choice([1, 1, 2, 3, 5])):
             entry, exit = sorted([some_day(), some_day()])
             status = chance.choice(["in_force", "in_force", "lapse", "death"])
@@ -45,9 +45,10 @@ def awkward_book(chance, start, end, snapshots):
             elif status == "in_force" and chance.random() < 0.6:
                 exit = None
             edges += [entry, exit or entry]
+            policy = chance.randrange(3)
             rows.append(
                 {
-                    "policy_id": f"{client}-{chance.randint(1, 3)}",
+                    "policy_id": f"{client}-{policy}",
                     "client_id": f"C{client}",
                     "birth_date": birth,
                     "sex": sex,
@@ -56,7 +57,7 @@ def awkward_book(chance, start, end, snapshots):
                     "status": status,
                     "amount": chance.choice([0, 100.25, 100.25, 2500.1, 0.3]),
                     "region": chance.choice(["east", "north", "west"]),
-                    "as_at": chance.choice(snapshots),
+                    "as_at": dates[policy],
                 }
             )
     return rows

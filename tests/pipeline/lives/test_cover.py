@@ -44,7 +44,7 @@ def snapshots(study, system):
 
 def test_a_late_reported_death_supersedes_the_earlier_snapshot(study):
     version = snapshots(study, 'system = "core"')
-    assert version.table("spells").drop("entry_day").rows() == [(1, "F", 65, 66, True, 120)]
+    assert version.table("spells").drop("entry_day").rows() == [(1, "F", 65, 66, True, 100)]
     assert version.table("conflicts").is_empty()
     assert version.table("policy_lives").height == 1
 

@@ -1,0 +1,51 @@
+"""What ends each unit's exposure: its first exit by a decrement studied, or the death of its life."""
+
+from collections.abc import Sequence
+
+import polars as pl
+from polars import col
+
+from pipeline.extracts.text import MISSING_LEVEL
+from pipeline.settings.sources import DEATH
+from pipeline.timeline import FOREVER, TICKS_PER_DAY
+
+
+def with_endings(cover: pl.DataFrame, decrements: Sequence[str], *, by_life: bool, gross: bool) -> pl.DataFrame:
+    """Give each row its unit's `first_event`, the `first_stop` at which that ends exposure, and its `cause`.
+
+    The times are `FOREVER` if there is no event. In a `gross` study every exit counts, so each row keeps its own.
+    """
+    key = "place" if gross else "unit"
+    events = cover.select(key, "event", "event_stop", "cause").drop_nulls("event")
+    if not by_life:
+        cover = _until_death(cover, is_studied=DEATH in decrements)
+        if DEATH in decrements:
+            events = pl.concat([events, _deaths_under_cover(cover, key)])
+    first = _earliest(events, key).rename({"event": "first_event", "event_stop": "first_stop"})
+    cover = cover.drop("cause").join(first, on=key, how="left", maintain_order="left")
+    return cover.with_columns(col("first_event", "first_stop").fill_null(FOREVER))
+
+
+def _earliest(events: pl.DataFrame, key: str) -> pl.DataFrame:
+    """Of the causes given for one moment, a known one is preferred to a blank, and then the first in sort order."""
+    events = events.sort("event", col("cause") == MISSING_LEVEL, "cause")
+    return events.group_by(key).agg(col("event", "cause").first(), col("event_stop").min()).select(events.columns)
+
+
+def _until_death(cover: pl.DataFrame, *, is_studied: bool) -> pl.DataFrame:
+    """A death on one of a life's policies ends them all."""
+    studied_moment = pl.when("dated").then(1).when(col("death") == col("entry")).then(TICKS_PER_DAY).otherwise(0)
+    stop = col("death") + (studied_moment if is_studied else col("exit_day"))
+    deaths = cover.select("life", "cause", "status", event="death", event_stop=stop).drop_nulls("event")
+    # In a study of several decrements a row's cause is its status, and a lapsed policy can report a later death.
+    cause = pl.when(col("cause") == col("status")).then(pl.lit(DEATH)).otherwise("cause")
+    deaths = _earliest(deaths.select("life", "event", "event_stop", cause=cause), "life")
+    deaths = deaths.rename({"event": "life_death", "event_stop": "life_stop", "cause": "life_cause"})
+    cover = cover.join(deaths, on="life", how="left", maintain_order="left")
+    return cover.with_columns(stop=pl.min_horizontal("stop", "life_stop"))
+
+
+def _deaths_under_cover(cover: pl.DataFrame, key: str) -> pl.DataFrame:
+    """Each policy that covers the day of its life's death counts it."""
+    covering = cover.filter(col("start") < col("life_stop"), col("stop") == col("life_stop"))
+    return covering.select(key, event="life_death", event_stop="life_stop", cause="life_cause")

@@ -1,0 +1,82 @@
+"""A policy's rows to segments: the stretches of its cover that do not overlap, each described by one row.
+
+Times are intervals [start, stop). A `place` is a row's position in the cover.
+"""
+
+import polars as pl
+from polars import col
+
+from pipeline.neighbours import following, is_first, is_last, previous
+from pipeline.timeline import FOREVER
+
+
+def value_changes(cover: pl.DataFrame) -> pl.DataFrame:
+    """For each policy of several rows, every `time` from which another row gives its amount and factors.
+
+    A day that no row describes keeps the values before it, or else takes the first that follow.
+    """
+    several = cover.lazy().filter(~(is_first("policy") & is_last("policy")))
+    rows = several.select(
+        *("policy", "place", "as_at", "entry", "amount", "cell", "included"),
+        time="describes_from",
+        until=pl.coalesce("describes_to", "stop"),
+    ).collect()
+    describing = rows.filter(col("time") < col("until")).sort("policy", "time")
+    # In order of time, if any two of a policy's rows overlap then two neighbours do.
+    overlapping = describing.filter(col("time") < previous(col("until"), "policy"))["policy"]
+    is_contested = col("policy").is_in(overlapping.implode())
+    changes = describing.filter(~is_contested).select("policy", "time", "place")
+    if overlapping.len():
+        changes = pl.concat([changes, _by_precedence(describing.filter(is_contested))])
+    undescribed = rows.filter(is_first("policy")).join(changes.filter(is_first("policy")), on="policy", how="anti")
+    changes = pl.concat([changes, undescribed.select(changes.columns)])
+    return changes.with_columns(time=pl.when(is_first("policy")).then(-FOREVER).otherwise("time"))
+
+
+def _by_precedence(rows: pl.DataFrame) -> pl.DataFrame:
+    """Where several rows describe a day, the later `as_at` takes precedence, then the later entry and larger amount."""
+    ranked = rows.with_columns(col("as_at").fill_null(FOREVER)).sort(
+        "as_at", "entry", "amount", "cell", "included", descending=[True, True, True, False, True], nulls_last=True
+    )
+    moments = pl.concat([rows.select("policy", moment="time"), rows.select("policy", moment="until")]).unique()
+    # Rows that all overlap make pairs by the square of their number, so the pairs are streamed.
+    best = (
+        moments.lazy()
+        .join(ranked.lazy().with_row_index("rank").select("policy", "time", "until", "rank"), on="policy")
+        .filter(col("time") <= col("moment"), col("moment") < col("until"))
+        .group_by("policy", "moment")
+        .agg(col("rank").min())
+        .collect(engine="streaming")
+        .sort("policy", "moment")
+    )
+    return best.select("policy", time="moment", place=ranked["place"].gather(best["rank"]))
+
+
+def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
+    """The union of each policy's intervals, cut wherever its values change, and with each policy's rows in order.
+
+    Both have `policy`, `place`, `start`, `stop`, and `ending`: a number that says how an interval ends, or null. A
+    segment has the greatest `ending` of the intervals that stop with it.
+    """
+    intervals = intervals.select("policy", "place", "start", "stop", "ending").filter(col("start") < col("stop"))
+    has_changes = col("policy").is_in(changes.filter(is_first("policy"))["policy"].implode())
+    several, single = intervals.filter(has_changes), intervals.filter(~has_changes)
+    moments = [
+        changes.select("policy", "time", "place", opened=pl.lit(0, pl.Int32)),
+        several.select("policy", time="start", opened=pl.lit(1, pl.Int32)),
+        several.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32)),
+    ]
+    swept = pl.concat(moments, how="diagonal").sort("policy", "time", "ending", maintain_order=True)
+    # Every interval that opens also closes, so the running sum returns to 0 between policies.
+    united = (
+        swept.lazy()
+        .with_columns(col("place").forward_fill(), open=col("opened").cum_sum())
+        .filter(is_last("policy", "time"))
+        .with_columns(start="time", stop=following(col("time"), "policy"), ending=col("ending").shift(-1))
+        .filter(col("open") > 0)
+        .select(intervals.columns)
+        .collect()
+    )
+    if not single["policy"].is_sorted():
+        single = single.sort("policy", "start")
+    return pl.concat([single, united])

@@ -1,0 +1,72 @@
+"""What the histories show, in counts that add across partitions."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import polars as pl
+from polars import col
+
+from pipeline.settings.study import Study
+from pipeline.store.work import Work
+from pipeline.timeline import FOREVER, day_number
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The first four count rows, and the rest policies."""
+
+    stray_rows: int
+    """Exits of policies that no other file holds. They go no further."""
+    stray_deaths: int
+    distinct_stray_rows: int
+    distinct_stray_deaths: int
+    withdrawn_deaths: int
+    redated_deaths: int
+    restated_exits: int
+    """Those other than death."""
+    factor_changes: int
+    unlisted_exits: int
+    """Exits in the study's period, of policies that were in no earlier list."""
+    unlisted_deaths: int
+    late_deaths: int
+    """Deaths in that period, after a list had dropped the member."""
+    unexplained: int
+    """Those that leave the files in that period with no exit."""
+
+    @classmethod
+    def total(cls, several: Sequence["Findings"]) -> "Findings":
+        return cls(*map(sum, zip(*map(astuple, several), strict=True)))
+
+    @classmethod
+    def of(cls, work: Work) -> "Findings | None":
+        """Those of a run, if it has histories."""
+        noted = work.notes().get("histories")
+        return cls(**noted) if noted else None
+
+
+def count_findings(rows: pl.DataFrame, strays: pl.DataFrame, study: Study) -> Findings:
+    """From a part's resolved rows, and the exits that were left out of them."""
+
+    def policies(frame: pl.DataFrame, *conditions: pl.Expr) -> int:
+        return frame.select(col("policy").filter(*conditions).n_unique()).item()  # type: ignore[no-any-return]
+
+    def in_period(name: str) -> pl.Expr:
+        first, last = (day_number(day) if day else FOREVER for day in (study.start, study.end))
+        return col(name).is_between(first, last)
+
+    dead = col("death").is_not_null()
+    restated = rows.filter(col("restated") == "death")["policy"].unique().implode()
+    redated = policies(rows, col("policy").is_in(restated), dead)
+    unlisted = pl.concat(frame.select("policy", "death", "unlisted_exit") for frame in (rows, strays))
+    distinct = strays.filter(~col("repeat"))
+    return Findings(
+        *(strays.height, int(strays["died"].sum()), distinct.height, int(distinct["died"].sum())),
+        withdrawn_deaths=policies(rows, col("restated") == "death") - redated,
+        redated_deaths=redated,
+        restated_exits=policies(rows, col("restated") == "exit"),
+        factor_changes=policies(rows, col("factor_changed")),
+        unlisted_exits=policies(unlisted, in_period("unlisted_exit")),
+        unlisted_deaths=policies(unlisted, in_period("unlisted_exit"), dead),
+        late_deaths=policies(rows, in_period("late_death")),
+        unexplained=policies(rows, in_period("vanished_at")),
+    )

@@ -1,0 +1,105 @@
+"""The days for which each row gives its policy's amount and factors.
+
+A day takes them from the extract with the latest `as_at` before it, or else from the earliest. Anything carried back
+from a later extract would mark the survivors, since only they are in it.
+"""
+
+import polars as pl
+from polars import col
+
+from pipeline.histories.calendar import Calendar
+from pipeline.histories.rows import cover_stop
+from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous
+from pipeline.timeline import FOREVER
+
+_FILE = ("policy", "as_at")
+
+
+def with_neighbouring_files(rows: pl.DataFrame) -> pl.DataFrame:
+    """Sort the rows by policy and date, and add what the policy's files before and after say."""
+    rows = rows.with_columns(stop=cover_stop).sort(*_FILE, "entry", "stop", "position")
+    rows = rows.with_columns(opens_file=is_first(*_FILE), closes_file=is_last(*_FILE))
+    rows = rows.with_columns(
+        previous_as_at=_from_before(col("as_at")),
+        next_as_at=_from_after(col("as_at")),
+        next_entry=_from_after(pl.min_horizontal("entry", col("as_at") + 1)),
+        next_is_period=_from_after(col("is_period")),
+    )
+    was_absent = col("previous_as_at").fill_null(-FOREVER) < col("previous_snapshot")
+    return rows.with_columns(
+        held_next=(col("next_as_at") <= col("next_snapshot")).fill_null(False),
+        absent_at=at_last_mark(col("previous_snapshot"), was_absent | col("previous_as_at").is_null()),
+    )
+
+
+def _from_before(value: pl.Expr) -> pl.Expr:
+    """The value on the last row of the policy's file before."""
+    return at_last_mark(previous(value, "policy"), col("opens_file"))
+
+
+def _from_after(value: pl.Expr) -> pl.Expr:
+    """The value on the first row of its next file."""
+    return at_next_mark(following(value, "policy"), col("closes_file"))
+
+
+def with_described_days(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
+    """Add [describes_from, describes_to) to the rows of `with_neighbouring_files`, and marks for the warnings."""
+    after_as_at, is_earliest = col("as_at") + 1, col("previous_as_at").is_null()
+    rows = rows.with_columns(
+        reach=col("stop").cum_max().over(col("opens_file").cum_sum()) if not rows["opens_file"].all() else "stop",
+        is_dated_change=(col("entry") > _from_before(col("entry").cum_max().over("policy"))).fill_null(False),
+    )
+    covered_before = _from_before(pl.min_horizontal("reach", after_as_at, "usable_to"))
+    first_day = (
+        pl.when("is_list")
+        .then(after_as_at)
+        .when(is_earliest | col("is_dated_change"))
+        .then("entry")
+        .when("restates")
+        .then(pl.max_horizontal("entry", "usable_from"))
+        .when("overrides")
+        .then(
+            pl.max_horizontal("entry", pl.min_horizontal(after_as_at, pl.max_horizontal("usable_from", covered_before)))
+        )
+        .otherwise(pl.max_horizontal("entry", after_as_at))
+    )
+    rows = rows.with_columns(describes_from=first_day)
+    # The row that reaches furthest also describes any gap after it, and the days until the next file takes over.
+    next_entry = following(col("entry"), *_FILE).fill_null(FOREVER)
+    last_day = pl.when(col("stop") == col("reach")).then(pl.max_horizontal("stop", next_entry)).otherwise("stop")
+    taken_over = _from_after(pl.when("closes_file").then("describes_from").otherwise(after_as_at))
+    rows = rows.with_columns(describes_to=pl.min_horizontal(last_day, taken_over))
+    return _with_marks(rows, calendar)
+
+
+def _with_marks(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
+    """Each mark is the time until which the row's days are of a kind that can bias a study."""
+    after_as_at, is_earliest = col("as_at") + 1, col("previous_as_at").is_null()
+    looks_back = ~is_earliest & ~col("is_list") & ~col("is_dated_change")
+    differs = col("values") != _from_before(col("values"))
+    restates_values = pl.lit(False)
+    if rows["restates"].any():
+        restates_values = col("restates") & (col("values").n_unique().over("policy", "entry") > 1)
+    backdates = col("is_dated_change") & (col("entry") <= col("previous_as_at")) & ~col("is_list")
+    return rows.with_columns(
+        carried_back_to=pl.when(is_earliest, ~col("is_list"), col("as_at") < FOREVER).then(after_as_at),
+        overridden_to=pl.when(looks_back, "overrides", differs).then(after_as_at),
+        unlisted_to=_missed_snapshot(rows, calendar) + 1,
+        restated=pl.when((looks_back & restates_values) | backdates).then(pl.lit("values")),
+    )
+
+
+def _missed_snapshot(rows: pl.DataFrame, calendar: Calendar) -> pl.Series:
+    """For a policy's earliest extract, if it has no kind: the last snapshot before it that lacked the policy."""
+    dates = [(system, day) for system in calendar.systems for day in calendar.snapshots(system)]
+    snapshots = pl.DataFrame(dates, {"system": pl.Int64, "snapshot": pl.Int64}, orient="row").sort("snapshot")
+    late = (
+        rows.select("system", "policy", "entry", "stop", "previous_snapshot", "previous_as_at", "is_list", "is_period")
+        .with_row_index()
+        .filter(col("previous_as_at").is_null(), col("entry") <= col("previous_snapshot"))
+        .filter(~col("is_list"), ~col("is_period"))
+        .with_columns(day=pl.min_horizontal("previous_snapshot", col("stop").max().over("policy") - 2))
+        .sort("day")
+        .join_asof(snapshots, left_on="day", right_on="snapshot", by="system", check_sortedness=False)
+    )
+    return pl.repeat(None, rows.height, dtype=pl.Int64, eager=True).scatter(late["index"], late["snapshot"])

@@ -1,0 +1,47 @@
+"""What a row says of its own ending, and the rows that later steps read."""
+
+from collections.abc import Sequence
+
+import polars as pl
+from polars import col
+
+from pipeline.partitions.parts import Part
+from pipeline.settings.sources import DEATH, IN_FORCE
+from pipeline.timeline import FOREVER
+from pipeline.validation.verdicts import accepted_rows
+
+HISTORY = "history"
+EXIT = ("status", "exit", "death", "exit_day", "cause")
+"""The columns that say how a stretch ends."""
+
+in_force = col("status") == IN_FORCE
+ending = pl.when(col("status") == DEATH).then("death").otherwise("exit").fill_null(FOREVER)
+"""The day of the row's exit."""
+cover_stop = ending + pl.when(col("status") == DEATH).then(1).when(ending < FOREVER).then("exit_day").otherwise(0)
+"""When its cover stops, by its own dates."""
+known_until = pl.when(in_force | (ending > col("last_day"))).then(col("as_at") + 1).fill_null(FOREVER)
+"""An extract cannot know of deaths after its `as_at` date, even if cover is due to run on."""
+
+
+def policy_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFrame:
+    """The accepted rows of a part of `policies`, as their histories leave them."""
+    return part.read(HISTORY, columns) if part.has(HISTORY) else accepted_rows(part, columns)
+
+
+def with_plain_history(rows: pl.DataFrame) -> pl.DataFrame:
+    """The columns of a history, for rows that have none because their system has extracts of one date.
+
+    A row is observed on [observed_from, observed_to) at most. It can give the amount and factors of the days
+    [describes_from, describes_to), where null is the end of its cover. It is `superseded` if its exit is another's.
+    """
+    if "included" not in rows.columns:
+        rows = rows.with_columns(included=pl.lit(True))
+    if "observed_from" in rows.columns:
+        return rows
+    return rows.with_columns(
+        observed_from="entry",
+        observed_to=known_until,
+        describes_from="entry",
+        describes_to=pl.lit(None, pl.Int64),
+        superseded=False,
+    )

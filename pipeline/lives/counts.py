@@ -1,0 +1,49 @@
+"""The records and deaths left at each step of the reconciliation, from accepted rows to lives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from polars import col
+
+from pipeline.histories.calendar import Calendar
+from pipeline.histories.findings import Findings
+from pipeline.settings.sources import DEATH
+from pipeline.settings.study import Study
+from pipeline.store.work import Work
+
+Counts = dict[str, tuple[int, int]]
+
+
+def count_rows(rows: pl.DataFrame, distinct: pl.DataFrame, study: Study) -> Counts:
+    """For one part. `died` is what a row reported, and its status is what its history has made of that."""
+    of_death = study.decrement == DEATH
+    ends = col("death").is_not_null() if of_death else col("status") == study.decrement
+    each_exit = [] if of_death or study.reinstatements != "gross" else ["event_stop"]
+
+    def counted(name: str, died: pl.Expr, *keys: str) -> tuple[int, int]:
+        return distinct[name].n_unique(), distinct.lazy().filter(died).select(name, *keys).collect().n_unique()
+
+    counts = {
+        "rows_accepted": (rows.height, int(rows["died"].sum())),
+        "distinct_rows": (distinct.height, int(distinct["died"].sum())),
+        "policies": counted("policy", col("died"), *each_exit),
+        "lives": counted("unit", ends, *each_exit),
+    }
+    if "assumed_dead" in distinct.columns:
+        counts["restated_exits"] = counted("policy", ends & ~col("assumed_dead"), *each_exit)
+        counts["unexplained_exits"] = counted("policy", ends, *each_exit)
+    if not of_death and study.reinstatements == "net":
+        counts["net_of_reinstatements"] = counted("unit", col("event").is_not_null())
+    return counts
+
+
+def rows_to_lives(parts: Sequence[Counts], work: Work) -> dict[str, list[int]]:
+    """The whole run's, with the exits that went no further than their histories."""
+    counts = {step: np.sum([part[step] for part in parts], axis=0) for step in parts[0]}
+    if (found := Findings.of(work)) and any(file.settings.kind == "exits" for file in Calendar.of(work).files):
+        counts["unlisted_exits"] = counts["distinct_rows"]
+        counts["rows_accepted"] = counts["rows_accepted"] + (found.stray_rows, found.stray_deaths)
+        counts["distinct_rows"] = counts["distinct_rows"] + (found.distinct_stray_rows, found.distinct_stray_deaths)
+        counts["deaths_after_leaving"] = counts["unexplained_exits"]
+    return {step: left.tolist() for step, left in counts.items()}

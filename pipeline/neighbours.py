@@ -1,0 +1,37 @@
+"""Expressions that look along the rows of a group, in a frame sorted so that each group's rows are together.
+
+They do what `over` does, without grouping.
+"""
+
+import polars as pl
+from polars import col
+
+
+def is_first(*keys: str) -> pl.Expr:
+    """Whether a row opens its group."""
+    return (pl.int_range(pl.len()) == 0) | pl.any_horizontal(col(key).ne_missing(col(key).shift()) for key in keys)
+
+
+def is_last(*keys: str) -> pl.Expr:
+    """Whether a row closes its group."""
+    return is_first(*keys).shift(-1, fill_value=True)
+
+
+def previous(value: pl.Expr, *keys: str) -> pl.Expr:
+    """The value on the row before; null on a group's first."""
+    return pl.when(~is_first(*keys)).then(value.shift())
+
+
+def following(value: pl.Expr, *keys: str) -> pl.Expr:
+    """The value on the row after; null on a group's last."""
+    return pl.when(~is_last(*keys)).then(value.shift(-1))
+
+
+def at_last_mark(value: pl.Expr, marked: pl.Expr) -> pl.Expr:
+    """The value on the nearest marked row at or before this one."""
+    return value.gather(pl.when(marked).then(pl.int_range(pl.len())).forward_fill())
+
+
+def at_next_mark(value: pl.Expr, marked: pl.Expr) -> pl.Expr:
+    """The value on the nearest marked row at or after this one."""
+    return value.gather(pl.when(marked).then(pl.int_range(pl.len())).backward_fill())

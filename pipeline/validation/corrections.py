@@ -1,0 +1,53 @@
+"""Birth dates and sexes that differ between the rows of one policy id: corrections, or different people."""
+
+import polars as pl
+from polars import col
+
+from pipeline.neighbours import is_first
+from pipeline.settings.study import Settings
+from pipeline.timeline import FOREVER
+
+_POLICY = ("system", "policy_id")
+_PARTICULARS = ("birth", "sex")
+
+
+def settle_particulars(rows: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """From every row of the policy ids whose rows differ, those that a correction explains.
+
+    They have their `place`, the `birth` and `sex` that take precedence, and whether those were `corrected`. Values
+    differ by correction if no extract disagrees with itself, and each new one is on a stretch that was known before.
+    """
+
+    def of_extracts(is_so: list[bool]) -> pl.Expr:
+        return pl.lit(pl.Series(is_so)).gather("extract")
+
+    rows = rows.with_columns(
+        col("as_at").fill_null(FOREVER),
+        restates=of_extracts([extract.restates is True for extract in settings.extracts]),
+        is_exits=of_extracts([extract.kind == "exits" for extract in settings.extracts]),
+    ).sort(*_POLICY, "as_at", "place")
+    stretches = rows.filter(~col("is_exits"))
+    is_known = col("as_at") > col("as_at").min().over(*_POLICY, "entry")
+    files = (
+        stretches.with_columns(is_known=is_known)
+        .group_by(*_POLICY, "as_at", maintain_order=True)
+        .agg(
+            col(_PARTICULARS).min(),
+            col("is_known").any(),
+            disagrees=pl.any_horizontal(col(name).min() != col(name).max() for name in _PARTICULARS),
+        )
+    )
+    changes = pl.any_horizontal(col(name) != col(name).forward_fill().shift().over(_POLICY) for name in _PARTICULARS)
+    mixed = files.filter(col("disagrees").fill_null(False) | (changes & ~col("is_known") & ~is_first(*_POLICY)))
+    rows = rows.join(mixed, on=_POLICY, how="anti")
+    # The last extract to restate comes first, and then the earliest. A birth after the entry is passed over.
+    order = [(col("birth") > col("entry")).fill_null(False), ~col("restates"), col("is_exits") & ~col("restates")]
+    order += [pl.when("restates").then(-col("as_at")).otherwise("as_at"), col("place")]
+    chosen = rows.sort(order).group_by(_POLICY).agg(col(_PARTICULARS).drop_nulls().first().name.suffix("_chosen"))
+    rows = rows.join(chosen, on=_POLICY)
+    is_overruled = pl.any_horizontal(col(name) != col(f"{name}_chosen") for name in _PARTICULARS).fill_null(False)
+    return rows.select(
+        "place",
+        *(pl.when(col(name).is_not_null()).then(f"{name}_chosen").alias(name) for name in _PARTICULARS),
+        corrected=is_overruled & ~col("restates").any().over(_POLICY),
+    )
