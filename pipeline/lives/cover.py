@@ -57,8 +57,11 @@ def _net_of_reinstatements(rows: pl.DataFrame, lapses: Sequence[str]) -> pl.Data
         .group_by("policy", "lapse", "resumed")
         .agg(bridged_to=pl.min_horizontal("resumed", "resumed_stop").max())
     )
-    # Both sides reach across the gap, as each may be usable on only some of its days.
-    backdated = reversals.group_by("policy", start="resumed").agg(backdated=col("lapse").min())
+    # Both sides reach across the gap, as each may be usable on only some of its days. One that opened before the
+    # policy was first observed stays, as only those who were reinstated would fill it.
+    observed = reversals.join(rows.group_by("policy").agg(col("start").min()), on="policy")
+    observed = observed.filter(col("lapse") >= col("start"))
+    backdated = observed.group_by("policy", start="resumed").agg(backdated=col("lapse").min())
     rows = rows.join(reversals.drop("resumed"), on=["policy", "lapse"], how="left", maintain_order="left")
     rows = rows.join(backdated, on=["policy", "start"], how="left", maintain_order="left")
     return rows.with_columns(
