@@ -3,6 +3,10 @@
 from collections.abc import Sequence
 
 import polars as pl
+from polars import col
+
+from pipeline.extracts.decoding import without_zero_decimals
+from pipeline.extracts.joined_ids import SEPARATOR
 
 _PLACEHOLDER_WORDS = (
     *("UNKNOWN", "UNK", "NOTKNOWN", "NK", "NONE", "NULL", "NA", "NIL", "MISSING", "BLANK", "DUMMY"),
@@ -46,7 +50,7 @@ def comparable(field: str, values: pl.Series, placeholders: Sequence[str]) -> pl
 
     # Names are slow to fold and often repeat, so each is folded once.
     is_name = field in ("forename", "surname")
-    given = values.drop_nulls().unique() if is_name else values
+    given = values.drop_nulls().unique() if is_name else _as_whole_numbers(values)
     compact = _compact(given)
     # An id that a spreadsheet has rounded to 1.51037E+12 is shared by strangers.
     unusable = is_placeholder(compact) | given.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")
@@ -59,8 +63,60 @@ def comparable(field: str, values: pl.Series, placeholders: Sequence[str]) -> pl
             # Without a vowel, JP is two initials.
             folded = folded.str.replace(f"^{_CONSONANT}{_CONSONANT}{_CONSONANT}?$", "$1 $2 $3").str.strip_chars()
         return folded.set(unusable, None).gather(values.cast(pl.Enum(given)).to_physical())
+    if field == "postcode":
+        compact = _without_plus_four(compact, given)
+        unusable |= is_placeholder(compact)
+    elif (joined := given.str.contains(SEPARATOR, literal=True).arg_true()).len():
+        parts = given.gather(joined).str.split(SEPARATOR).to_frame("part").with_columns(row=joined).explode("part")
+        # Beside a real number, a 0 or an X is a role or a check digit.
+        is_code = parts["part"].str.contains("^(00?|X)$") & ~parts["part"].is_in(own_words.implode())
+        unusable.scatter(parts["row"].filter(is_placeholder(_compact(parts["part"])) & ~is_code).unique(), True)
     # Client ids are a system's own keys, in which case, punctuation and leading zeros may matter.
     return (given if field == "client_id" else _unpadded(compact)).set(unusable.fill_null(False), None)
+
+
+def with_short_zip_codes(records: pl.DataFrame) -> pl.DataFrame:
+    """A ZIP+4 that has lost its hyphen and leading zeros looks like a postcode of Brazil, Israel or Japan.
+
+    So it is cut to its ZIP code only where a record with the same birth date has that.
+    """
+    postcode = col("postcode")
+    is_long = postcode.str.len_bytes().is_between(7, 8) & postcode.str.tail(2).str.contains("^[0-9]+$")
+    if not records.select(postcode.str.len_bytes().is_between(3, 4).any() & is_long.any()).item():
+        return records
+    short = pl.when(is_long & postcode.str.contains("^[0-9]+$")).then(postcode.str.head(-4))
+    is_known = pl.struct("birth", postcode=short).is_in(pl.struct("birth", "postcode").implode())
+    is_known &= short.is_not_null() & col("birth").is_not_null()
+    return records.with_columns(postcode=pl.when(is_known).then(short).otherwise(postcode))
+
+
+def with_national_ids_in_parts(records: pl.DataFrame, given: pl.Series) -> pl.DataFrame:
+    """Compare an id of several columns part by part, so that 1|23 is not 12|3.
+
+    The same id in one column matches it, unless records with that birth date divide it in several ways.
+    """
+    is_joined = given.str.contains(SEPARATOR, literal=True)
+    if not is_joined.any():
+        return records
+    parts = given.str.to_uppercase().str.split(SEPARATOR)
+    tidy = pl.element().str.replace(r"^([0-9]+)\.0+$", "$1").str.replace_all(r"[^\p{L}\p{N}]", "")
+    in_parts = parts.list.eval(tidy.str.strip_chars_start("0")).list.join(SEPARATOR)
+    divided = records.with_columns(in_parts=pl.when(is_joined & col("national_id").is_not_null()).then(in_parts))
+    first, last = (end.over("birth", "national_id") for end in (col("in_parts").min(), col("in_parts").max()))
+    national_id = pl.coalesce("in_parts", pl.when(first == last).then(first), "national_id")
+    return divided.with_columns(national_id=national_id).drop("in_parts")
+
+
+def _as_whole_numbers(text: pl.Series) -> pl.Series:
+    return without_zero_decimals(text) if text.str.contains(".0", literal=True).any() else text
+
+
+def _without_plus_four(compact: pl.Series, given: pl.Series) -> pl.Series:
+    """A US ZIP+4 as its ZIP code: nine digits, or four on each side of a hyphen where a leading zero is lost."""
+    long = (compact.str.len_bytes() >= 8).arg_true()
+    written = given.gather(long).str.contains(r"^[0-9]{4} ?\p{Pd} ?[0-9]{4}$")
+    zips = long.filter(written | compact.gather(long).str.contains("^[0-9]{9}$"))
+    return compact.clone().scatter(zips, compact.gather(zips).str.head(-4)) if zips.len() else compact
 
 
 def _unpadded(text: pl.Series) -> pl.Series:

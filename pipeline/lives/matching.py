@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from pipeline.lives.crowds import refuse_huge_lives
 from pipeline.lives.decisions import Decisions
 from pipeline.lives.dummy_ids import shared_ids
 from pipeline.lives.graph import components, trace_merges
-from pipeline.lives.identity import comparable
+from pipeline.lives.identity import comparable, with_national_ids_in_parts, with_short_zip_codes
 from pipeline.lives.probabilistic import probable_pairs
 from pipeline.lives.rules import (
     LINK_SCHEMA,
@@ -27,6 +28,7 @@ from pipeline.lives.rules import (
     name_links,
 )
 from pipeline.lives.separation import match_apart
+from pipeline.lives.transliterations import respell
 from pipeline.partitions.sighting import Sighting
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
 from pipeline.settings.sources import IDENTITY_FIELDS
@@ -99,9 +101,10 @@ def _records(rows: pl.DataFrame, settings: Deduplication) -> pl.DataFrame:
     identified = rows.select("policy", "system", "source", "row", *PERSON, *IDENTITY_FIELDS).filter(
         pl.any_horizontal(col(IDENTITY_FIELDS).is_not_null())
     )
+    fold = partial(comparable, placeholders=settings.placeholders)
     # Polars works on one column's text with one thread.
     with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
-        folded = pool.map(lambda field: comparable(field, identified[field], settings.placeholders), IDENTITY_FIELDS)
+        folded = pool.map(lambda field: fold(field, identified[field]), IDENTITY_FIELDS)
         records = identified.with_columns(list(folded))
     timeline = col("dated").cast(pl.Int8) * 2 + col("birth").is_null().cast(pl.Int8)
     # Records that are only being linked have no cover, and so need no timeline.
@@ -113,7 +116,8 @@ def _records(rows: pl.DataFrame, settings: Deduplication) -> pl.DataFrame:
                 "extract, but only one of the two has dates, so they cannot be put on one timeline. Give "
                 "both extracts dates, or study them apart."
             )
-    return records
+    records = with_national_ids_in_parts(records, identified["national_id"])
+    return respell(with_short_zip_codes(records), identified, fold)
 
 
 def _idle_rules(records: pl.DataFrame, rules: RuleBook, settings: Deduplication) -> list[str]:

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Annotated, Literal, Self
 
@@ -75,7 +75,7 @@ class Source(Section):
 
     path: str = Field(min_length=1)
     """A file or a pattern such as `"2020-*.csv"`, relative to the settings file; or an SQLAlchemy URL, with `query`."""
-    columns: dict[str, Annotated[str | list[str], BeforeValidator(_one_or_several)]] = {}
+    columns: Mapping[str, Annotated[str | list[str], BeforeValidator(_one_or_several)]] = {}
     """`field = "column"`, unless it is named as its field. An id can take several: `policy_id = ["Member", "Role"]`."""
     constants: dict[str, Code] = {}
     """`field = value`, for a field with one value in the whole file."""
