@@ -48,7 +48,7 @@ class Lookup(Source):
     def _reads_only_its_columns(self) -> Self:
         if self.constants:
             raise ValueError("a look-up gives only its file's columns; move constants to the extracts")
-        self.refuse_unknown_fields((*self.on, *self.columns), "its", "`on` or `columns`")
+        self.refuse_unknown_fields((*self.on, *self.columns), "lookup", "`on` or `columns`")
         return self
 
 

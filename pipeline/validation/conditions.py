@@ -67,9 +67,12 @@ def _names_in(expression: str, noun: str) -> list[str]:
         raise ValueError("its brackets do not pair up; correct them")
     try:
         names = pl.sql_expr(f"({expression})").meta.root_names()
-    except pl.exceptions.PolarsError:
+    except pl.exceptions.PolarsError as error:
+        # No data have been read, so the reason for refusing a function's arguments can be passed on.
+        reason = str(error).partition("\n")[0]
+        detail = f" ({reason})" if reason.partition(" ")[0].lower() in FUNCTIONS else ""
         raise ValueError(
-            f'it is not an SQL {noun}; write it like "{_EXAMPLES[noun]}", with any name that has spaces in '
+            f'it is not an SQL {noun}{detail}; write it like "{_EXAMPLES[noun]}", with any name that has spaces in '
             "double quotes"
         ) from None
     if not names:

@@ -28,6 +28,7 @@ _COMPARISONS = ("=", "==", "<>", "!=", "in", *_ORDERINGS)
 _CASTS, _CHOICES = ("cast", "try_cast"), ("", "coalesce", "nullif", "least", "greatest")
 _TYPES = {NUMBER: r"\w*int\w*|double|float\d?|real|decimal|numeric", DATE: "date", TEXT: r"\w*char|text|string"}
 _ISO_DATE = r"'\d{4}-\d\d-\d\d'"
+_OTHER_DATE = r"'\d+[-/. ]\w+[-/. ]\d+'"
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,14 @@ def refuse_futile_comparisons(expression: str, types: pl.Schema, levels: Mapping
 def refuse_text_as_truth(expression: str, types: pl.Schema) -> None:
     """Polars would take only the text `true` for TRUE, and so not `Y`, `1` or `True`."""
     for terms in _sequences(_terms(tokens_of(expression), types)):
-        for left, sign, right in zip(terms, terms[1:], terms[2:], strict=False):
-            if sign.word in (*_COMPARISONS, "is") and left.kind == TEXT and right.word in ("true", "false"):
-                raise ValueError("it compares text with TRUE or FALSE. Quote the value as the file has it, like 'Y'.")
+        for term, before, after in _with_neighbours(terms):
+            is_compared = after[0].word in (*_COMPARISONS, "is") and after[1].word in ("true", "false")
+            opens = before[0].word in ("not", "or") or (before[0].word, before[1].word) == ("when", "case")
+            opens |= before[0].word == "and" and before[2].word != "between"
+            is_alone = opens and after[0].word in (",", "and", "or", "then")
+            is_alone |= before[0].word == "," and after[0].word in ("and", "or")
+            if term.kind == TEXT and term.place is not None and (is_compared or is_alone):
+                raise ValueError("it takes text as TRUE or FALSE. Quote the value that the file has, as in x = 'Y'.")
 
 
 def _terms(tokens: Sequence[str], types: pl.Schema) -> list[_Term]:
@@ -148,13 +154,26 @@ def _sequences(terms: list[_Term]) -> Iterator[list[_Term]]:
         yield from _sequences(term.inner)
 
 
-def _uses(terms: list[_Term], call: str = "", taken: str | None = None) -> Iterator[tuple[_Term, str | None, str]]:
-    """Each term with what it is taken for, and the function that it is in. `taken` is what that function takes."""
+def _with_neighbours(terms: list[_Term]) -> Iterator[tuple[_Term, list[_Term], list[_Term]]]:
+    """Each term with the three before it and the three after it, the nearest first."""
     padded = [*[_NOTHING] * 3, *terms, *[_NOTHING] * 3]
     for place, term in enumerate(terms):
-        before, after = padded[place : place + 3][::-1], padded[place + 4 : place + 7]
+        yield term, padded[place : place + 3][::-1], padded[place + 4 : place + 7]
+
+
+def _is_result(before: list[_Term], after: list[_Term]) -> bool:
+    """Whether the term between them is the whole of a branch of a CASE."""
+    return before[0].word in ("then", "else") and after[0].word in ("when", "else", "end")
+
+
+def _uses(terms: list[_Term], call: str = "", taken: str | None = None) -> Iterator[tuple[_Term, str | None, str]]:
+    """Each term with what it is taken for, and the function that it is in. `taken` is what that function takes."""
+    results = [term for term, before, after in _with_neighbours(terms) if _is_result(before, after)]
+    for term, before, after in _with_neighbours(terms):
         is_argument = before[0].word in (",", "from") and after[0].word in (",", "as")
         kind = taken if is_argument else _taken_beside(before, after)
+        if _is_result(before, after):
+            kind = _compared_with(results, is_ordered=False)
         yield term, kind, call if is_argument else ""
         if term.inner:
             name = term.word.removesuffix("(")
@@ -170,7 +189,6 @@ def _taken_by(name: str, call: _Term, outer: str | None) -> str | None:
 
 
 def _taken_beside(before: list[_Term], after: list[_Term]) -> str | None:
-    """From its neighbours on each side, the nearest first."""
     after = after[1:] if after[0].word == "not" else after
     for sign, other, *_ in (before, after):
         if sign.word == "||":
@@ -192,5 +210,7 @@ def _compared_with(others: list[_Term], *, is_ordered: bool) -> str | None:
         return DATE
     if any(other.kind == NUMBER or other.word == "-" for other in others):
         return NUMBER
+    if is_ordered and re.fullmatch(_OTHER_DATE, others[0].word):
+        return DATE
     # As text, 9 would come after 10, so only words in quotes are put in alphabetical order.
     return NUMBER if is_ordered and not re.match(r"'.*[^\d.']", others[0].word) else None

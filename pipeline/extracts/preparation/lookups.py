@@ -37,6 +37,12 @@ def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame,
     by_key = lookup.model_copy(update={"columns": lookup.on})
     wanted = wanted_headers(by_key, lookup.on) | wanted_headers(lookup, lookup.columns)
     whole = open_input(lookup, work.configuration.locate, wanted, shelf)
+    if not whole.heading.sure_of_header:
+        # The first line may be a person's, so it is not offered as the columns to choose from.
+        raise InputError(
+            f"{lookup.path}: no line names any of {listing([*lookup.on.values(), *lookup.columns.values()])}. "
+            "Give the file a header line, or write `on` and `columns` with the names that it has."
+        )
     keys, values = (match_fields(whole.heading, source, (), source.columns) for source in (by_key, lookup))
     used = {*keys.positions.values(), *values.positions.values()}
     tables: list[TextTable] = []

@@ -72,6 +72,7 @@ def test_a_key_that_tells_the_outcome_gets_a_warning(study):
         (POSTCODES + "ab12cd,2,x", LOOKUP, "lookup.csv: rows 1, 5 have the same pcd, case and spacing aside"),
         (POSTCODES + "ef3 4gh,5,y", LOOKUP, "rows 2, 5 have the same pcd"),
         (POSTCODES + "ZZ9 9ZZ,2,x,y", LOOKUP, "lookup.csv row 5: the number of fields"),
+        ("AB1 2CD,1\nEF3 4GH,5", LOOKUP, "Give the file a header line"),
         ("pcd,Quintile\n", LOOKUP, "a header but no rows"),
         (POSTCODES, LOOKUP.replace("Quintile", "Quintil"), "Did you mean 'Quintile'"),
         (POSTCODES, LOOKUP.replace("postcode", "postcod"), "lookups[1].on: policies.csv has no field or column"),
