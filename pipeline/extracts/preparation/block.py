@@ -42,7 +42,7 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
         fields.require("amount", ", which revalue needs")
         index = work.read(index_name(extract)) if revalue.index else None
         rows = rows.with_columns(amount=revalued(rows, revalue, index, findings))
-    block = _Block(work, ExtractColumns(rows, fields, settings.sources[extract]), findings)
+    block = _Block(work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings)
     added = {name: block.column(name) for name in settings.added_columns}
     prepared = {
         stored: block.levels(factor, added[factor])

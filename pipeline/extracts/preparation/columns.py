@@ -11,7 +11,7 @@ from pipeline.extracts.preparation.conversion import Converted, cast_as, read_as
 from pipeline.extracts.preparation.fields import field_values
 from pipeline.extracts.text import Fields
 from pipeline.settings.base import fold_header
-from pipeline.settings.sources import PERSONAL_FIELDS
+from pipeline.settings.sources import AS_AT, PERSONAL_FIELDS, Extract
 from pipeline.validation.conditions import DATE, NUMBER
 
 _OUTCOMES = ("status", "cause", "exit_date", "death_date", "exit_age", "duration", "death_duration")
@@ -46,6 +46,7 @@ class ExtractColumns:
 
     rows: pl.DataFrame
     fields: Fields
+    extract: Extract
     source: str
     _found: dict[str, Column] = field(default_factory=dict)
 
@@ -66,6 +67,8 @@ class ExtractColumns:
             return self._text(replace(fields, positions=fields.positions | {name: position}), name)
         if folded == "source":
             return Column(pl.repeat(self.source, self.rows.height, dtype=pl.String, eager=True), field_name=folded)
+        if folded == AS_AT and (self.extract.as_at or self.extract.as_at_in_name):
+            return Column(self.rows[AS_AT].cast(pl.Date))
         known = [*filter(self._has_field, field_values()), *declared, *others]
         hint = replace(fields.table, headers=[*known, *fields.table.headers]).hint(name)
         raise ValueError(
@@ -93,7 +96,7 @@ class ExtractColumns:
     def _text(self, fields: Fields, name: str) -> Column:
         """A column as the file has it. If a field comes from it, it tells whatever that field does."""
         text, position = fields.text(name), fields.positions.get(name)
-        behind = {key for key, place in self.fields.positions.items() if place == position}
+        behind = {key for key in self.fields.positions if position in self.fields.places(key)}
         header = set() if position is None else {fold_header(fields.table.headers[position])}
 
         @cache

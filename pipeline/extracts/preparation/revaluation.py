@@ -62,13 +62,13 @@ def _last_day_of(index: pl.DataFrame) -> int:
 def revalued(rows: pl.DataFrame, revalue: Revalue, index: pl.DataFrame | None, findings: Findings) -> pl.Series:
     """Each amount, taken from the earlier of its row's exit and `as_at` to the date `to`.
 
-    A row with a missing or impossible exit keeps its amount, since validation rejects it.
+    A row with a missing or impossible exit or `as_at` keeps its amount, since validation rejects it.
     """
     findings.refuse(~rows["dated"], "with ages and no dates, so revalue cannot tell when amounts applied. Remove it.")
     is_open = (~col("exit_given") & ~col("death_given")) | (col("exit") > day_number(date.today()))
     marks = rows.select(
         day=pl.when("dated").then(pl.min_horizontal("exit", "death", "as_at")),
-        is_undated=col("dated") & (col("status") == IN_FORCE) & is_open & col("as_at").is_null(),
+        is_undated=col("dated") & (col("status") == IN_FORCE) & is_open & col("as_at").is_null() & ~col("has_as_at"),
     )
     findings.refuse(
         marks["is_undated"],

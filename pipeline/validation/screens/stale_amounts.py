@@ -40,13 +40,13 @@ _MOMENTS = ("one", "death", "entry", "log")
 
 def _is_screened(rows: Rows) -> pl.Expr:
     extract = rows.extract
-    is_as_exported = not (extract.revalue or extract.kind or extract.as_at_in_name)
+    is_as_exported = not (extract.revalue or extract.kind)
     return (col("amount") > 0) & (is_as_exported and rows.study.decrement == DEATH)
 
 
-def _last_day(rows: Rows) -> int:
+def _last_day(rows: Rows) -> pl.Expr:
     """The day at which the amounts of the living are taken to be."""
-    return next(day_number(day) for day in (rows.extract.as_at, rows.study.end) if day)
+    return pl.coalesce("as_at", pl.lit(rows.study.end, pl.Date).cast(pl.Int64))
 
 
 def _known_death(rows: Rows) -> pl.Expr:
@@ -56,7 +56,7 @@ def _known_death(rows: Rows) -> pl.Expr:
 
 def _moments(rows: Rows) -> pl.DataFrame:
     """The products from which the dead's log amounts are regressed on their dates of death and entry."""
-    dead = rows.accepted.select("status", "death", "entry", "amount").filter(_is_screened(rows), _known_death(rows))
+    dead = rows.accepted.select(*COVER, "amount").filter(_is_screened(rows), _known_death(rows))
     terms = dead.select(col("death", "entry") / _YEAR, one=pl.lit(1.0), log=col("amount").log())
     return terms.select((col(one) * col(other)).sum().alias(f"{one} {other}") for one in _MOMENTS for other in _MOMENTS)
 
@@ -76,7 +76,7 @@ def _rise_with_date_of_death(moments: pl.DataFrame) -> bool:
 def _cells(part: Part, extracts: Sequence[int]) -> pl.DataFrame:
     """Sums over the rows of each stratum that end in each quarter, with the `as_at` that they have."""
     settings, found = part.settings, []
-    read = checked_rows(part, ["extract", "accepted", *COVER, "birth", "issue_age", "sex", "amount", "as_at"])
+    read = checked_rows(part, ["extract", "accepted", *COVER, "birth", "issue_age", "sex", "amount"])
     for number in extracts:
         rows = Rows(settings.study, settings.extracts[number], read.filter(extract=number))
         start, end = (day_number(day) for day in (settings.study.start, settings.study.end) if day)

@@ -182,12 +182,26 @@ def test_blocks_agree_with_the_whole_though_one_alone_would_misread_its_dates(st
 
 
 def test_an_exits_file_needs_nothing_that_preparation_reads(study):
-    study.write("exits.csv", "policy_id,birth_date,sex,entry_date,death_date\nA,1950-03-04,F,2015-01-13,2018-01-01")
+    study.write("exits.csv", "policy_id,death_date\nA,2018-01-01")
     exits = '[[extracts]]\npath = "exits.csv"\nkind = "exits"\nas_at = 2019-12-31\nsystem = "s"'
-    book = "policy_id,birth_date,sex,entry_date,death_date,term\nA,1950-03-04,F,2015-01-13,,5"
-    lines = derive(x="term * 2") + '\nwhere = "term > 10"'
-    rows, _ = prepared(study, lines, book=book, extract='system = "s"\nas_at = 2017-12-31', more=exits)
-    assert rows["factor_0", "included"].rows() == [("10", False), (MISSING, True)]
+    book = "policy_id,birth_date,sex,term\nA,1950-03-04,F,5"
+    lines = derive(x="term * 2 + year(as_at)") + '\nwhere = "term > 10"'
+    rows, _ = prepared(
+        study, lines, book=book, extract='kind = "in_force"\nsystem = "s"\nas_at = 2017-12-31', more=exits
+    )
+    assert rows["factor_0", "included"].rows() == [("2027", False), (MISSING, True)]
+
+
+def test_a_death_on_a_filtered_policy_still_ends_the_life(study):
+    rows = """
+        A,1950-01-01,F,2015-01-01,,in_force,N1,whole
+        B,1950-01-01,F,2015-01-01,2016-12-31,death,N1,conversion
+        C,1950-01-01,M,2015-01-01,2015-12-31,death,N2,whole
+    """
+    header = "policy_id,birth_date,sex,entry_date,exit_date,status,client_id,plan"
+    version = study.run(rows, header=header, study=f"{PERIOD}\nwhere = \"plan <> 'conversion'\"")
+    assert sorted(version.table("spells")["sex", "entry_age", "exit_age"].rows()) == [("F", 65, 67), ("M", 65, 66)]
+    assert version.table("spells").filter(sex="M")["died"].to_list() == [True]
 
 
 @pytest.mark.parametrize("partitions", [1, 3])

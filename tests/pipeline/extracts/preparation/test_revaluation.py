@@ -84,6 +84,16 @@ def test_what_cannot_be_revalued_is_explained(study, setting, index, words):
     assert words in str(error.value)
 
 
+def test_each_row_is_revalued_from_its_own_as_at(study):
+    row = "1,1950-01-01,F,2010-01-01,,in_force,1000"
+    book = f"{HEADER},amount,Valued\n{row},2017-12-31\n{row},2018-12-31\n{row},"
+    extract = 'columns = { as_at = "Valued" }\nrevalue = { rate = 0.1, to = 2019-12-31 }'
+    rows, _ = prepared(study, derive(x="year(as_at)"), book=book, extract=extract)
+    # Validation rejects the last.
+    assert rows["amount"].to_list() == pytest.approx([1210, 1100, 1000])
+    assert rows["factor_0"].to_list() == ["2017", "2018", "(missing)"]
+
+
 def test_revaluation_needs_amounts_and_dates(study):
     setting = "revalue = { rate = 0.03, to = 2020-01-01 }"
     with pytest.raises(InputError, match="no column gives amount, which revalue needs"):
