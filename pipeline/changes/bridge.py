@@ -7,7 +7,7 @@ import polars as pl
 from polars import col
 
 from pipeline.changes.causes import changes_by_cause
-from pipeline.changes.families import unchanged_path, view_both
+from pipeline.changes.families import find_restated, unchanged_path, view_both
 from pipeline.changes.timing import Scope, scope_of
 from pipeline.errors import InternalCheckError
 from pipeline.store.versions import Version
@@ -20,6 +20,7 @@ LINES = {
     "dropped_ages": "Shared days, at ages that only A studies",
     "lives_gone": "Lives with no accepted policy in B",
     "merged_lives": "Lives that B joins into one",
+    "restatements": "Lives whose exit, amount or factors a later extract restates in one version only",
     "late_reported_deaths": "Deaths that only B has, and the time that they cut short",
     "withdrawn_deaths": "Deaths that only A has, and the time given back",
     "redated_deaths": "Deaths that both have, at different times",
@@ -51,6 +52,7 @@ def build_bridge(connection: duckdb.DuckDBPyConnection, a: Version, b: Version) 
     notes = ["Only one version has amounts, so the bridge is by lives alone."] if with_amounts == 1 else []
     if first.can_be_cut(second) and second.can_be_cut(first):
         view_both(connection, "spells", a, b)
+        find_restated(connection, a, b)
         changes = changes_by_cause(connection, first, second, has_amounts=with_amounts == 2)
         notes += _doubts(a, b, first, second, set(changes["line"]))
         no_lives = 0
@@ -95,6 +97,12 @@ def _doubts(a: Version, b: Version, first: Scope, second: Scope, lines: set[str]
     one, other = first.study.decrement, second.study.decrement
     doubts = {
         f"A studies {one} and B studies {other}, so their shared days and ages are all in not_separable.": one != other,
+        "One version counts lives and the other policies, so their shared days and ages are all in "
+        "not_separable.": one == other and first.study.by_life != second.study.by_life,
+        "study.where or study.reinstatements differs. The store cannot tell that from a change in the data, so it "
+        "shows as corrected cover and as deaths late or withdrawn.": any(
+            getattr(first.study, key) != getattr(second.study, key) for key in ("where", "reinstatements")
+        ),
         "Only one version has dates, so a change of period cannot be told from a change in the data. Their shared "
         "ages are all in not_separable.": first.is_dated != second.is_dated,
         "An extract's as_at, usable_from or usable_to cuts the shared period differently in the two versions. The "
@@ -111,7 +119,7 @@ def _extract_limits(version: Version, a: Scope, b: Scope) -> set[tuple[str, str]
     """The extracts' own limits that leave out days between the start and end of both studies."""
     return {
         (key, limit)
-        for extract in version.manifest.settings["extracts"]
+        for extract in (*version.manifest.settings["extracts"], {"as_at": version.manifest.as_at})
         for key, beyond in (("as_at", 1), ("usable_to", 1), ("usable_from", -1))
         if (limit := extract.get(key))
         if all(own.is_dated and own.spans(day_number(date.fromisoformat(limit)) + beyond) for own in (a, b))

@@ -10,7 +10,6 @@ import polars as pl
 from pipeline.changes.families import SIDES
 from pipeline.changes.timing import Scope, cuts
 from pipeline.database import fetch
-from pipeline.settings.sources import DEATH
 from pipeline.timeline import day_number
 
 SPELLS_PER_BATCH = 500_000
@@ -80,6 +79,7 @@ SELECT family,
         WHEN unmatched IS NOT NULL THEN unmatched
         WHEN NOT $by_life AND has_other_policies THEN 'changed_policies'
         WHEN last_a < first_b OR last_b < first_a THEN 'corrected_births'
+        WHEN family IN (FROM restated) THEN 'restatements'
         WHEN first_a < last_a OR first_b < last_b THEN regrouped END AS whole
 FROM own_families SEMI JOIN differing USING (family) LEFT JOIN births USING (family)
 """
@@ -178,8 +178,8 @@ def changes_by_cause(connection: duckdb.DuckDBPyConnection, a: Scope, b: Scope, 
     connection.execute(f"CREATE VIEW spells AS {' UNION ALL '.join(sides)}")
     connection.register("cuts", pl.concat([cuts(a, b).with_columns(side=-1), cuts(b, a).with_columns(side=1)]))
     [(spells,)] = connection.execute(_PLACED).fetchall()
-    by_life = {"by_life": a.study.decrement == DEATH}
-    are_alike = (a.study.decrement, a.is_dated) == (b.study.decrement, b.is_dated)
+    by_life = {"by_life": a.study.by_life}
+    are_alike = (a.study.decrement, a.study.by_life, a.is_dated) == (b.study.decrement, b.study.by_life, b.is_dated)
     columns = {
         name: ", ".join(template.format(x=letter, side=side) for letter, side in SIDES.items())
         for name, template in (("moments", _MOMENTS), ("running", _RUNNING), ("united", _UNITED))

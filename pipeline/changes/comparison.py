@@ -32,6 +32,7 @@ PARTS = (*_FROM_MANIFESTS, *_NEEDS, *MOVEMENTS)
 # Settings that change what a row of these parts means, though its key stays the same.
 _MEANINGS = {
     "study.decrement": ("experience", *MOVEMENTS),
+    "study.unit": ("experience", *MOVEMENTS),
     "study.age_basis": ("actual_expected", "graduated_rates", "life_tables", "life_values"),
     "actual_expected.age_band": ("actual_expected",),
 }

@@ -82,6 +82,12 @@ DROP TABLE links;
 DROP TABLE holdings;
 """
 
+_RESTATED = """
+CREATE TABLE restated AS
+SELECT DISTINCT family FROM ({rows}) JOIN members USING (side, life_id)
+GROUP BY family, policy_id, as_at, restated HAVING min(side) = max(side)
+"""
+
 _COUNTS = """
 SELECT line, sum(lives)::BIGINT AS lives, sum(policies)::BIGINT AS policies FROM (
     SELECT unmatched AS line, lives_b - lives_a AS lives, more_policies AS policies
@@ -124,6 +130,16 @@ def view_both(connection: duckdb.DuckDBPyConnection, table: str, a: Version, b: 
     """Show a table of each version as `<table>_a` and `<table>_b`."""
     for letter, version in zip(SIDES, (a, b), strict=True):
         view_parquet(connection, f"{table}_{letter}", unchanged_path(version, table))
+
+
+def find_restated(connection: duckdb.DuckDBPyConnection, a: Version, b: Version) -> None:
+    """Make the table `restated`, of the families with a restatement that only one version has."""
+    rows = ["SELECT 0 AS side, 0 AS life_id, '' AS policy_id, '' AS as_at, '' AS restated WHERE false"]
+    for (letter, side), version in zip(SIDES.items(), (a, b), strict=True):
+        if "restatements" in version.manifest.tables:
+            view_parquet(connection, f"restatements_{letter}", unchanged_path(version, "restatements"))
+            rows.append(f"SELECT {side}, life_id, policy_id, as_at, restated FROM restatements_{letter}")
+    connection.execute(_RESTATED.format(rows=" UNION ALL ".join(rows)))
 
 
 def unchanged_path(version: Version, table: str) -> Path:

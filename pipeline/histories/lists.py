@@ -51,7 +51,10 @@ def _with_replacements(exits: pl.DataFrame) -> pl.DataFrame:
     latest = exits.group_by(same).agg(col("as_at", "listed_at").max())
     pairs = latest.join(latest, on="policy", suffix="_later").filter(col("as_at_later") > col("as_at"))
     reinstated = (col("day_later") > col("as_at")) | (col("listed_at_later") >= col("day")).fill_null(False)
-    replaced = pairs.filter(_dead | ~reinstated).select(same).unique().with_columns(replaced=True)
+    # Of a policy's several exits, each later one can be a correction of only the nearest.
+    distance = (col("day_later") - col("day")).abs()
+    nearest = pairs.filter(_dead | ~reinstated).filter(distance == distance.min().over("policy", "day_later"))
+    replaced = nearest.select(same).unique().with_columns(replaced=True)
     exits = exits.join(replaced, on=same, how="left", nulls_equal=True)
     return exits.with_columns(
         superseded=col("replaced").is_not_null() | (col("as_at") < col("as_at").max().over(same)),

@@ -12,6 +12,7 @@ from pipeline.histories.warnings import calendar_warnings, history_warnings, une
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, parts_of
 from pipeline.store.work import Work
+from pipeline.timeline import FOREVER, as_date
 from pipeline.validation.verdicts import SPENT, accepted_rows
 
 _COUNTED = ("policy", "vanished_at", "unlisted_exit", "late_death", "factor_changed")
@@ -21,6 +22,8 @@ def resolve_histories(work: Work) -> None:
     """Write each part's `history`, if any system has extracts of several dates or lists, and note what it shows."""
     calendar = Calendar.of(work)
     warnings = calendar_warnings(calendar)
+    if dates := [file.as_at for file in calendar.files if file.as_at < FOREVER]:
+        work.note("as_at", as_date(max(dates)).isoformat())
     if calendar.has_histories:
         found = Findings.total(map_parts(_resolve_part, parts_of(work, "policies")))
         work.note("histories", asdict(found))

@@ -86,7 +86,7 @@ def fingerprint(manifest: Manifest) -> str:
 
 def describe_version(manifest: Manifest, study: str, run_date: str | None) -> dict[str, Any]:
     """A version's row in `Versions`, before it is current."""
-    days = [extract.get("as_at") for extract in manifest.settings.get("extracts", [])]
+    days = [manifest.as_at, *(extract.get("as_at") for extract in manifest.settings.get("extracts", []))]
     return {
         "study": study,
         "version": manifest.version,

@@ -74,6 +74,8 @@ class Manifest(BaseModel):
     created_at: datetime
     run_date: date | None = None
     """The date that the run was for, if its settings follow that date."""
+    as_at: str | None = None
+    """The latest date of its extracts, whether the settings or the files give it."""
     code: CodeRecord
     settings: dict[str, Any]
     inputs: list[InputRecord]

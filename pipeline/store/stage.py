@@ -64,6 +64,7 @@ def _describe(work: Work) -> Manifest:
         flow=work.notes()["flow"],
         created_at=datetime.now(UTC).replace(microsecond=0),
         run_date=work.configuration.day,
+        as_at=work.notes().get("as_at"),
         code=describe_code(),
         settings=work.settings.model_dump(mode="json"),
         inputs=work.inputs(),

@@ -257,3 +257,25 @@ def test_a_merge_alone_corrects_no_amount_and_lost_dates_report_no_death(study):
         "version_b": (2, 22),
     }
     assert "Only one version has dates" in notes(found)
+
+
+def test_restatements_by_a_later_extract_are_a_cause(study):
+    def version(years):
+        extracts = "".join(
+            f'[[extracts]]\npath = "{year}.csv"\nsystem = "one"\nas_at = {year}-12-31\n{LAPSES}\n' for year in years
+        )
+        return study.run_settings(f"[study]\nstart = 2015-01-01\nend = {years[-1]}-12-31\n{extracts}")
+
+    study.write("2015.csv", "\n".join([HEADER, row("denied", "2015-12-31", "death"), row("late"), row("steady")]))
+    later = [row("denied", "2015-01-01", "lapse"), row("late", "2015-12-31", "death"), row("steady", amount=20)]
+    for year in (2016, 2017):
+        study.write(f"{year}.csv", "\n".join([HEADER, *later]))
+    first, second, third = version([2015]), version([2015, 2016]), version([2015, 2016, 2017])
+    assert lines(compare(first, second)) == {
+        "version_a": (1, 3),
+        "restatements": (-1, -1),
+        "late_reported_deaths": (1, 0),
+        "new_period": (0, 1),
+        "version_b": (1, 3),
+    }
+    assert lines(compare(second, third)).keys() == {"version_a", "new_period", "version_b"}
