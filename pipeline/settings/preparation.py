@@ -41,7 +41,7 @@ class Lookup(Source):
 
     on: _Pairs
     """`key = "look-up's column"`, where the key is a field, an extract's column or a derived column."""
-    columns: _Pairs  # type: ignore[assignment]  # Narrower, as only an extract joins columns into an id.
+    columns: _Pairs
     """`name = "look-up's column"`, for each column to add."""
 
     @model_validator(mode="after")

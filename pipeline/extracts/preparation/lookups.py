@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
-from polars import col
 
 from pipeline.errors import InputError
 from pipeline.extracts.files import open_input
@@ -139,5 +138,5 @@ def _is_postcode(key: str, lookup: Lookup, settings: Settings) -> bool:
 def matching_rows(path: Path, keys: pl.Series) -> pl.DataFrame:
     """For each key, the row of a look-up that `read_lookup` gave. Where there is none, `matched` is null."""
     lookup = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-    needed = lookup.filter(col("key").is_in(keys.unique().implode())).with_columns(matched=True).collect()
-    return keys.to_frame().join(needed, on="key", how="left", maintain_order="left")
+    matches = keys.to_frame().lazy().join(lookup.with_columns(matched=True), "key", "left", maintain_order="left")
+    return matches.collect()

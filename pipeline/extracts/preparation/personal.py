@@ -17,7 +17,9 @@ def reveals(levels: pl.Series, field: str, values: pl.Series, literals: str) -> 
 
     `literals` is the text that the settings themselves give, which can hold a name by chance.
     """
-    rows = pl.DataFrame({"level": levels, "value": values})
+    # A factor has few levels, so each is folded once.
+    distinct = levels.unique().to_frame("level").with_columns(folded=_folded(col("level")))
+    rows = pl.DataFrame({"level": levels.replace_strict(*distinct, return_dtype=pl.String), "value": values})
     if values.dtype == pl.Date:
         spellings = [_folded(col("value").dt.to_string(order)) for order in _DATE_ORDERS]
     elif field == "postcode":
@@ -25,10 +27,14 @@ def reveals(levels: pl.Series, field: str, values: pl.Series, literals: str) -> 
         spellings = [pl.when(~postcode.str.contains(_PART_OF_A_POSTCODE)).then(postcode)]
     else:
         spellings = [_folded(col("value"))]
-    is_in_level = (
-        (text.str.len_chars() > 1)
-        & _folded(col("level")).str.contains(text, literal=True)
-        & ~_folded(pl.lit(literals)).str.contains(text, literal=True)
-        for text in spellings
-    )
-    return rows.select(pl.any_horizontal(is_in_level).fill_null(False)).to_series()
+    shown = pl.repeat(False, rows.height, eager=True)
+    for spelling in spellings:
+        found = (
+            rows.with_columns(value=spelling)
+            .with_row_index("place")
+            .filter(col("value").str.len_chars().is_between(2, col("level").str.len_chars()))
+            .filter(col("level").str.contains(col("value"), literal=True))
+            .filter(~_folded(pl.lit(literals)).str.contains(col("value"), literal=True))
+        )
+        shown.scatter(found["place"], True)
+    return shown
