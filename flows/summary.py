@@ -10,6 +10,8 @@ import polars as pl
 from flows.reserve_summary import reserve_headlines
 from flows.terminal import say, table_lines, warn
 from pipeline.settings.loading import Configuration
+from pipeline.settings.sources import DEATH
+from pipeline.settings.study import Study
 from pipeline.store.versions import Version, open_version
 from pipeline.validation.rejects import count_by_rule, rejected_rows
 from pipeline.wording import count, outcome_words
@@ -47,12 +49,17 @@ def summarise(version: Version) -> Summary:
     if manifest.flow == "link":
         lines += _counts(["Merged by", "Policies", "Lives"], version.table("merges_by_rule"))
     if "actual_expected_summary" in manifest.tables:
-        lines += _ratios(version.table("actual_expected_summary").filter(grouping="all"))
+        lines += _ratios(version.table("actual_expected_summary").filter(grouping="all"), _by_life(version))
     if "model_fits" in manifest.tables:
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):
             lines += _model(name, fits)
     reports = [f"Report:  {version.folder / name}" for name in manifest.files]
     return Summary([*lines, "", *reports, f"Results: {version.folder}"], manifest.warnings)
+
+
+def _by_life(version: Version) -> bool:
+    """A manifest may be older than some of the settings, which then have their defaults."""
+    return Study.model_construct(**version.manifest.settings["study"]).by_life
 
 
 def _headlines(version: Version) -> list[str]:
@@ -66,12 +73,12 @@ def _headlines(version: Version) -> list[str]:
         study, totals = manifest.settings["study"], version.table("exposure").sum().row(0, named=True)
         if study["start"] and study["end"]:
             lines["Period"] = f"{study['start']} to {study['end']}"
-        by_life = study["decrement"] == "death"
+        is_mortality, by_life = study["decrement"] == DEATH, _by_life(version)
         lines["Policies"] = f"{steps['policies']['records']:,}"
         if by_life:
             lines["Lives"] = f"{steps['lives']['records']:,}"
         lines["Lives studied" if by_life else "Policies studied"] = f"{steps['deaths_studied']['records']:,}"
-        label = "Deaths" if by_life else f"Exits by {study['decrement']}"
+        label = "Deaths" if is_mortality else f"Exits by {study['decrement']}"
         lines[label] = f"{totals['deaths']:,} studied, of {steps['rows_read']['deaths']:,} on the rows read"
         lines["Exposure"] = f"{totals['central_exposure']:,.1f} years"
         lines["Crude rate"] = f"{1000 * totals['deaths'] / totals['central_exposure']:,.2f} per 1,000 years"
@@ -105,7 +112,7 @@ def _counts(headers: list[str], counts: pl.DataFrame) -> list[str]:
     return ["", *table_lines(headers, rows, "  ")] if rows else []
 
 
-def _ratios(totals: pl.DataFrame) -> Iterator[str]:
+def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
     def with_limits(row: dict[str, float | None], suffix: str) -> str | None:
         ratio, lower, upper = (row.get(name + suffix) for name in ("ratio", "lower", "upper"))
         return None if ratio is None else f"{ratio:.1%} ({lower:.1%} to {upper:.1%})"
@@ -115,7 +122,7 @@ def _ratios(totals: pl.DataFrame) -> Iterator[str]:
             "Basis",
             "Deaths",
             "Expected",
-            "A/E by lives",
+            "A/E by lives" if by_life else "A/E by policies",
             *["A/E by amounts"] * ("ratio_amount" in totals.columns),
         ]
         rows = [

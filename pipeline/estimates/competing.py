@@ -8,6 +8,7 @@ import polars as pl
 from pipeline.arrays import Floats
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
+from pipeline.settings.sources import DEATH
 
 
 def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
@@ -18,6 +19,10 @@ def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
     before = np.append(1, survival)[:-1]
     # Once nobody is left, later incidence adds nothing, and neither does this term.
     greenwood = exits / at_risk / np.maximum(at_risk - exits, 1)
+    # Policies of one life die together, which adds this to the variance of each step in the hazard of death.
+    deaths = causes.get(DEATH, Counts()).at(times)
+    excess = (risk_set.variance_ratios(times) - 1) * deaths * (at_risk - deaths) / at_risk**3
+    leverage = at_risk / np.maximum(at_risk - exits, 1)
     frames = []
     for name, cause in causes.items():
         own = cause.at(times)
@@ -27,6 +32,14 @@ def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
             - 2 * total * np.cumsum(total * greenwood + cross)
             + np.cumsum(total**2 * greenwood + 2 * total * cross + before**2 * own * (at_risk - own) / at_risk**3)
         )
+        if excess.any():
+            # That step moves the incidence at a later time t by direct - incidence(t) × leverage.
+            direct = before * (name == DEATH) + total * leverage
+            variance += (
+                np.cumsum(excess * direct**2)
+                - 2 * total * np.cumsum(excess * direct * leverage)
+                + total**2 * np.cumsum(excess * leverage**2)
+            )
         figures = {
             "incidence": np.minimum(total, 1),
             "std_error": np.sqrt(np.maximum(variance, 0)),

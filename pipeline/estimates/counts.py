@@ -28,11 +28,17 @@ class Counts:
         """The counts of all their ages together."""
         if len(several) == 1:
             return several[0]
-        ages = np.concatenate([own.ages for own in several])
+        return cls.weighted(
+            np.concatenate([each.ages for each in several]), np.concatenate([each.counts for each in several])
+        )
+
+    @classmethod
+    def weighted(cls, ages: Floats, times: Integers) -> "Counts":
+        """Count each age so many times."""
         order = np.argsort(ages, kind="stable")
         ages, running = ages[order], np.zeros(order.size + 1, np.int64)
-        np.cumsum(np.concatenate([own.counts for own in several])[order], out=running[1:])
-        del order
+        np.cumsum(times[order], out=running[1:])
+        del order, times
         bounds = _bounds(ages)
         return cls(ages[bounds[:-1]], running[bounds])
 

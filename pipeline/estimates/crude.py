@@ -7,6 +7,7 @@ import scipy
 from pipeline.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
+from pipeline.exposure.sums import variance_ratios
 
 
 def crude_rates(cube: pl.DataFrame, risk_set: RiskSet, cut_offs: Counts) -> pl.DataFrame:
@@ -27,8 +28,9 @@ def crude_rates(cube: pl.DataFrame, risk_set: RiskSet, cut_offs: Counts) -> pl.D
         "actuarial": _binomial(deaths, initial),
         "moment": _binomial(deaths, scheduled),
         "uniform_deaths": (uniform[:, 0], uniform[:, 1]),
-        "product_limit": _product_limit(ages, risk_set),
     }
+    estimates = {name: (q, variance * variance_ratios(cube)) for name, (q, variance) in estimates.items()}
+    estimates["product_limit"] = _product_limit(ages, risk_set)
     frames = (
         pl.DataFrame(
             {"age": ages, "estimator": name, "deaths": deaths, "qx": q, "variance": np.where(q < 1, variance, np.nan)}
@@ -81,8 +83,8 @@ def _uniform_deaths(age: int, deaths: float, risk_set: RiskSet) -> tuple[float, 
 
 def _product_limit(ages: Floats, risk_set: RiskSet) -> tuple[Floats, Floats]:
     times, deaths = risk_set.deaths.ages, risk_set.deaths.counts
-    at_risk, place = risk_set.at(times), _places(times, ages)
+    at_risk, ratios, place = risk_set.at(times), risk_set.variance_ratios(times), _places(times, ages)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_survival = np.bincount(place, np.log1p(-deaths / at_risk), ages.size)
-        greenwood = np.bincount(place, deaths / at_risk / (at_risk - deaths), ages.size)
+        greenwood = np.bincount(place, deaths / at_risk / (at_risk - deaths) * ratios, ages.size)
         return np.abs(np.expm1(log_survival)), np.exp(2 * log_survival) * greenwood

@@ -1,7 +1,7 @@
 """The ages at which each group's spells start and end, counted in every part of the lives and added up."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import polars as pl
 from polars import col
@@ -21,7 +21,15 @@ _MOST_GROUPS_FILTERED = 4
 
 Labels = dict[str, str | None]
 Selection = Callable[[Part], pl.DataFrame]
-"""Gives a part's spells with their `cell`, and columns of ages in which nulls are passed over."""
+"""Gives a part's spells with their `cell`, and columns of ages in which nulls are passed over.
+
+If it keeps `life_policies`, the `entries` and `exits` are also counted with that weight, as `RiskSet` takes them.
+"""
+
+
+def life_policies_of(spells: pl.DataFrame) -> list[str]:
+    """That column's name, if these spells' deaths are counted by policy."""
+    return ["life_policies"] * ("life_policies" in spells.columns)
 
 
 def cells_by(work: Work, by: Sequence[str]) -> list[tuple[Labels, pl.Series]]:
@@ -77,9 +85,13 @@ def _count_part(part: Part, select: Selection, group_of_cell: pl.Series) -> list
         groups = (((group,), spells.filter(numbers == group)) for group in range(count))
     else:
         groups = spells.with_columns(numbers).partition_by("group", as_dict=True, include_key=False).items()
-    return [
-        (group, ages.name, Counts.of(ages.drop_nulls().to_numpy()))
-        for (group,), own in groups
-        if own.height
-        for ages in own
-    ]
+    return [(group, name, counts) for (group,), rows in groups if rows.height for name, counts in _counts(rows)]
+
+
+def _counts(spells: pl.DataFrame) -> Iterator[tuple[str, Counts]]:
+    for column in spells:
+        if column.name != "life_policies":
+            yield column.name, Counts.of(column.drop_nulls().to_numpy())
+            continue
+        for name in ("entries", "exits"):
+            yield f"weighted_{name}", Counts.weighted(spells[name].to_numpy(), column.cast(pl.Int64).to_numpy())

@@ -1,7 +1,7 @@
 """Kaplan-Meier and Nelson-Aalen estimates by attained age, with late entry."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from pipeline.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
+from pipeline.exposure.sums import ratio_of
 
 THIN_RISK_SET = 10
 
@@ -20,6 +21,9 @@ class RiskSet:
     entries: Counts
     exits: Counts
     deaths: Counts
+    weighted_entries: Counts | None = None
+    weighted_exits: Counts | None = None
+    """Where deaths are counted by policy: the same, with each spell weighted by its life's policies in force."""
 
     @classmethod
     def of(cls, entry: Floats, exit: Floats, died: np.ndarray, from_age: float | None = None) -> "RiskSet":
@@ -33,7 +37,18 @@ class RiskSet:
         entries = self.entries.between(age)
         if present := self.just_after(np.array([age]))[0]:
             entries = Counts(np.append(age, entries.ages), np.append(0, entries.running + present))
-        return RiskSet(entries, self.exits.between(age), self.deaths.between(age))
+        return replace(self, entries=entries, exits=self.exits.between(age), deaths=self.deaths.between(age))
+
+    @property
+    def weighted(self) -> "RiskSet | None":
+        """The spells with those weights, at all ages and without their deaths."""
+        if self.weighted_entries is None or self.weighted_exits is None:
+            return None
+        return RiskSet(self.weighted_entries, self.weighted_exits, Counts())
+
+    def variance_ratios(self, ages: Floats) -> Floats:
+        """The variance of the deaths at each age, over that of as many independent ones."""
+        return np.ones(ages.size) if self.weighted is None else ratio_of(self.weighted.at(ages), self.at(ages))
 
     def at(self, ages: Floats) -> Integers:
         """How many spells have entry < age <= exit."""
@@ -62,7 +77,7 @@ def kaplan_meier(risk_set: RiskSet) -> pl.DataFrame:
     at_risk = risk_set.at(ages)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_survival = np.cumsum(np.log1p(-deaths / at_risk))
-        log_error = np.sqrt(np.cumsum(deaths / at_risk / (at_risk - deaths)))
+        log_error = np.sqrt(np.cumsum(deaths / at_risk / (at_risk - deaths) * risk_set.variance_ratios(ages)))
         spread = np.exp(ndtri(0.975) * log_error / -log_survival)
         return pl.DataFrame(
             {
@@ -87,13 +102,15 @@ def thin_risk_set(risk_set: RiskSet, from_age: float | None) -> str | None:
         return "no life is observed after from_age. Lower it."
     entries, exits, deaths = risk_set.entries.ages, risk_set.exits.ages, risk_set.deaths.ages
     sizes = risk_set.entries.running[1:] - risk_set.exits.up_to(entries)
-    ample = entries[sizes >= THIN_RISK_SET]
+    # Where deaths are by policy, it takes more policies to stand for that many lives.
+    least = THIN_RISK_SET * (risk_set.variance_ratios(deaths).mean() if deaths.size else 1)
+    ample = entries[sizes >= least]
     if not ample.size:
         return f"the risk set is thin, below {THIN_RISK_SET} lives, at every age, so no from_age gives a firm curve."
     empty = exits[risk_set.entries.up_to(exits) == risk_set.exits.running[1:]]
     if from_age is not None and from_age < entries[0]:
         empty = np.insert(empty, 0, from_age)
-    thin = deaths[risk_set.at(deaths) < THIN_RISK_SET]
+    thin = deaths[risk_set.at(deaths) < least]
     empty, thin = empty[empty < max(ample[-1], deaths.max(initial=0))], thin[thin <= ample[-1]]
     if not empty.size and not thin.size:
         return None
@@ -110,7 +127,7 @@ def thin_risk_set(risk_set: RiskSet, from_age: float | None) -> str | None:
         return f"{' and '.join(faults)}, so later values are unreliable. Earlier ones stand, and no from_age helps."
     recovered = later[0]
     whole = np.array([math.ceil(recovered)], dtype=np.float64)
-    safe = whole[0] if risk_set.just_after(whole)[0] >= THIN_RISK_SET else math.ceil(recovered * 1e4) / 1e4
+    safe = whole[0] if risk_set.just_after(whole)[0] >= least else math.ceil(recovered * 1e4) / 1e4
     advice = (
         f"Set from_age = {safe:.10g} to avoid it."
         if early.size

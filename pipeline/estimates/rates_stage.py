@@ -13,12 +13,12 @@ from pipeline.estimates.competing import decrement_rates, incidence
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.crude import crude_rates
 from pipeline.estimates.graduation import graduate
-from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled
+from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
-from pipeline.exposure.bases import rate_age
+from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells, observable_until
-from pipeline.exposure.sums import summed
+from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.fitting.residuals import deviance_residuals
 from pipeline.fitting.statistics import chi_square, residual_tests
 from pipeline.partitions.parts import Part
@@ -45,6 +45,7 @@ def _rate_ages(part: Part) -> pl.DataFrame:
     )
     return spells.select(
         "cell",
+        *life_policies_of(spells),
         entries=rate_age(spells, col("start"), study),
         exits=exit,
         deaths=pl.when("died").then(exit),
@@ -63,7 +64,7 @@ def estimate_crude_rates(work: Work) -> None:
 
 
 def _times_by_cause(part: Part, settings: Decrements) -> pl.DataFrame:
-    spells = competing_spells(part, settings.statuses)
+    spells = with_exact_ages(competing_spells(part, settings.statuses), issue_age_offset(part.settings))
     if settings.axis == "days" and not spells["dated"].all():
         raise InputError('decrements.axis = "days" needs dates, and some rows have only ages. Use "duration".')
     entry, exit = {
@@ -71,7 +72,9 @@ def _times_by_cause(part: Part, settings: Decrements) -> pl.DataFrame:
         "duration": (duration_at(col("start")), duration_at(col("stop"))),
         "days": (col("start") - col("origin"), col("stop") - col("origin")),
     }[settings.axis]
-    spells = spells.select("cell", "cause", entries=entry.cast(pl.Float64), exits=exit.cast(pl.Float64))
+    spells = spells.select(
+        "cell", "cause", *life_policies_of(spells), entries=entry.cast(pl.Float64), exits=exit.cast(pl.Float64)
+    )
     causes = {f"by {name}": pl.when(col("cause") == name).then("exits") for name in settings.statuses}
     return spells.with_columns(**causes).drop("cause")
 
@@ -84,8 +87,8 @@ def estimate_decrements(work: Work) -> None:
     axis, period = settings.axis, settings.period or (30 if settings.axis == "days" else 1)
     curves, rates, warnings = [], [], []
     for labels, counts in count_ages(work, settings.by, partial(_times_by_cause, settings=settings)):
-        causes = {name: counts[f"by {name}"] for name in settings.statuses}
-        risk_set = RiskSet(counts["entries"], counts["exits"], Counts.added(list(causes.values())))
+        causes = {name: counts.pop(f"by {name}") for name in settings.statuses}
+        risk_set = RiskSet(**counts, deaths=Counts.added(list(causes.values())))
         rates.append(labelled(decrement_rates(risk_set, causes, period), labels, axis=axis))
         later = risk_set.after(settings.start)
         curves.append(labelled(incidence(later, causes), labels, axis=axis))
@@ -122,10 +125,9 @@ def graduate_rates(work: Work) -> None:
 def _graduate_group(cube: pl.DataFrame, settings: Graduation) -> list[pl.DataFrame]:
     first, last = settings.ages or (cube["age"][0], cube["age"][-1])
     ages = pl.int_range(first, last + 1, eager=True).to_frame("age")
-    cube = ages.join(
-        cube.select("age", "deaths", "central_exposure"), on="age", how="left", maintain_order="left"
-    ).fill_null(0)
-    deaths, exposure = cube["deaths"].to_numpy(), cube["central_exposure"].to_numpy()
+    cube = ages.join(cube, on="age", how="left", maintain_order="left").fill_null(0)
+    # Deaths by policy weigh only as much as the independent ones that would be as variable.
+    deaths, exposure = (cube[name].to_numpy() / variance_ratios(cube) for name in ("deaths", "central_exposure"))
     fit = graduate(deaths, exposure, settings.order, settings.smoothing)
     if fit is None:
         return [pl.DataFrame({"status": ["failed"]})]
@@ -139,7 +141,7 @@ def _graduate_group(cube: pl.DataFrame, settings: Graduation) -> list[pl.DataFra
         "deviance": float(residuals @ residuals),
         "chi_square": chi_square(deaths[expected > 0], expected[expected > 0]),
     }
-    rates = cube.with_columns(
+    rates = cube.select("age", "deaths", "central_exposure").with_columns(
         hazard=hazard,
         qx=-np.expm1(-hazard),
         qx_lower=-np.expm1(-lower),

@@ -1,15 +1,12 @@
 """Warnings that a ratio of actual to expected may not mean what it seems to."""
 
-import numpy as np
 import polars as pl
 
 from pipeline.expected.basis import Basis
 from pipeline.expected.standard import StandardTable
-from pipeline.exposure.bases import OPENING_AGES, opening_age
-from pipeline.partitions.mapping import map_parts
-from pipeline.partitions.parts import Part, parts_of
+from pipeline.exposure.bases import OPENING_AGES, issue_age_offset, opening_age
 from pipeline.settings.sources import DEATH
-from pipeline.settings.study import Study
+from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.wording import count, listing
 
@@ -22,8 +19,11 @@ def doubts(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work
     tables = {table.name: table for table in basis.tables.values()}
     return [
         *_coverage(basis, cells),
-        *(text for table in tables.values() for text in _age_basis(table, study, has_issue_ages, basis.is_select)),
-        *(_later_policies(work) if basis.is_select and study.decrement == DEATH else ()),
+        *(
+            text
+            for table in tables.values()
+            for text in _age_basis(table, work.settings, has_issue_ages, basis.is_select)
+        ),
         *(_clustered_exits(compared) if study.decrement != DEATH else ()),
     ]
 
@@ -44,15 +44,21 @@ def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:
     return warnings
 
 
-def _age_basis(table: StandardTable, study: Study, has_issue_ages: bool, is_select: bool) -> list[str]:
+def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, is_select: bool) -> list[str]:
     """Two bases agree when their years of age x cover the same exact ages on average, whatever they are called."""
-    ours, theirs = opening_age(study, has_issue_ages=has_issue_ages), table.age_basis
-    if ours is None or theirs is None:
+    study, theirs = settings.study, table.age_basis
+    ours = opening_age(study, issue_age_offset(settings) * has_issue_ages)
+    if theirs is None:
         return []
     named = f"{table.name} is by {age_words(theirs)}, and the study by {age_words(study.age_basis)}."
     wanted = "nearest" if theirs == "exact" else theirs
     remedy = f'Set age_basis = "insuring" and issue_age_basis = "{wanted}" under [study].'
-    if has_issue_ages and study.issue_age_basis != wanted:
+    if has_issue_ages and study.issue_age_basis is None:
+        remedy = (
+            f"The extract's issue ages are taken as {age_words(study.resolved_issue_age_basis)}. If they are not, "
+            "set issue_age_basis under [study]; otherwise choose a table on that basis."
+        )
+    elif has_issue_ages and study.issue_age_basis != wanted:
         remedy = "Choose a table on the basis of the extract's issue ages."
     gaps = {"rates": OPENING_AGES[theirs] - ours}
     if is_select and table.select_period:
@@ -70,25 +76,6 @@ def _age_basis(table: StandardTable, study: Study, has_issue_ages: bool, is_sele
 def age_words(basis: str) -> str:
     """An age basis as an actuary says it."""
     return f"{basis} age" if basis in ("insuring", "fiscal", "exact") else f"age {basis} birthday"
-
-
-def _lives_with_later_policies(part: Part) -> int:
-    unit, policy, issue = (own.to_numpy() for own in part.read("cover", ["unit", "policy", "issue"]))
-    if not unit.size:
-        return 0
-    first_of_policy, first_of_life = np.full((2, max(unit.max(), policy.max()) + 1), issue.max())
-    np.minimum.at(first_of_policy, policy, issue)
-    np.minimum.at(first_of_life, unit, issue)
-    return int(np.count_nonzero(np.bincount(unit[first_of_policy[policy] > first_of_life[unit]])))
-
-
-def _later_policies(work: Work) -> list[str]:
-    if not (several := sum(map_parts(_lives_with_later_policies, parts_of(work, "lives")))):
-        return []
-    return [
-        f"policies were issued at different times on {count(several, 'life', 'lives')}. While cover is unbroken, "
-        'the select period counts from the first. To count it policy by policy, set deduplication.method = "none".'
-    ]
 
 
 def _clustered_exits(compared: pl.DataFrame) -> list[str]:

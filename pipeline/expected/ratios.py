@@ -5,7 +5,7 @@ import polars as pl
 from scipy.special import ndtri
 
 from pipeline.estimates.poisson import poisson_limits
-from pipeline.exposure.sums import summed
+from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.settings.expected import ActualExpected
 
 
@@ -13,7 +13,8 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
     """One row per combination of the keys.
 
     By amounts, actual deaths are scaled to the count of equal deaths that would be as variable, Σ expected amount
-    over Σ expected amount squared for each unit. With equal amounts that is the count itself.
+    over Σ expected amount squared for each unit. With equal amounts that is the count itself. A count by policy is
+    scaled in the same way, for the policies of a life die together.
     """
     sums = summed(cells, keys)
     full_credibility = (ndtri((1 + settings.confidence) / 2) / settings.tolerance) ** 2
@@ -24,7 +25,11 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = np.where(expected > 0, expected, np.nan)
-            per_unit = expected / sums["expected_deaths_amount_squared"].to_numpy() if suffix else 1.0
+            per_unit = (
+                expected / sums["expected_deaths_amount_squared"].to_numpy()
+                if suffix
+                else 1 / variance_ratios(sums, "expected_deaths")
+            )
             lower, upper = poisson_limits(actual * per_unit, settings.confidence)
             credibility = np.minimum(np.sqrt(actual * per_unit / full_credibility), 1)
             blended = credibility * actual / expected + 1 - credibility

@@ -11,7 +11,7 @@ from pipeline.expected.ratios import summarise
 from pipeline.exposure.stage import with_factors
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
-from pipeline.tables.base import stack
+from pipeline.tables.base import declared_columns, has_figure, stack
 from pipeline.tables.expected import ActualExpected, ActualExpectedSummary, OutsideTable
 
 _CELL = ("age", "year", "duration", "issue_age")
@@ -35,7 +35,7 @@ def compare_with_expected(work: Work) -> None:
     for table, frames in ((ActualExpected, compared), (OutsideTable, outside), (ActualExpectedSummary, summaries)):
         frame = stack(table, frames, settings.study.factors)
         if not work.notes()["has_amounts"]:
-            frame = frame.drop(name for name, spec in table.to_schema().columns.items() if not spec.required)
+            frame = frame.drop(name for name, spec in declared_columns(table, {}).items() if not spec.required)
         work.write_result(table, frame, settings.study.factors)
     work.warn("expected", warnings)
 
@@ -57,10 +57,12 @@ def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
 
 def _with_expected(cells: pl.DataFrame) -> pl.DataFrame:
     q = col("expected_qx")
-    suffixes = [suffix for suffix in ("", "_amount", "_amount_squared") if f"deaths{suffix}" in cells.columns]
+    weights = ("", "_amount", "_amount_squared", "_life_policies")
+    suffixes = [suffix for suffix in weights if has_figure(cells.schema, f"deaths{suffix}")]
+    on_initial = [suffix for suffix in suffixes if suffix in weights[:2]]
     return cells.with_columns(
         *((col(f"central_exposure{suffix}") * -(-q).log1p()).alias(f"expected_deaths{suffix}") for suffix in suffixes),
-        *((col(f"initial_exposure{suffix}") * q).alias(f"expected_deaths_initial{suffix}") for suffix in suffixes[:2]),
+        *((col(f"initial_exposure{suffix}") * q).alias(f"expected_deaths_initial{suffix}") for suffix in on_initial),
     )
 
 

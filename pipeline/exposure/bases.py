@@ -6,7 +6,7 @@ from polars import col
 
 from pipeline.arrays import Integers
 from pipeline.exposure.spells import age_at, duration_at
-from pipeline.settings.study import Study
+from pipeline.settings.study import Settings, Study
 from pipeline.timeline import calendar_place, day_number, exact_age, same_day_in
 
 SHIFTS = {"last": 0.0, "nearest": 0.5, "next": 1.0}
@@ -15,20 +15,38 @@ OPENING_AGES = {"exact": 0.0, "nearest": 0.0, "last": 0.5, "next": -0.5}
 """In a table on these bases, the mean exact age at which the year of age x starts, less x."""
 
 
-def opening_age(study: Study, *, has_issue_ages: bool) -> float | None:
-    """The same for the study's years of age; None for given issue ages whose basis is not stated."""
-    if not has_issue_ages and study.age_basis in SHIFTS:
-        return -SHIFTS[study.age_basis]
-    if not has_issue_ages:
-        return OPENING_AGES[study.resolved_issue_age_basis] if study.age_basis == "insuring" else 0.0
-    if study.issue_age_basis == "next" and study.age_basis == "last":
-        return OPENING_AGES["last"]
-    return OPENING_AGES.get(study.issue_age_basis or "")
+def opening_age(study: Study, offset: float = 0.0) -> float:
+    """The same for the study's years of age, among lives whose spells fall short of exact age by `offset`."""
+    if study.age_basis == "insuring":
+        return OPENING_AGES[study.resolved_issue_age_basis]
+    return offset - SHIFTS.get(study.age_basis, 0.0)
+
+
+def issue_age_offset(settings: Settings) -> float:
+    """What makes exact ages of those in a spell that is `by_issue_age`, which are whole on each anniversary.
+
+    At issue they are the completed years: x for age x last or nearest birthday, and x - 1 for x next birthday.
+    A constant issue age of 0 is no one's age. It is how claims are studied by duration.
+    """
+    is_duration = any(str(extract.constants.get("issue_age")) in ("0", "0.0") for extract in settings.extracts)
+    return 0.0 if is_duration or settings.study.resolved_issue_age_basis == "nearest" else 0.5
+
+
+def with_exact_ages(spells: pl.DataFrame, offset: float) -> pl.DataFrame:
+    """The spells with `entry_age` and `exit_age` as laws and survival curves take them."""
+    if not offset or not spells["by_issue_age"].any():
+        return spells
+    return spells.with_columns(col("entry_age", "exit_age") + col("by_issue_age") * offset)
+
+
+def unrated_issue_age(study: Study) -> pl.Expr:
+    """The whole age at a spell's origin."""
+    return (age_at(col("origin")) + SHIFTS[study.resolved_issue_age_basis]).floor().cast(pl.Int64)
 
 
 def issue_age(study: Study) -> pl.Expr:
-    """The whole age at a unit's origin."""
-    return (age_at(col("origin")) + SHIFTS[study.resolved_issue_age_basis]).floor().cast(pl.Int64)
+    """The rated age at a spell's origin, if it has one; otherwise the whole age then."""
+    return pl.coalesce("rated_age", unrated_issue_age(study))
 
 
 def fiscal_days(study: Study, years: Integers | int) -> Integers:

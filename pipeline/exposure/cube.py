@@ -14,13 +14,15 @@ import polars as pl
 from polars import col
 
 from pipeline.arrays import BATCH, Floats, Integers, number_keys, stable_order
+from pipeline.errors import InputError
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_days, issue_age
 from pipeline.exposure.sums import CELL_KEYS, added_up
 from pipeline.settings.study import Study
+from pipeline.tables.catalogue import occasional_names
 from pipeline.timeline import TICKS_PER_YEAR, calendar_place, same_day_in, year_of
 
-_SUFFIXES = ("", "_amount", "_amount_squared")
-# On any basis, an age is within this many years of the calendar year less the year of birth.
+# An age is within this many years of the calendar year less the cohort's base year. That is the year of birth or,
+# as a rating can be of any size, the year of insuring age 0.
 _REACH = 4
 _SLOTS = 2 * (2 * _REACH)
 # Every cohort has all its slots, filled or not, so only this many are swept at once.
@@ -37,6 +39,11 @@ def build_cube(
     check_size: Callable[[int], None] = lambda cells: None,
 ) -> pl.DataFrame:
     """One row per cell with any exposure. `duration` and `issue_age` are there if `by_policy_year`."""
+    if "life_policies" in spells.columns and (taken := occasional_names().intersection(study.factors)):
+        raise InputError(
+            f"study.factors: '{min(taken)}' names a result column where unit = \"policy\". Choose another name, and "
+            f'point it at the file\'s column under `columns`: my_name = "{min(taken)}"'
+        )
     sweep = partial(_Sweep, study=study, has_amounts=has_amounts, by_policy_year=by_policy_year)
     frames = (
         frame.drop(() if by_policy_year else CELL_KEYS[3:])
@@ -82,6 +89,41 @@ class _Year:
         return self.age_on(same_day_in(np.array([year]), _PLACES, _MOVES)[self.origin], later)
 
 
+@dataclass(frozen=True)
+class _Weights:
+    """What some spells count for. The policies of a life die together, so a variance needs the life's totals."""
+
+    amount: Floats | None
+    life_amount: Floats | None
+    life_policies: Floats | None
+
+    @classmethod
+    def of(cls, spells: pl.DataFrame, study: Study, has_amounts: bool) -> "_Weights":
+        by_policy = "life_policies" in spells.columns
+        return cls(
+            spells["amount"].clip(0, study.amount_cap).to_numpy() if has_amounts else None,
+            spells["life_amount"].to_numpy() if has_amounts and by_policy else None,
+            spells["life_policies"].cast(pl.Float64).to_numpy() if by_policy else None,
+        )
+
+    def __getitem__(self, rows: Integers) -> "_Weights":
+        arrays = self.amount, self.life_amount, self.life_policies
+        return _Weights(*(None if array is None else array[rows] for array in arrays))
+
+    @property
+    def suffixes(self) -> list[str]:
+        by_amount = ["_amount", "_amount_squared"] * (self.amount is not None)
+        return ["", *by_amount, *["_life_policies"] * (self.life_policies is not None)]
+
+    def times(self, values: Floats) -> list[Floats]:
+        """The values under each weight, in the order of `suffixes`."""
+        weighted = [values]
+        if self.amount is not None:
+            by_amount = values * self.amount
+            weighted += [by_amount, by_amount * (self.amount if self.life_amount is None else self.life_amount)]
+        return weighted if self.life_policies is None else [*weighted, values * self.life_policies]
+
+
 class _Sweep:
     """Spells that all have dates, or all have ages, ready to be cut year by year."""
 
@@ -116,12 +158,13 @@ class _Sweep:
         self.entry, self.exit, self.died = (
             spells[name].to_numpy()[order] for name in ("entry_age", "exit_age", "died")
         )
-        self.amount = spells["amount"].clip(0, study.amount_cap).to_numpy()[order] if has_amounts else None
+        self.base_year = self.zero_year if study.age_basis == "insuring" else self.birth_year
+        self.weights = _Weights.of(spells, study, has_amounts)[order]
 
     def years(self) -> Iterator[pl.DataFrame]:
         for year in range(self.first.min(), self.last.max() + 1):
             if (active := np.flatnonzero((self.first <= year) & (year <= self.last))).size:
-                totals = np.zeros((3, 1 if self.amount is None else len(_SUFFIXES), self.cohorts.height * _SLOTS))
+                totals = np.zeros((3, len(self.weights.suffixes), self.cohorts.height * _SLOTS))
                 for at in range(0, active.size, BATCH):
                     self._cut(year, active[at : at + BATCH], totals)
                 yield self._cells(year, totals)
@@ -148,8 +191,8 @@ class _Sweep:
         low, high = np.maximum(self.entry[active], opening), np.minimum(exit, clock.new_year(1))
         age, first_rise, second_rise = self._age_cuts(clock, active, opening)
         anniversary = clock.anniversary() if self.cuts_anniversaries else high
-        slot = self.cohort[active] * _SLOTS + 2 * (age - year + clock.birth_year + _REACH)
-        amount = None if self.amount is None else self.amount[active]
+        slot = self.cohort[active] * _SLOTS + 2 * (age - year + self.base_year[active] + _REACH)
+        weights = self.weights[active]
         runs = np.flatnonzero(np.diff(slot, prepend=-1))
         deaths, central, unexpired = totals
 
@@ -160,34 +203,34 @@ class _Sweep:
             for rises, (after, before) in enumerate(pairwise([low, first_rise, second_rise, high])):
                 time = np.minimum(stop, before) - np.maximum(start, after)
                 if time.max() > 0:
-                    sums = [np.add.reduceat(own, runs) for own in _weighted(np.maximum(time, 0), amount)]
+                    sums = [np.add.reduceat(values, runs) for values in weights.times(np.maximum(time, 0))]
                     _add(central, slot[runs] + (2 * rises + passed), sums)
 
         dead = np.flatnonzero(self.died[active] & (self.last[active] == year))
         end, first, second = exit[dead], first_rise[dead], second_rise[dead]
         where = slot[dead] + 2 * (end > first) + 2 * (end > second) + (end > anniversary[dead])
         rest_of_year = np.where(end <= first, first, np.where(end <= second, second, second + 1)) - end
-        claims = None if amount is None else amount[dead]
-        _add(deaths, where, _weighted(np.ones(dead.size), claims))
-        _add(unexpired, where, _weighted(rest_of_year, claims))
+        claims = weights[dead]
+        _add(deaths, where, claims.times(np.ones(dead.size)))
+        _add(unexpired, where, claims.times(rest_of_year))
 
     def _cells(self, year: int, totals: Floats) -> pl.DataFrame:
         filled = np.flatnonzero(totals[1, 0] > 0)
         deaths, central, unexpired = totals[:, :, filled]
         figures = {"deaths": deaths, "central_exposure": central, "initial_exposure": central + unexpired}
+        base_year = col("origin_year") - col("issue_age") if self.study.age_basis == "insuring" else col("birth_year")
         return self.cohorts[filled // _SLOTS].select(
             "cell",
             "issue_age",
             year=pl.lit(year if self.dated else None, pl.Int64),
-            age=(year - col("birth_year") + pl.Series(filled % _SLOTS // 2 - _REACH)).clip(0),
+            age=(year - base_year + pl.Series(filled % _SLOTS // 2 - _REACH)).clip(0),
             duration=year - col("origin_year") + pl.Series(filled % 2),
-            **{name + _SUFFIXES[n]: pl.Series(row) for name, rows in figures.items() for n, row in enumerate(rows)},
+            **{
+                name + suffix: pl.Series(row)
+                for name, rows in figures.items()
+                for suffix, row in zip(self.weights.suffixes, rows, strict=True)
+            },
         )
-
-
-def _weighted(values: Floats, amount: Floats | None) -> list[Floats]:
-    """The values by count and, if there are amounts, by amount and by its square."""
-    return [values] if amount is None else [values, by_amount := values * amount, by_amount * amount]
 
 
 def _add(totals: Floats, slots: Integers, weighted: list[Floats]) -> None:

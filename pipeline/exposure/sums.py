@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import number_keys
+from pipeline.arrays import Floats, Integers, number_keys
+from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
 _LEAST_CELLS_ADDED = 250_000
@@ -44,6 +45,21 @@ def summed(cube: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     example[group] = np.arange(cube.height)
     sums = {name: np.bincount(group, cube[name].to_numpy()) for name in figures}
     return cube.select(keys)[example].with_columns(**sums).cast({name: cube[name].dtype for name in figures})
+
+
+def variance_ratios(sums: pl.DataFrame, figure: str = "central_exposure") -> Floats:
+    """For each row, the variance of its count of deaths over that of as many independent ones.
+
+    That is the mean number of policies in force on the life of a policy, and 1 unless deaths are counted by policy.
+    """
+    if not has_figure(sums.schema, weighted := f"{figure}_life_policies"):
+        return np.ones(sums.height)
+    return ratio_of(sums[weighted].to_numpy(), sums[figure].to_numpy())
+
+
+def ratio_of(weighted: Floats | Integers, plain: Floats | Integers) -> Floats:
+    """The variance ratios of some sums, from the same sums weighted by the life's policies; 1 for an empty sum."""
+    return np.asarray(np.maximum(np.divide(weighted, plain, out=np.ones(plain.shape), where=plain > 0), 1))
 
 
 def _ranks(key: pl.Series) -> pl.Series:

@@ -56,6 +56,7 @@ class Coding:
         }
         """For each factor judged but not fitted, the level of each of the experience's cells, and the levels."""
         self.anchor = "birth" if model.axis == "age" else "origin"
+        self.age_offset = experience.age_offset
         self.select_years = model.select_years if "select_period" in self.derived else []
         self.select_levels = [f"{a} to {b}" for a, b in pairwise([0, *self.select_years])] + [ULTIMATE]
         self._breaks: dict[str, Sequence[float]] = {}
@@ -72,8 +73,14 @@ class Coding:
     def columns(self) -> list[str]:
         """The columns of the spells that it needs."""
         names = ["cell", "cause", "entry_age", "exit_age", "dated", "birth", "start", "stop"]
+        names += ["by_issue_age"] * bool(self.age_offset) + ["rated_age"] * ("issue_age" in self.derived)
         needs_origin = self.select_years or self.anchor == "origin" or "issue_age" in self.derived
         return names + ["origin"] * bool(needs_origin) + ["amount"] * bool({"amount", "amount_band"} & {*self.derived})
+
+    @property
+    def axis_offset(self) -> float:
+        """What is added to the years since the anchor, in spells that are `by_issue_age`."""
+        return self.age_offset if self.anchor == "birth" else 0.0
 
     def whole(self, spells: pl.DataFrame) -> Pieces:
         """The spells uncut, in cells of the variables that stay the same throughout a spell."""
@@ -110,18 +117,22 @@ class Coding:
         """A time as exact years of age, or of duration."""
         day = pl.when("dated").then(time).cast(pl.Int64)
         in_years = time if self.anchor == "birth" else time - col("origin")
-        return pl.coalesce(exact_age(pl.when("dated").then(self.anchor).cast(pl.Int64), day), in_years)
+        years = pl.coalesce(exact_age(pl.when("dated").then(self.anchor).cast(pl.Int64), day), in_years)
+        return years + col("by_issue_age") * self.axis_offset if self.axis_offset else years
 
     def _derive(self, spells: pl.DataFrame, name: str) -> pl.Series:
         if name == "issue_age":
             day = pl.when("dated").then("origin").cast(pl.Int64)
-            return spells.select(pl.coalesce(exact_age(col("birth"), day), "origin").floor()).to_series()
-        values = (
-            spells["amount"] if name != "birth_cohort" else pl.Series(calendar_place(spells["birth"].to_numpy())[0])
-        )
+            age = pl.coalesce(col("rated_age").cast(pl.Float64), exact_age(col("birth"), day), "origin")
+            return spells.select(age.floor()).to_series()
+        values = spells["amount"] if name != "birth_cohort" else self._birth_years(spells)
         if name in self._breaks:
             return pl.Series(self.levels[name])[np.searchsorted(self._breaks[name], values.to_numpy(), "right")]
         return values.cast(pl.Float64)
+
+    def _birth_years(self, spells: pl.DataFrame) -> pl.Series:
+        earlier = spells["by_issue_age"].to_numpy() * round(365 * self.age_offset) if self.age_offset else 0
+        return pl.Series(calendar_place(spells["birth"].to_numpy() - earlier)[0])
 
 
 def is_judged(values: pl.Series) -> bool:

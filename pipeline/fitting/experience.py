@@ -20,6 +20,7 @@ class Experience:
     Spells have `unit`, `cell` (a row of `cells`), `dated`, `birth`, `origin` (the unit's first entry), `start`,
     `stop`, `entry_age`, `exit_age`, `amount`, `in_force` and `cause` (a place in `causes`, null for a survivor).
     Times are days where `dated`, and otherwise ages in years. A unit's spells are in one part, in order.
+    A study's also have `rated_age` and `by_issue_age`. With `shared_causes`, they have `life_id` and `life_policies`.
     """
 
     each: Callable[[Callable[[pl.DataFrame], Any], Sequence[str]], Iterator[Any]]
@@ -34,6 +35,12 @@ class Experience:
     """All of them, where they are held for simulations."""
     check_size: Callable[[int, int], None] = lambda size, cells: None
     """Refuses a fit of so many bytes, in so many risk cells, if it would not fit in memory."""
+    age_offset: float = 0.0
+    """What was added to the ages of spells that are `by_issue_age`, to make them exact."""
+    shared_causes: Sequence[int] = ()
+    """The causes that end all of a life's policies at once, if any life has several at a time."""
+    people: int = 0
+    """Then, the lives that hold those policies. Each policy is a unit, and counts in `lives`."""
 
 
 def number_rows(frame: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:

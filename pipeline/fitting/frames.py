@@ -25,6 +25,11 @@ _RULES = (
         "amount must be a number of at least 0",
     ),
     Rule("no_life", col("unit").is_null(), "the life is blank"),
+    Rule(
+        "bad_life_policies",
+        ~((col("life_policies") >= 1) & (col("life_policies") % 1 == 0)).fill_null(False),
+        "life_policies must be a whole number of at least 1",
+    ),
 )
 
 
@@ -70,12 +75,17 @@ def experience_of(
 ) -> Experience:
     """One row a spell (entry, exit]. A death at its entry age gets a day; a survivor with no time adds nothing."""
     cell, cells = number_rows(labels_of(frame, factors))
+    # The `spells` of a study of deaths by policy say so with this column. One of text is a factor.
+    by_policy = bool(life) and "life_policies" in frame.columns and "life_policies" not in factors
+    by_policy = by_policy and column_of(frame, "life_policies").dtype.is_numeric()
     spells = pl.DataFrame({"start": numbers_of(frame, entry), "stop": numbers_of(frame, exit)}).with_columns(
         died=numbers_of(frame, died),
         cell=cell,
         unit=column_of(frame, life).rank("dense") if life else pl.int_range(pl.len()),
         amount=numbers_of(frame, amount) if amount else pl.lit(None, pl.Float64),
         has_amount=amount is not None,
+        life_policies=numbers_of(frame, "life_policies") if by_policy else 1.0,
+        rated_age=pl.lit(None, pl.Int64),
     )
     breaches = find_breaches(spells, _RULES)
     faults = [
@@ -103,10 +113,15 @@ def experience_of(
     in_force = ~dead
     if life:
         spells = spells.sort("unit", "start")
-        in_force = ~dead.any().over("unit") & col("unit").is_last_distinct()
+        is_last = col("stop") == col("stop").max().over("unit") if by_policy else col("unit").is_last_distinct()
+        in_force = ~dead.any().over("unit") & is_last
     observed = np.flatnonzero(np.bincount(spells["cell"].to_numpy()))
     if observed.size < cells.height:
         spells, cells = spells.with_columns(cell=np.searchsorted(observed, spells["cell"].to_numpy())), cells[observed]
-    spells = spells.with_columns(entry_age="start", exit_age="stop", in_force=in_force)
+    spells = spells.with_columns(entry_age="start", exit_age="stop", in_force=in_force, life_id="unit")
     lives = spells["unit"].n_unique() if life else spells.height
-    return Experience(lambda function, _: iter([function(spells)]), cells, causes, lives, False, bool(amount), spells)
+    return Experience(
+        *(lambda function, _: iter([function(spells)]), cells, causes, lives, False, bool(amount), spells),
+        shared_causes=range(max(len(causes), 1)) if (spells["life_policies"] > 1).any() else (),
+        people=lives,
+    )

@@ -10,6 +10,7 @@ import polars as pl
 from pipeline.arrays import Booleans, Floats, frame_of
 from pipeline.errors import InputError
 from pipeline.fitting.climb import Status
+from pipeline.fitting.clustering import with_clustered_covariance
 from pipeline.fitting.counts import Episodes
 from pipeline.fitting.design import Column, Design, Variable, term_name, with_margins
 from pipeline.fitting.experience import number_rows
@@ -21,7 +22,7 @@ from pipeline.fitting.laws.lifetime import Lifetime
 from pipeline.fitting.likelihood import Likelihood
 from pipeline.fitting.model_data import ModelData
 from pipeline.fitting.search import Fitter
-from pipeline.fitting.tally import Tally
+from pipeline.fitting.tally import FITTED, Tally
 from pipeline.wording import listing, suggestion
 
 
@@ -44,8 +45,29 @@ class Fitted:
         """A level with no deaths is a parameter at its limit, and counts."""
         return fit.parameter_count + len(self.deathless)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether this cause ends several policies of a life at once."""
+        return self.cause in self.data.experience.shared_causes
+
+    @property
+    def lives(self) -> int:
+        """The number that can exit independently."""
+        return self.data.experience.people if self.is_shared else self.data.experience.lives
+
+    @cached_property
+    def variance_ratio(self) -> float:
+        """The variance of the number of deaths, over that of as many independent ones."""
+        if not self.is_shared or not self.deaths:
+            return 1.0
+        return float(self.data.weighted_tallies[FITTED].deaths[self.cause].count.sum()) / self.deaths
+
+    def evidence(self, fit: Fit) -> float:
+        """The log-likelihood on the scale of independent deaths, by which laws are compared."""
+        return fit.value / self.variance_ratio
+
     def aic(self, fit: Fit) -> float:
-        return 2 * self.parameter_count(fit) - 2 * fit.value
+        return 2 * self.parameter_count(fit) - 2 * self.evidence(fit)
 
     @cached_property
     def selected(self) -> str | None:
@@ -131,6 +153,10 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
         breaks = [age for law in model.laws for age in laws[law].breaks]
         fitter = Fitter(Likelihood(episodes, breaks), design, laws)
         fits = {law: _noting_deathless(fitter.fit(law), deathless) for law in names}
+        if cause in data.experience.shared_causes:
+            died, weighted = (tallies[FITTED].deaths[cause] for tallies in (data.tallies, data.weighted_tallies))
+            matrix = design.matrix_of(data.for_fitting.cells)
+            fits = {law: with_clustered_covariance(fit, matrix, died, weighted) for law, fit in fits.items()}
     else:
         fits = {law: Fit(laws[law], design, Status.FAILED, reason="there are no deaths") for law in names}
     asked = {law: fits[law] for law in model.laws}

@@ -29,7 +29,10 @@ class ModelData:
         self.tallies = _added(experience, self.coding)
         self.for_fitting = self.tallies[FITTED]
         cells, columns = self.for_fitting.cells.height, len(design_columns(model.terms, self.variables)[0])
-        experience.check_size(_bytes(self.tallies) + cells * columns * _BYTES_PER_CELL_AND_COLUMN, cells)
+        self.weighted_tallies = _added(experience, self.coding, weighted=True) if experience.shared_causes else {}
+        """The same cells, with each policy counted once for each that its life has in force."""
+        size = _bytes(self.tallies) + _bytes(self.weighted_tallies)
+        experience.check_size(size + cells * columns * _BYTES_PER_CELL_AND_COLUMN, cells)
 
     @property
     def spells(self) -> pl.DataFrame:
@@ -80,7 +83,7 @@ def _bytes(tallies: dict[str, Tally]) -> int:
     return sum(tally.size for tally in tallies.values()) * _BYTES_PER_COUNT
 
 
-def _added(experience: Experience, coding: Coding) -> dict[str, Tally]:
+def _added(experience: Experience, coding: Coding, *, weighted: bool = False) -> dict[str, Tally]:
     """The parts' tallies are added whenever those waiting outgrow their total, so time is linear in their size."""
     waiting: dict[str, list[Tally]] = {}
 
@@ -91,8 +94,8 @@ def _added(experience: Experience, coding: Coding) -> dict[str, Tally]:
         experience.check_size(_bytes(totals), totals[FITTED].cells.height)
         return totals
 
-    count = partial(tally_spells, coding=coding, causes=max(len(experience.causes), 1))
-    for tallies in experience.each(count, coding.columns):
+    count = partial(tally_spells, coding=coding, causes=max(len(experience.causes), 1), weighted=weighted)
+    for tallies in experience.each(count, coding.columns + ["life_policies"] * weighted):
         for name, tally in tallies.items():
             waiting.setdefault(name, []).append(tally)
         sizes = np.sum([[tally.size for tally in own] for own in waiting.values()], axis=0)

@@ -13,16 +13,19 @@ from polars import col
 
 from pipeline.arrays import Integers
 from pipeline.errors import InputError
+from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.fitting.experience import Experience
 from pipeline.partitions.mapping import each_part
 from pipeline.partitions.parts import Part, parts_of
 from pipeline.partitions.sizing import BYTES_PER_ROW, memory_limit, rows_that_fit
 from pipeline.settings.models import Model
+from pipeline.settings.sources import DEATH
 from pipeline.store.work import Work
 from pipeline.timeline import in_years
 
 _TIMES = ("origin", "start", "stop")
-_HELD = ("life_id", "unit", "cell", "dated", "birth", *_TIMES, "entry_age", "exit_age", "amount", "cause", "in_force")
+_AGES = ("entry_age", "exit_age", "rated_age", "by_issue_age")
+_HELD = ("life_id", "unit", "cell", "dated", "birth", *_TIMES, *_AGES, "amount", "cause", "in_force")
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,22 @@ class _Survey:
     causes: list[str]
     dated: bool
     has_amounts: bool
+    by_issue_age: bool = False
+    people: int = 0
+    """Counted only where deaths are by policy."""
+    has_several_policies: bool = False
+
+    def __add__(self, other: "_Survey") -> "_Survey":
+        return _Survey(
+            self.lives + other.lives,
+            np.union1d(self.cells, other.cells),
+            sorted({*self.causes, *other.causes}),
+            self.dated and other.dated,
+            self.has_amounts and other.has_amounts,
+            self.by_issue_age or other.by_issue_age,
+            self.people + other.people,
+            self.has_several_policies or other.has_several_policies,
+        )
 
 
 @dataclass(frozen=True)
@@ -43,11 +62,14 @@ class _Reader:
     """The run's cells that have any spell."""
     causes: Sequence[str]
     dated: bool
+    age_offset: float
 
     def read(self, part: Part, columns: Sequence[str]) -> pl.DataFrame:
         spells = part.read(self.file, [name if name != "cause" or self.causes else "died" for name in columns])
         if "cell" in columns and self.cells[-1] >= self.cells.size:
             spells = spells.with_columns(cell=np.searchsorted(self.cells, spells["cell"].to_numpy()))
+        if "entry_age" in columns:
+            spells = with_exact_ages(spells, self.age_offset)
         if "cause" in columns:
             places = {name: place for place, name in enumerate(self.causes)}
             named = col("cause").replace_strict(places, default=None, return_dtype=pl.Int64)
@@ -69,16 +91,19 @@ def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experi
     parts, found, every = [], _Survey(0, np.empty(0, np.int64), [], True, True), parts_of(work, "lives")
     for part, own in zip(every, each_part(_survey, every, model=model, file=file), strict=True):
         parts += [part] * bool(own.lives)
-        cells, causes = np.union1d(found.cells, own.cells), sorted({*found.causes, *own.causes})
-        flags = found.dated and own.dated, found.has_amounts and own.has_amounts
-        found = _Survey(found.lives + own.lives, cells, causes, *flags)
-    reader = _Reader(file, found.cells, model.decrements or found.causes, found.dated)
+        found += own
+    offset = issue_age_offset(work.settings) * found.by_issue_age
+    reader = _Reader(file, found.cells, model.decrements or found.causes, found.dated, offset)
+    causes = model.decrements or [DEATH] * max(len(found.causes), 1)
     named = work.read("cells").drop("cell")[found.cells]
     named.columns = list(work.settings.risk_factors)
     experience = Experience(
         lambda function, columns: each_part(_reduce, parts, reader=reader, reduction=function, columns=columns),
         *(named, reader.causes, found.lives, found.dated, found.has_amounts),
         check_size=partial(_check_size, work, model),
+        age_offset=offset,
+        shared_causes=[place for place, name in enumerate(causes) if name == DEATH and found.has_several_policies],
+        people=found.people,
     )
     if not hold_lives:
         return experience
@@ -93,13 +118,19 @@ def _survey(part: Part, model: Model, file: str) -> _Survey:
         from pipeline.exposure.stage import competing_spells
 
         part.write(file, competing_spells(part, model.decrements))
-    spells = part.read(file, ["unit", "cell", "dated", "amount"] + ["cause"] * model.by_cause)
+    study = part.settings.study
+    by_policy = DEATH in model.decrements if model.decrements else study.decrement == DEATH and not study.by_life
+    names = ["unit", "cell", "dated", "amount", "by_issue_age"]
+    spells = part.read(file, names + ["cause"] * model.by_cause + ["life_id", "life_policies"] * by_policy)
     return _Survey(
         lives=int(np.count_nonzero(np.bincount(spells["unit"].to_numpy()))),
         cells=np.flatnonzero(np.bincount(spells["cell"].to_numpy())),
         causes=spells["cause"].drop_nulls().unique().to_list() if model.by_cause else [],
         dated=bool(spells["dated"].all()),
         has_amounts=not spells["amount"].has_nulls(),
+        by_issue_age=bool(spells["by_issue_age"].any()),
+        people=spells["life_id"].n_unique() if by_policy else 0,
+        has_several_policies=by_policy and bool((spells["life_policies"] > 1).any()),
     )
 
 

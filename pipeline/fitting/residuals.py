@@ -9,6 +9,7 @@ from scipy.special import kl_div
 
 from pipeline.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
+from pipeline.exposure.sums import ratio_of
 from pipeline.fitting.counts import Episodes, chunks
 from pipeline.fitting.experience import locate_rows, number_rows
 from pipeline.fitting.fit import Solution
@@ -31,7 +32,10 @@ def deviance_residuals(deaths: Floats, expected: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Judgement:
-    """One law's rows of `model_residuals`, and the actual and expected deaths of its rows by age."""
+    """One law's rows of `model_residuals`, and the actual and expected deaths of its rows by age.
+
+    Where policies die together, those by age are scaled to the independent deaths that would be as variable.
+    """
 
     table: pl.DataFrame
     by_age: tuple[Floats, Floats]
@@ -44,9 +48,10 @@ class Residuals:
         data = fitted.data
         self._matrix = fitted.design.matrix_of(data.for_fitting.cells)
         ages = np.arange(np.floor(data.for_fitting.changes.age.min()), np.ceil(data.for_fitting.changes.age.max()) + 1)
-        self._views = {
-            name: _View(fitted, tally, ages if name == FITTED else None) for name, tally in data.tallies.items()
-        }
+        self._views, self._weighted_views = (
+            {name: _View(fitted, tally, ages if name == FITTED else None) for name, tally in tallies.items()}
+            for tallies in (data.tallies, data.weighted_tallies if fitted.is_shared else {})
+        )
         self._places, labels = [], [_labels(data.model.axis, pl.Series(ages))]
         for name, view in data.dimensions.items():
             place, levels = number_rows(data.tallies[view].cells.select(name))
@@ -61,11 +66,12 @@ class Residuals:
         expected = self._by_level({name: view.expected(solution.law, values) for name, view in self._views.items()})
         shown = self._deaths + expected > 0
         deaths, expected, ages = self._deaths[shown], expected[shown], shown[: self._ages].sum()
-        figures = {
-            "deaths": deaths.astype(np.int64),
-            "expected_deaths": expected,
-            "deviance_residual": deviance_residuals(deaths, expected),
-        }
+        figures = {"deaths": deaths.astype(np.int64), "expected_deaths": expected}
+        if self._weighted_views:
+            weighted = {name: view.expected(solution.law, values) for name, view in self._weighted_views.items()}
+            ratios = ratio_of(self._by_level(weighted)[shown], np.where(np.isfinite(expected), expected, 0))
+            deaths, expected = deaths / ratios, expected / ratios
+        figures["deviance_residual"] = deviance_residuals(deaths, expected)
         return Judgement(self._labels.filter(shown).hstack(pl.DataFrame(figures)), (deaths[:ages], expected[:ages]))
 
     def _by_level(self, totals: dict[str, Floats]) -> Floats:

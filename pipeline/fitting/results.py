@@ -77,21 +77,23 @@ class ModelResults:
 
     @cached_property
     def comparison(self) -> pl.DataFrame:
-        rows, lives = [], self.data.experience.lives
+        rows = []
         for fitted in self.parts:
             gap = SurvivalGap(fitted, self._from_age)
             for name, fit in fitted.fits.items():
                 count = fitted.parameter_count(fit)
                 row: dict[str, object] = {"model": fitted.name, "law": name, "status": fit.status.value}
                 row |= {"selected": name == fitted.selected, "parameters": count, "reason": fit.reason}
-                row |= {"lives": lives, "deaths": fitted.deaths}
+                row |= {"lives": fitted.lives, "deaths": fitted.deaths}
+                if self.data.experience.shared_causes:
+                    row["variance_ratio"] = fitted.variance_ratio
                 if fit.solution:
                     gain = fitted.aic(fitted.gompertz) - fitted.aic(fit)
                     row |= {
                         "log_likelihood": fit.value,
                         "aic": fitted.aic(fit),
                         "gain_over_gompertz": gain if fitted.gompertz.solution else None,
-                        "bic": count * np.log(lives) - 2 * fit.value,
+                        "bic": count * np.log(fitted.lives) - 2 * fitted.evidence(fit),
                         "chi_square": chi_square(*self._by_age(fitted, fit)),
                         "kaplan_meier_distance": gap.distance(fit.solution),
                     }
@@ -126,7 +128,8 @@ class ModelResults:
             for name, at_limit in fit.nested.items():
                 simpler = fitted.fits.get(name)
                 if simpler and simpler.solution and (freedom := fit.parameter_count - simpler.parameter_count) > 0:
-                    verdicts.append(likelihood_ratio(name, fit.value - simpler.value, freedom, at_limit=at_limit))
+                    gain = fitted.evidence(fit) - fitted.evidence(simpler)
+                    verdicts.append(likelihood_ratio(name, gain, freedom, at_limit=at_limit))
             kinds = (pl.String, pl.String, pl.Float64, pl.Int64, pl.Float64)
             return pl.DataFrame(
                 [tuple(v) for v in verdicts], dict(zip(Verdict._fields, kinds, strict=True)), orient="row"

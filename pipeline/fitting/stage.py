@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from pipeline.fitting.alignment import with_opening_age
 from pipeline.fitting.parts import experience_in_parts
 from pipeline.fitting.results import ModelResults
 from pipeline.life_tables.model_rates import keep_model_rates
@@ -35,7 +36,8 @@ def fit_models(work: Work) -> None:
         keep_model_rates(work, results)
     for table, name in _RESULTS.items():
         groups = own_columns if table._groups_before else []
-        work.write_result(table, stack(table, frames[name], groups), groups)
+        frame = stack(table, frames[name], groups)
+        work.write_result(table, with_opening_age(frame, work) if table is tables.ModelFits else frame, groups)
     work.warn("fitting", warnings)
 
 

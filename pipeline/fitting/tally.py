@@ -52,10 +52,13 @@ class Tally:
         return cls(cells, changes, deaths)
 
 
-def tally_spells(spells: pl.DataFrame, coding: Coding, causes: int) -> dict[str, Tally]:
-    """The tally to fit, and one for each further variable that the fit is judged by."""
+def tally_spells(spells: pl.DataFrame, coding: Coding, causes: int, *, weighted: bool = False) -> dict[str, Tally]:
+    """The tally to fit, and one for each further variable that the fit is judged by.
+
+    If `weighted`, each spell counts once for each of its `life_policies`.
+    """
     pieces = coding.cut(spells)
-    counter, has_trend = _Counter(pieces.spells, coding, causes), "year" in coding.derived
+    counter, has_trend = _Counter(pieces.spells, coding, causes, weighted), "year" in coding.derived
     count = counter.by_year if has_trend else counter.plain
     tallies = {FITTED: count(pieces)}
     for name, (level, levels) in coding.others.items():
@@ -68,7 +71,8 @@ def tally_spells(spells: pl.DataFrame, coding: Coding, causes: int) -> dict[str,
 class _Counter:
     """Counts the same spells in any cells."""
 
-    def __init__(self, spells: pl.DataFrame, coding: Coding, causes: int) -> None:
+    def __init__(self, spells: pl.DataFrame, coding: Coding, causes: int, weighted: bool) -> None:
+        self._weights = spells["life_policies"].cast(pl.Float64).to_numpy() if weighted else None
         ages = [spells["entry_age"].to_numpy(), spells["exit_age"].to_numpy()]
         if coding.dated:
             self._first, self._last = years_of(spells)
@@ -76,11 +80,16 @@ class _Counter:
             self._years = pl.DataFrame({"year": np.arange(earliest, self._last.max() + 1, dtype=np.float64)})
             self._first -= earliest
             self._last -= earliest
-            self._anchor, anchors = number_keys(spells[coding.anchor].cast(pl.Int64).to_numpy())
+            keys, age = spells[coding.anchor].cast(pl.Int64).to_numpy(), exact_age(col("anchor"), col("day"))
+            if coding.axis_offset:
+                # A notional birth may fall on the day of a real one, so the key's last bit tells them apart.
+                keys = 2 * keys + spells["by_issue_age"].to_numpy()
+                age = exact_age(col("anchor") // 2, col("day")) + col("anchor") % 2 * coding.axis_offset
+            self._anchor, anchors = number_keys(keys)
             self._anchors = anchors.size
             days = self._years.select(day=new_year(col("year").cast(pl.Int64)))
             grid = pl.DataFrame({"anchor": anchors}).join(days, how="cross", maintain_order="left_right")
-            ages.append(grid.select(exact_age(col("anchor"), col("day"))).to_series().to_numpy())
+            ages.append(grid.select(age).to_series().to_numpy())
         place, self._ages = number_ages(np.concatenate(ages))
         self._entry, self._exit, self._at_new_year = np.split(place, [spells.height, 2 * spells.height])
         cause = spells["cause"].fill_null(-1).to_numpy()
@@ -95,8 +104,8 @@ class _Counter:
         years = self._years.height
         crowd, keys = number_keys(pieces.cell * self._anchors + self._anchor)
         crowd *= years
-        crossing = np.bincount(crowd + self._first, minlength=keys.size * years)
-        crossing -= np.bincount(crowd + self._last, minlength=keys.size * years)
+        crossing = np.bincount(crowd + self._first, self._weights, keys.size * years)
+        crossing -= np.bincount(crowd + self._last, self._weights, keys.size * years)
         # Now those who go on from each year to the next.
         np.cumsum(crossing, out=crossing)
         found = np.flatnonzero(crossing != 0)
@@ -111,8 +120,13 @@ class _Counter:
         self, entered: Integers, left: Integers, *moves: tuple[Integers, Integers, np.ndarray]
     ) -> tuple[Integers, list[Points]]:
         """The cells that have any counts; and in those, numbered afresh, the changes and each cause's deaths."""
-        points = [Points.of(self._ages, (entered, self._entry, 1.0), (left, self._exit, -1.0), *moves)]
-        points += [Points.of(self._ages, (left[dead], self._exit[dead], 1.0)) for dead in self._dead]
+        weights = self._weights
+        count = 1.0 if weights is None else weights
+        points = [Points.of(self._ages, (entered, self._entry, count), (left, self._exit, -count), *moves)]
+        for dead in self._dead:
+            points.append(
+                Points.of(self._ages, (left[dead], self._exit[dead], 1.0 if weights is None else weights[dead]))
+            )
         cell, used = number_keys(np.concatenate([own.cell for own in points]))
         cells = np.split(cell, np.cumsum([own.cell.size for own in points[:-1]]))
         return used, [replace(own, cell=cell) for own, cell in zip(points, cells, strict=True)]

@@ -12,6 +12,7 @@ from pipeline.expected.basis import bases_of, for_key
 from pipeline.expected.doubts import age_words
 from pipeline.expected.ratios import summarise
 from pipeline.expected.standard import KEYS
+from pipeline.exposure.bases import issue_age_offset
 from pipeline.fitting.results import SUM_OF_CAUSES
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.tabulation import closing_probabilities
@@ -79,6 +80,11 @@ def _graduation(work: Work, settings: LifeTable) -> Source:
         warnings.append(
             f"has years of age that start {early} before the birthday, so it is too light to use at exact ages or "
             'at policy anniversaries. For those, set age_basis to "last" or "insuring".'
+        )
+    if work.settings.study.age_basis == "last" and work.notes()["has_issue_ages"] and issue_age_offset(work.settings):
+        warnings.append(
+            "has years of age that start on policy anniversaries, on average half a year after the birthday, so it "
+            "is too heavy to use at exact ages. For those, build it from a model."
         )
     return Source(rates, by, basis, _middle_year(work), warnings=warnings)
 

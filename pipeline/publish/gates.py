@@ -79,6 +79,10 @@ def other_meanings(version: Manifest, current: Manifest) -> Iterator[str]:
         own, theirs = (m.settings["study"].get(key, Study.model_fields[key].default) for m in (version, current))
         if own != theirs:
             yield f"Its study.{key} is {own}, and version {current.version}'s is {theirs}."
+    new, old = (Study.model_construct(**m.settings["study"]) for m in (version, current))
+    if new.decrement == old.decrement and new.by_life != old.by_life:
+        units = ["life" if study.by_life else "policy" for study in (new, old)]
+        yield f"Its study.unit is {units[0]}, and version {current.version}'s is {units[1]}."
 
 
 def moved_rates(contents: Mapping[str, Content], ledger: Ledger, settings: Publish) -> Iterator[str]:

@@ -9,7 +9,7 @@ import polars as pl
 
 from pipeline.errors import PublishError
 from pipeline.store.versions import Version
-from pipeline.tables.base import Table
+from pipeline.tables.base import Table, declared_columns
 from pipeline.tables.catalogue import TABLES
 
 Kind = Literal["integer", "number", "boolean", "text"]
@@ -67,9 +67,9 @@ def column_name(factor: str) -> str:
     return name.encode()[: _LONGEST_NAME - len(ending)].decode(errors="ignore") + ending
 
 
-def declared_layout(table: type[Table], own: pl.Schema | None = None) -> Layout:
-    """Every declared column, optional or not, so that few changes of settings change a table; and the user's `own`."""
-    declared = table.to_schema().columns
+def declared_layout(table: type[Table], stored: pl.Schema | None = None) -> Layout:
+    """Every usual column, optional or not, so that few changes of settings change a table; and the others `stored`."""
+    declared = declared_columns(table, stored or {})
     columns = [
         Column(name, _kind(spec.dtype.type), name in table._key, spec.description or "")
         for name, spec in declared.items()
@@ -77,7 +77,8 @@ def declared_layout(table: type[Table], own: pl.Schema | None = None) -> Layout:
     position = list(declared).index(table._groups_before) if table._groups_before else len(columns)
     columns[position:position] = [
         Column(column_name(name), _kind(dtype), True, f"The level of {name}; null where rows are not split by it")
-        for name, dtype in (own or {}).items()
+        for name, dtype in (stored or {}).items()
+        if name not in declared
     ]
     return Layout(table._name, inspect.cleandoc(table.__doc__ or ""), columns)
 
@@ -103,9 +104,9 @@ def _checked_rows(version: Version, name: str) -> pl.DataFrame:
 
 
 def _content(table: type[Table], rows: pl.DataFrame, study: str, number: int) -> Content:
-    declared = table.to_schema().columns
+    declared = declared_columns(table, rows.schema)
     own = pl.Schema({name: dtype for name, dtype in rows.schema.items() if name not in declared})
-    layout = declared_layout(table, own)
+    layout = declared_layout(table, rows.schema)
     names = [column.name.casefold() for column in layout.columns]
     if repeated := [name for name in own if names.count(column_name(name).casefold()) > 1]:
         raise PublishError(

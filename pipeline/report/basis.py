@@ -78,9 +78,14 @@ def _conventions(results: Results) -> Iterator[tuple[str, str]]:
         ages = results.age_title.removesuffix(" (years)")
         yield "Ages", f"{ages} in exposure, crude rates and A/E. Kaplan-Meier curves and models use exact age."
         unit = "A life is exposed on the union of its policies' cover, and dies once, on its earliest date of death."
+        if results.lives != "lives":
+            unit = (
+                "Each policy keeps its own amount, factors and policy year. A death ends all of a life's policies, "
+                "and counts on each. Confidence intervals, tests and AIC allow for their dying together."
+            )
         if results.settings["deduplication"]["method"] == "none":
             unit += " No matching rule was applied, so someone with several policies may count as several lives."
-        yield "Unit", unit if results.lives == "lives" else "Each policy is studied on its own, not merged into a life."
+        yield "Unit", unit if results.is_mortality else "Each policy is studied on its own, not merged into a life."
         yield "Exposure", "Central: the age gained under observation, from entry. A gap in cover is not exposure."
     if results.bases:
         yield "Expected", "Central exposure × −ln(1 − q). Limits by amounts allow for the spread of the amounts."

@@ -8,6 +8,7 @@ from polars import col
 from scipy.special import betaincinv
 
 from pipeline.estimates.poisson import poisson_limits
+from pipeline.exposure.sums import variance_ratios
 from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards, fitted_by_duration
@@ -106,15 +107,17 @@ def _sex_ratios(results: Results, fitted: FittedHazards, levels: Levels, when: W
     """With exact limits: given an age's deaths, the men's share of them is binomial."""
     sexes = [{**levels, "sex": sex} for sex in "MF"]
     men, women = (results.experience(own, "age").filter(col("deaths") > 0) for own in sexes)
-    both = men.join(women, "age", suffix="_women", maintain_order="left")
-    if both.is_empty():
+    men, women = (one.join(other, "age", "semi", maintain_order="left") for one, other in ((men, women), (women, men)))
+    if men.is_empty():
         return []
-    male, female = both["deaths"].to_numpy(), both["deaths_women"].to_numpy()
-    scale = (both["central_exposure_women"] / both["central_exposure"]).to_numpy()
+    # Deaths by policy are scaled to the independent ones that would be as variable.
+    male, female = (sums["deaths"].to_numpy() / variance_ratios(sums) for sums in (men, women))
+    years = [sums["central_exposure"].to_numpy() / variance_ratios(sums) for sums in (men, women)]
+    scale = years[1] / years[0]
     shares = male / (male + female), betaincinv(male, female + 1, 0.025), betaincinv(male + 1, female, 0.975)
     ratio, lower, upper = (share / (1 - share) * scale for share in shares)
-    counts = {f"{results.deaths}, male": male, f"{results.deaths}, female": female}
-    series = [Series("Crude", "points", both["age"], ratio, lower, upper, when=when, more=counts)]
+    counts = {f"{results.deaths}, male": men["deaths"], f"{results.deaths}, female": women["deaths"]}
+    series = [Series("Crude", "points", men["age"], ratio, lower, upper, when=when, more=counts)]
     of_men, of_women = map(fitted.of, sexes)
     for fit in sorted(of_men.keys() & of_women.keys()):
         with np.errstate(all="ignore"):
@@ -130,7 +133,7 @@ def _has_deaths(results: Results) -> bool:
 def _crude(results: Results, levels: Levels, by: str, name: str, when: When, colour: int = 0) -> Series:
     sums = results.experience(levels, by)
     deaths, years = sums["deaths"].to_numpy().astype(np.float64), sums["central_exposure"].to_numpy()
-    lower, upper = poisson_limits(deaths)
+    lower, upper = poisson_limits(deaths, ratios=variance_ratios(sums))
     more = {results.deaths: deaths, "Exposure (years)": years}
     return Series(name, "points", sums[by], deaths / years, lower / years, upper / years, colour, when, more)
 

@@ -35,7 +35,7 @@ def _reconciliation(results: Results, table: str) -> Grid:
     rows = [rows[0] | {"description": None}, *rows[1:]] if rows else []
     if not is_reserves and results.lives != "lives":
         rows = [
-            row | {key: _by_policy(row[key]) for key in ("step", "description")}
+            row | {key: _by_policy(row[key], results) for key in ("step", "description")}
             for row in rows
             if row["step"] != "Lives"
         ]
@@ -54,9 +54,10 @@ def _reconciliation(results: Results, table: str) -> Grid:
     )
 
 
-def _by_policy(phrase: str | None) -> str | None:
+def _by_policy(phrase: str | None, results: Results) -> str | None:
     """The stored steps speak of lives and deaths, whatever the decrement."""
-    return phrase and re.sub("|".join(_POLICY_WORDS), lambda found: _POLICY_WORDS[found[0]], phrase)
+    replaced = [word for word in _POLICY_WORDS if word != results.deaths]
+    return phrase and re.sub("|".join(replaced), lambda found: _POLICY_WORDS[found[0]], phrase)
 
 
 def _rejects(results: Results) -> Grid:

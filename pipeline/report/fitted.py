@@ -35,10 +35,9 @@ class FittedHazards:
         first, last = self._exposure.select(first=pl.min("age"), last=pl.max("age")).row(0)
         self.ages = np.arange(first, last + 1)
         study = Study.model_construct(**results.study)
-        self.opening = opening_age(study, has_issue_ages=False) or 0.0
-        """The exact age at which the study's year of age x starts, less x."""
-        # On other insuring bases that depends on whether an extract gave issue ages, which is not stored.
-        self._is_aligned = study.age_basis != "insuring" or study.resolved_issue_age_basis == "nearest"
+        opening = _opening(study, results.rows("model_fits"))
+        self.opening, self._is_aligned = opening or 0.0, opening is not None
+        """The exact age at which the study's year of age x starts, less x; and whether there is any one such age."""
         self._known: dict[tuple[tuple[str, Any], ...], dict[int, Floats]] = {}
 
     def of(self, levels: Levels) -> dict[int, Floats]:
@@ -92,7 +91,8 @@ class FittedHazards:
 
     def _from_residuals(self) -> dict[int, Floats]:
         """All lives' expected deaths are stored by age last birthday, exactly and whatever the formula."""
-        if self._results.study["age_basis"] != "last" or not self._whole_models:
+        is_last_birthday = self._results.study["age_basis"] == "last" and self._is_aligned and not self.opening
+        if not is_last_birthday or not self._whole_models:
             return {}
         by_age = split(self._results.table("model_residuals").filter(dimension="age"), ["model", "law"])
         exposure, found = np.bincount(self._exposure["age"].to_numpy() - self.ages[0], self._years), {}
@@ -140,6 +140,14 @@ class FittedHazards:
         for (place,), own in split(matched, [_PLACE]).items():
             hazards[place][own[_KEY].to_numpy()] = own["hazard"].to_numpy()
         return cells[_KEY].to_numpy(), keys["age"].to_numpy(), hazards
+
+
+def _opening(study: Study, fits: list[dict[str, Any]]) -> float | None:
+    if fits and "opening_age" in fits[0]:
+        stored: float | None = fits[0]["opening_age"]
+        return stored
+    # Older versions do not say whether they had issue ages, which they fitted as exact on every insuring basis.
+    return None if study.age_basis == "insuring" and study.resolved_issue_age_basis != "nearest" else opening_age(study)
 
 
 def fitted_by_duration(results: Results) -> dict[int, Floats]:

@@ -35,10 +35,12 @@ def _comparisons(results: Results) -> Iterator[Grid]:
         for row in rows:
             row["status"] = words(row["status"]) + ", selected" * row["selected"]
             row["status"] += f": {row['reason']}" if row["reason"] else ""
+        ratio = rows[0].get("variance_ratio") or 1
+        scaled = f" Policies of one life die together, so AIC and BIC divide the log-likelihood by {ratio:.2f}."
         yield Grid(
             title=f"Model {name}: {model['formula']}" + ", by duration" * (model["axis"] == "duration"),
             note="In order of AIC, where lower is better. The K-M gap is the largest distance from the Kaplan-Meier "
-            f"curve of all {results.lives}. χ² is over single years, however thin.",
+            f"curve of all {results.lives}. χ² is over single years, however thin." + scaled * (ratio > 1),
             wide=True,
             rows=rows,
             columns=[

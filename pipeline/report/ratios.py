@@ -19,7 +19,9 @@ _MOST_VIEWS = 60
 """Pairs of a basis and a group that are shown."""
 _FEWEST_FOR_AMOUNTS = 3
 """With fewer deaths, their total amount would tell what one life held."""
-_FIGURES = r"^((deaths|expected_deaths(_initial)?|central_exposure)(_amount)?|expected_deaths_amount_squared)$"
+_FIGURES = pl.selectors.numeric() & pl.selectors.matches(
+    "^((deaths|expected_deaths(_initial)?|central_exposure)(_amount)?|expected_deaths_(amount_squared|life_policies))$"
+)
 
 
 def confidence(results: Results) -> str:
@@ -104,7 +106,7 @@ def _sums(
     cells = results.table("actual_expected").select(
         *(col(name).cast(kind, strict=False) for name, kind in kinds.items()),
         *axes,
-        pl.selectors.numeric() & pl.selectors.matches(_FIGURES),
+        _FIGURES,
     )
     cells = cells.with_columns(age=col("age") // width * width)
     varying = [name for name in axes if cells[name].min() != cells[name].max()]
@@ -115,8 +117,7 @@ def _sums(
         for names, run in groupby(enumerate(groups), lambda pair: list(pair[1])):
             sums = totals(source, list(dict.fromkeys([*keys, *names]))).cast({pl.selectors.enum(): pl.String})
             parts += [
-                within(sums, levels).select(*keys, pl.selectors.matches(_FIGURES), pl.lit(group).alias(_GROUP))
-                for group, levels in run
+                within(sums, levels).select(*keys, _FIGURES, pl.lit(group).alias(_GROUP)) for group, levels in run
             ]
         yield name, pl.concat(parts)
 

@@ -120,7 +120,11 @@ def _hazards(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: W
         rows = thinned(observed, "start", _MOST_STEPS)
         middle = rows.select((col("start") + _ends(steps)) / 2).to_series()
         closures, years = rows["closures"].to_numpy().astype(np.float64), rows["central_exposure"].to_numpy()
-        lower, upper = (limit / years for limit in poisson_limits(closures))
+        # The stored limits allow for claims that close together, but are null where no closure is implied.
+        lower, upper = (
+            (rows[name] * rows["implied_hazard"]).fill_null(pl.Series(limit / years))
+            for name, limit in zip(("lower", "upper"), poisson_limits(closures), strict=True)
+        )
         more = {"Closures": rows["closures"], "Implied": rows["implied_closures"]}
         series.append(Series("Observed", "points", middle, rows["observed_hazard"], lower, upper, 1, more=more))
         note += "Observed hazards stand at the middle of their steps, with 95% Poisson limits. "

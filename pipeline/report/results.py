@@ -10,8 +10,11 @@ from polars import col
 
 from pipeline.fitting.results import SUM_OF_CAUSES
 from pipeline.report.figures import cell_name, law_name
+from pipeline.settings.sources import DEATH
+from pipeline.settings.study import Study
 from pipeline.store.manifest import InputRecord
 from pipeline.store.versions import Version
+from pipeline.tables.base import declared_columns
 from pipeline.tables.catalogue import TABLES
 
 AGGREGATES = {table._name: table for table in TABLES if table._aggregate}
@@ -40,9 +43,9 @@ class Results:
         self.study: dict[str, Any] = self.settings["study"]
         self._tables: dict[str, pl.DataFrame] = {}
         self._sums: dict[tuple[str, ...], pl.DataFrame] = {}
-        by_life = self.study["decrement"] == "death"
-        self.lives = "lives" if by_life else "policies"
-        self.deaths = "Deaths" if by_life else f"Exits by {self.study['decrement']}"
+        self.is_mortality = self.study["decrement"] == DEATH
+        self.lives = "lives" if Study.model_construct(**self.study).by_life else "policies"
+        self.deaths = "Deaths" if self.is_mortality else f"Exits by {self.study['decrement']}"
         self.everyone = f"All {self.lives}"
 
     def has(self, name: str) -> bool:
@@ -61,7 +64,7 @@ class Results:
 
     def own_columns(self, name: str) -> list[str]:
         """A table's factors or `by` columns, with sex."""
-        declared = set(AGGREGATES[name].to_schema().columns) - {"sex", "reserve_group"}
+        declared = set(declared_columns(AGGREGATES[name], self.table(name).schema)) - {"sex", "reserve_group"}
         return [column for column in self.table(name).columns if column not in declared]
 
     @property
@@ -108,7 +111,8 @@ class Results:
     def experience(self, levels: Levels, by: str) -> pl.DataFrame:
         """A group's deaths and central exposure by one column. The groups of a factor share one pass over the cells."""
         if (keys := (*levels, by)) not in self._sums:
-            self._sums[keys] = totals(self.table("exposure").select(*keys, "deaths", "central_exposure"), keys)
+            figures = pl.selectors.numeric() & pl.selectors.matches("^(deaths|central_exposure(_life_policies)?)$")
+            self._sums[keys] = totals(self.table("exposure").select(*keys, figures), keys)
         return within(self._sums[keys], levels)
 
     def model_of(self, name: str) -> dict[str, Any]:

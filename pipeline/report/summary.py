@@ -21,7 +21,7 @@ def long_date(day: date | str) -> str:
 def kind_of(results: Results) -> str:
     """What sort of run made the version."""
     if results.has("exposure"):
-        return "Mortality experience study" if results.lives == "lives" else "Experience study"
+        return "Mortality experience study" if results.is_mortality else "Experience study"
     return "Reserve refresh" if results.has("gauntlet") else "Records merged into lives"
 
 

@@ -18,7 +18,7 @@ _MOST_CELLS = 24
 
 def expectancy_grids(results: Results) -> Iterator[Grid]:
     """For each fit of all deaths by age, the years lived up to the end of its stored rates, and no further."""
-    if results.lives != "lives":
+    if not results.is_mortality:
         return
     places = {(fit.model, fit.law): place for place, fit in enumerate(results.fits)}
     for model in results.settings["models"]:

@@ -13,6 +13,7 @@ from pipeline.report.headlines import changes, headlines
 from pipeline.report.results import AGGREGATES, Results
 from pipeline.report.summary import kind_of, long_date, scope
 from pipeline.store.versions import Version
+from pipeline.tables.base import declared_columns
 
 SHEET_ROWS = 1_048_576
 _HEADER_ROWS = 4
@@ -138,7 +139,7 @@ def _grain(name: str) -> str:
 
 
 def _table(sheet: _Sheet, name: str, rows: pl.DataFrame, widths: Sequence[int]) -> None:
-    declared = AGGREGATES[name].to_schema().columns
+    declared = declared_columns(AGGREGATES[name], rows.schema)
     descriptions = [
         (declared[column].description or "").replace("`", "") if column in declared else "A factor or group"
         for column in rows.columns

@@ -8,22 +8,24 @@ import polars as pl
 from polars import col
 
 from pipeline.estimates.counts import Counts
-from pipeline.estimates.groups import count_ages
+from pipeline.estimates.groups import count_ages, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.estimates.poisson import poisson_limits
+from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import competing_spells, with_factors
+from pipeline.exposure.sums import ratio_of
 from pipeline.extracts.decoding import decode
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, parts_of
 from pipeline.reserves.reading import layout_of, reserves_of
 from pipeline.reserves.rows import Kind
-from pipeline.settings.sources import IN_FORCE, USUAL_SEX_CODES
+from pipeline.settings.sources import DEATH, IN_FORCE, USUAL_SEX_CODES
 from pipeline.store.work import Work
 from pipeline.tables.reserves import Gauntlet, ReserveExperience
 from pipeline.wording import count, listing
 
-_NOBODY = RiskSet(Counts(), Counts(), Counts())
+_NOBODY = dict.fromkeys(("entries", "exits", "deaths"), Counts())
 
 
 def compare_with_experience(work: Work) -> None:
@@ -38,12 +40,12 @@ def compare_with_experience(work: Work) -> None:
         return
     axis = reserves.axis or ("age" if layout.kind == Kind.TABLE else "duration")
     groups = count_ages(work, shared, partial(_times, axis=axis))
-    observed = {tuple(labels.values()): RiskSet(**counts) for labels, counts in groups}
+    observed = {tuple(labels.values()): counts for labels, counts in groups}
     frames, unobserved = [], 0
     for levels, steps in gauntlet.partition_by(reserves.by, as_dict=True).items() if reserves.by else [((), gauntlet)]:
         own = dict(zip(reserves.by, levels, strict=True))
-        risk_set = observed.get(tuple(_as_studied(name, [own[name]])[0] for name in shared), _NOBODY)
-        frames.append(_compare(steps, risk_set, reserves.limit or np.inf).with_columns(axis=pl.lit(axis)))
+        counts = observed.get(tuple(_as_studied(name, [own[name]])[0] for name in shared), _NOBODY)
+        frames.append(_compare(steps, counts, reserves.limit or np.inf).with_columns(axis=pl.lit(axis)))
         unobserved += frames[-1].is_empty()
     work.write_result(ReserveExperience, pl.concat(frames), reserves.by)
     warning = f"The study has no exposure by {axis} on the steps of {count(unobserved, 'reserve group')}."
@@ -56,7 +58,10 @@ def _times(part: Part, axis: str) -> pl.DataFrame:
     work, reserves = part.work, reserves_of(part.work)
     spells = competing_spells(part, reserves.closures) if reserves.closures else part.read("spells")
     ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
-    spells = spells.select("cell", "died", entries=ends[0], exits=ends[1])
+    spells, weights = with_exact_ages(spells, issue_age_offset(part.settings)), life_policies_of(spells)
+    # Of several kinds of closure, only a death ends a life's other claims.
+    alone = {"alone": pl.when(col("cause") != DEATH).then(ends[1])} if weights and reserves.closures else {}
+    spells = spells.select("cell", "died", *weights, entries=ends[0], exits=ends[1], **alone)
     cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
     for name, values in reserves.where.items():
         if name in part.settings.risk_factors:
@@ -95,13 +100,18 @@ def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
     return warnings
 
 
-def _compare(steps: pl.DataFrame, risk_set: RiskSet, limit: float) -> pl.DataFrame:
+def _compare(steps: pl.DataFrame, counts: dict[str, Counts], limit: float) -> pl.DataFrame:
+    risk_set = RiskSet(**{name: ages for name, ages in counts.items() if name != "alone"})
     # Closures on reaching the limit belong to its mass, not to the hazard, so its last day is left out.
     edges = np.maximum.accumulate(np.append(steps["start"].to_numpy(), limit - 1 / 364))
     exposure = risk_set.exposure_between(edges)
     # An exit at a knot belongs to the step before, where its last moment lies.
     closures = np.diff(risk_set.deaths.up_to(edges))
-    low, high = poisson_limits(closures.astype(np.float64))
+    ratios = np.ones(closures.size)
+    if risk_set.weighted is not None:
+        share_of_deaths = 1 - np.diff(counts.get("alone", Counts()).up_to(edges)) / np.maximum(closures, 1)
+        ratios += share_of_deaths * (ratio_of(risk_set.weighted.exposure_between(edges), exposure) - 1)
+    low, high = poisson_limits(closures.astype(np.float64), ratios=ratios)
     implied = col("hazard") * col("central_exposure")
     divisor = pl.when(implied > 0).then(implied)
     return (

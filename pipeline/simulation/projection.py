@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Floats
+from pipeline.arrays import Booleans, Floats, Integers
 from pipeline.errors import DataCheckError, InputError
 from pipeline.fitting.experience import number_rows
 from pipeline.fitting.fit import Solution
@@ -48,6 +48,13 @@ class Projection:
             amount=col("amount").fill_null(1.0),
         )
         self.amounts = lives["amount"].to_numpy()
+        is_shared = np.array([fitted.is_shared for fitted, _ in self.solutions])
+        self.fates: list[tuple[Booleans, Integers]] = []
+        """Each set of causes that strikes as one, and whose lot it draws for each of those in force."""
+        if is_shared.any():
+            self.fates.append((is_shared, np.unique(lives["life_id"].to_numpy(), return_inverse=True)[1]))
+        if not is_shared.all():
+            self.fates.append((~is_shared, np.arange(lives.height)))
         pieces = data.coding.whole(lives)
         self._cells = pieces.cells
         horizon = np.inf if data.model.axis == "duration" else max(data.coding.select_years, default=0)
@@ -101,12 +108,14 @@ class Projection:
             pieces.append((group * (self.grid.size - 1) + step, start, stop, row, designs))
         return pieces
 
-    def step_hazards(self, solutions: Sequence[Solution] | None = None) -> Floats:
-        """The hazard of all causes, integrated over each group's steps."""
+    def step_hazards(self, solutions: Sequence[Solution] | None = None, causes: Booleans | None = None) -> Floats:
+        """The hazard of some causes, by default all, integrated over each group's steps."""
         solutions = solutions or [solution for _, solution in self.solutions]
         total = np.zeros(self.times[:, 1:].size)
         for place, start, stop, row, designs in self._pieces:
-            for solution, (matrix, deathless) in zip(solutions, designs, strict=True):
+            for cause, (solution, (matrix, deathless)) in enumerate(zip(solutions, designs, strict=True)):
+                if causes is not None and not causes[cause]:
+                    continue
                 with np.errstate(all="ignore"):
                     values = np.array([own.value for own in solution.parameters(matrix)])
                 total[place] += np.where(

@@ -3,13 +3,14 @@
 A liability is the value of each life's amount, paid yearly and continuously until it leaves by a modelled cause.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 import polars as pl
 from scipy.special import exprel
 
-from pipeline.arrays import Floats
+from pipeline.arrays import Floats, Integers
 from pipeline.errors import InputError
 from pipeline.fitting.laws.lifetime import integrated_hazard
 from pipeline.fitting.results import ModelResults
@@ -26,19 +27,15 @@ def run_off(
     projection = Projection(results, law, last_age, band=1 / 12, step=1 / 12)
     hazards, times, group, amounts = projection.step_hazards(), projection.times, projection.group, projection.amounts
     cumulative = np.pad(np.cumsum(hazards, axis=1), ((0, 0), (1, 0)))
-    # One increasing curve through all the groups, so that a single interpolation serves every life.
-    capped = np.minimum(cumulative, 100.0)
-    offsets = 128.0 * np.arange(len(times))
-    curve, ceiling = (capped + offsets[:, None]).ravel(), capped[group, -1]
-    order = np.argsort(group, kind="stable")
+    samplers = [
+        _sampler(projection, hazards if causes.all() else projection.step_hazards(causes=causes), holder)
+        for causes, holder in projection.fates
+    ]
     years = int(np.ceil(times.max()))
     random = np.random.default_rng(seed)
     outcomes = np.empty((_checked(simulations), 1 + 2 * years))
     for outcome in outcomes:
-        fate = random.standard_exponential(group.size)
-        lifetimes = np.empty(group.size)
-        lifetimes[order] = np.interp((fate + offsets[group])[order], curve, times.ravel())
-        lifetimes = np.where(fate < ceiling, lifetimes, times[group, -1])
+        lifetimes = reduce(np.minimum, (sampler(random) for sampler in samplers))
         leaving = np.maximum(np.ceil(lifetimes).astype(np.int64), 1) - 1
         left = [np.cumsum(np.bincount(leaving, weights, years + 1)[::-1])[::-1][1:] for weights in (None, amounts)]
         outcome[:] = [amounts @ (lifetimes * exprel(-force * lifetimes)), *left[0], *left[1]]
@@ -53,6 +50,23 @@ def run_off(
     measures = ["liability", *["lives_in_force"] * years, *["amount_in_force"] * years]
     table = _summary(measures, np.array(expected), outcomes)
     return table.insert_column(1, pl.Series("after_years", [None, *whole_years.tolist() * 2], pl.Int64))
+
+
+def _sampler(projection: Projection, hazards: Floats, holder: Integers) -> Callable[[np.random.Generator], Floats]:
+    """Draws future lifetimes under these hazards. Those with one holder share a draw, and so leave together."""
+    times, group = projection.times, projection.group
+    # One increasing curve through all the groups, so that a single interpolation serves every life.
+    capped = np.minimum(np.pad(np.cumsum(hazards, axis=1), ((0, 0), (1, 0))), 100.0)
+    offsets = 128.0 * np.arange(len(times))
+    curve, ceiling = (capped + offsets[:, None]).ravel(), capped[group, -1]
+    order, holders = np.argsort(group, kind="stable"), holder.max() + 1
+
+    def draw(random: np.random.Generator) -> Floats:
+        fate, lifetimes = random.standard_exponential(holders)[holder], np.empty(group.size)
+        lifetimes[order] = np.interp((fate + offsets[group])[order], curve, times.ravel())
+        return np.where(fate < ceiling, lifetimes, times[group, -1])
+
+    return draw
 
 
 def misestimation(
@@ -81,7 +95,9 @@ def bootstrap(
         raise InputError("A sample needs at least 1 life.")
     data = results.data
     pieces = data.coding.cut(data.spells, by_year="year" in data.derived)
-    entry, exit, amount, unit = (pieces.spells[name].to_numpy() for name in ("entry_age", "exit_age", "amount", "unit"))
+    # Where a death ends several policies, a life is drawn with all of them.
+    drawn = "life_id" if data.experience.shared_causes else "unit"
+    entry, exit, amount, unit = (pieces.spells[name].to_numpy() for name in ("entry_age", "exit_age", "amount", drawn))
     died, expected = pieces.spells["cause"].is_not_null().to_numpy(), np.zeros(entry.size)
     for fitted, solution in solutions_of(results, law):
         values = fitted.parameter_values(solution, pieces.cells)[:, pieces.cell]

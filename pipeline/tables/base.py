@@ -1,6 +1,6 @@
 """What a result table is, and how a frame is made to conform to one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import pandera.polars as pa
@@ -27,11 +27,24 @@ class Table(pa.DataFrameModel):
     """The user's own columns (factors, or `by`) stand before this one."""
     _aggregate: ClassVar[bool] = True
     """False where a row is about one policy, life or input row. Such a table never leaves the store."""
+    _occasional: ClassVar[tuple[str, ...]] = ()
+    """Figures that only some studies have. In any other, a factor may have the same name."""
+
+
+def has_figure(schema: Mapping[str, pl.DataType], name: str) -> bool:
+    """Whether there is such a column of numbers. One of text is a factor."""
+    return name in schema and schema[name].is_numeric()
+
+
+def declared_columns(table: type[Table], schema: Mapping[str, pl.DataType]) -> dict[str, pa.Column]:
+    """The table's columns, less the occasional ones that a frame with this schema lacks."""
+    columns = table.to_schema().columns
+    return {name: spec for name, spec in columns.items() if name not in table._occasional or has_figure(schema, name)}
 
 
 def stack(table: type[Table], frames: Iterable[pl.DataFrame], groups: Iterable[str] = ()) -> pl.DataFrame:
-    """The frames as one, with every declared column and each of `groups`, null where a frame lacks it."""
-    schema = {name: spec.dtype.type for name, spec in table.to_schema().columns.items()}
+    """The frames as one, with every usual column and each of `groups`, null where a frame lacks it."""
+    schema = {name: spec.dtype.type for name, spec in declared_columns(table, {}).items()}
     empty = pl.DataFrame(schema=dict.fromkeys(groups, pl.String) | schema)
     return pl.concat([empty, *frames], how="diagonal_relaxed")
 
@@ -51,7 +64,7 @@ def conform(table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ())
 
     `groups` are the user's own columns.
     """
-    declared = table.to_schema().columns
+    declared = declared_columns(table, frame.schema)
     present = {name: spec for name, spec in declared.items() if spec.required or name in frame.columns}
     own = [name for name in groups if name not in declared]
     order = list(present)

@@ -1,7 +1,7 @@
 """Every result table."""
 
 from pipeline.tables import expected, experience, life_tables, models, quality, rates, records, reserves
-from pipeline.tables.base import Table
+from pipeline.tables.base import Table, declared_columns
 
 TABLES: tuple[type[Table], ...] = (
     records.Rejects,
@@ -45,7 +45,12 @@ TABLES: tuple[type[Table], ...] = (
 def reserved_factor_names() -> set[str]:
     """The columns that a factor would stand beside."""
     with_factors = (table for table in TABLES if table._groups_before and table not in reserves.RESERVE_TABLES)
-    return {name for table in with_factors for name in table.to_schema().columns}
+    return {name for table in with_factors for name in declared_columns(table, {})}
+
+
+def occasional_names() -> set[str]:
+    """Those that it would stand beside only in a study of deaths by policy."""
+    return {name for table in TABLES if table._groups_before for name in table._occasional}
 
 
 def reserved_group_names() -> set[str]:

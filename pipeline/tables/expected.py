@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from pipeline.tables.base import Table, column
-from pipeline.tables.experience import sex_column
+from pipeline.tables.experience import by_life_policies, sex_column
 
 _KEY = ("basis", "age", "year", "duration", "issue_age", "sex")
 
@@ -42,6 +42,7 @@ class ActualExpected(_Cells):
     """One row per basis and cell that it covers. Every figure but `expected_qx` adds across rows of one basis."""
 
     _name = "actual_expected"
+    _occasional = ("deaths_life_policies", "expected_deaths_life_policies")
 
     initial_exposure: float = column("Central exposure plus the rest of each death's year of age", gt=0)
     expected_qx: float = column("The table's rate, after improvement and the multiplier", ge=0, lt=1)
@@ -51,6 +52,8 @@ class ActualExpected(_Cells):
     expected_deaths_initial_amount: float | None = column("The second, by amount", ge=0)
     deaths_amount_squared: float | None = column("Deaths weighted by amount squared", ge=0)
     expected_deaths_amount_squared: float | None = column("Expected deaths weighted by amount squared", ge=0)
+    deaths_life_policies: float | None = by_life_policies("Deaths")
+    expected_deaths_life_policies: float | None = by_life_policies("Expected deaths")
 
 
 class ActualExpectedSummary(_Cells):

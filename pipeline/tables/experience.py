@@ -10,12 +10,21 @@ def sex_column() -> Any:
     return column("F or M; null where sex is not known or not modelled", isin=["F", "M"], nullable=True)
 
 
+def by_life_policies(figure: str) -> Any:
+    """The declaration of a sum that gives the variance of a count of deaths by policy."""
+    return column(f"{figure} weighted by the life's policies in force; only in a study of deaths by policy", ge=0)
+
+
 class Spells(Table):
-    """One row per stretch of a life's unchanged cover, at risk on (entry_age, exit_age]."""
+    """One row per stretch of a life's or policy's unchanged cover, at risk on (entry_age, exit_age].
+
+    A life known only by an issue age has its birthdays on the anniversaries, as in `exposure`.
+    """
 
     _name = "spells"
     _aggregate = False
     _groups_before = "entry_age"
+    _occasional = ("life_policies",)
 
     life_id: int = column("The life's id, which lasts from version to version", ge=1)
     sex: str = sex_column()
@@ -26,14 +35,19 @@ class Spells(Table):
     entry_day: int | None = column(
         "Days from the study's start to the spell's; null without dates", ge=0, nullable=True
     )
+    life_policies: int | None = column("The life's policies in force; only in a study of deaths by policy", ge=1)
 
 
 class Exposure(Table):
-    """One row per age, calendar year and risk cell with any exposure. Every figure adds across rows."""
+    """One row per age, calendar year and risk cell with any exposure. Every figure adds across rows.
+
+    In a study of deaths by policy, "amount squared" is the policy's amount times its life's total in force.
+    """
 
     _name = "exposure"
     _key = ("age", "year", "duration", "issue_age", "sex")
     _groups_before = "deaths"
+    _occasional = ("deaths_life_policies", "central_exposure_life_policies", "initial_exposure_life_policies")
 
     age: int = column("Age on the study's basis, by default last birthday", ge=0)
     year: int = column("Calendar year; null for extracts without dates", nullable=True)
@@ -49,6 +63,9 @@ class Exposure(Table):
     deaths_amount_squared: float | None = column("Deaths weighted by amount squared", ge=0)
     central_exposure_amount_squared: float | None = column("Central exposure times amount squared", ge=0)
     initial_exposure_amount_squared: float | None = column("Initial exposure times amount squared", ge=0)
+    deaths_life_policies: float | None = by_life_policies("Deaths")
+    central_exposure_life_policies: float | None = by_life_policies("Central exposure")
+    initial_exposure_life_policies: float | None = by_life_policies("Initial exposure")
 
 
 class KaplanMeier(Table):
@@ -59,7 +76,7 @@ class KaplanMeier(Table):
     _groups_before = "age"
 
     age: float = column("Exact age at death, in years", gt=0)
-    at_risk: int = column("Lives with entry age < age <= exit age", ge=1)
+    at_risk: int = column("Lives, or policies, with entry age < age <= exit age", ge=1)
     deaths: int = column("Deaths at this age", ge=1)
     survival: float = column("Kaplan-Meier probability of surviving past this age", ge=0, le=1)
     std_error: float = column("Greenwood's standard error; null once survival is 0", ge=0, nullable=True)

@@ -23,6 +23,7 @@ class ModelFits(Table):
 
     _name = "model_fits"
     _key = ("model", "law")
+    _occasional = ("variance_ratio", "opening_age")
 
     model: str = _model()
     law: str = _law()
@@ -30,14 +31,21 @@ class ModelFits(Table):
     selected: bool = column("Whether this is the model's selected law")
     parameters: int = column("The number of parameters, counting any at a limit", ge=1)
     log_likelihood: float = _figure("The maximum, in years and with no constant")
-    aic: float = _figure("2 × parameters - 2 × log_likelihood")
+    aic: float = _figure("2 × parameters - 2 × log_likelihood, the latter divided by any variance_ratio")
     gain_over_gompertz: float = _figure("Gompertz's AIC with the same formula, less this AIC")
-    bic: float = _figure("ln(lives) × parameters - 2 × log_likelihood")
+    bic: float = _figure("ln(lives) × parameters - 2 × log_likelihood, likewise")
     chi_square: float = _figure("The sum over whole ages of (deaths - expected)² / expected", ge=0)
     kaplan_meier_distance: float = _figure("The largest gap from the Kaplan-Meier curve of all lives", ge=0)
     lives: int = column("Lives in the study; policies if the decrement is not death", ge=1)
     deaths: int = column("Deaths fitted", ge=0)
     reason: str = _figure("Why the fit failed, or which limit it reached")
+    variance_ratio: float | None = _figure(
+        "The variance of deaths by policy over that of independent ones; only where policies die together", ge=1
+    )
+    opening_age: float | None = _figure(
+        "The exact age at which the year of age x in `exposure` starts, less x; only with issue ages, and null "
+        "if lives differ too widely in it"
+    )
 
 
 class ModelParameters(Table):

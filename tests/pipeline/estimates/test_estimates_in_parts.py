@@ -59,7 +59,7 @@ def test_estimates_do_not_depend_on_the_parts(tmp_path):
         assert whole.table(name).height > 3
         assert_frame_equal(whole.table(name), parted.table(name), rel_tol=1e-9, abs_tol=1e-12)
     assert whole.manifest.warnings == parted.manifest.warnings
-    assert warned(parted, "issued at different times")
+    assert warned(parted, 'unit = "policy"')
     assert warned(parted, "and not lapse")
 
 

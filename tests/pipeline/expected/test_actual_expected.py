@@ -143,7 +143,8 @@ def test_a_life_is_selected_afresh_only_after_a_gap_in_cover(study, lapsed, cell
         more=BASIS + 'tables = "soa:3265"',
     )
     assert version.table("actual_expected").filter(year=2019)["duration", "issue_age"].rows() == [cell]
-    assert warned(version, "issued at different times on 1 life")
+    # Only a policy that takes on the first one's policy year is misclassed.
+    assert warned(version, 'unit = "policy"') == (cell[0] > 1)
 
 
 def totals(deaths, expected, amounts=(1.0,)):
