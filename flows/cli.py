@@ -49,7 +49,7 @@ def demo(
 
 @app.command()
 def init(
-    extract: Annotated[Path, typer.Argument(metavar="EXTRACT", help="A file of policies.")],
+    extracts: Annotated[list[Path], typer.Argument(metavar="EXTRACT...", help="Files of policies, or patterns.")],
     out: Annotated[Path | None, typer.Option(help="A new file; default the extract's name with .toml, here.")] = None,
     encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1252.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
@@ -57,13 +57,12 @@ def init(
     member: Annotated[str | None, typer.Option(help="The file to read in a zip archive.")] = None,
     delimiter: Annotated[str | None, typer.Option(help="The character between fields, if unusual.")] = None,
 ) -> None:
-    """Draft settings from a file's columns and values, for you to confirm."""
+    """Draft settings from files' columns and values, for you to confirm."""
     from flows.terminal import say
-    from pipeline.drafting.draft import study_name, write_draft
+    from pipeline.drafting.draft import write_draft
 
-    out = out or Path(f"{study_name(extract)}.toml")
     options = {"encoding": encoding, "sheet": sheet, "range": cells, "member": member, "delimiter": delimiter}
-    write_draft(extract, out, {key: value for key, value in options.items() if value is not None})
+    out = write_draft(extracts, out, {key: value for key, value in options.items() if value is not None})
     say(f"Wrote {out}. Confirm its lines and assign any codes that it lists.")
     say(f"Then run: lifestudy check {shlex.quote(str(out))}")
 

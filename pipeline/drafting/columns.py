@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +23,13 @@ _DATE = (
 # What systems write in a column of dates that cannot be blank.
 _NO_DATE = r"^([0/. :-]+|9{6,8}|9999[-/.]99[-/.]99|99[-/.]99[-/.]9999|-?infinity)$"
 _YEAR = r"(1[89]|2[01])\d\d"
+_MONTH_FORMS = {
+    **{f"%m{mark}%Y": rf"(0?[1-9]|1[0-2])[{mark}]{_YEAR}" for mark in "/-."},
+    **{f"%Y{mark}%m": rf"{_YEAR}[{mark}](0?[1-9]|1[0-2])" for mark in "/-"},
+    "%Y%m": rf"{_YEAR}(0[1-9]|1[0-2])",
+    **{f"%b{mark}%Y": rf"{_MONTH.removesuffix('[a-z]*')}{mark}{_YEAR}" for mark in ("-", " ", "/", "")},
+    "%B %Y": rf"{_MONTH} {_YEAR}",
+}
 _NUMBER = r"^[-+$£€¥ ]*\d[\d.,' \u00a0\u202f]*[$£€¥]?$"
 
 
@@ -49,6 +57,11 @@ class Column:
     @cached_property
     def holds_dates(self) -> bool:
         return self.mostly(_DATE)
+
+    @cached_property
+    def month_form(self) -> str | None:
+        """The format of dates that are given only to the month."""
+        return next((form for form, pattern in _MONTH_FORMS.items() if self.mostly(f"(?i)^{pattern}$")), None)
 
     @cached_property
     def holds_decimal_years(self) -> bool:
@@ -107,6 +120,17 @@ def describe_columns(table: TextTable, source: Source) -> list[Column]:
     return columns
 
 
+def joined(parts: Sequence[Column]) -> Column:
+    """The same column of several files, one below another."""
+    return Column(
+        parts[0].header,
+        pl.concat(part.text for part in parts),
+        pl.concat(part.values for part in parts),
+        all(part.is_stored_as_date for part in parts),
+        tuple(sorted({text for part in parts for text in part.placeholders})),
+    )
+
+
 def _without_placeholders(column: Column) -> Column:
     """Most lives have no date of death, so its placeholder would hide what the column holds."""
     if not column.sample.str.contains(_NO_DATE).any():
@@ -114,7 +138,7 @@ def _without_placeholders(column: Column) -> Column:
     is_placeholder = column.values.str.contains(_NO_DATE)
     found = tuple(column.values.filter(is_placeholder).unique().sort().head(MOST_CODES))
     rest = replace(column, values=column.values.filter(~is_placeholder), placeholders=found)
-    return rest if rest.holds_dates else column
+    return rest if rest.holds_dates or rest.month_form else column
 
 
 def _refuse_data_as_header(columns: list[Column], table: TextTable) -> None:

@@ -1,6 +1,6 @@
 """How a file writes its dates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import polars as pl
 
@@ -38,7 +38,10 @@ def _parse(text: pl.Series, form: str) -> pl.Series:
 class DateReading:
     """The formats that fit some columns of dates. Only the whole file can settle the order of day and month."""
 
-    def __init__(self, columns: Sequence[Column]) -> None:
+    def __init__(self, by_field: Mapping[str, Column]) -> None:
+        self._months = {field: column.month_form for field, column in by_field.items() if column.month_form}
+        columns = [column for column in by_field.values() if not column.month_form]
+        self._known: dict[Column, tuple[pl.Series, pl.Series]] = {}
         self._has_decimal_years = any(column.holds_decimal_years for column in columns)
         self._day_counts = [column for column in columns if column.could_count_days]
         texts = [column.values.unique().alias("text") for column in columns if not column.is_stored_as_date]
@@ -60,11 +63,25 @@ class DateReading:
 
     def dates(self, column: Column) -> pl.Series:
         """The column's distinct dates, in the likelier order of day and month."""
-        spellings = column.values.unique()
-        if column.holds_decimal_years:
-            return counted_dates(spellings, "decimal_year").drop_nulls()
-        read = (pl.lit(_parse(spellings, form)) for form in (*_PLAIN_FORMATS, self._likelier))
-        return pl.select(pl.coalesce(read)).to_series().drop_nulls()
+        return self._read(column)[1].drop_nulls()
+
+    def by_row(self, column: Column) -> pl.Series:
+        """Each row's date, or null."""
+        return column.text.replace_strict(*self._read(column), default=None, return_dtype=pl.Date).cast(pl.Date)
+
+    def _read(self, column: Column) -> tuple[pl.Series, pl.Series]:
+        """The column's distinct values, and the date of each."""
+        if column not in self._known:
+            spellings = column.values.unique()
+            if column.month_form:
+                dates = (spellings + " 15").str.to_date(f"{column.month_form} %d", strict=False)
+            elif column.holds_decimal_years:
+                dates = counted_dates(spellings, "decimal_year")
+            else:
+                read = (pl.lit(_parse(spellings, form)) for form in (*_PLAIN_FORMATS, self._likelier))
+                dates = pl.select(pl.coalesce(read)).to_series()
+            self._known[column] = spellings, dates
+        return self._known[column]
 
     def typical_day(self, column: Column) -> int:
         """The middle of the column's dates, as a day number."""
@@ -77,32 +94,43 @@ class DateReading:
         years = [int(year) for year in middles if isinstance(year, float)]
         return f"  # the latest column of dates then centres on {max(years)}" if years else ""
 
-    def _two_digit_lines(self) -> list[str]:
+    def _two_digit_lines(self, key: str) -> list[str]:
         """The formats with such years that fit the most dates."""
         fits = {form: self._fits(form).sum() for form in _TWO_DIGIT_FORMATS}
         best = [form for form, number in fits.items() if number == max(fits.values()) > self._unread / 2]
         if not best:
-            return ['# date_format = "%d/%m/%Y"']
+            return [f'# {key} = "%d/%m/%Y"']
         return [
-            *(f"# date_format = {quoted(form)}" for form in best),
+            *(f"# {key} = {quoted(form)}" for form in best),
             '# century_start = { birth_date = 1910, "*" = 1950 }  # the earliest year that two digits can mean',
         ]
 
     def lines(self) -> list[str]:
         """The draft's lines on `date_format`. It is set only where the file leaves no doubt."""
+        if not self._months:
+            return self._day_lines("date_format")
+        return [
+            *(
+                f"date_format.{field} = {quoted(form)}  # given only to the month"
+                for field, form in self._months.items()
+            ),
+            *self._day_lines('date_format."*"'),
+        ]
+
+    def _day_lines(self, key: str) -> list[str]:
         if self._spellings.is_empty():
             return []
         if self._has_decimal_years:
-            return ["# The dates look like decimal years. Confirm it:", '# date_format = "decimal_year"']
+            return ["# The dates look like decimal years. Confirm it:", f'# {key} = "decimal_year"']
         if self._day_counts:
             return [
                 "# The dates look like counts of days, as Excel or SAS writes them. Choose where the count starts:",
-                *(f"# date_format = {quoted(form)}{self._latest_year(form)}" for form in _DAY_COUNTS),
+                *(f"# {key} = {quoted(form)}{self._latest_year(form)}" for form in _DAY_COUNTS),
             ]
         if 2 * self._unread > self._spellings.len():
             return [
                 "# The dates are in no form that init knows, or their years have two digits. Say how they are written.",
-                *self._two_digit_lines(),
+                *self._two_digit_lines(key),
             ]
         if not self._ordered:
             form = max(self._plain, key=lambda form: self._plain[form].sum())
@@ -117,8 +145,8 @@ class DateReading:
             return ["# Dates are written in several forms. A date_format would admit only one, so none is set."]
         else:
             order = "day" if self._deciding[0] else "month"
-            return [f"date_format = {quoted(self._likelier)}  # some dates can only be {order}-first"]
+            return [f"{key} = {quoted(self._likelier)}  # some dates can only be {order}-first"]
         return [
             f"# {doubt} one, and check the study period against it:",
-            *(f"# date_format = {quoted(form)}" for form in self._pair),
+            *(f"# {key} = {quoted(form)}" for form in self._pair),
         ]

@@ -1,104 +1,76 @@
 """The text of a draft settings file, and its writing."""
 
 import os
-import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from pipeline.drafting.codes import sex_lines, status_lines
-from pipeline.drafting.columns import Column, describe_columns
-from pipeline.drafting.dates import DateReading
-from pipeline.drafting.guesses import Guess, guess_fields, personal_columns
-from pipeline.drafting.period import period_lines
+from pipeline.drafting.fields import field_lines
+from pipeline.drafting.files import DataFile, as_one, find_files, read_files
+from pipeline.drafting.history import history_lines, limit_lines
+from pipeline.drafting.names import study_name
+from pipeline.drafting.patterns import extracts_of
+from pipeline.drafting.period import observed_period, period_lines, whole_period
 from pipeline.drafting.quoting import quoted
-from pipeline.drafting.vocabulary import USUAL_HEADERS
+from pipeline.drafting.systems import System, find_systems
 from pipeline.errors import InputError
-from pipeline.extracts.files import read_file
-from pipeline.settings.loading import make_section
-from pipeline.settings.sources import DATE_FIELDS, EXTRACT_FIELDS, Source
 from pipeline.wording import count
 
-_BY_DATES = (("birth_date", "issue_age"), ("entry_date",), ("exit_date", "death_date"), ("status", "death_date"))
-_BY_AGES = (("exit_age", "duration"), ("status",))
 
+def write_draft(extracts: Path | Sequence[Path], out: Path | None, options: dict[str, str]) -> Path:
+    """Write settings for some files or patterns to a new file, by default named after them, and return its path.
 
-def study_name(extract: Path) -> str:
-    """The file's name, without its endings or anything that cannot name a folder."""
-    return re.sub(r"[^\w-]+", "_", extract.name.partition(".")[0])[:100].strip("_-") or "study"
-
-
-def write_draft(extract: Path, out: Path, options: dict[str, str]) -> None:
-    """Write settings for the extract to a new file. `options` are settings needed to read it, such as `encoding`."""
+    `options` are settings needed to read the files, such as `encoding`.
+    """
+    paths = find_files([extracts] if isinstance(extracts, Path) else extracts)
+    out = out or Path(f"{study_name(paths)}.toml")
     if os.path.lexists(out):
         raise InputError(f"{out} exists, and is never overwritten. Name a new file with --out.")
     try:
-        text = _draft(extract, out, options).encode()
+        text = _draft(read_files(paths, options), out, options).encode()
         with out.open("xb") as file:
             file.write(text)
     except OSError as error:
         raise InputError(f"{out}: cannot write a new file there ({error.strerror}). Name another with --out.") from None
+    return out
 
 
-def _draft(extract: Path, out: Path, options: dict[str, str]) -> str:
-    source = make_section(Source, path=str(extract), **options)
-    table = read_file(source, Path, {*EXTRACT_FIELDS, *USUAL_HEADERS}).table
-    columns = describe_columns(table, source)
-    guesses, personal = guess_fields(columns), personal_columns(columns)
-    reading = DateReading([guess.column for field, guess in guesses.items() if field in DATE_FIELDS])
+def _draft(files: list[DataFile], out: Path, options: dict[str, str]) -> str:
+    systems = find_systems(files)
+    periods = [observed_period(system) for system in systems]
+    study = whole_period(periods)
+    has_dates = any(system.is_history for system in systems) or any("entry_date" in file.guesses for file in files)
+    read = count(sum(file.rows for file in files), "row") + (f" in {len(files):,} files" if len(files) > 1 else "")
     lines = [
-        f"# Drafted from {count(table.rows.len(), 'row')}. Confirm every line, then run `lifestudy check`.",
-        f"name = {quoted(study_name(extract))}",
+        f"# Drafted from {read}. Confirm every line, then run `lifestudy check`.",
+        f"name = {quoted(study_name([file.path for file in files]))}",
         "",
-        *period_lines(guesses, reading),
-        "[[extracts]]",
-        f"path = {quoted(_path_from(out, extract))}",
-        *(f"{key} = {quoted(value)}" for key, value in options.items()),
-        *reading.lines(),
-        *_marker_lines(guesses),
-        *_age_unit_lines(guesses),
-        "",
-        *_column_lines(guesses, columns),
-        *(status_lines(guesses["status"].column, personal) if "status" in guesses else []),
-        *(sex_lines(guesses["sex"].column, personal) if "sex" in guesses else []),
+        *(period_lines(study) if has_dates else []),
     ]
+    for system, name, period in zip(systems, _system_names(systems), periods, strict=True):
+        for extract in extracts_of(system, out):
+            file = as_one([member.file for member in extract.members])
+            lines += [
+                "[[extracts]]",
+                f"path = {quoted(extract.path)}",
+                *(f"{key} = {quoted(value)}" for key, value in options.items()),
+                *(history_lines(extract, system, name) if system.is_history else _unlinked_lines(file, files)),
+                *limit_lines(system, period, study),
+                *field_lines(file, extract.members[0].kind),
+            ]
     return "\n".join(lines)
 
 
-def _path_from(out: Path, extract: Path) -> str:
-    """Relative where the extract is beside or below the settings, so that the two can move together."""
-    folder, place = out.parent.resolve(), extract.parent.resolve() / extract.name
-    path = (place.relative_to(folder) if place.is_relative_to(folder) else place).as_posix()
-    return f"./{path}" if path.startswith("~") else path
+def _system_names(systems: list[System]) -> list[str]:
+    names = [study_name([member.file.path for member in system.members]) for system in systems]
+    return [name if names.count(name) == 1 else f"{name} {number}" for number, name in enumerate(names, 1)]
 
 
-def _marker_lines(guesses: dict[str, Guess]) -> list[str]:
-    markers = [
-        f"{field} = [{', '.join(map(quoted, guess.column.placeholders))}]"
-        for field, guess in guesses.items()
-        if field in DATE_FIELDS and guess.column.placeholders
+def _unlinked_lines(file: DataFile, files: list[DataFile]) -> list[str]:
+    if len(files) == 1:
+        return []
+    if "policy_id" in file.guesses:
+        return ["# No other file seems to hold these policies, so this is a book of its own. Confirm that."]
+    return [
+        "# No policy id was found. If other files hold the same policies, they would count twice: then map policy_id,",
+        "# and give the files one system and each its as_at.",
     ]
-    advice = '# Some dates are placeholders. Confirm that they mean "none", and not "unknown":'
-    return [advice, f"# none_markers = {{ {', '.join(markers)} }}"] if markers else []
-
-
-def _age_unit_lines(guesses: dict[str, Guess]) -> list[str]:
-    if "entry_age" in guesses and guesses["entry_age"].column.mostly(r"^([2-9]\d\d|\d{4})([.,]|$)"):
-        return ['age_unit = "months"  # the ages are too large to be years']
-    if "entry_age" in guesses and "duration" in guesses:
-        return ["# Ages and durations are both taken to be in years."]
-    return []
-
-
-def _column_lines(guesses: dict[str, Guess], columns: list[Column]) -> list[str]:
-    lines = ["[extracts.columns]"]
-    used = [guess.column for guess in guesses.values()]
-    for field, guess in guesses.items():
-        notes = [guess.doubt] if guess.doubt else []
-        notes += [f"or {quoted(rival.header)}" for rival in guess.rivals if rival not in used]
-        lines.append(f"{field} = {quoted(guess.column.header)}" + (f"  # {'; '.join(notes)}" if notes else ""))
-    for choices in _BY_AGES if "entry_age" in guesses else _BY_DATES:
-        if guesses.keys().isdisjoint(choices):
-            lines.append(f'# {choices[0]} = ""  # not found; a study needs {" or ".join(choices)}')
-    if unused := [column for column in columns if column not in used]:
-        lines.append("# Columns not used. To keep one as a risk factor, list it in `factors` under [study].")
-        lines += [f"#   {quoted(column.header)}" for column in unused]
-    return [*lines, ""]

@@ -6,13 +6,20 @@ from dataclasses import dataclass
 
 from pipeline.drafting.columns import Column
 from pipeline.drafting.dates import DateReading
-from pipeline.drafting.vocabulary import HEADERS, OTHER_SUBJECTS, SEX_WORDS, STATUS_WORDS
+from pipeline.drafting.vocabulary import (
+    FILE_DATES,
+    HEADERS,
+    OTHER_SUBJECTS,
+    SEX_WORDS,
+    STATUS_WORDS,
+    TERMINATION_CAUSES,
+)
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import AGE_FIELDS, DATE_FIELDS, EXTRACT_FIELDS, PERSONAL_FIELDS
 
 # Shorter words turn up inside unrelated headers, so they count only as the whole of one or as a word in it.
 _SHORTEST_PART = 7
-_BY_VALUES = "guessed from its values alone"
+BY_VALUES = "guessed from its values alone"
 _COVER_DATES = ("entry_date", "exit_date", "death_date", "issue_date")
 
 
@@ -23,6 +30,8 @@ class Guess:
     column: Column
     rivals: tuple[Column, ...] = ()
     doubt: str = ""
+    suffix: Column | None = None
+    """The second column of an id that has two."""
 
 
 def guess_fields(columns: list[Column]) -> dict[str, Guess]:
@@ -32,6 +41,8 @@ def guess_fields(columns: list[Column]) -> dict[str, Guess]:
     # A run takes a column named as its field whether or not the draft says so.
     guesses = {name: Guess(column) for column in usable if (name := fold_header(column.header)) in EXTRACT_FIELDS}
     usable = [column for column in usable if not re.search(OTHER_SUBJECTS, column.key)]
+    if dated := [column for column in usable if re.fullmatch(FILE_DATES, column.key) and column.holds_dates]:
+        guesses["as_at"] = Guess(dated[0], tuple(dated[1:]), "confirm that this is the day the file is made up to")
     for field in HEADERS:
         fitting = (column for column in _free(usable, guesses) if _fits(field, column))
         ranked = sorted((own for own in fitting if _likeness(field, own)), key=lambda own: -_likeness(field, own))
@@ -43,7 +54,10 @@ def guess_fields(columns: list[Column]) -> dict[str, Guess]:
     for field, words in (("sex", SEX_WORDS), ("status", STATUS_WORDS)):
         found = [own for own in _free(usable, guesses) if own.holds_codes and own.mostly(f"(?i)^({'|'.join(words)})$")]
         if found and field not in guesses:
-            guesses[field] = Guess(found[0], tuple(found[1:]), _BY_VALUES)
+            guesses[field] = Guess(found[0], tuple(found[1:]), BY_VALUES)
+    for column in _free(usable, guesses):
+        if re.fullmatch(TERMINATION_CAUSES, column.key) and _fits("status", column):
+            guesses.setdefault("status", Guess(column))
     if "entry_age" not in guesses or not guesses.keys().isdisjoint(_COVER_DATES):
         _guess_dates_by_order(usable, guesses)
     return _on_one_timeline(guesses)
@@ -76,7 +90,10 @@ def _likeness(field: str, column: Column) -> float:
 def _fits(field: str, column: Column) -> bool:
     if field in DATE_FIELDS:
         # A header such as "Death benefit" names a date only in part.
-        if column.could_hold_counted_dates and (_likeness(field, column) == 1 or re.search("date|dob", column.key)):
+        is_named = _likeness(field, column) == 1 or re.search("date|dob", column.key)
+        if column.could_hold_counted_dates and is_named:
+            return True
+        if column.month_form and (is_named or not column.holds_numbers or "month" in column.key):
             return True
         return column.holds_dates or (column.values.is_empty() and field in ("exit_date", "death_date"))
     if field in (*AGE_FIELDS, "issue_age"):
@@ -97,7 +114,7 @@ def _fits(field: str, column: Column) -> bool:
 def _guess_dates_by_order(columns: list[Column], guesses: dict[str, Guess]) -> None:
     """Birth, entry and exit come in that order, and the first two are seldom blank."""
     free = [column for column in _free(columns, guesses) if column.holds_dates and not personal_columns([column])]
-    reading = DateReading(free)
+    reading = DateReading({column.header: column for column in free})
     free = sorted((column for column in free if reading.dates(column).len()), key=reading.typical_day)
     for field in ("birth_date", "entry_date", "exit_date"):
         if field in guesses or (field == "exit_date" and ("death_date" in guesses or "entry_date" not in guesses)):
@@ -105,7 +122,7 @@ def _guess_dates_by_order(columns: list[Column], guesses: dict[str, Guess]) -> N
         if field == "birth_date" and not guesses.keys().isdisjoint(("issue_age", "entry_age")):
             continue
         if found := [column for column in free if column.is_filled or field == "exit_date"]:
-            guesses[field] = Guess(found[0], tuple(found[1:]), _BY_VALUES)
+            guesses[field] = Guess(found[0], tuple(found[1:]), BY_VALUES)
             free.remove(found[0])
 
 
@@ -118,11 +135,11 @@ def _on_one_timeline(guesses: dict[str, Guess]) -> dict[str, Guess]:
         guesses["entry_age"] = guesses.pop("issue_age")
     has_dates = "entry_date" in guesses and not guesses.keys().isdisjoint(("birth_date", "issue_age"))
     if "entry_age" in guesses and not has_dates:
-        unused = [*_COVER_DATES, "issue_age", *["duration"] * ("exit_age" in guesses)]
+        unused = [*_COVER_DATES, "as_at", "issue_age", *["duration"] * ("exit_age" in guesses)]
         # Ages need no birth date, so one whose form has to be confirmed is left out, unless a run would take it.
         birth = guesses.get("birth_date")
         if birth and birth.column.could_hold_counted_dates and fold_header(birth.column.header) != "birth_date":
             unused.append("birth_date")
     else:
         unused = [*AGE_FIELDS, *["issue_age"] * ("birth_date" in guesses)]
-    return {field: guesses[field] for field in EXTRACT_FIELDS if field in guesses and field not in unused}
+    return {field: guesses[field] for field in (*EXTRACT_FIELDS, "as_at") if field in guesses and field not in unused}

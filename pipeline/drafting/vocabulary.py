@@ -33,6 +33,17 @@ HEADERS = {
     "amount": "amount|amt|sum(as|in)sured|face(amount|value)?|(annual)?(pension|annuity|benefit)|premium",
 }
 
+# The status, where no column has a plainer name for it.
+TERMINATION_CAUSES = "(cause|reason)(for|of)?termination|termination(cause|reason|type|code)"
+# The day, or the year, to which a whole file is made up.
+FILE_DATES = f"as(at|of){_DATE}?|{_date_of('valuation|val|extract|extraction|snapshot|census')}"
+FILE_YEARS = "(observation|valuation|calendar|reporting|extract|snapshot|census)year"
+# What tells apart the rows of one policy number.
+ID_SUFFIXES = f"(segment|seg|suffix|rider|coverage|tranche|role){_ID}?"
+# Words in the name of a file.
+DEATH_FILES = "death|dead|died|deceased"
+EXIT_FILES = f"{DEATH_FILES}|exit|leaver|lapse|termination"
+
 # A column about one of these is not about the insured life or its cover.
 OTHER_SUBJECTS = "spouse|partner|beneficiary|dependant|dependent|agent|broker|marital|smok|employment|tax(status|code)"
 
