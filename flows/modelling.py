@@ -91,7 +91,7 @@ def scheme(
 @simulate.command()
 def insurer(
     folder: Folder,
-    lives: Annotated[int, typer.Option(min=1, help="Lives insured at the start.")] = 40_000,
+    lives: Annotated[int, typer.Option(min=1, help="Lives insured at the start.")] = 20_000,
     years: Years = (2015, 2019),
     seed: Seed = 1,
 ) -> None:

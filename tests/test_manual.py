@@ -6,6 +6,7 @@ from contextlib import closing
 from importlib import metadata
 from textwrap import dedent
 
+import polars as pl
 import pytest
 
 from flows.steps import run_study
@@ -17,6 +18,7 @@ from tests.support.reference_pages import PAGES
 from tests.support.studies import REPOSITORY, lifestudy
 
 EXAMPLES = sorted(path.name for path in (REPOSITORY / "config").glob("*.toml"))
+HISTORIES = ("pension_scheme.toml", "us_insurer.toml")
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -24,15 +26,45 @@ def test_generated_pages_are_current(name):
     assert (REPOSITORY / "docs" / name).read_text(encoding="utf-8") == PAGES[name](), "run `make docs`"
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_each_example_runs(name, tmp_path):
-    shutil.copytree(REPOSITORY / "config", tmp_path / "config", ignore=shutil.ignore_patterns("results"))
-    simulate_book(Book()).write_csv(tmp_path / "config/annuitants.csv")
-    simulate_loss_run(20_000, seed=1).write_csv(tmp_path / "config/loss_run.csv")
-    configuration = load_configuration(tmp_path / "config" / name)
+def run_example(name, folder):
+    """Run an example without rejects. One whose comments simulate a folder of files gets them by that command."""
+    made = shutil.ignore_patterns("results", *(name.removesuffix(".toml") for name in HISTORIES))
+    shutil.copytree(REPOSITORY / "config", folder / "config", ignore=made)
+    if name in HISTORIES:
+        run_line(re.search(r"lifestudy simulate .*", (folder / "config" / name).read_text())[0], folder)
+    else:
+        simulate_book(Book()).write_csv(folder / "config/annuitants.csv")
+        simulate_loss_run(20_000, seed=1).write_csv(folder / "config/loss_run.csv")
+    configuration = load_configuration(folder / "config" / name)
     version = open_version(configuration.study_folder, run_study(configuration))
     assert version.table("rejects").is_empty()
     assert version.table("exposure" if configuration.settings.extracts else "gauntlet").height > 1
+    return version
+
+
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in HISTORIES])
+def test_each_example_runs(name, tmp_path):
+    run_example(name, tmp_path)
+
+
+def test_the_pension_example_finds_the_simulated_law(tmp_path):
+    terms = run_example("pension_scheme.toml", tmp_path).table("model_parameters")
+    truth = {"Intercept": -13.7851, "Age": 0.1320, "sex.M": 1.8162, "sex.M:Age": -0.01736}
+    truth |= {"marital.widowed": 0, "size.small": 0}
+    assert set(terms["term"]) == set(truth)
+    for term, estimate, error in terms["term", "estimate", "std_error"].rows():
+        assert abs(estimate - truth[term]) < 3 * error, term
+
+
+def test_the_insurer_example_finds_the_simulated_table(tmp_path):
+    version = run_example("us_insurer.toml", tmp_path)
+    assert version.table("outside_table").is_empty()
+    cells = version.table("actual_expected")
+    for group in (cells, *cells.partition_by("smoker"), cells.filter(pl.col("duration") <= 5)):
+        expected = group["expected_deaths"].sum()
+        # With 15% of lives counted twice, the variance is (0.85 + 0.15 x 4) / 1.15 times the mean.
+        assert abs(group["deaths"].sum() - expected) < 3 * (1.26 * expected) ** 0.5
+        assert expected > 200
 
 
 def test_the_python_page_runs():

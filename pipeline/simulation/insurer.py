@@ -24,7 +24,7 @@ _INDEXED = 0.2
 class Insurer:
     """What to simulate. The history starts a year before `first_year`, so that a file precedes the study."""
 
-    lives: int = 40_000
+    lives: int = 20_000
     seed: int = 1
     first_year: int = 2015
     last_year: int = 2019
