@@ -84,7 +84,7 @@ def test_it_needs_only_aggregate_tables_and_is_the_same_anywhere(awkward, tmp_pa
     version = awkward.version
     copy = shutil.copytree(version.folder, tmp_path / "work")
     for table in TABLES:
-        if not table._aggregate:
+        if not table._aggregate and table._name in version.manifest.tables:
             (copy / f"{table._name}.parquet").unlink()
     page = report_page(Version(copy, version.manifest), None)
     assert page == report_page(version, None)
