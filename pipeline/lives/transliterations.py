@@ -44,23 +44,38 @@ _MOST_LETTERS = 6
 _DIGRAPHS = (
     (r"([AOU])E([A-Z--AEIOULY][A-Z])", "${1}${2}"),
     (r"AA([A-Z--AEIOURY][A-Z])", "A${1}"),
-    (r"IJ([A-Z--AEIOUY]|$)", "Y${1}"),
+    (r"IJ([A-Z--AEIOUY]| |$)", "Y${1}"),
     (r"DJ([AEIOU])", "D${1}"),
 )
 
 
 def respell(records: pl.DataFrame, given: pl.DataFrame, fold: Callable[[str, pl.Series], pl.Series]) -> pl.DataFrame:
     """The records, whose names are folded, with one spelling for each name. `given` holds the names as written."""
-    names = pl.concat(records[field].drop_nulls().unique().alias("name") for field in _NAMES).unique().to_frame()
-    words = names.select("name", word=pl.concat_list(col("name").str.split(" "), _joined("name"))).explode("word")
-    pairs = _accented_pairs(given, fold, words["word"]), _digraph_pairs(names["name"], words["word"])
-    if all(found.is_empty() for found in pairs):
+    has_digraph = col(_NAMES).str.contains("|".join(digraph for digraph, _ in _DIGRAPHS))
+    has_accent = col(_NAMES).str.len_bytes() > col(_NAMES).str.len_chars()
+    is_marked = records.select(pl.any_horizontal(has_digraph)).to_series()
+    is_marked |= given.select(pl.any_horizontal(has_accent)).to_series()
+    # Most birth dates have no name that could be spelt in two ways.
+    places = records["birth"].is_in(records["birth"].filter(is_marked).drop_nulls().implode()).arg_true()
+    if places.is_empty():
         return records
-    words = words.filter(
-        col("word").is_in(pl.concat(found[end] for found in pairs for end in ("word", "other")).implode())
-    )
-    held = _by_birth(records, records).join(words, on="name").unique()
-    shown = [_by_birth(records, given).join(pairs[0], on="name"), held.join(pairs[1], on="word")]
+    folded = records.select("birth", *_NAMES)[places]
+    changes = _changes(folded, given.select(_NAMES)[places], fold)
+    for field in _NAMES:
+        found = folded.select("birth", name=field, place=places).join(changes, on=["birth", "name"])
+        records = records.with_columns(records[field].clone().scatter(found["place"], found["spelling"]))
+    return records
+
+
+def _changes(records: pl.DataFrame, given: pl.DataFrame, fold: Callable[[str, pl.Series], pl.Series]) -> pl.DataFrame:
+    """The new `spelling` of each `name` under each `birth` date, where it has one."""
+    named = _by_birth(records, records)
+    names = named.select(col("name").unique())
+    words = names.with_columns(word=pl.concat_list(col("name").str.split(" "), _joined("name"))).explode("word")
+    accented, digraphs = _accented_pairs(given, fold, words["word"]), _digraph_pairs(names["name"], words["word"])
+    paired = pl.concat(pairs[end] for pairs in (accented, digraphs) for end in ("word", "other"))
+    held = named.join(words.filter(col("word").is_in(paired.implode())).unique(), on="name").unique()
+    shown = _by_birth(records, given).join(accented, on="name"), held.join(digraphs, on="word")
     same = pl.concat(found.select("birth", "word", "other") for found in shown).unique()
     same = same.join(held, left_on=["birth", "other"], right_on=["birth", "word"], how="semi")
     ends = pl.concat(same.select("birth", word=end) for end in ("word", "other"))
@@ -70,20 +85,15 @@ def respell(records: pl.DataFrame, given: pl.DataFrame, fold: Callable[[str, pl.
         .agg(col("name").unique())
         .join(same.group_by("birth").agg("word", "other"), on="birth")
     )
-    changes = pl.DataFrame(
-        [
-            (birth, name, spelling)
-            for birth, spelt, words, others in groups.iter_rows()
-            for name, spelling in _one_spelling(spelt, zip(words, others, strict=True)).items()
-            if name != spelling
-        ],
-        {"birth": records["birth"].dtype, "name": pl.String, "spelling": pl.String},
-        orient="row",
+    changes = [
+        (birth, name, spelling)
+        for birth, spelt, firsts, others in groups.iter_rows()
+        for name, spelling in _one_spelling(spelt, zip(firsts, others, strict=True)).items()
+        if name != spelling
+    ]
+    return pl.DataFrame(
+        changes, {"birth": records["birth"].dtype, "name": pl.String, "spelling": pl.String}, orient="row"
     )
-    for field in _NAMES:
-        found = records.select("birth", name=field).join(changes, ["birth", "name"], "left", maintain_order="left")
-        records = records.with_columns(found["spelling"].fill_null(records[field]).alias(field))
-    return records
 
 
 def _joined(name: str) -> pl.Expr:
@@ -117,7 +127,7 @@ def _accented_pairs(given: pl.DataFrame, fold: Callable[[str, pl.Series], pl.Ser
 
 def _digraph_pairs(names: pl.Series, known: pl.Series) -> pl.DataFrame:
     """Each `word` that has a digraph, and the `other` spelling without it, if that is among those known."""
-    words = names.filter(names.str.contains("[AOU]E|AA|IJ|DJ")).str.split(" ").explode().drop_nulls().unique()
+    words = names.str.split(" ").explode().drop_nulls().unique()
     others = words
     for digraph, letter in _DIGRAPHS:
         others = others.str.replace_all(digraph, letter)
