@@ -167,7 +167,7 @@ class Fields:
         """A policy id is blank if all its columns are. An id that merges lives is blank if any is."""
         parts, blanks = [], []
         for place in self.joined[field]:
-            part = _without_blank_words(self.table.columns[place], field)
+            part = without_zero_decimals(_without_blank_words(self.table.columns[place], field))
             if place == self.positions.get("sex") and isinstance(self.source, Extract):
                 # A sex identifies nobody, and one file's `m` is another's `Male`.
                 part = decode(part, self.source.sex_codes).fill_null(part)

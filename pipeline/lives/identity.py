@@ -99,7 +99,7 @@ def with_national_ids_in_parts(records: pl.DataFrame, given: pl.Series) -> pl.Da
     if not is_joined.any():
         return records
     parts = given.str.to_uppercase().str.split(SEPARATOR)
-    tidy = pl.element().str.replace(r"^([0-9]+)\.0+$", "$1").str.replace_all(r"[^\p{L}\p{N}]", "")
+    tidy = pl.element().str.replace_all(r"[^\p{L}\p{N}]", "")
     in_parts = parts.list.eval(tidy.str.strip_chars_start("0")).list.join(SEPARATOR)
     divided = records.with_columns(in_parts=pl.when(is_joined & col("national_id").is_not_null()).then(in_parts))
     first, last = (end.over("birth", "national_id") for end in (col("in_parts").min(), col("in_parts").max()))

@@ -44,7 +44,7 @@ def test_different_parts_never_give_the_same_id():
 
 
 def test_a_policy_id_is_blank_only_if_nothing_but_the_sex_is_given(study):
-    rows = ["7,S,m,", "7,S,Male,", "7,,F,", "7,NULL,F,", ",,F,", "NA,,F,"]
+    rows = ["7,S,m,", "7.0,S,Male,", "7,,F,", "7,NULL,F,", ",,F,", "NA,,F,"]
     found, _ = typed(study, rows, "Member,Role,sex,death_date", 'columns = { policy_id = ["member", "Role", "sex"] }')
     assert found["policy_id"].to_list() == ["7|S|M", "7|S|M", "7||F", "7||F", None, None]
 
