@@ -7,6 +7,12 @@ import polars as pl
 from polars import col
 
 
+def sorted_by(frame: pl.DataFrame, group: str, time: str) -> pl.DataFrame:
+    """A stable sort by two columns of whole numbers. As one key they sort several times faster."""
+    key = frame.select(col(group).cast(pl.Int128) * 2**64 + col(time))
+    return frame[key.select(pl.arg_sort_by(group, maintain_order=True)).to_series()]
+
+
 def is_first(*keys: str) -> pl.Expr:
     """Whether a row opens its group."""
     return (pl.int_range(pl.len()) == 0) | pl.any_horizontal(col(key).ne_missing(col(key).shift()) for key in keys)
@@ -35,3 +41,10 @@ def at_last_mark(value: pl.Expr, marked: pl.Expr) -> pl.Expr:
 def at_next_mark(value: pl.Expr, marked: pl.Expr) -> pl.Expr:
     """The value on the nearest marked row at or after this one."""
     return value.gather(pl.when(marked).then(pl.int_range(pl.len())).backward_fill())
+
+
+def running_max(value: pl.Expr, *keys: str) -> pl.Expr:
+    """The greatest of some whole numbers so far in the group."""
+    # Each group is lifted above all those before it.
+    floor = is_first(*keys).cum_sum().cast(pl.Int128) * 2**64
+    return ((floor + value).cum_max() - floor).cast(pl.Int64)

@@ -97,8 +97,9 @@ def _doubts(a: Version, b: Version, first: Scope, second: Scope, lines: set[str]
     one, other = first.study.decrement, second.study.decrement
     doubts = {
         f"A studies {one} and B studies {other}, so their shared days and ages are all in not_separable.": one != other,
-        "One version counts lives and the other policies, so their shared days and ages are all in "
-        "not_separable.": one == other and first.study.by_life != second.study.by_life,
+        "One version counts lives and the other policies, so their shared days and ages are all in not_separable.": one
+        == other
+        and first.study.by_life != second.study.by_life,
         "study.where or study.reinstatements differs. The store cannot tell that from a change in the data, so it "
         "shows as corrected cover and as deaths late or withdrawn.": any(
             getattr(first.study, key) != getattr(second.study, key) for key in ("where", "reinstatements")

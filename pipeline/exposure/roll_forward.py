@@ -32,7 +32,8 @@ def daily_movements(cover: pl.DataFrame, changes: pl.DataFrame, last_snapshots: 
     """The `policies` and `amount` that each `movement` adds on each `day`. `last_snapshots` are by extract."""
     dated = cover.filter("dated") if not cover["dated"].all() else cover
     timed = changes.hstack(cover.select("as_at", "entry")[changes["place"]]).with_columns(time=_half_days(col("time")))
-    segments = policy_segments(_in_force(dated, last_snapshots), timed)
+    intervals = _in_force(dated, last_snapshots)
+    segments = policy_segments(_until_death(intervals, dated) if changes.height else intervals, timed)
     amounts = cover.select((col("amount").fill_null(0) * _PER_UNIT).round().cast(pl.Int128)).to_series()
     segments = segments.with_columns(amounts.gather(segments["place"]))
 
@@ -72,18 +73,16 @@ def _in_force(cover: pl.DataFrame, last_snapshots: Sequence[int]) -> pl.DataFram
         exit=exit,
         ending=rank * 2**32 + col("place"),
     )
-    rows = rows.with_columns(ending=pl.when(col("stop") == col("exit")).then("ending"))
-    # A death takes precedence over later rows that have the policy in force.
-    is_death = col("status") == DEATH
-    dead = cover.lazy().filter(is_death).sort("death").group_by("policy")
+    return rows.with_columns(ending=pl.when(col("stop") == col("exit")).then("ending")).collect()
+
+
+def _until_death(intervals: pl.DataFrame, cover: pl.DataFrame) -> pl.DataFrame:
+    """A death takes precedence over later rows that have the policy in force."""
+    dead = cover.select("policy", "place", "status", "death").filter(status=DEATH).sort("death").group_by("policy")
     deaths = dead.agg(died=2 * col("death").first() + 1, by_death=2 * 2**32 + col("place").first().cast(pl.Int64))
-    return (
-        rows.join(deaths, on="policy", how="left", maintain_order="left")
-        .with_columns(
-            stop=pl.min_horizontal("stop", "died"),
-            ending=pl.when(col("stop") >= col("died")).then("by_death").otherwise("ending"),
-        )
-        .collect()
+    return intervals.join(deaths, on="policy", how="left", maintain_order="left").with_columns(
+        stop=pl.min_horizontal("stop", "died"),
+        ending=pl.when(col("stop") >= col("died")).then("by_death").otherwise("ending"),
     )
 
 

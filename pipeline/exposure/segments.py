@@ -6,7 +6,7 @@ Times are intervals [start, stop). A `place` is a row's position in the cover.
 import polars as pl
 from polars import col
 
-from pipeline.neighbours import following, is_first, is_last, previous
+from pipeline.neighbours import following, is_first, is_last, previous, sorted_by
 from pipeline.timeline import FOREVER
 
 
@@ -21,7 +21,7 @@ def value_changes(cover: pl.DataFrame) -> pl.DataFrame:
         time="describes_from",
         until=pl.coalesce("describes_to", "stop"),
     ).collect()
-    describing = rows.filter(col("time") < col("until")).sort("policy", "time")
+    describing = sorted_by(rows.filter(col("time") < col("until")), "policy", "time")
     # In order of time, if any two of a policy's rows overlap then two neighbours do.
     overlapping = describing.filter(col("time") < previous(col("until"), "policy"))["policy"]
     is_contested = col("policy").is_in(overlapping.implode())
@@ -61,12 +61,14 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
     intervals = intervals.select("policy", "place", "start", "stop", "ending").filter(col("start") < col("stop"))
     has_changes = col("policy").is_in(changes.filter(is_first("policy"))["policy"].implode())
     several, single = intervals.filter(has_changes), intervals.filter(~has_changes)
+    stops = several.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32))
     moments = [
         changes.select("policy", "time", "place", opened=pl.lit(0, pl.Int32)),
         several.select("policy", time="start", opened=pl.lit(1, pl.Int32)),
-        several.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32)),
+        stops.filter(col("ending").is_null()),
+        stops.drop_nulls("ending").sort("ending"),
     ]
-    swept = pl.concat(moments, how="diagonal").sort("policy", "time", "ending", maintain_order=True)
+    swept = sorted_by(pl.concat(moments, how="diagonal"), "policy", "time")
     # Every interval that opens also closes, so the running sum returns to 0 between policies.
     united = (
         swept.lazy()

@@ -3,8 +3,8 @@
 import polars as pl
 from polars import col
 
-from pipeline.neighbours import is_first
-from pipeline.timeline import FOREVER
+from pipeline.arrays import sharing
+from pipeline.neighbours import is_first, running_max
 
 
 def with_origins(cover: pl.DataFrame) -> pl.DataFrame:
@@ -12,33 +12,26 @@ def with_origins(cover: pl.DataFrame) -> pl.DataFrame:
 
     A life is selected afresh by a policy issued after all its earlier ones had ended, but not the very next day.
     """
-    has_several = col("unit").is_duplicated()
+    policies = _policies(cover)
+    shared = sharing(policies.with_row_index("number").filter("included"), ["unit"])
     # A policy that comes to light late must not move the origin of the days before.
-    known_from = pl.when(col("start").min() > col("entry").min()).then(col("start").min()).otherwise(-FOREVER)
-    policies = (
-        cover.lazy()
-        .filter(has_several)
-        .group_by("policy")
-        .agg(
-            col("unit").first(),
-            col("issue").min(),
-            col("stop").max(),
-            col("included").any(),
-            first_entry=col("entry").min(),
-            known_from=known_from,
-        )
-        .filter("included")
-        .collect()
-    )
-    policies = policies.with_columns(origin="issue")
-    shared = policies.filter(has_several).sort("unit", pl.max_horizontal("issue", "known_from"), "issue", "policy")
-    is_fresh = is_first("unit") | (col("issue") - 1 > col("stop").cum_max().over("unit").shift())
-    shared = shared.with_columns(run=is_fresh.cum_sum()).with_columns(origin=col("issue").cum_min().over("run"))
-    found = pl.concat(
-        frame.select("policy", "origin", "first_entry") for frame in (policies.filter(~has_several), shared)
-    )
-    cover = cover.join(found, on="policy", how="left", maintain_order="left")
-    return cover.with_columns(origin=pl.coalesce("origin", "issue"), first_entry=pl.coalesce("first_entry", "entry"))
+    known_from = pl.when(col("start") > col("entry")).then("start").otherwise("issue")
+    shared = shared.sort("unit", known_from, "issue")
+    is_fresh = is_first("unit") | (col("issue") - 1 > running_max(col("stop"), "unit").shift())
+    origins = shared.with_columns(run=is_fresh.cum_sum()).select(-running_max(-col("issue"), "run")).to_series()
+    found = policies.select(first_entry="entry", origin=policies["issue"].clone().scatter(shared["number"], origins))
+    if found.height < cover.height:
+        found = found[cover.select(is_first("policy").cum_sum() - 1).to_series()]
+    return cover.hstack(found)
+
+
+def _policies(cover: pl.DataFrame) -> pl.DataFrame:
+    """One row for each, in order."""
+    rows = cover.select("policy", "unit", "issue", "entry", "start", "stop", "included")
+    if rows.select(is_first("policy").all()).item():
+        return rows
+    earliest, latest = col("unit", "issue", "entry", "start").min(), col("stop", "included").max()
+    return rows.set_sorted("policy").group_by("policy", maintain_order=True).agg(earliest, latest)
 
 
 def with_rated_ages(spells: pl.DataFrame, cover: pl.DataFrame) -> pl.DataFrame:

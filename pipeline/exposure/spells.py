@@ -3,9 +3,10 @@
 import polars as pl
 from polars import col
 
+from pipeline.arrays import sharing
 from pipeline.exposure.segments import policy_segments
 from pipeline.exposure.selection import with_origins, with_rated_ages
-from pipeline.neighbours import at_next_mark, is_first, previous
+from pipeline.neighbours import at_next_mark, is_first, previous, sorted_by
 from pipeline.timeline import FOREVER, exact_age, in_years
 
 _SIGNIFICANT_DIGITS = 15
@@ -35,14 +36,15 @@ def cut_by_life(segments: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     Those that do share a `piece`. Within it, the policy that entered first comes first, and in a tie the one whose
     factors sort first.
     """
-    holders = segments.select("life", "policy").filter(is_first("policy"))["life"]
-    has_several = col("life").is_in(holders.filter(holders.is_duplicated()).implode())
+    holders = segments.select("life", "policy").filter(is_first("policy"))
+    has_several = segments["life"].is_in(sharing(holders, ["life"])["life"].implode())
     several = segments.filter(has_several)
-    times = pl.concat([several.select("life", time="start"), several.select("life", time="stop")])
-    times = times.unique().sort("life", "time").with_row_index("piece")
-    for end in ("start", "stop"):
-        places = times.rename({"time": end, "piece": f"piece_at_{end}"})
-        several = several.join(places, on=["life", end], maintain_order="left")
+    # Each time at which one of a life's segments starts or stops opens a piece.
+    ends = pl.concat([several.select("life", time="start"), several.select("life", time="stop")])
+    ends = sorted_by(ends.with_row_index(), "life", "time").with_columns(opens=is_first("life", "time"))
+    times, numbers = ends.filter("opens"), ends["opens"].cum_sum() - 1
+    numbers = numbers.clone().scatter(ends["index"], numbers)
+    several = several.with_columns(piece_at_start=numbers[: several.height], piece_at_stop=numbers[several.height :])
     pieces = several.with_columns(piece=pl.int_ranges("piece_at_start", "piece_at_stop")).explode("piece")
     pieces = pieces.with_columns(
         start=times["time"].gather(pieces["piece"]),

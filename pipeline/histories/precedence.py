@@ -9,7 +9,7 @@ from polars import col
 
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.rows import cover_stop
-from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous
+from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous, running_max
 from pipeline.timeline import FOREVER
 
 _FILE = ("policy", "as_at")
@@ -46,8 +46,8 @@ def with_described_days(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     """Add [describes_from, describes_to) to the rows of `with_neighbouring_files`, and marks for the warnings."""
     after_as_at, is_earliest = col("as_at") + 1, col("previous_as_at").is_null()
     rows = rows.with_columns(
-        reach=col("stop").cum_max().over(col("opens_file").cum_sum()) if not rows["opens_file"].all() else "stop",
-        is_dated_change=(col("entry") > _from_before(col("entry").cum_max().over("policy"))).fill_null(False),
+        reach=running_max(col("stop"), *_FILE),
+        is_dated_change=(col("entry") > _from_before(running_max(col("entry"), "policy"))).fill_null(False),
     )
     covered_before = _from_before(pl.min_horizontal("reach", after_as_at, "usable_to"))
     first_day = (

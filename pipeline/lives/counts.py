@@ -22,7 +22,8 @@ def count_rows(rows: pl.DataFrame, distinct: pl.DataFrame, study: Study) -> Coun
     each_exit = [] if of_death or study.reinstatements != "gross" else ["event_stop"]
 
     def counted(name: str, died: pl.Expr, *keys: str) -> tuple[int, int]:
-        return distinct[name].n_unique(), distinct.lazy().filter(died).select(name, *keys).collect().n_unique()
+        records = int(np.count_nonzero(np.bincount(distinct[name].to_numpy())))
+        return records, distinct.lazy().filter(died).select(name, *keys).collect().n_unique()
 
     counts = {
         "rows_accepted": (rows.height, int(rows["died"].sum())),

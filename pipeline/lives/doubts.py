@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.neighbours import is_first, is_last
 from pipeline.partitions.sighting import Sighting
 from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings
@@ -25,31 +26,31 @@ class DoubleCounting:
     def among(cls, rows: pl.DataFrame, settings: Settings) -> "DoubleCounting":
         """What a part's rows show."""
         identical = int((rows["repeat"] & ~rows["dropped"]).sum())
-        return cls(identical, _alike(rows if len(settings.extracts) > 1 else rows.clear()), _overrun(rows))
+        has_several = sum(extract.kind != "exits" for extract in settings.extracts) > 1
+        return cls(identical, _alike(rows if has_several else rows.clear()), _overrun(rows))
 
 
 def _alike(rows: pl.DataFrame) -> pl.DataFrame:
     def in_several(*keys: str) -> pl.Expr:
         return col("extract").min().over(keys) != col("extract").max().over(keys)
 
-    alike = ("birth", "sex", "entry")
-    dated = rows.select("dated", "extract", "source", "policy", "policy_id", "named", *alike).filter("dated")
-    repeated = in_several(*alike) & ~in_several("policy")
-    marked = dated.select(
-        "source", repeated=repeated, same_id=repeated & col("named") & in_several("policy_id", *alike)
+    dated = rows.lazy().filter("dated", ~col("is_exits"))
+    alike = pl.struct("birth", "sex", "entry").hash()
+    keyed = dated.select("extract", "source", "policy", "policy_id", "named", alike=alike).collect()
+    confined = keyed.select(~in_several("policy")).to_series()
+    rivals = keyed.with_columns(confined=confined).filter(col("alike").is_in(keyed["alike"].filter(confined).implode()))
+    repeated = in_several("alike") & col("confined")
+    marked = rivals.select(
+        "source", repeated=repeated, same_id=repeated & col("named") & in_several("policy_id", "alike")
     )
-    return marked.group_by("source").agg(col("repeated", "same_id").sum(), rows=pl.len())
+    return keyed.group_by("source").agg(rows=pl.len()).join(marked.group_by("source").sum(), on="source", how="left")
 
 
 def _overrun(rows: pl.DataFrame) -> Sighting:
-    policy = col("policy")
-    rows = rows.filter((policy == policy.shift()) | (policy == policy.shift(-1)))
-    ended = (
-        pl.when(~col("status").is_in([IN_FORCE, DEATH]), col("event").is_null(), ~col("superseded"))
-        .then("stop")
-        .max()
-        .over("policy")
-    )
+    columns = ("policy", "serial", "source", "row", "died", "status", "exit", "event", "start", "stop", "last_day")
+    several = ~(is_first("policy") & is_last("policy"))
+    rows = rows.lazy().filter(several, ~col("superseded")).select(columns).collect()
+    ended = pl.when(~col("status").is_in([IN_FORCE, DEATH]), col("event").is_null()).then("stop").max().over("policy")
     overrun = rows.filter(
         col("status") == IN_FORCE,
         col("exit").is_null(),

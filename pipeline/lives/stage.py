@@ -26,7 +26,7 @@ from pipeline.validation.ranges import LEADING_CONTENT
 from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 
 _COVER = ("unit", "life", "policy", "dated", "birth", "entry", "start", "stop", "event", "event_stop", "as_at")
-_HISTORY = ("observed_from", "observed_to", "describes_from", "describes_to", "superseded", "included")
+_HISTORY = ("observed_from", "observed_to", "describes_from", "describes_to", "superseded")
 _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
 _AS_GIVEN = (
     "status",
@@ -83,7 +83,7 @@ def cover_of(part: Part) -> pl.DataFrame:
     cover, own = part.read("cover"), part.read("cells").drop("cell")
     cells = own.join(part.work.read("cells"), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
     cover = cover.with_columns(life_ids_of(part, cover["life"]), cells.gather(cover["own_cell"]))
-    return cover.drop("own_cell").with_row_index("place")
+    return with_plain_history(cover.drop("own_cell")).with_row_index("place")
 
 
 def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
@@ -111,8 +111,9 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     cells = _numbered_cells(risk_factors)
     own_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
     part.write("cells", cells)
-    marks = [name for name in MARKS if name in rows.columns]
-    part.write("cover", distinct.select(*_COVER, *_HISTORY, *marks, *_AS_GIVEN, "amount", own_cell=own_cell))
+    # What rows without a history share is quicker to work out again than to read.
+    history = [*_HISTORY, *MARKS] if MARKS[0] in rows.columns else []
+    part.write("cover", distinct.select(*_COVER, *history, *_AS_GIVEN, "amount", "included", own_cell=own_cell))
     counts = conflicts["life"].n_unique(), ambiguous["policy"].n_unique(), rows_before - rows.height
     return _Findings(matching, double_counting, *counts, fingerprint, summaries, count_rows(rows, distinct, study))
 

@@ -40,7 +40,10 @@ def main(rows=1_000_000):
                 print(f"{layout}: {label}, {read:,} rows")
                 print_stages(found)
         ratio = ten.seconds / one.seconds
-        print(f"{layout}: ten files / one {ratio:.1f}, at most {MOST_TIMES_ONE}:", "met" if ratio <= MOST_TIMES_ONE else "MISSED")
+        print(
+            f"{layout}: ten files / one {ratio:.1f}, at most {MOST_TIMES_ONE}:",
+            "met" if ratio <= MOST_TIMES_ONE else "MISSED",
+        )
 
 
 if __name__ == "__main__":
