@@ -13,6 +13,7 @@ from pipeline.fitting.stage import fit_one_model
 from pipeline.lives.inheritance import CARRY_FROM
 from pipeline.settings.loading import Configuration, find_study_folder
 from pipeline.settings.study import Settings
+from pipeline.store.manifest import InputRecord
 from pipeline.store.versions import Version, open_version
 from pipeline.store.work import work_folder
 from pipeline.wording import suggestion
@@ -37,7 +38,9 @@ def restore_model(file: Path, number: int | None, name: str | None) -> ModelResu
         # Spells are in the order of their life ids, which a later version may have changed.
         work.note(CARRY_FROM, version.manifest.version)
         run_steps(POLICY_CHECKS[:1], work)
-        for now, then in zip(work.inputs(), version.manifest.inputs, strict=False):
+        lookups = [InputRecord(**file) for file in work.notes().get("lookups", [])]
+        read = zip(work.inputs(), version.manifest.inputs, strict=False)
+        for now, then in (*read, *zip(lookups, version.manifest.lookups, strict=True)):
             if now.sha256 != then.sha256:
                 raise InputError(f"{now.path} has changed since {version.folder.name}. Run the study again first.")
         run_steps([*POLICY_CHECKS[1:], *EXPOSURE], work)

@@ -14,9 +14,9 @@ from pipeline.exposure.segments import policy_segments
 from pipeline.histories.rows import ending, in_force
 from pipeline.neighbours import following, is_first, previous
 from pipeline.settings.sources import DEATH
+from pipeline.tables.records import MOVEMENTS
 from pipeline.timeline import FOREVER, day_number
 
-MOVEMENTS = ("opening", "new", "reinstated", "amount_changed", "exit", "unexplained", "closing")
 # Whole millionths add up the same in any order.
 _PER_UNIT = 10**6
 _LATE = FOREVER // 4

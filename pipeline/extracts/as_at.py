@@ -11,7 +11,7 @@ import polars as pl
 from pipeline.errors import InputError
 from pipeline.extracts.dates import parse_dates
 from pipeline.extracts.text import Fields
-from pipeline.settings.sources import AS_AT, NAME_CODES, Extract
+from pipeline.settings.sources import AS_AT, DATE_FIELDS, NAME_CODES, Extract
 from pipeline.settings.study import Study
 from pipeline.timeline import day_number
 
@@ -33,7 +33,9 @@ def as_at_days(fields: Fields, extract: Extract, study: Study) -> pl.Expr:
                 'such as "%Y%m%d" or "%Y"; or name a column under `columns`, as in as_at = "My Column".'
             )
         fields = replace(fields, positions=fields.positions | {AS_AT: position})
-    return pl.lit(parse_dates(fields, [AS_AT], extract.date_format)[AS_AT].cast(pl.Int64))
+    # The other dates help to settle the order of day and month. Their warnings come when they are parsed to be used.
+    dates = parse_dates(replace(fields, doubts=[], marked={}), [AS_AT, *DATE_FIELDS], extract.date_format)
+    return pl.lit(dates[AS_AT].cast(pl.Int64))
 
 
 def date_in_name(name: str, extract: Extract) -> date:

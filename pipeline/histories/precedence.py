@@ -66,9 +66,12 @@ def with_described_days(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     rows = rows.with_columns(describes_from=first_day)
     # The row that reaches furthest also describes any gap after it, and the days until the next file takes over.
     next_entry = following(col("entry"), *_FILE).fill_null(FOREVER)
-    last_day = pl.when(col("stop") == col("reach")).then(pl.max_horizontal("stop", next_entry)).otherwise("stop")
+    ends_run = next_entry >= col("reach")
+    is_furthest = col("stop") == at_next_mark(col("reach"), ends_run)
+    last_day = pl.when(is_furthest).then(at_next_mark(next_entry, ends_run)).otherwise("stop")
     taken_over = _from_after(pl.when("closes_file").then("describes_from").otherwise(after_as_at))
-    rows = rows.with_columns(describes_to=pl.min_horizontal(last_day, taken_over))
+    is_only_file = is_earliest & col("next_as_at").is_null() & ~col("is_list")
+    rows = rows.with_columns(describes_to=pl.when(~is_only_file).then(pl.min_horizontal(last_day, taken_over)))
     return _with_marks(rows, calendar)
 
 

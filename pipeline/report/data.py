@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Notes, Section, Series
 from pipeline.report.figures import fixed, text, unless_zero, whole, words
 from pipeline.report.results import Results, totals
+from pipeline.settings.sources import IN_FORCE
+from pipeline.tables.records import MOVEMENTS
 from pipeline.validation.policy_rules import POLICY_RULES
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
 
@@ -19,6 +21,7 @@ def data_section(results: Results) -> Section:
         [
             _reconciliation(results, "reconciliation"),
             _reconciliation(results, "reserve_reconciliation"),
+            _roll_forward(results),
             _rejects(results),
             _screens(results),
             *_merges(results),
@@ -50,6 +53,31 @@ def _reconciliation(results: Results, table: str) -> Grid:
             Column("Left", "records", whole, "Records"),
             Column("Removed", "deaths_removed", unless_zero, results.deaths),
             Column("Left", "deaths", whole, results.deaths),
+            Column("Noted", "noted", unless_zero),
+        ],
+    )
+
+
+def _roll_forward(results: Results) -> Grid:
+    """Two rows a year, by count and by amount, with the movements across."""
+    rows: dict[tuple[str, int], dict[str, object]] = {}
+    headers: dict[tuple[int, str], str] = {}
+    for row in results.rows("roll_forward"):
+        place = MOVEMENTS.index(row["movement"]), row["status"] or ""
+        headers[place] = "Cover ended" if row["status"] == IN_FORCE else words(row["status"] or row["movement"])
+        for measure in (name for name in ("policies", "amount") if name in row):
+            rows.setdefault((measure, row["year"]), {"by": measure, "year": str(row["year"])})[str(place)] = row[
+                measure
+            ]
+    return Grid(
+        title="Policies in force, year by year",
+        note="The accepted rows of the files, at every age and before any filter.",
+        wide=True,
+        rows=[rows[key] for key in sorted(rows, key=lambda key: (key[0] != "policies", key[1]))],
+        columns=[
+            Column("By", "by", words),
+            Column("Year", "year"),
+            *(Column(header, str(place), unless_zero) for place, header in sorted(headers.items())),
         ],
     )
 

@@ -70,8 +70,7 @@ class Results:
     @property
     def files(self) -> list[InputRecord]:
         """Every file that the run read, once each."""
-        read = (*self.manifest.inputs, *self.manifest.standard_tables, self.manifest.decisions)
-        return list({(file.source, file.sha256): file for file in read if file}.values())
+        return list({(file.source, file.sha256): file for file in self.manifest.files_read}.values())
 
     def short_name(self, source: str) -> str:
         """An input's name without its folders, unless another has that name too."""

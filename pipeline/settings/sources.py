@@ -196,6 +196,7 @@ class Extract(Source):
     leavers: Literal["death"] | None = None
     """For lists with no exits file: all who leave have died. Each death is put midway between two lists."""
     revalue: Revalue | None = None
+    """Brings amounts to one date, as in `{ rate = 0.03, increase_day = "04-01", to = 2023-12-31 }`."""
     usable_from: Date | None = None
     """The first day on which this extract's data can be trusted, if that is after the study's start."""
     usable_to: Date | None = None

@@ -2,6 +2,8 @@
 
 from pipeline.tables.base import Table, column
 
+MOVEMENTS = ("opening", "new", "reinstated", "amount_changed", "exit", "unexplained", "closing")
+"""Those of `roll_forward`, in order."""
 _SOURCE = "The input file, by its name or path in the settings"
 _ROW = "The row in that file; the first below the header is 1"
 _POLICY_ID = "The policy's id, or else its row number"
@@ -39,6 +41,7 @@ class Reconciliation(Table):
 
     _name = "reconciliation"
     _key = ("step",)
+    _occasional = ("noted",)
 
     step: str = column("The step")
     records: int = column("Rows, policies, lives or knots left after the step", ge=0)

@@ -72,5 +72,7 @@ def _doubts(settings: Settings) -> list[tuple[pl.Expr, str]]:
                 f"with a blank {factor}, kept under the level {MISSING_LEVEL}.",
             )
             for factor, name in zip(settings.study.factors, factor_columns(settings.study), strict=True)
+            # A look-up has its own warning, of rows with no match.
+            if not any(factor in lookup.columns for lookup in settings.lookups)
         ),
     ]

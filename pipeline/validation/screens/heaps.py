@@ -7,7 +7,7 @@ from datetime import date
 import polars as pl
 from polars import col
 
-from pipeline.settings.sources import DEATH
+from pipeline.settings.sources import DEATH, EVERY_FIELD, formats_by_field, lacks_day
 from pipeline.timeline import day_number
 from pipeline.validation.screens.markers import DAYS
 from pipeline.validation.screens.rows import DEAD_PERSON, Rows
@@ -70,14 +70,21 @@ def _heaped(total: pl.DataFrame, time: str, sample: str, least_dates: int) -> It
         yield Finding.among(found, f"{time}_date", words)
 
 
+def _is_to_the_month(evidence: Evidence, *fields: str) -> bool:
+    """Such dates are all on the 15th, and have a warning of their own."""
+    formats = formats_by_field(evidence.work.settings.extracts[evidence.number].date_format)
+    return any(lacks_day(formats.get(field, formats.get(EVERY_FIELD))) for field in fields)
+
+
 def _births(evidence: Evidence) -> Iterator[Finding]:
     # A heap must cover several years, so that naming its day gives away nobody's birth date.
-    return _heaped(evidence["birth"], "birth", "rows", least_dates=3)
+    if not _is_to_the_month(evidence, "birth_date"):
+        yield from _heaped(evidence["birth"], "birth", "rows", least_dates=3)
 
 
 def _exits(evidence: Evidence) -> Iterator[Finding]:
     study = evidence.study
-    if not (evidence.dated and study.start and study.end):
+    if not (evidence.dated and study.start and study.end) or _is_to_the_month(evidence, "exit_date", "death_date"):
         return
     yield from _heaped(evidence["deaths"], "death", "people", least_dates=1)
 
