@@ -13,6 +13,12 @@ def sorted_by(frame: pl.DataFrame, group: str, time: str) -> pl.DataFrame:
     return frame[key.select(pl.arg_sort_by(group, maintain_order=True)).to_series()]
 
 
+def rises(frame: pl.DataFrame, name: str, group: str, *, strictly: bool = True) -> bool:
+    """Whether the groups are in order, and a column rises within each. If so, the frame needs no sorting by it."""
+    rise = col(name) - previous(col(name), group)
+    return frame[group].is_sorted() and bool(frame.select((rise >= int(strictly)).all()).item())
+
+
 def is_first(*keys: str) -> pl.Expr:
     """Whether a row opens its group."""
     return (pl.int_range(pl.len()) == 0) | pl.any_horizontal(col(key).ne_missing(col(key).shift()) for key in keys)

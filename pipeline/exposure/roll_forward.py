@@ -22,6 +22,10 @@ _PER_UNIT = 10**6
 _LATE = FOREVER // 4
 
 
+def _named(movement: str) -> pl.Expr:
+    return pl.lit(movement, pl.Enum(MOVEMENTS))
+
+
 def _half_days(time: pl.Expr) -> pl.Expr:
     """What a file first shows is dated to the end of its own day, though it is observed only from the next."""
     is_shown = ((time == col("as_at") + 1) & (col("entry") < time)).fill_null(False)
@@ -38,17 +42,17 @@ def daily_movements(cover: pl.DataFrame, changes: pl.DataFrame, last_snapshots: 
     segments = segments.with_columns(amounts.gather(segments["place"]))
 
     continues = col("start").eq_missing(previous(col("stop"), "policy"))
-    opened = pl.when(continues).then(pl.lit("amount_changed")).when(is_first("policy")).then(pl.lit("new"))
+    opened = pl.when(continues).then(_named("amount_changed")).when(is_first("policy")).then(_named("new"))
     starts = segments.lazy().select(
         day=col("start") // 2,
-        movement=opened.otherwise(pl.lit("reinstated")),
+        movement=opened.otherwise(_named("reinstated")),
         policies=(~continues).cast(pl.Int64),
         amount=col("amount") - pl.when(continues).then(col("amount").shift()).otherwise(0),
     )
     ends = segments.filter(col("stop").ne_missing(following(col("start"), "policy")), col("stop") < 2 * _LATE)
     stops = ends.lazy().select(
         day=col("stop") // 2,
-        movement=pl.when(col("ending").is_null()).then(pl.lit("unexplained")).otherwise(pl.lit("exit")),
+        movement=pl.when(col("ending").is_null()).then(_named("unexplained")).otherwise(_named("exit")),
         status=cover["status"].gather(ends["ending"] % 2**32),
         policies=pl.lit(-1, pl.Int64),
         amount=0 - col("amount"),
@@ -96,9 +100,9 @@ def roll_forward(movements: pl.DataFrame, start: date, end: date) -> pl.DataFram
         within = movements.filter(col("day") >= day_number(start), year == number)
         within = within.group_by("movement", "status").agg(figures.sum())
         within = within.filter((col("policies") != 0) | (col("amount") != 0))
-        rows = pl.concat([balance.with_columns(movement=pl.lit("opening")), within], how="diagonal")
+        rows = pl.concat([balance.with_columns(movement=_named("opening")), within], how="diagonal")
         balance = rows.select(figures.sum())
-        rows = pl.concat([rows, balance.with_columns(movement=pl.lit("closing"))], how="diagonal")
-        years.append(rows.with_columns(year=number).sort(col("movement").cast(pl.Enum(MOVEMENTS)), "status"))
+        rows = pl.concat([rows, balance.with_columns(movement=_named("closing"))], how="diagonal")
+        years.append(rows.with_columns(year=number).sort("movement", "status"))
     units = col("amount").cast(pl.Float64)
     return pl.concat(years).with_columns(amount=units / (units * 0 + _PER_UNIT))

@@ -60,7 +60,7 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
     """
     intervals = intervals.select("policy", "place", "start", "stop", "ending").filter(col("start") < col("stop"))
     has_changes = col("policy").is_in(changes.filter(is_first("policy"))["policy"].implode())
-    several, single = intervals.filter(has_changes), intervals.filter(~has_changes)
+    several, single = _chained(intervals.filter(has_changes)), intervals.filter(~has_changes)
     stops = several.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32))
     moments = [
         changes.select("policy", "time", "place", opened=pl.lit(0, pl.Int32)),
@@ -82,3 +82,12 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
     if not single["policy"].is_sorted():
         single = single.sort("policy", "start")
     return pl.concat([single, united])
+
+
+def _chained(intervals: pl.DataFrame) -> pl.DataFrame:
+    """Yearly rows mostly take up where the one before left off, and joining those first leaves less to sort."""
+    start, stop = (previous(col(end), "policy") for end in ("start", "stop"))
+    goes_on = col("start").is_between(start, stop) & (col("stop") >= stop) & col("ending").shift().is_null()
+    marked = intervals.with_columns(goes_on=goes_on.fill_null(False))
+    last = marked.filter(~col("goes_on").shift(-1, fill_value=False))
+    return marked.filter(~col("goes_on")).drop("goes_on").with_columns(last["stop", "ending"])

@@ -69,8 +69,8 @@ def read_extracts(work: Work) -> None:
                 sizes.append(parsed.rows)
             file = whole.as_file(whole.heading, [rows[own] for own in range(len(whole.files))])
             records.append(file.record(name, extract) | {"rows": rows.total()})
-            flags = pl.scan_parquet(filled[0].path("rows"), glob=False, hive_partitioning=False)
-            firsts.append(flags.select("system", "dated", "is_exits", "^has_.*$").head(1).collect())
+            flags = [name for name in filled[0].columns("rows") if name.startswith("has_")]
+            firsts.append(filled[0].read("rows", ["system", "dated", "is_exits", *flags]).head(1))
             warnings += fields.doubts
     forget_lookups(work)
     work.warn("extracts", warnings)

@@ -7,7 +7,7 @@ the next list or an exit.
 import polars as pl
 from polars import col
 
-from pipeline.histories.rows import EXIT, ending
+from pipeline.histories.rows import EXIT, RESTATED, ending
 from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.timeline import FOREVER
 
@@ -58,7 +58,9 @@ def _with_replacements(exits: pl.DataFrame) -> pl.DataFrame:
     exits = exits.join(replaced, on=same, how="left", nulls_equal=True)
     return exits.with_columns(
         superseded=col("replaced").is_not_null() | (col("as_at") < col("as_at").max().over(same)),
-        restated=pl.when("replaced").then(pl.when(_dead).then(pl.lit("death")).otherwise(pl.lit("exit"))),
+        restated=pl.when("replaced").then(
+            pl.when(_dead).then(pl.lit("death", RESTATED)).otherwise(pl.lit("exit", RESTATED))
+        ),
     )
 
 

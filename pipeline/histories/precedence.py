@@ -8,8 +8,8 @@ import polars as pl
 from polars import col
 
 from pipeline.histories.calendar import Calendar
-from pipeline.histories.rows import cover_stop
-from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous, running_max
+from pipeline.histories.rows import RESTATED, cover_stop
+from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous, rises, running_max
 from pipeline.timeline import FOREVER
 
 _FILE = ("policy", "as_at")
@@ -17,7 +17,9 @@ _FILE = ("policy", "as_at")
 
 def with_neighbouring_files(rows: pl.DataFrame) -> pl.DataFrame:
     """Sort the rows by policy and date, and add what the policy's files before and after say."""
-    rows = rows.with_columns(stop=cover_stop).sort(*_FILE, "entry", "stop", "position")
+    rows = rows.with_columns(stop=cover_stop)
+    if not rises(rows, "as_at", "policy"):
+        rows = rows.sort(*_FILE, "entry", "stop", "position")
     rows = rows.with_columns(opens_file=is_first(*_FILE), closes_file=is_last(*_FILE))
     rows = rows.with_columns(
         previous_as_at=_from_before(col("as_at")),
@@ -88,7 +90,7 @@ def _with_marks(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
         carried_back_to=pl.when(is_earliest, ~col("is_list"), col("as_at") < FOREVER).then(after_as_at),
         overridden_to=pl.when(looks_back, "overrides", differs).then(after_as_at),
         unlisted_to=_missed_snapshot(rows, calendar) + 1,
-        restated=pl.when((looks_back & restates_values) | backdates).then(pl.lit("values")),
+        restated=pl.when((looks_back & restates_values) | backdates).then(pl.lit("values", RESTATED)),
     )
 
 

@@ -8,7 +8,7 @@ from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.lists import resolve_lists
 from pipeline.histories.precedence import with_described_days, with_neighbouring_files
-from pipeline.histories.rows import EXIT, ending
+from pipeline.histories.rows import EXIT, RESTATED, ending
 from pipeline.histories.snapshots import resolve_snapshots, with_exits_placed
 from pipeline.neighbours import is_first, previous
 from pipeline.settings.sources import IDENTITY_FIELDS
@@ -22,7 +22,8 @@ _FLAGS = ("superseded", "assumed_dead", "factor_changed")
 _RESOLVED = pl.Schema(
     {
         **dict.fromkeys(("position", "donor"), pl.get_index_type()),
-        **dict.fromkeys(("status", "cause", "restated"), pl.String),
+        **dict.fromkeys(("status", "cause"), pl.String),
+        "restated": RESTATED,
         **dict.fromkeys(("exit", "death", "exit_day", *_TIMES, *_FINDINGS), pl.Int64),
         **dict.fromkeys(_FLAGS, pl.Boolean),
     }

@@ -13,6 +13,7 @@ from pipeline.validation.verdicts import accepted_rows
 HISTORY = "history"
 EXIT = ("status", "exit", "death", "exit_day", "cause")
 """The columns that say how a stretch ends."""
+RESTATED = pl.Enum(["death", "exit", "values"])
 
 in_force = col("status") == IN_FORCE
 ending = pl.when(col("status") == DEATH).then("death").otherwise("exit").fill_null(FOREVER)

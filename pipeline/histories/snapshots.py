@@ -7,8 +7,8 @@ version replaces.
 import polars as pl
 from polars import col
 
-from pipeline.histories.rows import EXIT, cover_stop, ending, in_force, known_until
-from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous
+from pipeline.histories.rows import EXIT, RESTATED, cover_stop, ending, in_force, known_until
+from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous, rises
 from pipeline.settings.sources import DEATH
 from pipeline.timeline import FOREVER
 
@@ -32,7 +32,8 @@ def with_exits_placed(rows: pl.DataFrame, exits: pl.DataFrame) -> pl.DataFrame:
 def resolve_snapshots(rows: pl.DataFrame) -> pl.DataFrame:
     """Give each row the exit that takes precedence, and the days on which it is observed."""
     # Of several rows of one version, the last speaks for it: a death before another exit, and the earlier of two.
-    rows = rows.sort(*_VERSION, _dead, ~in_force, -ending, "position")
+    if not (rises(rows, "as_at", "policy") and rises(rows, "entry", "policy", strictly=False)):
+        rows = rows.sort(*_VERSION, _dead, ~in_force, -ending, "position")
     return _with_observed_days(_with_final_exits(_with_episodes(_with_death_replaced(rows))))
 
 
@@ -62,27 +63,28 @@ def _with_episodes(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _with_final_exits(rows: pl.DataFrame) -> pl.DataFrame:
     """An episode's earlier versions take the exit of its last, and say what that `restated`."""
-
-    def final(value: pl.Expr) -> pl.Expr:
-        return at_next_mark(value, col("closes"))
-
-    rows = rows.with_columns(
-        superseded=col("as_at") < final(col("as_at")), was_open=in_force & (ending >= col("as_at"))
+    last = at_next_mark(pl.int_range(pl.len()), col("closes"))
+    rows = rows.with_columns(superseded=col("as_at") < col("as_at").gather(last))
+    final = rows.select(EXIT)[
+        rows.select(pl.when("superseded").then(last).otherwise(pl.int_range(pl.len()))).to_series()
+    ]
+    now = final.select(
+        final_status="status", final_day=ending, final_death="death", has_left=~in_force & (col("status") != DEATH)
     )
-    same_exit = (col("status") == final(col("status"))) & (ending == final(ending))
-    reported_late = final(~in_force & (col("status") != DEATH)) & (final(ending) <= col("as_at"))
+    differs = (col("status") != col("final_status")) | (ending != col("final_day"))
+    reported_late = col("has_left") & (col("final_day") <= col("as_at"))
     restated = (
-        pl.when(_dead & col("death").ne_missing(final(col("death"))))
-        .then(pl.lit("death"))
-        .when(pl.when(in_force).then(reported_late).otherwise(~same_exit))
-        .then(pl.lit("exit"))
+        pl.when(_dead & col("death").ne_missing(col("final_death")))
+        .then(pl.lit("death", RESTATED))
+        .when(pl.when(in_force).then(reported_late).otherwise(differs))
+        .then(pl.lit("exit", RESTATED))
     )
-    before = previous(col("factors"), *_STRETCH)
-    return rows.with_columns(
-        *(pl.when("superseded").then(final(col(name))).otherwise(name).alias(name) for name in EXIT),
-        restated=pl.coalesce(pl.when("superseded").then(restated), "restated"),
-        factor_changed=is_first(*_VERSION) & ~col("restates") & (col("factors") != before),
+    rows = rows.hstack(now).with_columns(
+        was_open=in_force & (ending >= col("as_at")),
+        restated=pl.coalesce(restated, "restated"),
+        factor_changed=is_first(*_VERSION) & ~col("restates") & (col("factors") != previous(col("factors"), *_STRETCH)),
     )
+    return rows.drop(now.columns).with_columns(final)
 
 
 def _with_observed_days(rows: pl.DataFrame) -> pl.DataFrame:

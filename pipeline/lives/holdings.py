@@ -7,6 +7,7 @@ import polars as pl
 from polars import col
 
 from pipeline.lives.lasting import life_ids_of
+from pipeline.neighbours import is_last
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part, gather_result
 from pipeline.store.work import Work
@@ -77,7 +78,7 @@ def _add_life_ids(part: Part, tables: dict[str, type[Table]]) -> None:
 def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataFrame:
     policies = rows.select("policy", "life", "amount", *latest_by)
     if (policies["policy"].diff() == 0).any():
-        policies = policies.sort("policy", *latest_by, "amount").filter(col("policy").is_last_distinct())
+        policies = policies.sort("policy", *latest_by, "amount").filter(is_last("policy"))
     life, amount = policies["life"].to_numpy(), policies["amount"]
     lives = pl.DataFrame(
         {

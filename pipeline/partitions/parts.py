@@ -8,9 +8,12 @@ from typing import Literal
 
 import polars as pl
 
+from pipeline.partitions.frames import column_names, read_frame, write_frame
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.tables.base import Table, conform
+
+_RESULT = "result_"
 
 Kind = Literal["blocks", "policies", "lives", "previous_ids"]
 """`blocks` are runs of rows as they were read. A part of `policies` holds every row of a range of policy ids, and
@@ -43,7 +46,7 @@ class Part:
         """Keep a frame for later steps."""
         self.folder.mkdir(parents=True, exist_ok=True)
         draft = self.folder / f"{uuid.uuid4().hex}.draft"
-        frame.write_parquet(draft, compression="lz4", statistics=False)
+        write_frame(draft, frame, whole=name.startswith(_RESULT))
         draft.replace(self.path(name))
 
     def pass_on(self, name: str, frame: pl.DataFrame) -> None:
@@ -61,11 +64,15 @@ class Part:
         """A frame kept earlier."""
         if (frame := self.work.passing.pop(self.path(name), None)) is not None:
             return frame.select(columns) if columns else frame
-        return pl.read_parquet(self.path(name), columns=list(columns) if columns else None, glob=False)
+        return read_frame(self.path(name), columns)
+
+    def columns(self, name: str) -> list[str]:
+        """The names in a frame that was written."""
+        return column_names(self.path(name))
 
     def write_result(self, table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
         """Validate this part's rows of a result table, for `gather_result`."""
-        self.pass_on(f"result_{table._name}", conform(table, frame, groups))
+        self.pass_on(_RESULT + table._name, conform(table, frame, groups))
 
 
 def note_parts(work: Work, kind: Kind, sizes: Iterable[int]) -> list[Part]:
@@ -81,7 +88,7 @@ def parts_of(work: Work, kind: Kind) -> list[Part]:
 
 def gather_result(work: Work, table: type[Table], parts: Sequence[Part]) -> None:
     """Put the parts' rows of a result table one below another, without holding them all."""
-    paths = [part.path(f"result_{table._name}") for part in parts]
+    paths = [part.path(_RESULT + table._name) for part in parts]
     target = work.results / f"{table._name}.parquet"
     target.unlink(missing_ok=True)
     if paths[0] in work.passing:

@@ -57,7 +57,7 @@ def checked_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFra
     """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
         return rows_of(part).drop("row_hash").with_columns(part.read("verdicts"))
-    added = pl.scan_parquet(part.path("verdicts"), glob=False, hive_partitioning=False).collect_schema()
+    added = part.columns("verdicts")
     frames = [part.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
     frames += [rows_of(part, read)] if (read := [name for name in columns if name not in added]) else []
     return pl.concat(frames, how="horizontal").select(columns)
