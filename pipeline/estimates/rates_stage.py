@@ -16,8 +16,8 @@ from pipeline.estimates.graduation import graduate
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
+from pipeline.exposure.observation import competing_spells, observable_until
 from pipeline.exposure.spells import duration_at
-from pipeline.exposure.stage import competing_spells, observable_until
 from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.fitting.residuals import deviance_residuals
 from pipeline.fitting.statistics import chi_square, residual_tests

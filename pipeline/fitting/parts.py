@@ -115,7 +115,7 @@ def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experi
 def _survey(part: Part, model: Model, file: str) -> _Survey:
     if model.decrements:
         # Only here does fitting need the libraries of matching.
-        from pipeline.exposure.stage import competing_spells
+        from pipeline.exposure.observation import competing_spells
 
         part.write(file, competing_spells(part, model.decrements))
     study = part.settings.study

@@ -48,7 +48,7 @@ def count_findings(rows: pl.DataFrame, strays: pl.DataFrame, study: Study) -> Fi
     """From a part's resolved rows, and the exits that were left out of them."""
 
     def policies(frame: pl.DataFrame, *conditions: pl.Expr) -> int:
-        return frame.select(col("policy").filter(*conditions).n_unique()).item()  # type: ignore[no-any-return]
+        return int(frame.select(col("policy").filter(*conditions).n_unique()).item())
 
     def in_period(name: str) -> pl.Expr:
         first, last = (day_number(day) if day else FOREVER for day in (study.start, study.end))

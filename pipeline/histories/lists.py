@@ -4,6 +4,8 @@ Those who left before a list are absent from it, so each row of a list is observ
 the next list or an exit.
 """
 
+from functools import partial
+
 import polars as pl
 from polars import col
 
@@ -33,8 +35,10 @@ def resolve_lists(lists: pl.DataFrame, exits: pl.DataFrame) -> pl.DataFrame:
 
 
 def _with_last_list(exits: pl.DataFrame, lists: pl.DataFrame) -> pl.DataFrame:
-    """Add the last list before each exit that holds the policy, and the one after. That list, or the first, is the
-    `donor` of its entry, amount and factors."""
+    """Add the dates of the last list before each exit that holds the policy, and of the list after that.
+
+    That list, or else the first, is the `donor` of the exit's entry, amount and factors.
+    """
     held = lists.select("policy", "donor", listed_at="as_at", dropped_at="next_snapshot")
     held = held.join(exits, on="policy", how="semi").sort("listed_at", "donor")
     first = held.group_by("policy").agg(first_donor=col("donor").first())
@@ -69,9 +73,9 @@ def _with_next_exit(lists: pl.DataFrame, exits: pl.DataFrame) -> pl.DataFrame:
     later = exits.select("policy", *EXIT, exit_at="day")
     earlier = exits.group_by("policy", exit_before="day").agg(col("death").min()).sort("exit_before")
     earlier = earlier.select("policy", "exit_before", died_before=col("death").is_not_null().cum_max().over("policy"))
-    asof = {"left_on": "as_at", "by": "policy", "check_sortedness": False}
-    lists = lists.drop(EXIT).join_asof(later, right_on="exit_at", strategy="forward", allow_exact_matches=False, **asof)  # type: ignore[arg-type]
-    lists = lists.join_asof(earlier, right_on="exit_before", **asof)  # type: ignore[arg-type]
+    nearest = partial(pl.DataFrame.join_asof, left_on="as_at", by="policy", check_sortedness=False)
+    lists = nearest(lists.drop(EXIT), later, right_on="exit_at", strategy="forward", allow_exact_matches=False)
+    lists = nearest(lists, earlier, right_on="exit_before")
     has_exit = (col("exit_at") <= col("next_snapshot").fill_null(FOREVER)).fill_null(False)
     return lists.with_columns(*(pl.when(has_exit).then(name) for name in EXIT), superseded=has_exit, later_exit="death")
 
@@ -80,9 +84,8 @@ def _with_observed_days(lists: pl.DataFrame) -> pl.DataFrame:
     is_missing = col("next_snapshot").is_not_null() & ~col("held_next") & ~col("superseded")
     # A list that still holds a member who has just left shows a reinstatement, unless it was merely late to drop them.
     just_left = col("exit_before") > col("previous_snapshot").fill_null(-FOREVER)
-    is_stale = (just_left & is_missing) | (
-        (col("exit_before") == col("as_at")) & ~col("superseded") & ~col("held_next")
-    )
+    left_that_day = (col("exit_before") == col("as_at")) & ~col("superseded") & ~col("held_next")
+    is_stale = (just_left & is_missing) | left_that_day
     lists = lists.with_columns(is_stale=(is_stale & ~col("died_before")).fill_null(False))
     lists = lists.with_columns(vanishes=is_missing & ~col("is_stale") & ~col("died_before").fill_null(False))
     assumed_dead = col("vanishes") & col("leavers_died")

@@ -12,8 +12,9 @@ from pipeline.estimates.groups import count_ages, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.estimates.poisson import poisson_limits
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
+from pipeline.exposure.observation import competing_spells
 from pipeline.exposure.spells import duration_at
-from pipeline.exposure.stage import competing_spells, with_factors
+from pipeline.exposure.stage import with_factors
 from pipeline.exposure.sums import ratio_of
 from pipeline.extracts.decoding import decode
 from pipeline.partitions.mapping import map_parts

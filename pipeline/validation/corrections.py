@@ -1,9 +1,10 @@
-"""Birth dates and sexes that differ between the rows of one policy id: corrections, or different people."""
+"""What a row takes from its policy's other extracts before it is checked, so that no death is rejected for it."""
 
 import polars as pl
 from polars import col
 
 from pipeline.neighbours import is_first
+from pipeline.settings.sources import IN_FORCE
 from pipeline.settings.study import Settings
 from pipeline.timeline import FOREVER
 
@@ -51,3 +52,16 @@ def settle_particulars(rows: pl.DataFrame, settings: Settings) -> pl.DataFrame:
         *(pl.when(col(name).is_not_null()).then(f"{name}_chosen").alias(name) for name in _PARTICULARS),
         corrected=is_overruled & ~col("restates").any().over(_POLICY),
     )
+
+
+def with_amounts_at_exit(rows: pl.DataFrame) -> pl.DataFrame:
+    """Offices often blank the amount of a policy that has ended. It takes that of the policy's extract before."""
+    numbered = rows.select(*_POLICY, "as_at", "entry", "amount", "status", "has_amount").with_row_index("place")
+    blank = numbered.filter("has_amount", col("amount").is_null(), col("status") != IN_FORCE).drop_nulls("as_at")
+    if blank.is_empty():
+        return rows
+    earlier = numbered.drop_nulls(["as_at", "amount"]).join(blank, on=_POLICY, how="semi")
+    carried = blank.select("place", *_POLICY, "as_at").join(earlier, on=_POLICY, suffix="_before")
+    carried = carried.filter(col("as_at_before") < col("as_at")).sort("as_at_before", "entry", "amount")
+    carried = carried.unique("place", keep="last").sort("place")
+    return rows.with_columns(rows["amount"].clone().scatter(carried["place"], carried["amount"]))

@@ -15,6 +15,7 @@ from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings, Study
 from pipeline.store.work import Work
 from pipeline.timeline import FOREVER, day_number
+from pipeline.validation.corrections import with_amounts_at_exit
 from pipeline.validation.doubts import find_doubts, word_doubts
 from pipeline.validation.own_rules import fields_given, own_rules, refuse_absent_fields, with_own_rules
 from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
@@ -65,7 +66,7 @@ def _validate_part(part: Part) -> _Findings:
     settings = part.settings
     study = settings.study
     read = rows_of(part)
-    rows = with_repeats(read, settings).with_columns(
+    rows = with_amounts_at_exit(with_repeats(read, settings)).with_columns(
         source=pl.Series(settings.sources).gather(read["extract"]),
         died=reports_decrement(study),
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
@@ -74,7 +75,8 @@ def _validate_part(part: Part) -> _Findings:
     breaches = find_breaches(rows, _rules(settings))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
     part.write("rejects", rejects.with_columns(breaches["rule"]))
-    added = [*rows.columns[read.width :], *(name for name in ("birth", "sex") if not rows[name].equals(read[name]))]
+    corrected = [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]
+    added = [*rows.columns[read.width :], *corrected]
     rows = rows.with_columns(keep_verdicts(part, rows, added, breaches))
     as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
     dates = rows.lazy().filter("accepted").group_by("extract", "system", as_at).agg(in_force.any()).collect()

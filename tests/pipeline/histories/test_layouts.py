@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from tests.support import true_history as truth
+from tests.support.dask_cluster import running_cluster
 from tests.support.sameness import assert_same_results
 from tests.support.trials import seeds
 
@@ -97,3 +98,12 @@ def test_partitions_change_nothing(study, layout):
     extracts = export(study, truth.true_book(chance), layout, chance)
     whole = run(study, extracts, {})
     assert_same_results(whole, run(study, extracts, {}, 'partitions = 4\nstore = "apart"'))
+
+
+def test_a_cluster_changes_nothing(study):
+    chance = random.Random(3)
+    extracts, options = export(study, truth.true_book(chance), "lists", chance), {"unit": "policy"}
+    alone = run(study, extracts, options)
+    with running_cluster(study.folder) as cluster:
+        top = f'dask_scheduler = "{cluster.address}"\npartitions = 2\nmemory_limit = "1GB"\nstore = "apart"'
+        assert_same_results(alone, run(study, extracts, options, top))

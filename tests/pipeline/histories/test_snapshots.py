@@ -49,8 +49,11 @@ def test_a_corrected_history_describes_every_day(office):
     assert version.table("restatements")["policy_id", "as_at", "restated"].rows() == [("A", "2019-12-31", "values")]
 
 
-def test_a_death_has_the_amount_that_its_exposure_had(office):
-    version = office.add("2018-12-31", f"{A},,in_force,500,NS").add("2019-12-31", f"{A},2019-06-30,death,0,NS").run()
+@pytest.mark.parametrize("at_death", ["0", "", "900"])
+def test_a_death_has_the_amount_that_its_exposure_had(office, at_death):
+    version = (
+        office.add("2018-12-31", f"{A},,in_force,500,NS").add("2019-12-31", f"{A},2019-06-30,death,{at_death},NS").run()
+    )
     assert version.table("exposure")["deaths_amount"].sum() == 500
 
 

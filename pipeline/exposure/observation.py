@@ -1,0 +1,107 @@
+"""A part's cover to its spells, step by step."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+from polars import col
+
+from pipeline.exposure.biases import measure_histories, measure_later_policies
+from pipeline.exposure.endings import with_endings
+from pipeline.exposure.reconciliation import Counts, count_outcomes
+from pipeline.exposure.roll_forward import daily_movements
+from pipeline.exposure.segments import value_changes
+from pipeline.exposure.spells import SPELL, cut_by_life, finish_spells, life_spells, observed_segments, policy_spells
+from pipeline.exposure.window import with_window
+from pipeline.histories.calendar import Calendar
+from pipeline.lives.cover import with_cover
+from pipeline.lives.stage import cover_of
+from pipeline.partitions.parts import Part
+from pipeline.settings.sources import DEATH, IN_FORCE
+from pipeline.settings.study import Study
+from pipeline.timeline import FOREVER, day_number
+
+
+class Observation(NamedTuple):
+    """A part's spells, and what is counted on the way to them."""
+
+    spells: pl.DataFrame
+    counts: Counts
+    movements: pl.DataFrame
+    biases: Counter[str]
+
+
+def observe(part: Part, by_policy_year: bool) -> Observation:
+    """The spells of the study's own decrement and unit."""
+    study = part.settings.study
+    cover, calendar = cover_of(part), Calendar.of(part.work)
+    changes = value_changes(cover)
+    movements = daily_movements(cover, changes, calendar.last_snapshots())
+    cover, windowed, segments = _observed(cover, changes, calendar, [study.decrement], by_life=study.by_life)
+    counts, segments = count_outcomes(windowed, segments, study), _included(segments)
+    del windowed, changes
+    biases = measure_histories(segments, cover, calendar)
+    if study.by_life:
+        alone, pieces = cut_by_life(segments)
+        biases.update(measure_later_policies(alone, pieces, cover, by_policy_year))
+        segments = life_spells(alone, pieces)
+        del alone, pieces
+    else:
+        segments = _by_policy(segments, [study.decrement], study)
+    spells = _with_in_force(finish_spells(segments, cover), cover, study)
+    return Observation(spells, counts, movements, biases)
+
+
+def competing_spells(part: Part, decrements: Sequence[str]) -> pl.DataFrame:
+    """A part's spells by policy that any of these statuses can end, with the status as their `cause`."""
+    study, calendar = part.settings.study, Calendar.of(part.work)
+    cover = with_cover(cover_of(part), decrements, study).with_columns(unit="policy", cause="status")
+    cover, _, segments = _observed(cover, value_changes(cover), calendar, decrements, by_life=False)
+    return _with_in_force(finish_spells(_by_policy(_included(segments), decrements, study), cover), cover, study)
+
+
+def _observed(
+    cover: pl.DataFrame, changes: pl.DataFrame, calendar: Calendar, decrements: Sequence[str], *, by_life: bool
+) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+    """The cover with its endings, the same in its windows, and its segments."""
+    study = calendar.settings.study
+    gross = study.reinstatements == "gross" and list(decrements) != [DEATH]
+    cover = with_endings(cover, decrements, by_life=by_life, gross=gross)
+    windowed = with_window(cover, study, calendar.observable_days())
+    return cover, windowed, observed_segments(cover, windowed, changes)
+
+
+def _included(segments: pl.DataFrame) -> pl.DataFrame:
+    return segments if segments["included"].all() else segments.filter("included")
+
+
+def _by_policy(segments: pl.DataFrame, decrements: Sequence[str], study: Study) -> pl.DataFrame:
+    """Only the variances of deaths need to know of a life's other policies."""
+    return policy_spells(*cut_by_life(segments), study.amount_cap) if DEATH in decrements else segments.select(SPELL)
+
+
+def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> pl.DataFrame:
+    """Mark the spells that run through the study's last day or, with ages, end with a row that is in force."""
+    after_last_day = day_number(study.end) + 1 if study.end else FOREVER
+    open_ends = cover.filter(~col("dated"), status=IN_FORCE).select("unit", "stop", open=True).unique()
+    spells = spells.join(open_ends, on=["unit", "stop"], how="left", maintain_order="left")
+    is_last = col("unit").ne_missing(col("unit").shift(-1))
+    runs_on = pl.when("dated").then(col("stop") == after_last_day).otherwise(col("open").is_not_null())
+    return spells.with_columns(in_force=is_last & ~col("died") & runs_on).drop("open")
+
+
+def observable_until(part: Part, spells: pl.DataFrame) -> pl.DataFrame:
+    """For each dated death, when the study, an excluded period or the life's extracts would have ended observation."""
+    calendar, deaths = Calendar.of(part.work), spells.filter("died", "dated").select("unit", "stop")
+    cover = part.read("cover").filter(col("unit").is_in(deaths["unit"].implode())).drop("stop")
+    rows = deaths.join(with_window(cover, part.settings.study, calendar.observable_days()), on="unit")
+    rows = rows.filter(col("period_start") < col("stop"), col("stop") <= col("period_stop"))
+    known = pl.max_horizontal(
+        col("as_at").fill_null(FOREVER), pl.lit(pl.Series(calendar.last_snapshots())).gather("extract")
+    )
+    return (
+        rows.with_columns(known=known)
+        .group_by("unit", "stop")
+        .agg(until=pl.min_horizontal("period_stop", col("known") + 1).max())
+    )
