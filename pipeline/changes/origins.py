@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from pipeline.settings.study import Settings
 from pipeline.store.manifest import InputRecord, Manifest, TableRecord
 
 _Files = Mapping[str, InputRecord | TableRecord]
@@ -13,7 +14,24 @@ _Files = Mapping[str, InputRecord | TableRecord]
 
 def changed_settings(a: Manifest, b: Manifest) -> pl.DataFrame:
     """One row per setting that differs, as JSON. A section that only one version has is one row."""
-    return _differences("setting", a.settings, b.settings)
+    return _differences("setting", _with_defaults(a.settings), _with_defaults(b.settings))
+
+
+def _with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """A version from an earlier release lacks the settings added since, which had their defaults."""
+    try:
+        defaults = Settings.model_validate_json(json.dumps(settings)).model_dump(mode="json")
+    except ValueError:
+        return settings
+    return dict(_filled(settings, defaults))
+
+
+def _filled(given: Any, defaults: Any) -> Any:
+    if isinstance(given, dict) and isinstance(defaults, dict):
+        return defaults | {key: _filled(value, defaults.get(key)) for key, value in given.items()}
+    if isinstance(given, list) and isinstance(defaults, list) and len(given) == len(defaults):
+        return list(map(_filled, given, defaults))
+    return given
 
 
 def changed_code(a: Manifest, b: Manifest) -> pl.DataFrame:

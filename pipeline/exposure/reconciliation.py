@@ -49,7 +49,7 @@ _UNIT_TESTS = {
 }
 _DEATH_TESTS = {
     "by_end": _death <= col("study_stop"),
-    "by_max_age": (_death <= col("ages_stop")) | (col("first_event") < col("ages_stop")),
+    "at_ages": ((_death <= col("ages_stop")) | (col("first_event") < col("ages_stop"))) & (_death > col("ages_start")),
     "covered": (col("start") < _death) & (_death <= col("stop")),
     "usable": (_start < _death) & (_death <= pl.min_horizontal("stop", "period_stop")),
 }
@@ -79,9 +79,9 @@ def count_outcomes(cover: pl.DataFrame, segments: pl.DataFrame, study: Study) ->
         counts["where"] = left("in_ages")
     return counts | {
         "deaths_by_study_end": left("in_ages", "by_end"),
-        "deaths_in_age_range": left("in_ages", "by_end", "by_max_age"),
-        "deaths_under_cover": left("in_ages", "by_end", "by_max_age", "covered"),
-        "deaths_studied": left("in_ages", "by_end", "by_max_age", "usable"),
+        "deaths_in_age_range": left("in_ages", "by_end", "at_ages"),
+        "deaths_under_cover": left("in_ages", "by_end", "at_ages", "covered"),
+        "deaths_studied": left("in_ages", "by_end", "at_ages", "usable"),
     }
 
 

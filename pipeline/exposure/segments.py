@@ -28,7 +28,8 @@ def value_changes(cover: pl.DataFrame) -> pl.DataFrame:
     changes = describing.filter(~is_contested).select("policy", "time", "place")
     if overlapping.len():
         changes = pl.concat([changes, _by_precedence(describing.filter(is_contested))])
-    undescribed = rows.filter(is_first("policy")).join(changes.filter(is_first("policy")), on="policy", how="anti")
+    undescribed = rows.filter(~col("policy").is_in(changes.filter(is_first("policy"))["policy"].implode()))
+    undescribed = undescribed.sort("policy", "as_at", "entry", "amount", "cell").filter(is_first("policy"))
     changes = pl.concat([changes, undescribed.select(changes.columns)])
     return changes.with_columns(time=pl.when(is_first("policy")).then(-FOREVER).otherwise("time"))
 

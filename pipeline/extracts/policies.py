@@ -12,9 +12,12 @@ from pipeline.settings.sources import (
     AGE_FIELDS,
     DATE_FIELDS,
     DEATH,
+    EVERY_FIELD,
     IDENTITY_FIELDS,
     IN_FORCE,
     Extract,
+    formats_by_field,
+    lacks_day,
 )
 from pipeline.settings.study import Study
 from pipeline.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
@@ -43,7 +46,7 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     fields.refuse_personal(("policy_id", "cause", *study.factors))
     is_exits = extract.kind == "exits"
     by_issue_age = dated and "birth_date" not in fields and not is_exits
-    is_rated = dated and not is_exits and ("issue_age" in extract.columns or "issue_age" in extract.constants)
+    is_rated = dated and not is_exits and "issue_age" in extract.columns
     if (study.age_basis == "fiscal" and not dated) or (by_issue_age and study.age_basis not in ("last", "insuring")):
         raise InputError(f'{extract.path} has no birth dates, which age_basis = "{study.age_basis}" needs. Change it.')
     if not dated and (study.exclude or study.anniversary_exits == "previous_year"):
@@ -59,7 +62,8 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     with faults.noted():
         amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields and not is_exits else None
     rows = fields.table.rows.to_frame("row").with_columns(
-        *(fields.value(name) for name in ("policy_id", *IDENTITY_FIELDS)),
+        _policy_ids(fields, extract),
+        *(fields.value(name) for name in IDENTITY_FIELDS),
         *(fields.levels(factor).alias(name) for factor, name in zip(study.factors, factor_columns(study), strict=True)),
         cause=fields.levels("cause"),
         has_cause=pl.lit("cause" in fields),
@@ -88,6 +92,12 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
     faults.raise_all()
     times = [name.replace("_date", ending) for name in DATE_FIELDS for ending in ("", "_given")]
     return rows.select(pl.exclude(times), *times)
+
+
+def _policy_ids(fields: Fields, extract: Extract) -> pl.Series:
+    """Files of a kind must find each other's policies, though one was saved with `7.0` for `7`."""
+    ids = fields.value("policy_id")
+    return ids.str.replace(r"^(\d+)\.0$", "$1") if extract.kind and ids.str.ends_with(".0").any() else ids
 
 
 def _has_dates(fields: Fields, extract: Extract) -> bool:
@@ -144,6 +154,12 @@ def _times(fields: Fields, extract: Extract, names: tuple[str, ...]) -> dict[str
 
 def _with_dates(rows: pl.DataFrame, fields: Fields, extract: Extract) -> pl.DataFrame:
     rows = rows.with_columns(**_times(fields, extract, DATE_FIELDS))
+    formats = formats_by_field(extract.date_format)
+    for time in ("entry", "exit", "death"):
+        if lacks_day(formats.get(f"{time}_date", formats.get(EVERY_FIELD))):
+            # A file cannot know of the 15th of its own month before that day.
+            month, as_at_month = (pl.col(name).cast(pl.Date).dt.month_start() for name in (time, "as_at"))
+            rows = rows.with_columns(pl.min_horizontal(time, pl.when(month == as_at_month).then("as_at")).alias(time))
     if extract.kind == "exits":
         # The lists give these, so no fault in them can lose a death.
         unread = dict.fromkeys(("entry", "issue"), pl.lit(None, pl.Int64))

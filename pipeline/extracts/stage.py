@@ -62,7 +62,7 @@ def read_extracts(work: Work) -> None:
             if readings.setdefault(reading := (whole.sha256, str(part), extract.as_at or dated_name), name) != name:
                 raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
             correct_blocks(blocks, results, evidence.choices)
-            warnings += word_findings(blocks, name, settings.study)
+            warnings += word_findings(blocks, name, settings.study, is_list=extract.kind == "in_force")
             rows: Counter[int] = Counter()
             for block, parsed in zip(blocks, results, strict=True):
                 rows[block.file_number] += parsed.rows

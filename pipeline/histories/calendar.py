@@ -1,7 +1,7 @@
 """The dates of each system's extracts, and the days on which they can observe its policies."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,11 +22,12 @@ Days = list[tuple[int, int]]
 class File:
     """The accepted rows of one extract that have one `as_at`. Without a date it is `FOREVER`, and so the latest."""
 
+    settings: Extract
     extract: int
     system: int
     as_at: int
     has_in_force: bool
-    settings: Extract
+    has_decrement: bool
 
     @property
     def is_snapshot(self) -> bool:
@@ -59,12 +60,8 @@ class Calendar:
     @classmethod
     def of(cls, work: Work) -> "Calendar":
         """From the dates that validation found."""
-        extracts = work.settings.extracts
-        dates = work.notes()["extract_dates"]
-        return cls(
-            work.settings,
-            [File(extract, system, as_at, in_force, extracts[extract]) for extract, system, as_at, in_force in dates],
-        )
+        extracts, dates = work.settings.extracts, work.notes()["extract_dates"]
+        return cls(work.settings, [File(extracts[extract], extract, *facts) for extract, *facts in dates])
 
     @cached_property
     def systems(self) -> dict[int, list[File]]:
@@ -95,19 +92,34 @@ class Calendar:
                 days[extract] = max(self.snapshots(system), default=-FOREVER)
         return days
 
-    def reported_days(self, system: int) -> Days:
-        """The days for which the exits from its lists are known."""
+    def reported_days(self, system: int, extracts: Container[int] | None = None) -> Days:
+        """The days for which the exits from its lists are known, from all its extracts or from some."""
         files = self.systems[system]
         if any(file.settings.leavers for file in files):
             return [(-FOREVER, files[-1].as_at + 1)]
-        return _united(file.known_days for file in files if file.settings.kind == "exits")
+        return _united(
+            file.known_days
+            for file in files
+            if file.settings.kind == "exits" and (extracts is None or file.extract in extracts)
+        )
 
     def observable_days(self) -> list[Days]:
         """For each extract, the days on which its rows can be observed."""
         days = [[usable_days(extract)] for extract in self.settings.extracts]
+        for file in sorted(self.files, key=lambda file: file.as_at):
+            days[file.extract] = [self._usable(file)]
         for extract, system in {(file.extract, file.system) for file in self.files if file.settings.kind == "in_force"}:
             days[extract] = shared_days(days[extract], self.reported_days(system))
         return days
+
+    def _usable(self, file: File) -> tuple[int, int]:
+        """A period file has the exits up to its `as_at`, so those days are usable if a later file's are."""
+        start, stop = usable_days(file.settings)
+        if file.settings.kind == "period" and stop <= file.as_at:
+            later = (other for other in self.systems[file.system] if other.as_at > file.as_at)
+            if any(other.settings.usable_from and other.known_days[0] <= stop < other.known_days[1] for other in later):
+                return start, file.as_at + 1
+        return start, stop
 
     def survivors_until(self, system: int) -> int | None:
         """When the observation of its survivors stops, if it has any."""
@@ -137,7 +149,7 @@ class Calendar:
             "next_snapshot": later,
             "gone_at": gone_at,
             "exits_reported": exits_reported,
-            **dict(zip(("usable_from", "usable_to"), usable_days(extract), strict=True)),
+            **dict(zip(("usable_from", "usable_to"), self._usable(file), strict=True)),
             "is_list": extract.kind == "in_force",
             "is_exits": extract.kind == "exits",
             "is_period": extract.kind == "period",

@@ -39,8 +39,8 @@ def _with_last_list(exits: pl.DataFrame, lists: pl.DataFrame) -> pl.DataFrame:
 
     That list, or else the first, is the `donor` of the exit's entry, amount and factors.
     """
-    held = lists.select("policy", "donor", listed_at="as_at", dropped_at="next_snapshot")
-    held = held.join(exits, on="policy", how="semi").sort("listed_at", "donor")
+    held = lists.select("policy", "donor", "entry", "values", listed_at="as_at", dropped_at="next_snapshot")
+    held = held.join(exits, on="policy", how="semi").sort("listed_at", -col("entry"), "values").drop("entry", "values")
     first = held.group_by("policy").agg(first_donor=col("donor").first())
     exits = exits.drop("donor").sort("day")
     exits = exits.join_asof(
@@ -55,9 +55,13 @@ def _with_replacements(exits: pl.DataFrame) -> pl.DataFrame:
     latest = exits.group_by(same).agg(col("as_at", "listed_at").max())
     pairs = latest.join(latest, on="policy", suffix="_later").filter(col("as_at_later") > col("as_at"))
     reinstated = (col("day_later") > col("as_at")) | (col("listed_at_later") >= col("day")).fill_null(False)
+    # Nor is an exit a correction if a list after it holds the member, and the exit to be replaced came later still.
+    is_older = col("death_later").is_null() & (col("listed_at") >= col("day_later")).fill_null(False)
     # Of a policy's several exits, each later one can be a correction of only the nearest.
     distance = (col("day_later") - col("day")).abs()
-    nearest = pairs.filter(_dead | ~reinstated).filter(distance == distance.min().over("policy", "day_later"))
+    nearest = pairs.filter(_dead | ~reinstated, ~is_older).filter(
+        distance == distance.min().over("policy", "day_later")
+    )
     replaced = nearest.select(same).unique().with_columns(replaced=True)
     exits = exits.join(replaced, on=same, how="left", nulls_equal=True)
     return exits.with_columns(

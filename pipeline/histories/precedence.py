@@ -27,8 +27,11 @@ def with_neighbouring_files(rows: pl.DataFrame) -> pl.DataFrame:
         next_entry=_from_after(pl.min_horizontal("entry", col("as_at") + 1)),
         next_is_period=_from_after(col("is_period")),
     )
+    unusable_to = pl.max_horizontal("usable_from", pl.when(col("usable_to") <= col("as_at")).then(col("as_at") + 1))
     was_absent = col("previous_as_at").fill_null(-FOREVER) < col("previous_snapshot")
     return rows.with_columns(
+        trusted_from=_from_before(running_max(unusable_to, "policy")),
+        is_continued=(following(col("entry"), *_FILE) == col("stop")).fill_null(False),
         held_next=(col("next_as_at") <= col("next_snapshot")).fill_null(False),
         absent_at=at_last_mark(col("previous_snapshot"), was_absent | col("previous_as_at").is_null()),
     )

@@ -13,7 +13,8 @@ from pipeline.settings.sources import DEATH
 from pipeline.timeline import FOREVER
 
 _STRETCH = ("policy", "entry")
-_VERSION = (*_STRETCH, "as_at")
+# An exits file comes after a snapshot of the same date.
+_VERSION = (*_STRETCH, "as_at", "is_exits")
 _dead = col("death").is_not_null()
 
 
@@ -21,10 +22,10 @@ def with_exits_placed(rows: pl.DataFrame, exits: pl.DataFrame) -> pl.DataFrame:
     """Each row of an exits file, as a version of the stretch in which it falls. It adds no days and describes none."""
     if exits.is_empty():
         return rows
-    held = rows.join(exits, on="policy", how="semi").select("policy", "entry", "donor").sort("entry", "donor")
+    held = rows.join(exits, on="policy", how="semi").sort("entry", "as_at", "values").select("policy", "entry", "donor")
     held = held.with_columns(begun=pl.when(col("entry") > col("entry").min().over("policy")).then("entry"))
     held = held.with_columns(col("begun").fill_null(-FOREVER)).sort("begun", maintain_order=True)
-    exits = exits.drop("entry", "donor").with_columns(day=ending).sort("day")
+    exits = exits.drop("entry", "donor", "factors").with_columns(day=ending).sort("day")
     placed = exits.join_asof(held, left_on="day", right_on="begun", by="policy", check_sortedness=False)
     return pl.concat([rows, placed.drop("day", "begun")], how="diagonal")
 
@@ -64,9 +65,14 @@ def _with_episodes(rows: pl.DataFrame) -> pl.DataFrame:
 def _with_final_exits(rows: pl.DataFrame) -> pl.DataFrame:
     """An episode's earlier versions take the exit of its last, and say what that `restated`."""
     last = at_next_mark(pl.int_range(pl.len()), col("closes"))
-    rows = rows.with_columns(superseded=col("as_at") < col("as_at").gather(last))
+    rows = rows.with_columns(
+        superseded=pl.any_horizontal(col(name) < col(name).gather(last) for name in ("as_at", "is_exits"))
+    )
+    # A change that is dated before its own extract's usable days must not end the cover that earlier ones gave.
+    changes_too_early = in_force & col("is_continued") & (col("exit") < col("usable_from"))
+    is_replaced = col("superseded") & ~(in_force & changes_too_early.gather(last)).fill_null(False)
     final = rows.select(EXIT)[
-        rows.select(pl.when("superseded").then(last).otherwise(pl.int_range(pl.len()))).to_series()
+        rows.select(pl.when(is_replaced).then(last).otherwise(pl.int_range(pl.len()))).to_series()
     ]
     now = final.select(
         final_status="status", final_day=ending, final_death="death", has_left=~in_force & (col("status") != DEATH)
@@ -88,11 +94,17 @@ def _with_final_exits(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _with_observed_days(rows: pl.DataFrame) -> pl.DataFrame:
-    # The deaths before a period file are in the files before it, which must have held the policy.
-    first_held = pl.when("is_period").then(col("absent_at") + 1)
+    # The deaths before a period file are in the files before it, which must have held the policy and been usable.
+    first_held = pl.when("is_period").then(pl.max_horizontal(col("absent_at") + 1, "trusted_from"))
     # Such a file would show an exit, so a policy that it holds from a later entry was in force until then.
     until_change = pl.when(in_force, "held_next", "next_is_period").then("next_entry")
     limit = pl.max_horizontal(pl.when("superseded").then(col("as_at") + 1).otherwise(known_until), until_change)
+    # Survivors are observed to the next snapshot, so a policy that it lacks is observed to an exit reported elsewhere.
+    limit = (
+        pl.when("superseded", "was_open", ~col("held_next"), ending <= col("next_snapshot"))
+        .then(FOREVER)
+        .otherwise(limit)
+    )
     rows = rows.with_columns(
         observed_from=pl.when("is_exits").then(FOREVER).otherwise(pl.max_horizontal("entry", "resumed", first_held)),
         observed_to=pl.when("is_exits").then(FOREVER).otherwise(limit),

@@ -22,7 +22,7 @@ def resolve_histories(work: Work) -> None:
     """Write each part's `history`, if any system has extracts of several dates or lists, and note what it shows."""
     calendar = Calendar.of(work)
     warnings = calendar_warnings(calendar)
-    if dates := [file.as_at for file in calendar.files if file.as_at < FOREVER]:
+    if dates := [file.as_at for file in calendar.files if file.as_at < FOREVER and not file.settings.as_at]:
         work.note("as_at", as_date(max(dates)).isoformat())
     if calendar.has_histories:
         found = Findings.total(map_parts(_resolve_part, parts_of(work, "policies")))

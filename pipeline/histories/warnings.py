@@ -6,14 +6,14 @@ from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
 from pipeline.settings.sources import DEATH
 from pipeline.timeline import FOREVER, as_date, day_number, shared_days
-from pipeline.wording import count
+from pipeline.wording import count, listing
 
 _REPORTING_DAYS = 181
 
 
 def calendar_warnings(calendar: Calendar) -> list[str]:
     """What the dates alone give reason to doubt."""
-    return [*dict.fromkeys(_recent_extracts(calendar)), *_unreported_days(calendar)]
+    return [*dict.fromkeys(_recent_extracts(calendar)), *_unreported_days(calendar), *_days_of_other_exits(calendar)]
 
 
 def _recent_extracts(calendar: Calendar) -> Iterator[str]:
@@ -48,6 +48,25 @@ def _unreported_days(calendar: Calendar) -> Iterator[str]:
             )
 
 
+def _days_of_other_exits(calendar: Calendar) -> Iterator[str]:
+    """Where deaths and other exits have separate files, lists are observed on the days of either."""
+    study = calendar.settings.study
+    for system, files in calendar.systems.items():
+        exits = {file.extract for file in files if file.settings.kind == "exits"}
+        reporting = {file.extract for file in files if file.extract in exits and file.has_decrement}
+        lists = [file.as_at for file in files if file.settings.kind == "in_force"]
+        if not (lists and reporting and study.start and study.end):
+            continue
+        period = [(max(day_number(study.start), lists[0] + 1), day_number(study.end) + 1)]
+        observed, reported = (shared_days(period, calendar.reported_days(system, some)) for some in (exits, reporting))
+        if missed := sum(stop - start for start, stop in observed) - sum(stop - start for start, stop in reported):
+            yield (
+                f"{listing(calendar.settings.sources[extract] for extract in sorted(exits - reporting))}: the lists "
+                f"are observed on {count(missed, 'day')} that only this covers, and it holds no {study.decrement}. If "
+                "another file has those, rates are too low: set usable_from and usable_to here to that file's days."
+            )
+
+
 def history_warnings(found: Findings, calendar: Calendar) -> list[str]:
     """Restated deaths, and exits that the lists cannot place."""
     warnings = []
@@ -63,11 +82,15 @@ def history_warnings(found: Findings, calendar: Calendar) -> list[str]:
             f"or reported it late, which can change the count of {decrement}. See the restatements table."
         )
     if found.unlisted_exits:
+        effect = (
+            "If they joined and left between two lists, they have no exposure either, and bias nothing."
+            if any(file.settings.kind == "in_force" for file in calendar.files)
+            else 'If the other files hold only survivors, rates are too low: give those kind = "in_force".'
+        )
         warnings.append(
             f"Not counted: the exits of {count(found.unlisted_exits, 'policy', 'policies')} "
-            f"({count(found.unlisted_deaths, 'death')}) that no earlier list holds. Members who join and leave "
-            "between two lists have no exposure either, so they bias nothing. If there are more than those, check that "
-            "the files write policy ids alike."
+            f"({count(found.unlisted_deaths, 'death')}) that no earlier list holds. Check that the files write "
+            f"policy ids alike. {effect}"
         )
     if found.late_deaths:
         warnings.append(
@@ -93,6 +116,6 @@ def unexplained_warnings(found: Findings, calendar: Calendar, deaths: int | None
         rise = f", {found.unexplained / deaths:.1%} more" if deaths else ""
         effect = f"If all had died, there would be {deaths + found.unexplained:,} deaths and not {deaths:,}{rise}."
     return [
-        f"{policies} vanished: in force in one file, and missing from the next with no exit. They are counted as "
+        f"{policies} vanished: in force in one file, with neither cover nor an exit in the next. They are "
         f'unexplained, and are no longer observed. {effect} Supply their exits, in an extract of kind = "exits".'
     ]

@@ -8,6 +8,7 @@ from polars import col
 from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.timeline import FOREVER, TICKS_PER_DAY, exact_age, notional_birth
+from pipeline.validation.policy_rules import WHOLE_ISSUE_AGE
 
 
 def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> pl.DataFrame:
@@ -78,7 +79,7 @@ def with_notional_births(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
     """
     rows = rows.with_columns(
         by_issue_age=col("dated") & col("birth").is_null(),
-        rated_age=pl.when(col("birth").is_not_null()).then("issue_age").cast(pl.Int64),
+        rated_age=pl.when(col("birth").is_not_null(), WHOLE_ISSUE_AGE).then("issue_age").cast(pl.Int64),
     )
     if not rows["by_issue_age"].any():
         return rows
@@ -90,7 +91,10 @@ def with_notional_births(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
 
 
 def find_conflicts(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
-    """The rows that disagree with a life's earliest death, or a policy's first other exit, each with its `conflict`."""
+    """The rows that disagree with a life's earliest death, or a policy's first other exit, each with its `conflict`.
+
+    A row whose cover starts after such an exit `is_reinstated`, which is no fault in the data.
+    """
     event = col("event")
     if study.decrement == DEATH:
         rows = rows.with_columns(unit="life")
@@ -111,4 +115,5 @@ def find_conflicts(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
         "different_death_dates": event > col("first_event"),
         "entry_after_death": entered_after,
     }
+    rows = rows.with_columns(is_reinstated=(col("start") >= col("first_event")) & (study.decrement != DEATH))
     return pl.concat(rows.filter(found).with_columns(conflict=pl.lit(name)) for name, found in kinds.items())

@@ -102,3 +102,13 @@ def conflict_warnings(conflicting_lives: int, ambiguous_policies: int, settings:
             "different people. See the conflicts table; full forenames, ids or a must_link would settle them."
         )
     return warnings
+
+
+def reinstatement_warnings(policies: int, decrement: str) -> list[str]:
+    """For a study that ends each policy at its first exit."""
+    words = (
+        f"{count(policies, 'policy', 'policies')} had cover again after a {decrement}, which is listed in conflicts "
+        f'and not studied. To count every {decrement}, set reinstatements = "gross" under [study]; to count none that '
+        'was reversed, set "net".'
+    )
+    return [words] if policies else []

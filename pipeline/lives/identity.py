@@ -68,8 +68,9 @@ def comparable(field: str, values: pl.Series, placeholders: Sequence[str]) -> pl
         unusable |= is_placeholder(compact)
     elif (joined := given.str.contains(SEPARATOR, literal=True).arg_true()).len():
         parts = given.gather(joined).str.split(SEPARATOR).to_frame("part").with_columns(row=joined).explode("part")
-        # Beside a real number, a 0 or an X is a role or a check digit.
+        # Beside a real number, a 0 or an X is a check digit. In a client id it may be the number itself.
         is_code = parts["part"].str.contains("^(00?|X)$") & ~parts["part"].is_in(own_words.implode())
+        is_code &= field == "national_id"
         unusable.scatter(parts["row"].filter(is_placeholder(_compact(parts["part"])) & ~is_code).unique(), True)
     # Client ids are a system's own keys, in which case, punctuation and leading zeros may matter.
     return (given if field == "client_id" else _unpadded(compact)).set(unusable.fill_null(False), None)

@@ -11,7 +11,7 @@ from pipeline.histories.resolution import MARKS
 from pipeline.histories.rows import with_plain_history
 from pipeline.lives.counts import count_rows, rows_to_lives
 from pipeline.lives.cover import find_conflicts, with_cover, with_notional_births
-from pipeline.lives.doubts import DoubleCounting, conflict_warnings, double_counting_warnings
+from pipeline.lives.doubts import DoubleCounting, conflict_warnings, double_counting_warnings, reinstatement_warnings
 from pipeline.lives.gathering import GATHERED, Gathering, gather_lives
 from pipeline.lives.holdings import Summaries, keep_holdings, write_holdings
 from pipeline.lives.lasting import give_lasting_ids, keep_claims, life_ids_of
@@ -47,6 +47,7 @@ class _Findings:
     matching: MatchingWarnings
     double_counting: DoubleCounting
     conflicting_lives: int
+    reinstated_policies: int
     ambiguous_policies: int
     rows_rejected: int
     fingerprint: int
@@ -64,7 +65,8 @@ def build_lives(work: Work) -> None:
     give_lasting_ids(work, parts, inheritance, int(gathering.firsts[-1]), [own.fingerprint for own in found])
     conflicting, ambiguous = np.sum([(own.conflicting_lives, own.ambiguous_policies) for own in found], axis=0).tolist()
     doubts = double_counting_warnings([own.double_counting for own in found])
-    work.warn("lives", doubts + conflict_warnings(conflicting, ambiguous, settings))
+    reinstated = reinstatement_warnings(sum(own.reinstated_policies for own in found), settings.study.decrement)
+    work.warn("lives", doubts + conflict_warnings(conflicting, ambiguous, settings) + reinstated)
     if settings.deduplication.conflicts == "reject":
         stop_if_too_many_to_list(work, sum(own.rows_rejected for own in found))
         rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row").drop("extract")
@@ -99,7 +101,8 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
 
     conflicts = find_conflicts(rows.filter(~col("dropped")), study)
     ambiguous = rows.filter("ambiguous").with_columns(conflict=pl.lit("ambiguous_match"))
-    rejected = conflicts["life"].to_list() if settings.deduplication.conflicts == "reject" else []
+    disputed, reinstated = conflicts.filter(~col("is_reinstated")), conflicts.filter("is_reinstated")
+    rejected = disputed["life"].to_list() if settings.deduplication.conflicts == "reject" else []
     fingerprint = keep_claims(part, rows, gathering, rejected)
     double_counting = DoubleCounting.among(rows, settings)
     rows_before, rows = rows.height, _without_conflicting(part, rows, rejected)
@@ -114,7 +117,12 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     # What rows without a history share is quicker to work out again than to read.
     history = [*_HISTORY, *MARKS] if MARKS[0] in rows.columns else []
     part.write("cover", distinct.select(*_COVER, *history, *_AS_GIVEN, "amount", "included", own_cell=own_cell))
-    counts = conflicts["life"].n_unique(), ambiguous["policy"].n_unique(), rows_before - rows.height
+    counts = (
+        disputed["life"].n_unique(),
+        reinstated["policy"].n_unique(),
+        ambiguous["policy"].n_unique(),
+        rows_before - rows.height,
+    )
     return _Findings(matching, double_counting, *counts, fingerprint, summaries, count_rows(rows, distinct, study))
 
 

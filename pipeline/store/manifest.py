@@ -75,7 +75,7 @@ class Manifest(BaseModel):
     run_date: date | None = None
     """The date that the run was for, if its settings follow that date."""
     as_at: str | None = None
-    """The latest date of its extracts, whether the settings or the files give it."""
+    """The latest of the dates that its extracts take from their names or columns."""
     code: CodeRecord
     settings: dict[str, Any]
     inputs: list[InputRecord]

@@ -12,7 +12,10 @@ from pipeline.partitions.sighting import Sighting
 from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings
 from pipeline.timeline import day_number
+from pipeline.validation.policy_rules import WHOLE_ISSUE_AGE
 from pipeline.wording import count, outcome_words
+
+_USUAL_RATINGS = (-15, 30)
 
 
 def find_doubts(rows: pl.DataFrame, settings: Settings) -> dict[str, Sighting]:
@@ -36,7 +39,19 @@ def word_doubts(found: Sequence[dict[str, Sighting]], settings: Settings, *, has
 
 def _doubts(settings: Settings) -> list[tuple[pl.Expr, str]]:
     ended = pl.coalesce("death", pl.when(col("status") != IN_FORCE).then("exit"))
+    rating = col("issue_age") - (pl.coalesce("issue", "entry") - col("birth")) / 365.25
     return [
+        (
+            col("issue_age_given") & ~WHOLE_ISSUE_AGE,
+            "with an issue_age that is not a whole age, and so is not used as a rated age. Correct it, or take "
+            "issue_age out of `columns`.",
+        ),
+        (
+            col("issue_age_given") & WHOLE_ISSUE_AGE & ~rating.is_between(*_USUAL_RATINGS),
+            f"with a rated age more than {-_USUAL_RATINGS[0]} years below the true age at issue, or "
+            f"{_USUAL_RATINGS[1]} above it. It is used as given. If it stands for no rating, list it in none_markers "
+            "for issue_age; if the policy was issued before its entry, map issue_date.",
+        ),
         (
             (ended > col("as_at")) & (ended <= col("last_day")) & ~col("is_exits"),
             "ended after the extract's as_at date. They are used as given, but survivors are observed only "

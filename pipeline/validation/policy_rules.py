@@ -8,6 +8,7 @@ from pipeline.timeline import OLDEST_AGE, TICKS_PER_YEAR
 from pipeline.validation.rules import WRONG_FIELD_COUNT, Rule
 
 LARGEST_AMOUNT = 1e15
+WHOLE_ISSUE_AGE = col("issue_age").is_in([float(age) for age in range(OLDEST_AGE + 1)]).fill_null(False)
 
 _dated = col("dated")
 _dead = col("status").eq_missing(DEATH)
@@ -29,9 +30,7 @@ POLICY_RULES = (
     Rule("impossible_birth_date", _unparsed("birth"), f"The birth date {_DATE_ADVICE}"),
     Rule(
         "bad_issue_age",
-        _dated
-        & ((~col("has_birth") & ~col("is_exits")) | col("issue_age_given"))
-        & ~col("issue_age").is_in([float(age) for age in range(OLDEST_AGE + 1)]).fill_null(False),
+        _dated & ~col("has_birth") & ~col("is_exits") & ~WHOLE_ISSUE_AGE,
         f"The issue age is not a whole number from 0 to {OLDEST_AGE}. Correct it.",
     ),
     Rule("impossible_issue_date", _unparsed("issue"), f"The issue date {_DATE_ADVICE}"),

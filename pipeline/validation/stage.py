@@ -7,6 +7,7 @@ import polars as pl
 from polars import col
 
 from pipeline.errors import DataCheckError
+from pipeline.extracts.as_at import date_in_name
 from pipeline.partitions.mapping import map_parts
 from pipeline.partitions.parts import Part
 from pipeline.partitions.sighting import Sighting
@@ -38,7 +39,7 @@ class _Findings:
     has_ages: bool
     doubts: dict[str, Sighting]
     dates: pl.DataFrame
-    """Each `extract`, `system` and `as_at` with accepted rows, and whether any of those is in force."""
+    """Each `extract`, `system` and `as_at` with accepted rows, and whether any is in force, and any `died`."""
 
 
 def validate_policies(work: Work) -> None:
@@ -52,10 +53,21 @@ def validate_policies(work: Work) -> None:
     work.note("rows_read", [sum(own.rows for own in found), sum(own.deaths for own in found)])
     work.write("row_rejects", rejects.drop("extract"))
     account_for_rejects(work, rejects)
-    dates = pl.concat(own.dates for own in found).group_by("extract", "system", "as_at").max()
+    dates = _with_empty_files(pl.concat(own.dates for own in found), work).group_by("extract", "system", "as_at").max()
     work.note("extract_dates", dates.sort("extract", "as_at").rows())
     has_ages = any(own.has_ages for own in found)
     work.warn("validation", word_doubts([own.doubts for own in found], work.settings, has_ages=has_ages))
+
+
+def _with_empty_files(dates: pl.DataFrame, work: Work) -> pl.DataFrame:
+    """A year in which nobody left has a file with no rows, whose name still gives its date."""
+    named = [
+        (number, system, day_number(date_in_name(file["path"], extract)), False, False)
+        for number, system in dates.select("extract", "system").unique().rows()
+        if (extract := work.settings.extracts[number]).as_at_in_name
+        for file in work.notes()["extracts"][number]["parts"]
+    ]
+    return pl.concat([dates, pl.DataFrame(named, dates.schema, orient="row")])
 
 
 def _rules(settings: Settings) -> tuple[Rule, ...]:
@@ -79,7 +91,13 @@ def _validate_part(part: Part) -> _Findings:
     added = [*rows.columns[read.width :], *corrected]
     rows = rows.with_columns(keep_verdicts(part, rows, added, breaches))
     as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
-    dates = rows.lazy().filter("accepted").group_by("extract", "system", as_at).agg(in_force.any()).collect()
+    dates = (
+        rows.lazy()
+        .filter("accepted")
+        .group_by("extract", "system", as_at)
+        .agg(in_force.any(), col("died").any())
+        .collect()
+    )
     return _Findings(
         rows=rows.height,
         deaths=int(rows["died"].sum()),

@@ -7,7 +7,7 @@ import pytest
 from polars import col
 
 from pipeline.errors import DataCheckError, InputError
-from pipeline.exposure import cube, spells, sums
+from pipeline.exposure import cube, sums
 from pipeline.lives import lasting
 from pipeline.partitions import sizing
 from pipeline.simulation.book import Book, simulate_book
@@ -35,7 +35,7 @@ def awkward_book(seed):
     alive = {"status": pl.lit("in_force"), "exit_date": None}
     early = late.filter(col("entry_date").dt.year() < 2018).gather_every(2).with_columns(**alive)
     others = late[20:30].with_columns(col("birth_date").dt.offset_by("-20y"))
-    overlooked = late[30:200].with_columns(col("policy_id") + "b", **alive)
+    overlooked = late[30:300].with_columns(col("policy_id") + "b", **alive)
     blank = late[200:215].with_columns(policy_id=None)
     late = pl.concat([late, late[300:320], others, overlooked, blank], how="vertical_relaxed")
     return {"early": early, "late": late, "unnamed": pl.concat([unnamed, unnamed[:9]])}
@@ -137,7 +137,6 @@ def test_lives_handed_on_in_memory_and_cut_in_small_batches_give_the_same(tmp_pa
     whole = run(tmp_path / "whole", 1, {}, settings)
     # The rows alone fit in one part, but not their copies for six periods.
     monkeypatch.setattr(sizing, "_MOST_ROWS", 400)
-    monkeypatch.setattr(spells, "_SEGMENTS_PER_ROW", 0.3)
     monkeypatch.setattr(cube, "_MOST_COHORTS", 60)
     monkeypatch.setattr(sums, "_LEAST_CELLS_ADDED", 100)
     (tmp_path / "divided").mkdir()

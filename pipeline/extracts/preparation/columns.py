@@ -123,7 +123,7 @@ def looked_up_column(matches: pl.DataFrame, number: int, header: str, keys: dict
         return Converted(matches[f"{number} {kind}"], matches[f"{number} no {kind}"].fill_null(False))
 
     folded = fold_header(header)
-    personal = [pair for name, key in keys.items() if fold_header(name) == folded for pair in key.personal]
+    personal = [pair for key in keys.values() for pair in key.personal]
     personal += [(folded, text)] if folded in PERSONAL_FIELDS else []
     outcomes = frozenset(name for key in keys.values() for name in key.outcomes)
     return Column(text, convert, outcomes=outcomes, personal=tuple(personal))

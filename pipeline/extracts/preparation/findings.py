@@ -50,7 +50,7 @@ class Findings:
             block.path(_NAME).unlink(missing_ok=True)
 
 
-def word_findings(blocks: Sequence[Part], source: str, study: Study) -> list[str]:
+def word_findings(blocks: Sequence[Part], source: str, study: Study, *, is_list: bool) -> list[str]:
     """An extract's warnings, from all its blocks. Any fault is raised."""
     if not (frames := [block.read(_NAME) for block in blocks if block.has(_NAME)]):
         return []
@@ -59,7 +59,9 @@ def word_findings(blocks: Sequence[Part], source: str, study: Study) -> list[str
     ended = outcome_words(study.decrement).ended
     lines: dict[bool, list[str]] = {False: [], True: []}
     for words, is_fault, rows, deaths, first in totals.iter_rows():
-        counted = f"{count(rows, 'row')} ({deaths:,} {ended}; first row {first})" if rows else f"row {first}"
+        # The deaths of a list's members are in another file.
+        dead = "" if is_list else f"{deaths:,} {ended}; "
+        counted = f"{count(rows, 'row')} ({dead}first row {first})" if rows else f"row {first}"
         lines[is_fault].append(f"{source}: {counted} {words}")
     if lines[True]:
         raise InputError("\n".join(lines[True]))

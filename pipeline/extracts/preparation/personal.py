@@ -3,7 +3,8 @@
 import polars as pl
 from polars import col
 
-_DATE_ORDERS = ("%Y%m%d", "%d%m%Y", "%m%d%Y", "%d%b%Y", "%d%B%Y", "%y%m%d", "%d%m%y", "%m%d%y")
+_PADDED = ("%Y%m%d", "%Y%d%m", "%d%m%Y", "%m%d%Y", "%d%b%Y", "%d%B%Y", "%b%d%Y", "%B%d%Y", "%y%m%d", "%d%m%y", "%m%d%y")
+_DATE_ORDERS = (*_PADDED, *(order.replace("%d", "%-d").replace("%m", "%-m") for order in _PADDED if "%Y" in order))
 # A district or a three-digit prefix, which is all that some rows give.
 _PART_OF_A_POSTCODE = r"^([A-Z]{1,2}\d[A-Z\d]?|.{0,3})$"
 

@@ -52,3 +52,20 @@ def test_later_policies_that_are_classed_as_the_first_are_warned_of(study, setti
     assert warning(run(study, settings, rows), 'unit = "policy"').startswith("98.8% of the amount exposed")
     assert not warned(run(study, "", rows), "later policies")
     assert not warned(run(study, f'{settings}\nunit = "policy"', rows), "later policies")
+
+
+@pytest.mark.parametrize(
+    ("given", "settings", "age", "words"),
+    [
+        ("64", 'columns = { issue_age = "rated" }', 64, None),
+        ("0", 'columns = { issue_age = "rated" }', 0, "below the true age at issue"),
+        ("0", 'columns = { issue_age = "rated" }\nnone_markers = { issue_age = [0] }', 59, None),
+        ("64.4", 'columns = { issue_age = "rated" }', 59, "not a whole age"),
+        ("64", "constants = { issue_age = 0 }", 59, None),
+    ],
+)
+def test_only_a_whole_mapped_age_is_a_rated_age(study, given, settings, age, words):
+    header, basis = "birth_date,entry_date,death_date,rated", f'{PERIOD}\nage_basis = "insuring"'
+    version = study.run(f"1960-01-01,2019-01-01,2019-06-01,{given}", header=header, study=basis, extract=settings)
+    assert version.table("exposure")["age", "deaths"].rows() == [(age, 1)]
+    assert warned(version, words) if words else not warned(version, "rated age")

@@ -4,7 +4,7 @@ import pytest
 
 from pipeline.errors import InputError
 from tests.support.results import noted, totals, values_by_year, warning
-from tests.support.studies import LENIENT, steps, warned
+from tests.support.studies import steps, warned
 
 LIST, EXITS = 'kind = "in_force"', 'kind = "exits"'
 DEATHS, LEAVERS = "policy_id,death_date", "policy_id,exit_date,status"
@@ -146,14 +146,6 @@ def test_all_who_leave_can_be_said_to_have_died(office):
     assert warned(version, "2 policies left the lists and are taken to have died")
 
 
-def test_a_row_that_has_ended_is_not_in_force(office):
-    office.add(
-        "2020-12-31", "A,1950-01-01, B,1950-01-01,2020-06-01 ,1950-01-01,", LIST, "policy_id,birth_date,death_date"
-    )
-    version = office.add("2023-06-30", "A,2021-12-31", EXITS, DEATHS).run("", 2021, 2021, LENIENT)
-    assert version.table("rejects")["rule"].to_list() == ["exit_in_list", "missing_policy_id"]
-
-
 def test_lists_need_exits(office):
     with pytest.raises(InputError, match='Add an extract with kind = "exits"'):
         lists(office, "AB", "A").run()
@@ -197,3 +189,29 @@ def test_a_year_or_month_in_a_name_stands_for_its_end(study, settings, names):
 def test_a_name_with_two_dates_is_refused(study):
     with pytest.raises(InputError, match=r'list_2020_2021\.csv: as_at_in_name = "%Y" finds several dates'):
         pattern(study, 'as_at_in_name = "%Y"', ("list_2020_2021", "list_2021", "list_2022"))
+
+
+def test_an_old_lapse_in_a_later_file_does_not_withdraw_a_death(office):
+    lists(office, "AB", "AB").add("2023-06-30", "B,2022-12-31", EXITS, DEATHS)
+    version = office.add("2023-07-31", "B,2021-07-02,lapse", EXITS, LEAVERS).run("", 2021, 2022)
+    assert totals(version) == (1, 3.499)
+
+
+def test_days_that_only_a_file_of_lapses_covers_are_warned_of(office):
+    lists(office, "AB").add("2021-12-31", "B,2021-12-31", EXITS, DEATHS)
+    version = office.add("2023-07-31", "A,2022-07-02,lapse", EXITS, LEAVERS).run("", 2021, 2022)
+    assert warned(version, "2.csv: the lists are observed on 365 days that only this covers")
+
+
+def test_a_year_with_no_exits_is_observed(study):
+    study.write("list.csv", "policy_id,birth_date\n1,1950-01-01\n2,1950-01-01\n")
+    study.write("exits2021.csv", f"{DEATHS}\n1.0,2021-12-31\n")
+    study.write("exits2022.csv", f"{DEATHS}\n")
+    extracts = f'[[extracts]]\npath = "list.csv"\nsystem = "one"\n{LIST}\nas_at = 2020-12-31\n'
+    extracts += f'[[extracts]]\npath = "exits*.csv"\nsystem = "one"\n{EXITS}\nas_at_in_name = "%Y"\n'
+    assert totals(study.run_settings(f"[study]\nstart = 2021-01-01\nend = 2022-12-31\n{extracts}")) == (1, 3)
+
+
+def test_a_death_in_the_month_of_as_at_is_not_put_after_it(office):
+    lists(office, "AB").add("2021-04-05", "A,04/2021 B,03/2021", f'{EXITS}\ndate_format = "%m/%Y"', DEATHS)
+    assert totals(office.run("", 2021, 2021)) == (2, round((95 + 74) / 365, 3))

@@ -195,3 +195,50 @@ def test_an_exits_file_restates_yearly_files_and_adds_no_days(office):
     office.add("2018-12-31", f"{A},,in_force,1,NS {SURVIVOR}", PERIOD)
     version = office.add("2020-12-31", "A,2018-07-01 B,2019-07-01", 'kind = "exits"', "policy_id,death_date").run()
     assert totals(version) == (1, 1.499)
+
+
+@pytest.mark.parametrize("kind", ["", PERIOD])
+@pytest.mark.parametrize("as_at", ["2019-12-31", "2020-12-31"])
+def test_an_exits_file_explains_those_who_drop_out_of_yearly_files(office, kind, as_at):
+    office.add("2018-12-31", f"{A},,in_force,1,NS {SURVIVOR}", kind).add("2019-12-31", SURVIVOR, kind)
+    exits = "A,2019-07-01,death B,2019-10-01,lapse"
+    version = office.add(as_at, exits, 'kind = "exits"', "policy_id,exit_date,status").run(SMOKER)
+    assert totals(version) == (1, round(2 + (182 + 273) / 365, 3))
+    assert not any(warned(version, words) for words in ("vanished", "Not counted", "factors change"))
+    assert "unexplained" not in version.table("roll_forward")["movement"]
+
+
+def test_a_death_reported_a_file_late_counts(office):
+    office.add("2018-12-31", f"{A},,in_force,1,NS {SURVIVOR}", PERIOD).add("2019-12-31", SURVIVOR, PERIOD)
+    assert totals(office.add("2020-12-31", f"{A},2019-07-01,death,1,NS {SURVIVOR}", PERIOD).run()) == (1, 3.499)
+
+
+def test_a_later_period_file_does_not_reach_back_over_unusable_days(office):
+    office.add("2018-12-31", SURVIVOR, f"{PERIOD}\nusable_from = 2018-01-01").add("2019-12-31", SURVIVOR, PERIOD)
+    assert totals(office.run(first=2015)) == (0, 2)
+
+
+def test_period_files_that_are_extracted_late_keep_their_deaths(office):
+    for year, rows in ((2018, f"{A},2019-05-01,death,1,NS {SURVIVOR}"), (2019, SURVIVOR)):
+        office.add(f"{year + 1}-06-30", rows, f"{PERIOD}\nusable_from = {year}-01-01\nusable_to = {year}-12-31")
+    assert totals(office.run()) == (1, round(3 + 121 / 365, 3))
+
+
+def test_a_change_dated_before_its_files_usable_days_leaves_no_gap(office):
+    office.add("2018-12-31", f"{A},,in_force,1,NS")
+    rows = f"{A},2018-10-01,in_force,1,NS A,1960-01-01,M,2018-10-01,,in_force,2,NS"
+    assert totals(office.add("2019-12-31", rows, "usable_from = 2019-01-01").run()) == (0, 2)
+
+
+def test_a_lapse_below_the_ages_studied_is_not_counted_gross(office):
+    office.add("2020-12-31", f"{A},2018-06-01,lapse,1,NS A,1960-01-01,M,2018-09-01,,in_force,1,NS")
+    assert totals(office.run(f'{LAPSES}\nreinstatements = "gross"\nmin_age = 59')) == (0, 1)
+
+
+def test_a_reinstatement_is_no_cause_to_reject_a_lapse(office):
+    office.add("2018-12-31", f"{A},2018-12-31,lapse,1,NS")
+    for year in (2019, 2020):
+        office.add(f"{year}-12-31", f"{A},,in_force,1,NS")
+    version = office.run(LAPSES, more='[deduplication]\nconflicts = "reject"')
+    assert totals(version) == (1, 1)
+    assert warned(version, 'set reinstatements = "gross"')

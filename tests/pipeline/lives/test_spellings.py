@@ -97,8 +97,9 @@ def test_other_postcodes_are_compared_whole():
 
 @pytest.mark.parametrize("field", ["client_id", "national_id"])
 def test_ids_of_several_columns_match_part_by_part(field):
-    same = [("1|23", "1|23"), ("17|0", "17|0"), ("4711", "4711.0")]
+    same = [("1|23", "1|23"), ("4711", "4711.0")]
     apart = [("1|23", "12|3"), ("A|Unknown", "A|Unknown"), ("A|000000", "A|000000"), ("0|0", "0|0")]
+    (same if field == "national_id" else apart).append(("17|0", "17|0"))
     assert divided(same + apart, lambda value: person(**{field: value})) == apart
 
 

@@ -36,6 +36,12 @@ WITH_ISSUE_AGES = {
     "2015-01-01,,in_force,60,never": {"impossible_issue_date"},
     "2015-01-01,,in_force,60,2016-01-01": {"issue_out_of_order"},
 }
+IN_LISTS = {
+    "a,1950-01-01,2015-12-31,": set(),
+    "b,1950-01-01,,": {"bad_as_at"},
+    "c,1950-01-01,2015-12-31,2015-06-01": {"exit_in_list"},
+    ",1950-01-01,2015-12-31,": {"missing_policy_id"},
+}
 WITH_AGES = {
     "0,130,death": set(),
     ",70,death": {"missing_entry_age"},
@@ -64,8 +70,16 @@ def test_each_row_is_rejected_with_every_rule_it_broke(study, cases, header, mon
     assert steps(version)["rows_accepted"][0] == sum(not rules for rules in cases.values())
 
 
+def test_rows_of_lists_are_rejected_likewise(study):
+    study.write("exits.csv", "policy_id,death_date\na,2016-01-01\n")
+    exits = '[[extracts]]\npath = "exits.csv"\nkind = "exits"\nsystem = "one"\nas_at = 2020-12-31\n'
+    header, extract = "policy_id,birth_date,as_at,death_date", 'kind = "in_force"\nsystem = "one"'
+    rejects = study.run("\n".join(IN_LISTS), header=header, extract=extract, more=exits + LENIENT).table("rejects")
+    assert {text: set(rejects.filter(row=row)["rule"]) for row, text in enumerate(IN_LISTS, 1)} == IN_LISTS
+
+
 def test_every_rule_has_a_case():
-    assert set().union(*WITH_DATES.values(), *WITH_AGES.values(), *WITH_ISSUE_AGES.values()) == {
+    assert set().union(*WITH_DATES.values(), *WITH_AGES.values(), *WITH_ISSUE_AGES.values(), *IN_LISTS.values()) == {
         rule.name for rule in POLICY_RULES
     }
 

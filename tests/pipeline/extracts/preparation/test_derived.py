@@ -110,6 +110,7 @@ def test_reading_the_outcome_gets_a_warning(study, lines, words):
         "CASE WHEN amount > 8000 THEN surname ELSE 'small' END",
         "replace(Home, ' ', '')",
         "lower(postcode)",
+        "year(birth_date) || '-' || month(birth_date) || '-' || day(birth_date)",
         "birth_date",
         "birth_date + INTERVAL '65 years'",
         "strftime(birth_date, '%d.%m.%Y')",

@@ -77,6 +77,7 @@ def test_a_key_that_tells_the_outcome_gets_a_warning(study):
         (POSTCODES, LOOKUP.replace("Quintile", "Quintil"), "Did you mean 'Quintile'"),
         (POSTCODES, LOOKUP.replace("postcode", "postcod"), "lookups[1].on: policies.csv has no field or column"),
         (POSTCODES, LOOKUP.replace("Quintile", "pcd"), "would show the postcode"),
+        ("pcd,Quintile\nAB1  2CD,AB1 2CD\n", LOOKUP, "would show the postcode"),
         (POSTCODES, LOOKUP.replace("lookup.csv", "lost.csv"), "lost.csv"),
         (POSTCODES, LOOKUP * 2, "'deprivation' appears twice"),
         (POSTCODES, LOOKUP + "delimeter = ';'", "Did you mean 'delimiter'"),
