@@ -7,8 +7,8 @@ from polars import col
 
 from flows.terminal import say, say_table
 from pipeline.changes.movements import MOVEMENTS, summarise_rates
+from pipeline.core.wording import count, listing
 from pipeline.store.versions import Version
-from pipeline.wording import count, listing
 
 _ROWS_SHOWN = 30
 _LONGEST_TEXT = 44

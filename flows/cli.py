@@ -15,7 +15,7 @@ from flows.options import Config, Direct, VersionOption, pairs
 from flows.output import Format, FormatOption, print_frame
 from flows.statuses import status_4_once_stored
 from flows.tuning import tune_process
-from pipeline.errors import InputError, LifestudyError
+from pipeline.core.errors import InputError, LifestudyError
 
 if TYPE_CHECKING:
     from pipeline.store.versions import Version
@@ -143,8 +143,8 @@ def export(
 ) -> None:
     """Write a life table as CSV or XTbML."""
     from flows.terminal import say
+    from pipeline.core.wording import count
     from pipeline.life_tables.export import export_life_table
-    from pipeline.wording import count
 
     cells = export_life_table(_open(config, version), life_table, pairs(where, "--where"), out)
     say(f"Wrote {count(cells, 'table')} to {out}.")

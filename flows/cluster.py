@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-from pipeline.errors import InputError, LifestudyError, TransientError, missing_package
+from pipeline.core.errors import InputError, LifestudyError, TransientError, missing_package
 from pipeline.partitions.mapping import mapping_with
-from pipeline.partitions.parts import Part
+from pipeline.partitions.partition import Partition
 from pipeline.store.manifest import describe_code
 from pipeline.store.work import Work
 
@@ -115,12 +115,12 @@ def _is_loopback(url: str) -> bool:
         return host == "localhost"
 
 
-def _map(client: "Client", as_tasks: bool, function: "partial[Any]", parts: Sequence[Part]) -> Iterator[Any]:
+def _map(client: "Client", as_tasks: bool, function: "partial[Any]", partitions: Sequence[Partition]) -> Iterator[Any]:
     """Dask gives a dead worker's parts to another, which is safe because a part's files appear whole."""
     from distributed import KilledWorker
 
     name = function.func.__name__.strip("_")
-    calls: list[Callable[[], Any]] = [partial(function, part) for part in parts]
+    calls: list[Callable[[], Any]] = [partial(function, partition) for partition in partitions]
     if as_tasks:
         from flows.tasks import as_task
 

@@ -7,7 +7,7 @@ import typer
 
 from flows.options import Config
 from flows.output import Format, FormatOption, print_frame
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 
 commands = typer.Typer()
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.simulation.book import Book, simulate_book, standard_table
 from pipeline.simulation.claims import simulate_loss_run
 

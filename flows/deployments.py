@@ -30,10 +30,10 @@ from flows.orchestrated import FLOWS
 from flows.server import prefect_server
 from flows.steps import flow_name
 from flows.terminal import complain, note, say
-from pipeline.errors import LifestudyError
+from pipeline.core.errors import LifestudyError
+from pipeline.core.wording import count
 from pipeline.settings.loading import Configuration
 from pipeline.settings.schedule import Schedule
-from pipeline.wording import count
 
 # Prefect's scheduler gives this tag to the runs that it creates.
 _ON_SCHEDULE = "auto-scheduled"

@@ -1,10 +1,10 @@
 """The `link` flow, which only merges records into lives."""
 
-from flows.stepping import Step, run_flow
-from pipeline.lives.record_stage import link_records
-from pipeline.lives.records import read_records
+from flows.runner import Step, run_flow
+from pipeline.lives.link.records import read_records
+from pipeline.lives.link.stage import link_records
+from pipeline.run.write_version import write_version
 from pipeline.settings.loading import Configuration
-from pipeline.store.stage import write_version
 
 _STEPS = (
     Step(read_records, "Reading records"),

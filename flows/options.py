@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 
 Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The settings file.")]
 Direct = Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")]

@@ -16,7 +16,7 @@ from flows.steps import ANNUAL_STUDY, RESERVE_REFRESH, Step, flow_name
 from flows.summary import Summary, print_summary
 from flows.tasks import as_task, discreetly
 from flows.unattended import run_and_publish
-from pipeline.errors import InputError, LifestudyError
+from pipeline.core.errors import InputError, LifestudyError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.work import Work
 

@@ -29,7 +29,7 @@ def print_frame(frame: "pl.DataFrame", form: Format) -> None:
     import polars as pl
 
     from flows.terminal import say, say_table
-    from pipeline.errors import InputError
+    from pipeline.core.errors import InputError
     from pipeline.store.spreadsheet import spreadsheet_csv
 
     if form == Format.TABLE:

@@ -8,7 +8,7 @@ import typer
 
 from flows.options import Config, VersionOption
 from flows.output import Format, FormatOption, print_frame
-from pipeline.errors import InputError, PublishError, TransientError, TransientPublishError
+from pipeline.core.errors import InputError, PublishError, TransientError, TransientPublishError
 
 if TYPE_CHECKING:
     from pipeline.publish.publication import Publication
@@ -66,9 +66,9 @@ def _publish(
     publication: "Publication", to: str | None = None, *, is_named: bool = False, approval: str | None = None
 ) -> None:
     from flows.terminal import say
+    from pipeline.core.wording import count
     from pipeline.publish.destination import find_destination
     from pipeline.publish.ledger import HELD, REPAIRED, ROLLED_BACK
-    from pipeline.wording import count
 
     configuration = publication.configuration
     destination = find_destination(configuration, to, _read_secret)

@@ -3,10 +3,10 @@
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import count, describe_group
 from pipeline.reserves.movement import gauntlet_movement, previous_gauntlet
 from pipeline.store.versions import Version
-from pipeline.wording import count, describe_group
 
 
 def reserve_headlines(version: Version) -> dict[str, str]:

@@ -7,16 +7,16 @@ import numpy as np
 
 from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
 from flows.terminal import progress
-from pipeline.errors import InputError
-from pipeline.fitting.results import ModelResults
+from pipeline.core.errors import InputError
+from pipeline.core.wording import suggestion
+from pipeline.fitting.results.tables import ModelResults
 from pipeline.fitting.stage import fit_one_model
-from pipeline.lives.inheritance import CARRY_FROM
+from pipeline.lives.persistent_ids.previous_ids import CarryIdsFrom
 from pipeline.settings.loading import Configuration, find_study_folder
 from pipeline.settings.study import Settings
-from pipeline.store.manifest import InputRecord
+from pipeline.store.records import DecisionFiles, LookupFiles
 from pipeline.store.versions import Version, open_version
 from pipeline.store.work import work_folder
-from pipeline.wording import suggestion
 
 
 def restore_model(file: Path, number: int | None, name: str | None) -> ModelResults:
@@ -36,15 +36,15 @@ def restore_model(file: Path, number: int | None, name: str | None) -> ModelResu
     here = settings.model_copy(update={"store": str(version.folder.parents[1])})
     with work_folder(Configuration(here, file.absolute())) as work:
         # Spells are in the order of their life ids, which a later version may have changed.
-        work.note(CARRY_FROM, version.manifest.version)
+        work.put(CarryIdsFrom(version=version.manifest.version))
         run_steps(POLICY_CHECKS[:1], work)
-        lookups = [InputRecord(**file) for file in work.notes().get("lookups", [])]
+        lookups = work.files(LookupFiles)
         read = zip(work.inputs(), version.manifest.inputs, strict=False)
         for now, then in (*read, *zip(lookups, version.manifest.lookups, strict=True)):
             if now.sha256 != then.sha256:
                 raise InputError(f"{now.path} has changed since {version.folder.name}. Run the study again first.")
         run_steps([*POLICY_CHECKS[1:], *EXPOSURE], work)
-        if (decisions := version.manifest.decisions) and decisions.sha256 != work.notes()["decisions"]["sha256"]:
+        if (decisions := version.manifest.decisions) and decisions.sha256 != work.files(DecisionFiles)[0].sha256:
             raise InputError(f"{decisions.path} has changed since {version.folder.name}. Run the study again first.")
         with progress("Fitting laws"):
             results = fit_one_model(work, models[name])

@@ -9,16 +9,16 @@ from flows.steps import POLICY_CHECKS, Step, flow_name, input_checks, run_steps
 from flows.summary import print_summary, reject_lines
 from flows.terminal import note, say, warn
 from flows.unattended import run_and_publish
-from pipeline.errors import Faults, InputError, LifestudyError
-from pipeline.lives.decisions import open_decisions
-from pipeline.lives.gathering import resolve_decisions
-from pipeline.partitions.parts import parts_of
+from pipeline.core.errors import Faults, InputError, LifestudyError
+from pipeline.core.wording import count
+from pipeline.lives.deduplication.decisions import open_decisions
+from pipeline.lives.policies.shuffle import resolve_decisions
+from pipeline.partitions.partition import partitions_of
 from pipeline.settings.base import refuse_repeats
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.schedule import Schedule
 from pipeline.store.work import Work, work_folder
 from pipeline.validation.rejects import all_rejects, rejected_rows, rejects_file, write_rejects_file
-from pipeline.wording import count
 
 _UNDATED = "no setting follows the run's date"
 _DATING = "Add study.rolling, or put {date} in a path."
@@ -85,7 +85,7 @@ def _run_each(configurations: Sequence[Configuration], *, direct: bool, force: b
 
 def _check_decisions(work: Work) -> None:
     # The order of rows without a policy id does not matter here, as no decision may name one.
-    resolve_decisions(work, parts_of(work, "policies"), ())
+    resolve_decisions(work, partitions_of(work, "policies"), ())
 
 
 def _check_each_input(work: Work) -> None:

@@ -16,7 +16,7 @@ from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from flows.terminal import progress
-from pipeline.errors import InputError, LifestudyError
+from pipeline.core.errors import InputError, LifestudyError
 
 _FLUSH_SECONDS = 120
 

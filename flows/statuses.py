@@ -4,8 +4,8 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pipeline.errors import LifestudyError, PublishError
-from pipeline.wording import listing
+from pipeline.core.errors import LifestudyError, PublishError
+from pipeline.core.wording import listing
 
 new_versions: list[int] = []
 """Those that this process has stored. The store cannot say, since another run may add one meanwhile."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from flows.stepping import Outcome as Outcome
-from flows.stepping import Runner as Runner
-from flows.stepping import Step as Step
-from flows.stepping import run_flow
-from flows.stepping import run_here as run_here
-from flows.stepping import run_steps as run_steps
+from flows.runner import Outcome as Outcome
+from flows.runner import Runner as Runner
+from flows.runner import Step as Step
+from flows.runner import run_flow
+from flows.runner import run_here as run_here
+from flows.runner import run_steps as run_steps
 from pipeline.estimates.rates_stage import estimate_crude_rates, estimate_decrements, graduate_rates
 from pipeline.estimates.stage import estimate_survival
 from pipeline.expected.basis import read_standard_tables
@@ -22,11 +22,11 @@ from pipeline.reserves.comparison import compare_with_experience
 from pipeline.reserves.curves import fit_expectancies
 from pipeline.reserves.reading import read_reserves
 from pipeline.reserves.stage import invert_reserves
+from pipeline.run.write_version import write_version
+from pipeline.screens.stage import screen_extracts
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
-from pipeline.store.stage import write_version
 from pipeline.store.work import Work
-from pipeline.validation.screens.stage import screen_extracts
 from pipeline.validation.stage import validate_policies
 
 ANNUAL_STUDY, RESERVE_REFRESH = "annual_study", "reserve_refresh"

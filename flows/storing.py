@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from flows.options import Config
-from pipeline.errors import DataCheckError, LifestudyError
+from pipeline.core.errors import DataCheckError, LifestudyError
 
 commands = typer.Typer()
 
@@ -32,16 +32,16 @@ def verify(
 @commands.command()
 def clean(config: Config) -> None:
     """Remove the study's working files, which hold personal data. No version is touched."""
-    from flows.stepping import say_waiting
+    from flows.runner import say_waiting
     from flows.terminal import say
+    from pipeline.core.wording import listing
+    from pipeline.run.step_cache import clear_step_cache
     from pipeline.settings.loading import find_study_folder
-    from pipeline.store.kept import clear_kept_steps
     from pipeline.store.work import clear_abandoned_work, sole_writer
-    from pipeline.wording import listing
 
     folder = find_study_folder(config)
     if folder.is_dir():
         with sole_writer(folder, say_waiting):
-            if left := clear_kept_steps(folder) + clear_abandoned_work(folder):
+            if left := clear_step_cache(folder) + clear_abandoned_work(folder):
                 raise LifestudyError(f"Could not remove {listing(left)}. Ask the owner to run `lifestudy clean`.")
     say(f"{folder} holds no kept or abandoned work.")

@@ -9,12 +9,12 @@ import polars as pl
 
 from flows.reserve_summary import reserve_headlines
 from flows.terminal import say, table_lines, warn
+from pipeline.core.statuses import DEATH
+from pipeline.core.wording import count, outcome_words
 from pipeline.settings.loading import Configuration
-from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.store.versions import Version, open_version
 from pipeline.validation.rejects import count_by_rule, rejected_rows
-from pipeline.wording import count, outcome_words
 
 _LAWS_SHOWN = 6
 

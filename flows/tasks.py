@@ -10,7 +10,7 @@ import flows.environment  # noqa: F401
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 
-from pipeline.errors import LifestudyError
+from pipeline.core.errors import LifestudyError
 
 Result = TypeVar("Result")
 

@@ -11,7 +11,7 @@ from flows.publishing import publish_stored
 from flows.steps import Runner, run_here, run_or_reuse
 from flows.summary import Summary, summarise
 from flows.terminal import progress, warn
-from pipeline.errors import InputError, TransientError, TransientPublishError
+from pipeline.core.errors import InputError, TransientError, TransientPublishError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.schedule import Retries
 from pipeline.store.versions import open_version

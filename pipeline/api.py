@@ -7,15 +7,16 @@ from typing import Any
 
 import polars as pl
 
-from pipeline.errors import DataCheckError, InputError, LifestudyError
+from pipeline.core.errors import DataCheckError, InputError, LifestudyError
+from pipeline.core.wording import suggestion
 from pipeline.expected.loading import load_table
 from pipeline.expected.standard import StandardTable
-from pipeline.fitting.frames import experience_of, labels_of, numbers_of
+from pipeline.fitting.data.frames import experience_of, labels_of, numbers_of
 from pipeline.fitting.grouped import GroupedResults
-from pipeline.fitting.laws.catalogue import ALL_LAWS, build_laws
-from pipeline.fitting.laws.gompertz import Gompertz
-from pipeline.fitting.laws.lifetime import Lifetime
-from pipeline.fitting.results import ModelResults
+from pipeline.fitting.results.tables import ModelResults
+from pipeline.laws.catalogue import ALL_LAWS, build_laws
+from pipeline.laws.gompertz import Gompertz
+from pipeline.laws.lifetime import Lifetime
 from pipeline.life_tables.table import LifeTable, life_table
 from pipeline.reserves.arrays import expectancy_field, fit_expectancy, gauntlet
 from pipeline.reserves.conditions import check_expectancy
@@ -28,7 +29,6 @@ from pipeline.settings.study import check_factor_names
 from pipeline.simulation import risk
 from pipeline.tables import models as tables
 from pipeline.tables.base import Table, conform, stack
-from pipeline.wording import suggestion
 
 __all__ = [
     "ALL_LAWS",

@@ -15,7 +15,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     tune_process()
     if count := config.getoption("partitions"):
-        sizing.LEAST_PARTS = count
+        sizing.LEAST_PARTITIONS = count
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from pipeline import api
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from tests.support.public import run_public
 from tests.support.studies import steps
 

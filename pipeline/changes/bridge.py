@@ -9,9 +9,9 @@ from polars import col
 from pipeline.changes.causes import changes_by_cause
 from pipeline.changes.families import find_restated, unchanged_path, view_both
 from pipeline.changes.timing import Scope, scope_of
-from pipeline.errors import InternalCheckError
+from pipeline.core.errors import InternalCheckError
+from pipeline.core.timeline import day_number
 from pipeline.store.versions import Version
-from pipeline.timeline import day_number
 
 LINES = {
     "version_a": "The total of A's exposure table",

@@ -9,8 +9,8 @@ import polars as pl
 
 from pipeline.changes.families import SIDES
 from pipeline.changes.timing import Scope, cuts
-from pipeline.database import fetch
-from pipeline.timeline import day_number
+from pipeline.core.database import fetch
+from pipeline.core.timeline import day_number
 
 SPELLS_PER_BATCH = 500_000
 """Families are compared in batches, because DuckDB cannot spill all that the comparison needs."""

@@ -9,7 +9,7 @@ from pipeline.changes import origins
 from pipeline.changes.bridge import build_bridge
 from pipeline.changes.families import count_lives, matched_lives
 from pipeline.changes.movements import MOVEMENTS, compare_experience, compare_gauntlets, compare_rejects, compare_table
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.store.versions import Version
 
 _FROM_MANIFESTS = {

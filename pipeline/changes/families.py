@@ -16,9 +16,9 @@ import polars as pl
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pipeline.database import connect, fetch, view_parquet
-from pipeline.errors import InputError, InternalCheckError, LifestudyError
-from pipeline.lives.systems import pair_systems
+from pipeline.core.database import connect, fetch, view_parquet
+from pipeline.core.errors import InputError, InternalCheckError, LifestudyError
+from pipeline.lives.persistent_ids.systems import pair_systems
 from pipeline.settings.resources import in_bytes
 from pipeline.store.manifest import file_hash
 from pipeline.store.versions import Version

@@ -8,21 +8,14 @@ from math import floor, inf
 import polars as pl
 from polars import col
 
-from pipeline.exposure.window import observed_periods
+from pipeline.core.timeline import FOREVER, day_number, exact_age
+from pipeline.settings.periods import observed_periods
 from pipeline.settings.study import Study
 from pipeline.store.versions import Version
-from pipeline.timeline import FOREVER, day_number, exact_age
 
 # A leap year, so that it has every birthday, and early enough to be before any study.
 _REFERENCE_YEAR = 1604
 _PARTS_OF_YEAR = 365 * 366
-
-
-def with_entry_day(spells: pl.DataFrame, study: Study) -> pl.DataFrame:
-    """Add the days from the study's start to each dated spell's. A study with no start gets no such column."""
-    if study.start is None:
-        return spells
-    return spells.with_columns(entry_day=pl.when("dated").then(col("start") - day_number(study.start)))
 
 
 @dataclass(frozen=True)

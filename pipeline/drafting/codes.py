@@ -3,11 +3,11 @@
 import polars as pl
 from polars import col
 
+from pipeline.core.wording import count
 from pipeline.drafting.columns import MOST_CODES, Column
 from pipeline.drafting.quoting import quoted
 from pipeline.drafting.vocabulary import PLAIN_WORDS
 from pipeline.settings.sources import USUAL_SEX_CODES
-from pipeline.wording import count
 
 _RARE = 5
 _LONGEST_CODE = 40

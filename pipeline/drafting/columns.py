@@ -8,7 +8,7 @@ from functools import cached_property
 
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.extracts.text import TextTable, match_fields
 from pipeline.settings.sources import Source
 

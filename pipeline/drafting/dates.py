@@ -6,7 +6,7 @@ import polars as pl
 
 from pipeline.drafting.columns import TIME_OF_DAY, Column
 from pipeline.drafting.quoting import quoted
-from pipeline.extracts.day_counts import counted_dates
+from pipeline.extracts.parsing.day_counts import counted_dates
 
 _PLAIN_FORMATS = (
     "%Y-%m-%d",

@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from pipeline.core.errors import InputError
+from pipeline.core.wording import count
 from pipeline.drafting.fields import field_lines
 from pipeline.drafting.files import DataFile, as_one, find_files, read_files
 from pipeline.drafting.history import history_lines, limit_lines
@@ -12,8 +14,6 @@ from pipeline.drafting.patterns import extracts_of
 from pipeline.drafting.period import observed_period, period_lines, whole_period
 from pipeline.drafting.quoting import quoted
 from pipeline.drafting.systems import System, find_systems
-from pipeline.errors import InputError
-from pipeline.wording import count
 
 
 def write_draft(extracts: Path | Sequence[Path], out: Path | None, options: dict[str, str]) -> Path:

@@ -14,8 +14,8 @@ from pipeline.drafting.dates import DateReading
 from pipeline.drafting.guesses import BY_VALUES, Guess, guess_fields
 from pipeline.drafting.names import DatedName, dated_name
 from pipeline.drafting.vocabulary import USUAL_HEADERS
-from pipeline.extracts.files import read_file
-from pipeline.extracts.storage import matching_files
+from pipeline.extracts.sources.reader import read_file
+from pipeline.extracts.sources.storage import matching_files
 from pipeline.settings.base import fold_header
 from pipeline.settings.loading import make_section
 from pipeline.settings.sources import DATE_FIELDS, EXTRACT_FIELDS, Source

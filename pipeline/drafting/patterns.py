@@ -5,9 +5,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
+from pipeline.core.errors import InputError
 from pipeline.drafting.systems import Member, System
-from pipeline.errors import InputError
-from pipeline.extracts.storage import matching_files
+from pipeline.extracts.sources.storage import matching_files
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats
+from pipeline.core.arrays import Floats
+from pipeline.core.statuses import DEATH
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
-from pipeline.settings.sources import DEATH
 
 
 def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers
+from pipeline.core.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)

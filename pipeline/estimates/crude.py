@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import scipy
 
-from pipeline.arrays import Floats, Integers
+from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.exposure.sums import variance_ratios

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pipeline.arrays import Floats
+from pipeline.core.arrays import Floats
 
 _LOG_SMOOTHINGS = np.log(10) * np.arange(-1.0, 12.5, 0.5)
 

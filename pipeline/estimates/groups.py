@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.estimates.counts import Counts
 from pipeline.exposure.stage import with_factors
-from pipeline.partitions.mapping import each_part
-from pipeline.partitions.parts import Part, parts_of
+from pipeline.partitions.mapping import each_partition
+from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
 from pipeline.store.work import Work
 
@@ -20,7 +20,7 @@ BYTES_PER_AGE = 60
 _MOST_GROUPS_FILTERED = 4
 
 Labels = dict[str, str | None]
-Selection = Callable[[Part], pl.DataFrame]
+Selection = Callable[[Partition], pl.DataFrame]
 """Gives a part's spells with their `cell`, and columns of ages in which nulls are passed over.
 
 If it keeps `life_policies`, the `entries` and `exits` are also counted with that weight, as `RiskSet` takes them.
@@ -52,7 +52,7 @@ def count_ages(work: Work, by: Sequence[str], select: Selection) -> list[tuple[L
     most = rows_that_fit(work.settings) * BYTES_PER_ROW // BYTES_PER_AGE
     held: dict[int, dict[str, list[Counts]]] = defaultdict(lambda: defaultdict(list))
     distinct = waiting = 0
-    for own in each_part(_count_part, parts_of(work, "lives"), select=select, group_of_cell=group_of_cell):
+    for own in each_partition(_count_part, partitions_of(work, "lives"), select=select, group_of_cell=group_of_cell):
         for group, name, counts in own:
             held[group][name].append(counts)
             waiting += counts.ages.size
@@ -77,8 +77,8 @@ def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
     return sum(several[0].ages.size for several in lists)
 
 
-def _count_part(part: Part, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
-    spells = select(part)
+def _count_part(partition: Partition, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
+    spells = select(partition)
     numbers, spells = group_of_cell.gather(spells["cell"]), spells.drop("cell")
     groups: Iterable[tuple[tuple[int, ...], pl.DataFrame]]
     if (count := group_of_cell.n_unique()) <= _MOST_GROUPS_FILTERED:

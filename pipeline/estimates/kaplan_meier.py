@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from pipeline.arrays import Floats, Integers
+from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.exposure.sums import ratio_of
 

@@ -8,7 +8,8 @@ import polars as pl
 from polars import col
 from scipy.special import ndtri
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import describe_group
 from pipeline.estimates.competing import decrement_rates, incidence
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.crude import crude_rates
@@ -19,14 +20,12 @@ from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.sums import summed, variance_ratios
-from pipeline.fitting.residuals import deviance_residuals
-from pipeline.fitting.statistics import chi_square, residual_tests
-from pipeline.partitions.parts import Part
+from pipeline.partitions.partition import Partition
 from pipeline.settings.estimates import Decrements, Graduation
+from pipeline.statistics.goodness_of_fit import chi_square, deviance_residuals, residual_tests
 from pipeline.store.work import Work
 from pipeline.tables import rates as tables
 from pipeline.tables.base import stack
-from pipeline.wording import describe_group
 
 
 def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFrame]]:
@@ -37,9 +36,9 @@ def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFra
             yield labels, summed(own, ["age"])
 
 
-def _rate_ages(part: Part) -> pl.DataFrame:
-    study, spells = part.settings.study, part.read("spells")
-    spells = spells.join(observable_until(part, spells), on=["unit", "stop"], how="left", maintain_order="left")
+def _rate_ages(partition: Partition) -> pl.DataFrame:
+    study, spells = partition.settings.study, partition.read("spells")
+    spells = spells.join(observable_until(partition, spells), on=["unit", "stop"], how="left", maintain_order="left")
     exit, cut_off = (
         pl.lit(rate_age(spells, time, study)) for time in (col("stop"), pl.max_horizontal("until", "stop"))
     )
@@ -63,8 +62,8 @@ def estimate_crude_rates(work: Work) -> None:
     work.write_result(tables.CrudeRates, pl.concat(frames), by)
 
 
-def _times_by_cause(part: Part, settings: Decrements) -> pl.DataFrame:
-    spells = with_exact_ages(competing_spells(part, settings.statuses), issue_age_offset(part.settings))
+def _times_by_cause(partition: Partition, settings: Decrements) -> pl.DataFrame:
+    spells = with_exact_ages(competing_spells(partition, settings.statuses), issue_age_offset(partition.settings))
     if settings.axis == "days" and not spells["dated"].all():
         raise InputError('decrements.axis = "days" needs dates, and some rows have only ages. Use "duration".')
     entry, exit = {
@@ -107,18 +106,18 @@ def graduate_rates(work: Work) -> None:
     for settings in work.settings.graduations:
         for labels, cube in _cube_by(work, settings.by):
             frames = _graduate_group(cube, settings)
-            for parts, frame in zip(results, frames, strict=False):
-                parts.append(labelled(frame, labels, graduation=settings.name))
+            for partitions, frame in zip(results, frames, strict=False):
+                partitions.append(labelled(frame, labels, graduation=settings.name))
             if len(frames) == 1:
                 warnings.append(
                     f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order "
                     f"{settings.order} needs deaths at more ages. Lower it, or join groups."
                 )
     factors = work.settings.study.factors
-    for table, parts in zip(
+    for table, partitions in zip(
         (tables.GraduationFits, tables.GraduatedRates, tables.GraduationTests), results, strict=True
     ):
-        work.write_result(table, stack(table, parts, factors), factors)
+        work.write_result(table, stack(table, partitions, factors), factors)
     work.warn("graduations", warnings)
 
 

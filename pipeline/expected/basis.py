@@ -7,11 +7,13 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats
-from pipeline.errors import Faults, InputError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import Faults, InputError
 from pipeline.expected.loading import load_table
 from pipeline.expected.standard import StandardTable
+from pipeline.exposure.stage import SelectBases
 from pipeline.settings.expected import EVERYONE, Expected
+from pipeline.store.records import Record, StandardTableFiles
 from pipeline.store.work import Work
 
 Value = TypeVar("Value")
@@ -58,6 +60,15 @@ class Basis:
         return np.where(rates == 1, 1.0, np.minimum(adjusted, 1))
 
 
+class _TableFacts(Record):
+    name: str
+    age_basis: str | None
+
+
+class _StandardTables(Record):
+    by_frame: dict[str, _TableFacts]
+
+
 def read_standard_tables(work: Work) -> None:
     """Read every basis's files once, so that a wrong one stops the run early."""
     records, facts, faults = {}, {}, Faults()
@@ -68,21 +79,24 @@ def read_standard_tables(work: Work) -> None:
                     table, record = load_table(choice, work.configuration.locate, is_scale=kind == "scale")
                     name = f"standard_{number}_{kind}_{place}"
                     work.write(name, table.rates)
-                    facts[name] = [table.name, table.age_basis]
-                    records[record.path] = record.model_dump()
+                    facts[name] = _TableFacts(name=table.name, age_basis=table.age_basis)
+                    records[record.path] = record
     faults.raise_all()
-    work.note("standard_tables", facts)
-    work.note("standard_files", list(records.values()))
-    work.note("has_select_basis", any(basis.is_select for basis in bases_of(work)))
+    work.put(_StandardTables(by_frame=facts))
+    work.put(StandardTableFiles(files=list(records.values())))
+    work.put(SelectBases(any_select=any(basis.is_select for basis in bases_of(work))))
 
 
 def bases_of(work: Work) -> list[Basis]:
     """The bases that `read_standard_tables` read."""
-    facts = work.notes().get("standard_tables", {})
+    facts = found.by_frame if (found := work.find(_StandardTables)) else {}
 
     def tables(number: int, kind: str, keys: list[str]) -> dict[str, StandardTable]:
         names = {key: f"standard_{number}_{kind}_{place}" for place, key in enumerate(keys)}
-        return {key: StandardTable(facts[n][0], work.read(n), kind == "scale", facts[n][1]) for key, n in names.items()}
+        return {
+            key: StandardTable(facts[n].name, work.read(n), kind == "scale", facts[n].age_basis)
+            for key, n in names.items()
+        }
 
     return [
         Basis(

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import listing
 from pipeline.expected.standard import StandardTable, rate_rows
 from pipeline.expected.xtbml import OWN_PROVIDER, Xtbml, XtbmlTable
 from pipeline.settings.expected import TableFile
-from pipeline.wording import listing
 
 _SCALE = "Projection Scale"
 _NOT_RATES = {

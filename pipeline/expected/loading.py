@@ -9,18 +9,18 @@ from pathlib import Path
 import polars as pl
 from polars import col
 
-from pipeline.errors import DataCheckError, InputError, missing_package
+from pipeline.core.errors import DataCheckError, InputError, missing_package
+from pipeline.core.wording import count, listing
 from pipeline.expected.interpretation import interpret
 from pipeline.expected.standard import StandardTable, rate_rows
 from pipeline.expected.xtbml import read_xtbml
-from pipeline.extracts.files import InputFile, read_file
-from pipeline.extracts.numbers import parse_numbers
-from pipeline.extracts.storage import read_bytes
+from pipeline.extracts.parsing.numbers import parse_numbers
+from pipeline.extracts.sources.reader import InputFile, read_file
+from pipeline.extracts.sources.storage import read_bytes
 from pipeline.extracts.text import match_fields, wanted_headers
 from pipeline.settings.expected import TableFile
 from pipeline.store.manifest import InputRecord
-from pipeline.validation.rules import WRONG_FIELD_COUNT, Rule, find_breaches
-from pipeline.wording import count, listing
+from pipeline.tables.rules import WRONG_FIELD_COUNT, Rule, find_breaches
 
 _FIELDS = ("age", "qx", "rate", "duration", "year")
 _OTHER_NAMES = {"age": ("x",), "qx": ("q", "q(x)")}

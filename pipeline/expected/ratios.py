@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from pipeline.estimates.poisson import poisson_limits
 from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.settings.expected import ActualExpected
+from pipeline.statistics.confidence_intervals import poisson_limits
 
 
 def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) -> pl.DataFrame:

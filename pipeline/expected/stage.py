@@ -4,11 +4,12 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.expected.basis import Basis, bases_of, for_key
-from pipeline.expected.doubts import doubts
 from pipeline.expected.ratios import summarise
+from pipeline.expected.warnings import doubts
 from pipeline.exposure.stage import with_factors
+from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.tables.base import declared_columns, has_figure, stack
@@ -34,7 +35,7 @@ def compare_with_expected(work: Work) -> None:
             summaries += [_summary(inside, grouping, settings) for grouping in _groupings(settings, basis)]
     for table, frames in ((ActualExpected, compared), (OutsideTable, outside), (ActualExpectedSummary, summaries)):
         frame = stack(table, frames, settings.study.factors)
-        if not work.notes()["has_amounts"]:
+        if not work.get(ExtractContents).has_amounts:
             frame = frame.drop(name for name, spec in declared_columns(table, {}).items() if not spec.required)
         work.write_result(table, frame, settings.study.factors)
     work.warn("expected", warnings)

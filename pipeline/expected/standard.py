@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Floats, Integers
+from pipeline.core.arrays import Floats, Integers
 
 KEYS = ("age", "issue_age", "duration", "year")
 SCHEMA = pl.Schema({**dict.fromkeys(KEYS, pl.Int64), "rate": pl.Float64})

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers
-from pipeline.errors import InputError
+from pipeline.core.arrays import Floats, Integers
+from pipeline.core.errors import InputError
 
 OWN_PROVIDER = "Lifestudy"
 

@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Integers
+from pipeline.core.arrays import Integers
+from pipeline.core.timeline import calendar_place, day_number, exact_age, same_day_in
 from pipeline.exposure.spells import age_at, duration_at
 from pipeline.settings.study import Settings, Study
-from pipeline.timeline import calendar_place, day_number, exact_age, same_day_in
 
 SHIFTS = {"last": 0.0, "nearest": 0.5, "next": 1.0}
 """On these bases, the age is the whole part of exact age plus this."""

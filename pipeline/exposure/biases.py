@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import polars as pl
 from polars import col
 
+from pipeline.core.neighbours import at_last_mark, is_first
+from pipeline.core.timeline import FOREVER, TICKS_PER_DAY, as_date
+from pipeline.core.wording import count, listing
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
 from pipeline.histories.resolution import MARKS
-from pipeline.neighbours import at_last_mark, is_first
-from pipeline.timeline import FOREVER, TICKS_PER_DAY, as_date
-from pipeline.wording import count, listing
 
 # A few policies are always recorded a little late, and move no rate.
 _LEAST_SHARE = 0.001

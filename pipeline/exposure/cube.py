@@ -13,13 +13,13 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import BATCH, Floats, Integers, number_keys, stable_order
-from pipeline.errors import InputError
+from pipeline.core.arrays import BATCH, Floats, Integers, number_keys, stable_order
+from pipeline.core.errors import InputError
+from pipeline.core.timeline import TICKS_PER_YEAR, calendar_place, same_day_in, year_of
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_days, issue_age
 from pipeline.exposure.sums import CELL_KEYS, added_up
 from pipeline.settings.study import Study
 from pipeline.tables.catalogue import occasional_names
-from pipeline.timeline import TICKS_PER_YEAR, calendar_place, same_day_in, year_of
 
 # An age is within this many years of the calendar year less the cohort's base year. That is the year of birth or,
 # as a rating can be of any size, the year of insuring age 0.

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import FOREVER, TICKS_PER_DAY
 from pipeline.extracts.text import MISSING_LEVEL
-from pipeline.settings.sources import DEATH
-from pipeline.timeline import FOREVER, TICKS_PER_DAY
 
 
 def with_endings(cover: pl.DataFrame, decrements: Sequence[str], *, by_life: bool, gross: bool) -> pl.DataFrame:

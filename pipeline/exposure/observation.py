@@ -7,6 +7,8 @@ from typing import NamedTuple
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import FOREVER, day_number
 from pipeline.exposure.biases import measure_histories, measure_later_policies
 from pipeline.exposure.endings import with_endings
 from pipeline.exposure.reconciliation import Counts, count_outcomes
@@ -17,10 +19,8 @@ from pipeline.exposure.window import with_window
 from pipeline.histories.calendar import Calendar
 from pipeline.lives.cover import with_cover
 from pipeline.lives.stage import cover_of
-from pipeline.partitions.parts import Part
-from pipeline.settings.sources import DEATH, IN_FORCE
+from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Study
-from pipeline.timeline import FOREVER, day_number
 
 
 class Observation(NamedTuple):
@@ -32,10 +32,10 @@ class Observation(NamedTuple):
     biases: Counter[str]
 
 
-def observe(part: Part, by_policy_year: bool) -> Observation:
+def observe(partition: Partition, by_policy_year: bool) -> Observation:
     """The spells of the study's own decrement and unit."""
-    study = part.settings.study
-    cover, calendar = cover_of(part), Calendar.of(part.work)
+    study = partition.settings.study
+    cover, calendar = cover_of(partition), Calendar.of(partition.work)
     changes = value_changes(cover)
     movements = daily_movements(cover, changes, calendar.last_snapshots())
     cover, windowed, segments = _observed(cover, changes, calendar, [study.decrement], by_life=study.by_life)
@@ -53,10 +53,10 @@ def observe(part: Part, by_policy_year: bool) -> Observation:
     return Observation(spells, counts, movements, biases)
 
 
-def competing_spells(part: Part, decrements: Sequence[str]) -> pl.DataFrame:
+def competing_spells(partition: Partition, decrements: Sequence[str]) -> pl.DataFrame:
     """A part's spells by policy that any of these statuses can end, with the status as their `cause`."""
-    study, calendar = part.settings.study, Calendar.of(part.work)
-    cover = with_cover(cover_of(part), decrements, study).with_columns(unit="policy", cause="status")
+    study, calendar = partition.settings.study, Calendar.of(partition.work)
+    cover = with_cover(cover_of(partition), decrements, study).with_columns(unit="policy", cause="status")
     cover, _, segments = _observed(cover, value_changes(cover), calendar, decrements, by_life=False)
     return _with_in_force(finish_spells(_by_policy(_included(segments), decrements, study), cover), cover, study)
 
@@ -91,11 +91,11 @@ def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> p
     return spells.with_columns(in_force=is_last & ~col("died") & runs_on).drop("open")
 
 
-def observable_until(part: Part, spells: pl.DataFrame) -> pl.DataFrame:
+def observable_until(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:
     """For each dated death, when the study, an excluded period or the life's extracts would have ended observation."""
-    calendar, deaths = Calendar.of(part.work), spells.filter("died", "dated").select("unit", "stop")
-    cover = part.read("cover").filter(col("unit").is_in(deaths["unit"].implode())).drop("stop")
-    rows = deaths.join(with_window(cover, part.settings.study, calendar.observable_days()), on="unit")
+    calendar, deaths = Calendar.of(partition.work), spells.filter("died", "dated").select("unit", "stop")
+    cover = partition.read("cover").filter(col("unit").is_in(deaths["unit"].implode())).drop("stop")
+    rows = deaths.join(with_window(cover, partition.settings.study, calendar.observable_days()), on="unit")
     rows = rows.filter(col("period_start") < col("stop"), col("stop") <= col("period_stop"))
     known = pl.max_horizontal(
         col("as_at").fill_null(FOREVER), pl.lit(pl.Series(calendar.last_snapshots())).gather("extract")

@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import InternalCheckError
+from pipeline.core.errors import InternalCheckError
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import FOREVER
 from pipeline.exposure.bases import SHIFTS
 from pipeline.histories.findings import Findings
-from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
-from pipeline.timeline import FOREVER
 from pipeline.validation.ledger import ledger
 
 STEPS = {

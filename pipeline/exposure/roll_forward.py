@@ -10,12 +10,12 @@ from datetime import date
 import polars as pl
 from polars import col
 
+from pipeline.core.neighbours import following, is_first, previous
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import FOREVER, day_number
 from pipeline.exposure.segments import policy_segments
 from pipeline.histories.rows import ending, in_force
-from pipeline.neighbours import following, is_first, previous
-from pipeline.settings.sources import DEATH
 from pipeline.tables.records import MOVEMENTS
-from pipeline.timeline import FOREVER, day_number
 
 # Whole millionths add up the same in any order.
 _PER_UNIT = 10**6

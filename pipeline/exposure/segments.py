@@ -6,8 +6,8 @@ Times are intervals [start, stop). A `place` is a row's position in the cover.
 import polars as pl
 from polars import col
 
-from pipeline.neighbours import following, is_first, is_last, previous, sorted_by
-from pipeline.timeline import FOREVER
+from pipeline.core.neighbours import following, is_first, is_last, previous, sorted_by
+from pipeline.core.timeline import FOREVER
 
 
 def value_changes(cover: pl.DataFrame) -> pl.DataFrame:

@@ -3,8 +3,8 @@
 import polars as pl
 from polars import col
 
-from pipeline.arrays import sharing
-from pipeline.neighbours import is_first, running_max
+from pipeline.core.arrays import sharing
+from pipeline.core.neighbours import is_first, running_max
 
 
 def with_origins(cover: pl.DataFrame) -> pl.DataFrame:

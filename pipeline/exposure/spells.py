@@ -3,11 +3,12 @@
 import polars as pl
 from polars import col
 
-from pipeline.arrays import sharing
+from pipeline.core.arrays import sharing
+from pipeline.core.neighbours import at_next_mark, is_first, previous, sorted_by
+from pipeline.core.timeline import FOREVER, day_number, exact_age, in_years
 from pipeline.exposure.segments import policy_segments
 from pipeline.exposure.selection import with_origins, with_rated_ages
-from pipeline.neighbours import at_next_mark, is_first, previous, sorted_by
-from pipeline.timeline import FOREVER, exact_age, in_years
+from pipeline.settings.study import Study
 
 _SIGNIFICANT_DIGITS = 15
 SPELL = ("unit", "place", "start", "stop", "ending", "cell", "amount", "origin")
@@ -106,6 +107,13 @@ def _joined_up(spells: pl.DataFrame) -> pl.DataFrame:
         return spells
     marked = marked.with_columns(stop=at_next_mark(col("stop"), closes), ending=at_next_mark(col("ending"), closes))
     return marked.filter(~col("follows_on")).drop("follows_on")
+
+
+def with_entry_day(spells: pl.DataFrame, study: Study) -> pl.DataFrame:
+    """Add the days from the study's start to each dated spell's. A study with no start gets no such column."""
+    if study.start is None:
+        return spells
+    return spells.with_columns(entry_day=pl.when("dated").then(col("start") - day_number(study.start)))
 
 
 def age_at(time: pl.Expr) -> pl.Expr:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats, Integers, number_keys
+from pipeline.core.arrays import Floats, Integers, number_keys
 from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")

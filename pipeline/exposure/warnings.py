@@ -3,12 +3,13 @@
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import OLDEST_AGE
+from pipeline.core.wording import count
+from pipeline.extracts.records import ExtractContents
 from pipeline.histories.calendar import Calendar
-from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
-from pipeline.timeline import OLDEST_AGE
-from pipeline.wording import count
 
 
 def nothing_observed(reconciliation: pl.DataFrame, calendar: Calendar) -> str:
@@ -50,7 +51,7 @@ def exposure_warnings(reconciliation: pl.DataFrame, cube: pl.DataFrame, study: S
 def policy_year_warnings(work: Work) -> list[str]:
     """For a study that is cut by policy year."""
     study = work.settings.study
-    on_anniversaries = study.age_basis == "insuring" or work.notes()["has_issue_ages"]
+    on_anniversaries = study.age_basis == "insuring" or work.get(ExtractContents).has_issue_ages
     if study.decrement == DEATH or on_anniversaries:
         return []
     return [

@@ -5,19 +5,9 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
+from pipeline.core.timeline import FOREVER, TICKS_PER_YEAR, birthday, shared_days
+from pipeline.settings.periods import observed_periods
 from pipeline.settings.study import Study
-from pipeline.timeline import FOREVER, TICKS_PER_YEAR, birthday, day_number, shared_days
-
-
-def observed_periods(study: Study) -> list[tuple[int, int]]:
-    """The study's days less those excluded, as intervals [start, stop)."""
-    start = day_number(study.start) if study.start else -FOREVER
-    stop = day_number(study.end) + 1 if study.end else FOREVER
-    periods = []
-    for first, last in sorted(study.exclude):
-        periods.append((start, min(day_number(first), stop)))
-        start = max(start, day_number(last) + 1)
-    return [(low, high) for low, high in (*periods, (start, stop)) if low < high] or [(stop, stop)]
 
 
 def with_window(cover: pl.DataFrame, study: Study, usable: Sequence[Sequence[Sequence[int]]]) -> pl.DataFrame:

@@ -7,17 +7,17 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from pipeline.errors import InputError, InternalCheckError
-from pipeline.extracts.codes import count_unknown_codes, has_personal_value
-from pipeline.extracts.evidence import BlockEvidence, Choices, Evidence, SummedEvidence
-from pipeline.extracts.files import OpenInput
-from pipeline.extracts.pieces import Piece, TextFile
+from pipeline.core.errors import InputError, InternalCheckError
+from pipeline.extracts.parsing.codes import count_unknown_codes, has_personal_value
+from pipeline.extracts.parsing.format_inference import BlockEvidence, Choices, Evidence, SummedEvidence
 from pipeline.extracts.policies import parse_policies
 from pipeline.extracts.preparation.block import prepare
+from pipeline.extracts.sources.chunks import Piece, TextFile
+from pipeline.extracts.sources.reader import OpenInput
 from pipeline.extracts.text import Fields, match_fields
 from pipeline.partitions import sizing
-from pipeline.partitions.mapping import each_part, map_parts
-from pipeline.partitions.parts import Part
+from pipeline.partitions.mapping import each_partition, map_partitions
+from pipeline.partitions.partition import Partition
 from pipeline.settings.sources import EXTRACT_FIELDS
 from pipeline.store.work import Work
 
@@ -30,7 +30,7 @@ _LEAST_SHARED = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Block(Part):
+class Block(Partition):
     """Pieces of one file. Its `rows` count a wide row as several."""
 
     file: TextFile
@@ -52,7 +52,7 @@ def plan_blocks(work: Work, whole: OpenInput, first_number: int, extract: int, s
     """The blocks of an extract, numbered on. None takes rows from two files."""
     settings, width = work.settings, len(whole.heading.headers)
     total = sum(_weight(piece, width) for file in whole.files for piece in file.pieces)
-    most = sizing.rows_per_part(settings)
+    most = sizing.rows_per_partition(settings)
     count = max(math.ceil(total / most), min(sizing.threads(settings), total // _LEAST_SHARED), 1)
     blocks: list[Block] = []
     for number, (file, before) in enumerate(zip(whole.files, whole.rows_before, strict=True)):
@@ -94,7 +94,7 @@ class Parsed:
 def parse_blocks(blocks: Sequence[Block]) -> tuple[list[Parsed], SummedEvidence]:
     """Write each block's `rows` on its own evidence, and add that up."""
     results, evidence = [], SummedEvidence()
-    for block, parsed in zip(blocks, each_part(_parse, blocks) if blocks else (), strict=True):
+    for block, parsed in zip(blocks, each_partition(_parse, blocks) if blocks else (), strict=True):
         results.append(parsed)
         evidence.add(block.file.heading.name, block.read("evidence"))
         block.path("evidence").unlink()
@@ -120,7 +120,7 @@ def correct_blocks(blocks: Sequence[Block], results: Sequence[Parsed], choices: 
             raise InternalCheckError(f"{block.file.heading.name}: a block has a fault that its file has not.")
         if (settled := {matter: choices[matter] for matter in parsed.choices}) != parsed.choices:
             again.append(replace(block, choices=settled))
-    if again and not all(parsed.is_written for parsed in map_parts(_parse, again)):
+    if again and not all(parsed.is_written for parsed in map_partitions(_parse, again)):
         raise InternalCheckError(f"{again[0].file.heading.name}: a block could not be parsed again.")
 
 
@@ -128,7 +128,7 @@ def is_personal(blocks: Sequence[Block], codes: list[str]) -> bool:
     """Whether any of the codes is a value in a personal column of any block."""
     name = f"codes_{blocks[0].extract}"
     blocks[0].work.write(name, pl.Series("code", codes).to_frame())
-    return any(map_parts(_has_personal_value, blocks, name=name))
+    return any(map_partitions(_has_personal_value, blocks, name=name))
 
 
 def _has_personal_value(block: Block, name: str) -> bool:

@@ -2,25 +2,24 @@
 
 import polars as pl
 
-from pipeline.errors import Faults, InputError
-from pipeline.extracts.as_at import as_at_days
-from pipeline.extracts.dates import parse_dates
-from pipeline.extracts.decoding import decode
-from pipeline.extracts.numbers import parse_numbers
+from pipeline.core.errors import Faults, InputError
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
+from pipeline.extracts.parsing.as_at import as_at_days
+from pipeline.extracts.parsing.dates import parse_dates
+from pipeline.extracts.parsing.decoding import decode
+from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.text import Fields
 from pipeline.settings.sources import (
     AGE_FIELDS,
     DATE_FIELDS,
-    DEATH,
     EVERY_FIELD,
     IDENTITY_FIELDS,
-    IN_FORCE,
     Extract,
     formats_by_field,
     lacks_day,
 )
 from pipeline.settings.study import Study
-from pipeline.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
 
 _COVER_DATES = ("entry_date", "exit_date", "death_date")
 _TICKS_PER_UNIT = {

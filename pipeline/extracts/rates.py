@@ -5,13 +5,13 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.arrays import frame_of
-from pipeline.errors import DataCheckError
-from pipeline.extracts.files import read_file
-from pipeline.extracts.numbers import parse_numbers
+from pipeline.core.arrays import frame_of
+from pipeline.core.errors import DataCheckError
+from pipeline.extracts.parsing.numbers import parse_numbers
+from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import match_fields, wanted_headers
 from pipeline.settings.sources import Source
-from pipeline.validation.rules import WRONG_FIELD_COUNT
+from pipeline.tables.rules import WRONG_FIELD_COUNT
 
 
 def read_rates(source: Source, factors: Sequence[str], where: Mapping[str, str]) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -9,21 +9,23 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import DataCheckError, Faults, InputError
+from pipeline.core.errors import DataCheckError, Faults, InputError
+from pipeline.core.wording import listing
 from pipeline.extracts.blocks import correct_blocks, is_personal, parse_blocks, plan_blocks
-from pipeline.extracts.codes import unknown_code_warnings
-from pipeline.extracts.files import open_input
-from pipeline.extracts.pieces import Shelf
+from pipeline.extracts.parsing.codes import unknown_code_warnings
 from pipeline.extracts.policies import parse_policies
 from pipeline.extracts.preparation.block import prepare
 from pipeline.extracts.preparation.files import forget_lookups, read_preparation_files
 from pipeline.extracts.preparation.findings import word_findings
+from pipeline.extracts.records import ExtractContents
+from pipeline.extracts.sources.chunks import Shelf
+from pipeline.extracts.sources.reader import open_input
 from pipeline.extracts.text import match_fields, near_misses, wanted_headers
-from pipeline.partitions.parts import note_parts
+from pipeline.partitions.partition import record_partitions
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
 from pipeline.settings.sources import AGE_FIELDS, AS_AT, EXTRACT_FIELDS
+from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
-from pipeline.wording import listing
 
 # A study runs without any of these. Ages may be left out on purpose, in favour of dates.
 _FIELDS_THAT_MATTER = [field for field in EXTRACT_FIELDS if field not in (*AGE_FIELDS, "issue_age")]
@@ -57,9 +59,18 @@ def read_extracts(work: Work) -> None:
             filled = [block for block, parsed in zip(blocks, results, strict=True) if parsed.rows]
             if not filled:
                 raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
-            part = (extract.sheet, extract.range, extract.member, sorted(fields.positions.items()), extract.constants)
+            partition = (
+                extract.sheet,
+                extract.range,
+                extract.member,
+                sorted(fields.positions.items()),
+                extract.constants,
+            )
             dated_name = extract.as_at_in_name and extract.path
-            if readings.setdefault(reading := (whole.sha256, str(part), extract.as_at or dated_name), name) != name:
+            if (
+                readings.setdefault(reading := (whole.sha256, str(partition), extract.as_at or dated_name), name)
+                != name
+            ):
                 raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
             correct_blocks(blocks, results, evidence.choices)
             warnings += word_findings(blocks, name, settings.study, is_list=extract.kind == "in_force")
@@ -68,7 +79,7 @@ def read_extracts(work: Work) -> None:
                 rows[block.file_number] += parsed.rows
                 sizes.append(parsed.rows)
             file = whole.as_file(whole.heading, [rows[own] for own in range(len(whole.files))])
-            records.append(file.record(name, extract) | {"rows": rows.total()})
+            records.append(file.record(name, extract).model_copy(update={"rows": rows.total()}))
             flags = [name for name in filled[0].columns("rows") if name.startswith("has_")]
             firsts.append(filled[0].read("rows", ["system", "dated", "is_exits", *flags]).head(1))
             warnings += fields.doubts
@@ -79,11 +90,15 @@ def read_extracts(work: Work) -> None:
     has_causes = first["has_cause"].filter(pl.Series([extract.kind != "in_force" for extract in settings.extracts]))
     first = first.filter(~pl.col("is_exits"))
     _refuse_unlike_extracts(first)
-    note_parts(work, "blocks", sizes)
-    work.note("extracts", records)
-    work.note("has_amounts", first["has_amount"][0])
-    work.note("has_causes", has_causes.len() > 0 and has_causes.all())
-    work.note("has_issue_ages", (first["dated"] & ~first["has_birth"]).any())
+    record_partitions(work, "blocks", sizes)
+    work.put(ExtractFiles(files=records))
+    work.put(
+        ExtractContents(
+            has_amounts=first["has_amount"][0],
+            has_causes=has_causes.len() > 0 and has_causes.all(),
+            has_issue_ages=(first["dated"] & ~first["has_birth"]).any(),
+        )
+    )
 
 
 def _refuse_unlike_extracts(firsts: pl.DataFrame) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 
 import polars as pl
 
-from pipeline.errors import Faults, InputError
-from pipeline.extracts.decoding import decode, without_zero_decimals
-from pipeline.extracts.evidence import Choice, Evidence, Judge
-from pipeline.extracts.joined_ids import join_id
+from pipeline.core.errors import Faults, InputError
+from pipeline.core.wording import count, suggestion
+from pipeline.extracts.parsing.decoding import decode, without_zero_decimals
+from pipeline.extracts.parsing.format_inference import Choice, Evidence, Judge
+from pipeline.extracts.parsing.joined_ids import join_id
 from pipeline.settings.base import fold_code, fold_header
 from pipeline.settings.sources import EVERY_FIELD, PERSONAL_FIELDS, Extract, Source
-from pipeline.wording import count, suggestion
 
 MISSING_LEVEL = "(missing)"
 _NUMBERED = re.compile(r"(.+) \(([1-9][0-9]*)\)")

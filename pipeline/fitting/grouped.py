@@ -8,19 +8,19 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import DataCheckError, InputError
-from pipeline.fitting.counts import Episodes, Points
-from pipeline.fitting.design import Design, Variable
-from pipeline.fitting.experience import number_rows, only
-from pipeline.fitting.grouped_objectives import GroupedObjective, Loss
-from pipeline.fitting.laws.catalogue import build_laws
-from pipeline.fitting.laws.gompertz import Gompertz
-from pipeline.fitting.laws.lifetime import Lifetime, integrated_hazard
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.wording import count, describe_group, listing, suggestion
+from pipeline.fitting.data.counts import Episodes, Points
+from pipeline.fitting.data.design import Design, Variable
+from pipeline.fitting.data.experience import number_rows, only
 from pipeline.fitting.model import choose_knots, lifetime_in_cell, solution_of
-from pipeline.fitting.search import Fitter
+from pipeline.fitting.objectives.grouped import GroupedObjective, Loss
+from pipeline.fitting.optimiser.search import Fitter
+from pipeline.laws.catalogue import build_laws
+from pipeline.laws.gompertz import Gompertz
+from pipeline.laws.lifetime import Lifetime, integrated_hazard
 from pipeline.settings.models import Model
-from pipeline.validation.rules import Rule, find_breaches
-from pipeline.wording import count, describe_group, listing, suggestion
+from pipeline.tables.rules import Rule, find_breaches
 
 RATE_FIELDS = ("age", "deaths", "exposure", "q", "amounts")
 _RADIX = 100_000

@@ -7,23 +7,23 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Booleans, Floats, frame_of
-from pipeline.errors import InputError
-from pipeline.fitting.climb import Status
-from pipeline.fitting.clustering import with_clustered_covariance
-from pipeline.fitting.counts import Episodes
-from pipeline.fitting.design import Column, Design, Variable, term_name, with_margins
-from pipeline.fitting.experience import number_rows
-from pipeline.fitting.fit import Fit, Solution
-from pipeline.fitting.formula import INTERCEPT
-from pipeline.fitting.laws.catalogue import build_laws
-from pipeline.fitting.laws.law import Law
-from pipeline.fitting.laws.lifetime import Lifetime
-from pipeline.fitting.likelihood import Likelihood
-from pipeline.fitting.model_data import ModelData
-from pipeline.fitting.search import Fitter
-from pipeline.fitting.tally import FITTED, Tally
-from pipeline.wording import listing, suggestion
+from pipeline.core.arrays import Booleans, Floats, frame_of
+from pipeline.core.errors import InputError
+from pipeline.core.formula import INTERCEPT
+from pipeline.core.wording import listing, suggestion
+from pipeline.fitting.data.counts import Episodes
+from pipeline.fitting.data.design import Column, Design, Variable, term_name, with_margins
+from pipeline.fitting.data.experience import number_rows
+from pipeline.fitting.data.model_data import ModelData
+from pipeline.fitting.data.sufficient_statistics import FITTED, Tally
+from pipeline.fitting.objectives.clustering import with_clustered_covariance
+from pipeline.fitting.objectives.likelihood import Likelihood
+from pipeline.fitting.optimiser.fit import Fit, Solution
+from pipeline.fitting.optimiser.maximise import Status
+from pipeline.fitting.optimiser.search import Fitter
+from pipeline.laws.catalogue import build_laws
+from pipeline.laws.law import Law
+from pipeline.laws.lifetime import Lifetime
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from pipeline.fitting.alignment import with_opening_age
-from pipeline.fitting.parts import experience_in_parts
-from pipeline.fitting.results import ModelResults
-from pipeline.life_tables.model_rates import keep_model_rates
+from pipeline.fitting.data.partitions import experience_in_parts
+from pipeline.fitting.results.alignment import with_opening_age
+from pipeline.fitting.results.life_table_rates import keep_model_rates
+from pipeline.fitting.results.tables import ModelResults
 from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables import models as tables

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import polars as pl
 
+from pipeline.core.timeline import FOREVER, day_number, shared_days
 from pipeline.settings.sources import Extract
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
-from pipeline.timeline import FOREVER, day_number, shared_days
+from pipeline.validation.records import ExtractDates
 
 # So few days between two lists can be unreported, and yet every leaver be expected in an exits file.
 _UNREPORTED_SHARE = 0.02
@@ -60,8 +61,8 @@ class Calendar:
     @classmethod
     def of(cls, work: Work) -> "Calendar":
         """From the dates that validation found."""
-        extracts, dates = work.settings.extracts, work.notes()["extract_dates"]
-        return cls(work.settings, [File(extracts[extract], extract, *facts) for extract, *facts in dates])
+        extracts, dates = work.settings.extracts, work.get(ExtractDates).dates
+        return cls(work.settings, [File(extracts[date.extract], *dict(date).values()) for date in dates])
 
     @cached_property
     def systems(self) -> dict[int, list[File]]:

@@ -1,18 +1,16 @@
 """What the histories show, in counts that add across partitions."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
 
 import polars as pl
 from polars import col
 
+from pipeline.core.timeline import FOREVER, day_number
 from pipeline.settings.study import Study
-from pipeline.store.work import Work
-from pipeline.timeline import FOREVER, day_number
+from pipeline.store.records import Record
 
 
-@dataclass(frozen=True)
-class Findings:
+class Findings(Record):
     """The first four count rows, and the rest policies."""
 
     stray_rows: int
@@ -35,13 +33,7 @@ class Findings:
 
     @classmethod
     def total(cls, several: Sequence["Findings"]) -> "Findings":
-        return cls(*map(sum, zip(*map(astuple, several), strict=True)))
-
-    @classmethod
-    def of(cls, work: Work) -> "Findings | None":
-        """Those of a run, if it has histories."""
-        noted = work.notes().get("histories")
-        return cls(**noted) if noted else None
+        return cls(**{name: sum(getattr(found, name) for found in several) for name in cls.model_fields})
 
 
 def count_findings(rows: pl.DataFrame, strays: pl.DataFrame, study: Study) -> Findings:
@@ -60,7 +52,10 @@ def count_findings(rows: pl.DataFrame, strays: pl.DataFrame, study: Study) -> Fi
     unlisted = pl.concat(frame.select("policy", "death", "unlisted_exit") for frame in (rows, strays))
     distinct = strays.filter(~col("repeat"))
     return Findings(
-        *(strays.height, int(strays["died"].sum()), distinct.height, int(distinct["died"].sum())),
+        stray_rows=strays.height,
+        stray_deaths=int(strays["died"].sum()),
+        distinct_stray_rows=distinct.height,
+        distinct_stray_deaths=int(distinct["died"].sum()),
         withdrawn_deaths=policies(rows, col("restated") == "death") - redated,
         redated_deaths=redated,
         restated_exits=policies(rows, col("restated") == "exit"),

@@ -9,9 +9,9 @@ from functools import partial
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import FOREVER
 from pipeline.histories.rows import EXIT, RESTATED, ending
-from pipeline.settings.sources import DEATH, IN_FORCE
-from pipeline.timeline import FOREVER
 
 _dead = col("death").is_not_null()
 

@@ -7,10 +7,19 @@ from a later extract would mark the survivors, since only they are in it.
 import polars as pl
 from polars import col
 
+from pipeline.core.neighbours import (
+    at_last_mark,
+    at_next_mark,
+    following,
+    is_first,
+    is_last,
+    previous,
+    rises,
+    running_max,
+)
+from pipeline.core.timeline import FOREVER
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.rows import RESTATED, cover_stop
-from pipeline.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous, rises, running_max
-from pipeline.timeline import FOREVER
 
 _FILE = ("policy", "as_at")
 

@@ -3,6 +3,8 @@
 import polars as pl
 from polars import col
 
+from pipeline.core.neighbours import is_first, previous
+from pipeline.core.timeline import FOREVER
 from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.histories.calendar import Calendar
@@ -10,9 +12,7 @@ from pipeline.histories.lists import resolve_lists
 from pipeline.histories.precedence import with_described_days, with_neighbouring_files
 from pipeline.histories.rows import EXIT, RESTATED, ending
 from pipeline.histories.snapshots import resolve_snapshots, with_exits_placed
-from pipeline.neighbours import is_first, previous
 from pipeline.settings.sources import IDENTITY_FIELDS
-from pipeline.timeline import FOREVER
 
 MARKS = ("carried_back_to", "overridden_to", "unlisted_to")
 """For the warnings that give a share of exposure."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
-from pipeline.partitions.parts import Part
-from pipeline.settings.sources import DEATH, IN_FORCE
-from pipeline.timeline import FOREVER
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import FOREVER
+from pipeline.partitions.partition import Partition
 from pipeline.validation.verdicts import accepted_rows
 
 HISTORY = "history"
@@ -24,9 +24,9 @@ known_until = pl.when(in_force | (ending > col("last_day"))).then(col("as_at") +
 """An extract cannot know of deaths after its `as_at` date, even if cover is due to run on."""
 
 
-def policy_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFrame:
+def policy_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
     """The accepted rows of a part of `policies`, as their histories leave them."""
-    return part.read(HISTORY, columns) if part.has(HISTORY) else accepted_rows(part, columns)
+    return partition.read(HISTORY, columns) if partition.has(HISTORY) else accepted_rows(partition, columns)
 
 
 def with_plain_history(rows: pl.DataFrame) -> pl.DataFrame:

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import FOREVER, as_date, day_number, shared_days
+from pipeline.core.wording import count, listing
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
-from pipeline.settings.sources import DEATH
-from pipeline.timeline import FOREVER, as_date, day_number, shared_days
-from pipeline.wording import count, listing
 
 _REPORTING_DAYS = 181
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import describe_group, suggestion
 from pipeline.expected.xtbml import write_xtbml
 from pipeline.store.spreadsheet import spreadsheet_csv
 from pipeline.store.versions import Version
-from pipeline.wording import describe_group, suggestion
 
 
 def export_life_table(version: Version, name: str, where: Mapping[str, str], out: Path) -> int:

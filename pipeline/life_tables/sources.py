@@ -7,13 +7,15 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.expected.basis import bases_of, for_key
-from pipeline.expected.doubts import age_words
 from pipeline.expected.ratios import summarise
 from pipeline.expected.standard import KEYS
+from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
-from pipeline.fitting.results import SUM_OF_CAUSES
+from pipeline.extracts.records import ExtractContents
+from pipeline.fitting.results.life_table_rates import LifeTableRates
+from pipeline.fitting.results.tables import SUM_OF_CAUSES
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.tabulation import closing_probabilities
 from pipeline.settings.estimates import LifeTable
@@ -62,12 +64,12 @@ def _middle_year(work: Work) -> int | None:
 
 
 def _model(work: Work, settings: LifeTable, number: int) -> Source:
-    rates, facts = work.read(f"life_rates_{number}"), work.notes()[f"life_rates_{number}"]
+    rates, facts = work.read(f"life_rates_{number}"), work.get(LifeTableRates).by_table[number]
     law = rates["law"][0] if rates.height else settings.law or "no law"
     axis = "duration" if "duration" in rates["axis"] else "exact age"
     basis = f"model {settings.model}, {'all causes' if law == SUM_OF_CAUSES else law}, by {axis}"
     is_gompertz = law == "gompertz" and not settings.birth_year
-    return Source(rates, facts["cells"], basis, settings.birth_year or facts["year"] or _middle_year(work), is_gompertz)
+    return Source(rates, facts.cells, basis, settings.birth_year or facts.year or _middle_year(work), is_gompertz)
 
 
 def _graduation(work: Work, settings: LifeTable) -> Source:
@@ -75,13 +77,17 @@ def _graduation(work: Work, settings: LifeTable) -> Source:
     rates = work.read_result(GraduatedRates).filter(graduation=settings.graduation).drop("hazard")
     basis = f"graduation {settings.graduation}, by {age_words(work.settings.study.age_basis)}"
     warnings = []
-    if work.settings.study.age_basis in ("nearest", "next") and not work.notes()["has_issue_ages"]:
+    if work.settings.study.age_basis in ("nearest", "next") and not work.get(ExtractContents).has_issue_ages:
         early = "half a year" if work.settings.study.age_basis == "nearest" else "a year"
         warnings.append(
             f"has years of age that start {early} before the birthday, so it is too light to use at exact ages or "
             'at policy anniversaries. For those, set age_basis to "last" or "insuring".'
         )
-    if work.settings.study.age_basis == "last" and work.notes()["has_issue_ages"] and issue_age_offset(work.settings):
+    if (
+        work.settings.study.age_basis == "last"
+        and work.get(ExtractContents).has_issue_ages
+        and issue_age_offset(work.settings)
+    ):
         warnings.append(
             "has years of age that start on policy anniversaries, on average half a year after the birthday, so it "
             "is too heavy to use at exact ages. For those, build it from a model."

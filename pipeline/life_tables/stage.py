@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from pipeline.errors import DataCheckError
-from pipeline.fitting.laws.gompertz import Gompertz
+from pipeline.core.errors import DataCheckError
+from pipeline.core.wording import describe_group
+from pipeline.laws.gompertz import Gompertz
 from pipeline.life_tables.sources import Source, source_of
 from pipeline.life_tables.table import LifeTable, life_table
 from pipeline.settings import estimates
 from pipeline.store.work import Work
 from pipeline.tables.base import stack
 from pipeline.tables.life_tables import LifeReserves, LifeTables, LifeValues
-from pipeline.wording import describe_group
 
 _OLD_AGE_RATE = 0.1
 

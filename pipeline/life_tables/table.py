@@ -8,9 +8,9 @@ import polars as pl
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
-from pipeline.arrays import Floats
-from pipeline.errors import DataCheckError, InputError
-from pipeline.fitting.laws.gompertz import Gompertz
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.laws.gompertz import Gompertz
 from pipeline.settings.estimates import LifeTable as LifeTableSettings
 from pipeline.settings.loading import make_section
 

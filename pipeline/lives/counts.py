@@ -6,13 +6,20 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
-from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
+from pipeline.store.records import Record
 from pipeline.store.work import Work
 
 Counts = dict[str, tuple[int, int]]
+
+
+class RowsToLives(Record):
+    """The records and deaths left after each of these steps, by its name in the reconciliation."""
+
+    steps: Counts
 
 
 def count_rows(rows: pl.DataFrame, distinct: pl.DataFrame, study: Study) -> Counts:
@@ -39,12 +46,12 @@ def count_rows(rows: pl.DataFrame, distinct: pl.DataFrame, study: Study) -> Coun
     return counts
 
 
-def rows_to_lives(parts: Sequence[Counts], work: Work) -> dict[str, list[int]]:
+def rows_to_lives(parts: Sequence[Counts], work: Work) -> RowsToLives:
     """The whole run's, with the exits that went no further than their histories."""
     counts = {step: np.sum([part[step] for part in parts], axis=0) for step in parts[0]}
-    if (found := Findings.of(work)) and any(file.settings.kind == "exits" for file in Calendar.of(work).files):
+    if (found := work.find(Findings)) and any(file.settings.kind == "exits" for file in Calendar.of(work).files):
         counts["unlisted_exits"] = counts["distinct_rows"]
         counts["rows_accepted"] = counts["rows_accepted"] + (found.stray_rows, found.stray_deaths)
         counts["distinct_rows"] = counts["distinct_rows"] + (found.distinct_stray_rows, found.distinct_stray_deaths)
         counts["deaths_after_leaving"] = counts["unexplained_exits"]
-    return {step: left.tolist() for step, left in counts.items()}
+    return RowsToLives(steps={step: tuple(left.tolist()) for step, left in counts.items()})

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
-from pipeline.settings.sources import DEATH
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import FOREVER, TICKS_PER_DAY, exact_age, notional_birth
 from pipeline.settings.study import Study
-from pipeline.timeline import FOREVER, TICKS_PER_DAY, exact_age, notional_birth
-from pipeline.validation.policy_rules import WHOLE_ISSUE_AGE
+from pipeline.tables.policy_input import WHOLE_ISSUE_AGE
 
 
 def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> pl.DataFrame:

@@ -11,17 +11,17 @@ from pipeline.histories.resolution import MARKS
 from pipeline.histories.rows import with_plain_history
 from pipeline.lives.counts import count_rows, rows_to_lives
 from pipeline.lives.cover import find_conflicts, with_cover, with_notional_births
-from pipeline.lives.doubts import DoubleCounting, conflict_warnings, double_counting_warnings, reinstatement_warnings
-from pipeline.lives.gathering import GATHERED, Gathering, gather_lives
-from pipeline.lives.holdings import Summaries, keep_holdings, write_holdings
-from pipeline.lives.lasting import give_lasting_ids, keep_claims, life_ids_of
-from pipeline.lives.linking import MatchingWarnings, link_policies
-from pipeline.partitions.mapping import map_parts
-from pipeline.partitions.parts import Part, parts_of
+from pipeline.lives.deduplication.linking import MatchingWarnings, link_policies
+from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, keep_claims, life_ids_of
+from pipeline.lives.policies.shuffle import GATHERED, Gathering, gather_lives
+from pipeline.lives.policy_to_life import Summaries, keep_holdings, write_holdings
+from pipeline.lives.warnings import DoubleCounting, conflict_warnings, double_counting_warnings, reinstatement_warnings
+from pipeline.partitions.mapping import map_partitions
+from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.shuffle import clear
 from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.store.work import Work
-from pipeline.validation.policy_rules import CONFLICTING_LIFE
+from pipeline.tables.policy_input import CONFLICTING_LIFE
 from pipeline.validation.ranges import LEADING_CONTENT
 from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 
@@ -58,33 +58,37 @@ class _Findings:
 def build_lives(work: Work) -> None:
     """Write the tables about lives, and for the next step `cells` and what `cover_of` reads."""
     settings = work.settings
-    parts, gathering, inheritance = gather_lives(work, (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS))
-    found = map_parts(_merge_part, parts, gathering=gathering)
-    clear(GATHERED, parts_of(work, "policies"))
+    partitions, gathering, inheritance = gather_lives(
+        work, (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS)
+    )
+    found = map_partitions(_merge_part, partitions, gathering=gathering)
+    clear(GATHERED, partitions_of(work, "policies"))
     work.warn("matching", MatchingWarnings.together([own.matching for own in found]))
-    give_lasting_ids(work, parts, inheritance, int(gathering.firsts[-1]), [own.fingerprint for own in found])
+    assign_persistent_ids(work, partitions, inheritance, int(gathering.firsts[-1]), [own.fingerprint for own in found])
     conflicting, ambiguous = np.sum([(own.conflicting_lives, own.ambiguous_policies) for own in found], axis=0).tolist()
     doubts = double_counting_warnings([own.double_counting for own in found])
     reinstated = reinstatement_warnings(sum(own.reinstated_policies for own in found), settings.study.decrement)
     work.warn("lives", doubts + conflict_warnings(conflicting, ambiguous, settings) + reinstated)
     if settings.deduplication.conflicts == "reject":
         stop_if_too_many_to_list(work, sum(own.rows_rejected for own in found))
-        rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row").drop("extract")
+        rejects = (
+            pl.concat(partition.read("rejects") for partition in partitions).sort("extract", "row").drop("extract")
+        )
         account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
-    write_holdings(work, parts, [own.summaries for own in found])
-    work.note("rows_to_lives", rows_to_lives([own.tally for own in found], work))
-    work.write("cells", _numbered_cells(pl.concat(part.read("cells").drop("cell") for part in parts)))
+    write_holdings(work, partitions, [own.summaries for own in found])
+    work.put(rows_to_lives([own.tally for own in found], work))
+    work.write("cells", _numbered_cells(pl.concat(partition.read("cells").drop("cell") for partition in partitions)))
 
 
-def cover_of(part: Part) -> pl.DataFrame:
+def cover_of(partition: Partition) -> pl.DataFrame:
     """A part's rows of cover, in order of policy, each with its `place`, `life_id` and row of the run's `cells`.
 
     A `unit` is what the study counts: the life or the policy. Units and policies are numbered within the part, and
     may index arrays; a `life_id` may not.
     """
-    cover, own = part.read("cover"), part.read("cells").drop("cell")
-    cells = own.join(part.work.read("cells"), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
-    cover = cover.with_columns(life_ids_of(part, cover["life"]), cells.gather(cover["own_cell"]))
+    cover, own = partition.read("cover"), partition.read("cells").drop("cell")
+    cells = own.join(partition.work.read("cells"), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
+    cover = cover.with_columns(life_ids_of(partition, cover["life"]), cells.gather(cover["own_cell"]))
     return with_plain_history(cover.drop("own_cell")).with_row_index("place")
 
 
@@ -92,9 +96,9 @@ def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.unique().sort(pl.all()).with_row_index("cell")
 
 
-def _merge_part(part: Part, gathering: Gathering) -> _Findings:
-    settings = part.settings
-    rows, lives, matching = link_policies(part, gathering)
+def _merge_part(partition: Partition, gathering: Gathering) -> _Findings:
+    settings = partition.settings
+    rows, lives, matching = link_policies(partition, gathering)
     study = settings.study
     rows = with_cover(with_plain_history(rows), [study.decrement], study)
     rows = with_notional_births(rows.with_columns(unit="life" if study.by_life else "policy"), study)
@@ -103,20 +107,20 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     ambiguous = rows.filter("ambiguous").with_columns(conflict=pl.lit("ambiguous_match"))
     disputed, reinstated = conflicts.filter(~col("is_reinstated")), conflicts.filter("is_reinstated")
     rejected = disputed["life"].to_list() if settings.deduplication.conflicts == "reject" else []
-    fingerprint = keep_claims(part, rows, gathering, rejected)
+    fingerprint = keep_claims(partition, rows, gathering, rejected)
     double_counting = DoubleCounting.among(rows, settings)
-    rows_before, rows = rows.height, _without_conflicting(part, rows, rejected)
+    rows_before, rows = rows.height, _without_conflicting(partition, rows, rejected)
     listed = pl.concat([conflicts, ambiguous], how="diagonal")
-    summaries = keep_holdings(part, rows, lives, listed, ("as_at", "entry"))
+    summaries = keep_holdings(partition, rows, lives, listed, ("as_at", "entry"))
 
     distinct = rows.filter(~col("dropped"))
     risk_factors = distinct.select("sex", *factor_columns(settings.study))
     cells = _numbered_cells(risk_factors)
     own_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
-    part.write("cells", cells)
+    partition.write("cells", cells)
     # What rows without a history share is quicker to work out again than to read.
     history = [*_HISTORY, *MARKS] if MARKS[0] in rows.columns else []
-    part.write("cover", distinct.select(*_COVER, *history, *_AS_GIVEN, "amount", "included", own_cell=own_cell))
+    partition.write("cover", distinct.select(*_COVER, *history, *_AS_GIVEN, "amount", "included", own_cell=own_cell))
     counts = (
         disputed["life"].n_unique(),
         reinstated["policy"].n_unique(),
@@ -126,8 +130,8 @@ def _merge_part(part: Part, gathering: Gathering) -> _Findings:
     return _Findings(matching, double_counting, *counts, fingerprint, summaries, count_rows(rows, distinct, study))
 
 
-def _without_conflicting(part: Part, rows: pl.DataFrame, lives: list[int]) -> pl.DataFrame:
+def _without_conflicting(partition: Partition, rows: pl.DataFrame, lives: list[int]) -> pl.DataFrame:
     rows = rows.with_columns(conflicting=col("life").is_in(lives))
     rejects = rows.filter(CONFLICTING_LIFE.broken).select("extract", "source", "row", "died")
-    part.write("rejects", rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
+    partition.write("rejects", rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
     return rows.filter(~CONFLICTING_LIFE.broken)

@@ -8,23 +8,23 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
-from pipeline.partitions.parts import Part
+from pipeline.partitions.partition import Partition
 from pipeline.partitions.sizing import rows_that_fit, threads
 
 Result = TypeVar("Result")
-Mapper = Callable[["partial[Any]", Sequence[Part]], Iterator[Any]]
+Mapper = Callable[["partial[Any]", Sequence[Partition]], Iterator[Any]]
 
 
-def _in_threads(function: "partial[Result]", parts: Sequence[Part]) -> Iterator[Result]:
-    settings, largest = parts[0].settings, max(1, *(part.rows for part in parts))
-    at_once = min(len(parts), threads(settings), rows_that_fit(settings) // largest)
+def _in_threads(function: "partial[Result]", partitions: Sequence[Partition]) -> Iterator[Result]:
+    settings, largest = partitions[0].settings, max(1, *(partition.rows for partition in partitions))
+    at_once = min(len(partitions), threads(settings), rows_that_fit(settings) // largest)
     if at_once <= 1:
-        yield from map(function, parts)
+        yield from map(function, partitions)
         return
     with ThreadPoolExecutor(at_once) as pool:
         begun: deque[Future[Result]] = deque()
-        for part in parts:
-            begun.append(pool.submit(function, part))
+        for partition in partitions:
+            begun.append(pool.submit(function, partition))
             if len(begun) > at_once:
                 yield begun.popleft().result()
         while begun:
@@ -44,15 +44,17 @@ def mapping_with(mapper: Mapper) -> Iterator[None]:
         _mapper.reset(token)
 
 
-def each_part(function: Callable[..., Result], parts: Sequence[Part], **arguments: Any) -> Iterator[Result]:
+def each_partition(
+    function: Callable[..., Result], partitions: Sequence[Partition], **arguments: Any
+) -> Iterator[Result]:
     """`function(part, **arguments)` for each part, in order, as the results are asked for.
 
     The function may run twice, or on another machine. It must be importable, write only files of its own through
     `Part.write`, and leave the notes alone. Its arguments and result must be small, and hold no name or id.
     """
-    return _mapper.get()(partial(function, **arguments), parts)
+    return _mapper.get()(partial(function, **arguments), partitions)
 
 
-def map_parts(function: Callable[..., Result], parts: Sequence[Part], **arguments: Any) -> list[Result]:
-    """Every result of `each_part`."""
-    return list(each_part(function, parts, **arguments))
+def map_partitions(function: Callable[..., Result], partitions: Sequence[Partition], **arguments: Any) -> list[Result]:
+    """Every result of `each_partition`."""
+    return list(each_partition(function, partitions, **arguments))

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import InputError
-from pipeline.partitions.parts import Kind, Part, note_parts
+from pipeline.core.errors import InputError
+from pipeline.partitions.partition import Kind, Partition, record_partitions
 from pipeline.settings.resources import SMALLEST_LIMIT, in_bytes
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
@@ -21,7 +21,7 @@ _LIBRARIES = 500_000_000
 _MOST_ROWS, _LEAST_ROWS = 1_500_000, 250_000
 # Parts come out a little uneven.
 _FILLING = 0.85
-LEAST_PARTS, _LEAST_ON_A_CLUSTER = 1, 8
+LEAST_PARTITIONS, _LEAST_ON_A_CLUSTER = 1, 8
 _USUAL_MEMORY = 8 * 10**9
 
 
@@ -42,31 +42,31 @@ def threads(settings: Settings) -> int:
     return max(1, min(pl.thread_pool_size(), rows_that_fit(settings) // _LEAST_ROWS))
 
 
-def rows_per_part(settings: Settings) -> int:
+def rows_per_partition(settings: Settings) -> int:
     """The size to aim for, in blocks too."""
     return min(_MOST_ROWS, int(_FILLING * rows_that_fit(settings) / threads(settings)))
 
 
-def part_count(settings: Settings, rows: int) -> int:
+def partition_count(settings: Settings, rows: int) -> int:
     """How many parts these rows are worked in."""
-    needed = math.ceil(rows / rows_per_part(settings))
-    return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTS)
+    needed = math.ceil(rows / rows_per_partition(settings))
+    return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTITIONS)
 
 
-def parts_for_speed(settings: Settings, rows: int) -> int:
+def partitions_for_speed(settings: Settings, rows: int) -> int:
     """The same, but enough to keep every thread busy, for work that gains more by that than dealing costs."""
     at_once = max(1, min(threads(settings), rows // _LEAST_ROWS))
-    return settings.partitions or math.ceil(part_count(settings, rows) / at_once) * at_once
+    return settings.partitions or math.ceil(partition_count(settings, rows) / at_once) * at_once
 
 
-def settle_parts(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Part]:
+def check_partitions(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Partition]:
     """Note the parts' sizes. `crowded` says why one part could be much larger than was meant."""
-    settings, parts = work.settings, note_parts(work, kind, sizes)
-    largest = max(part.rows for part in parts)
+    settings, partitions = work.settings, record_partitions(work, kind, sizes)
+    largest = max(partition.rows for partition in partitions)
     cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded
     what = f"{largest:,} rows must be worked together, because {cause}"
     refuse_unless_fits(work, largest, what, "Remove the cause")
-    return parts
+    return partitions
 
 
 def refuse_unless_fits(work: Work, rows: float, what: str, remedy: str) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import sqlalchemy
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import Configuration
 from pipeline.settings.publish import URL_FORMS, URL_START, Publish
 

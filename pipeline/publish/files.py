@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 import sqlalchemy
 
-from pipeline.errors import InputError, missing_package
+from pipeline.core.errors import InputError, missing_package
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
 from pipeline.publish.layout import Kind

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 from polars import col
 
+from pipeline.core.wording import count, describe_group
 from pipeline.publish.layout import STAMP, Column, Content, declared_layout
 from pipeline.publish.ledger import Columns, Ledger, read_ledger
 from pipeline.settings.publish import Publish
@@ -17,7 +18,6 @@ from pipeline.tables.life_tables import LifeTables, LifeValues
 from pipeline.tables.models import FittedRates, ModelFits
 from pipeline.tables.rates import GraduatedRates, GraduationFits
 from pipeline.tables.reserves import Gauntlet, GauntletRates
-from pipeline.wording import count, describe_group
 
 _ROUNDING = 1e-12
 

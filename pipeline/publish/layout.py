@@ -7,7 +7,7 @@ from typing import Literal
 
 import polars as pl
 
-from pipeline.errors import PublishError
+from pipeline.core.errors import PublishError
 from pipeline.store.versions import Version
 from pipeline.tables.base import Table, declared_columns
 from pipeline.tables.catalogue import TABLES

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from pipeline.errors import PublishError
+from pipeline.core.errors import PublishError
 from pipeline.publish.database import Database, quoted
 from pipeline.publish.layout import Column, Layout, declared_layout
 from pipeline.publish.ledger import LEDGER, Columns, Versions, append, read_ledger

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import polars as pl
 import sqlalchemy
 
-from pipeline.errors import missing_package
+from pipeline.core.errors import missing_package
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
 from pipeline.publish.layout import Kind, Layout

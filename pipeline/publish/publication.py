@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from pipeline.errors import InputError, PublishError
+from pipeline.core.errors import InputError, PublishError
 from pipeline.publish import gates
 from pipeline.publish.database import Database
 from pipeline.publish.destination import Destination

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import sqlalchemy
 
-from pipeline.errors import PublishError, TransientPublishError
+from pipeline.core.errors import PublishError, TransientPublishError
 from pipeline.publish.database import Database
 from pipeline.publish.destination import Destination
 from pipeline.publish.files import DuckDB, SQLite

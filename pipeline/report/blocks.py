@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats
+from pipeline.core.arrays import Floats
 from pipeline.report.figures import Form, law_name, text, words
 
 MOST_ROWS = 60

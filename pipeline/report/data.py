@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator
 
+from pipeline.core.statuses import IN_FORCE
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Notes, Section, Series
 from pipeline.report.figures import fixed, text, unless_zero, whole, words
 from pipeline.report.results import Results, totals
-from pipeline.settings.sources import IN_FORCE
+from pipeline.tables.policy_input import POLICY_RULES
 from pipeline.tables.records import MOVEMENTS
-from pipeline.validation.policy_rules import POLICY_RULES
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
 
 _POLICY_WORDS = {"Deaths": "Exits", "Lives": "Policies", "lives": "policies", "life's": "policy's"}

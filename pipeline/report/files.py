@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.report.page import report_page
 from pipeline.report.workbook import report_workbook
 from pipeline.store.verification import version_before

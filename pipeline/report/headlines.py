@@ -5,14 +5,14 @@ from typing import Any, Literal, NamedTuple
 
 from polars import col
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import count, listing
 from pipeline.report.basis import flat_settings
 from pipeline.report.figures import MISSING, between, cell_name, fixed, law_name, percent, text, whole, words
 from pipeline.report.ratios import amounts_name, confidence, outside
 from pipeline.report.reserves import IS_REPAIRED
 from pipeline.report.results import Results
 from pipeline.reserves.movement import gauntlet_movement
-from pipeline.wording import count, listing
 
 _FORMS = {"count": whole, "rate": fixed(2), "ratio": percent, "name": text}
 

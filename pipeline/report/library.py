@@ -7,7 +7,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.errors import missing_package
+from pipeline.core.errors import missing_package
 
 
 class Library(NamedTuple):

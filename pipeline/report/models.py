@@ -5,11 +5,11 @@ from typing import Any
 
 import polars as pl
 
+from pipeline.core.wording import count
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Section, Series
 from pipeline.report.figures import cell_name, coefficient, fixed, law_name, p_value, significant, whole, words
 from pipeline.report.results import Results, split
 from pipeline.report.values import expectancy_grids, value_grids
-from pipeline.wording import count
 
 _TESTS = {
     "chi_square": "χ², thin years joined",

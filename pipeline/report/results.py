@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import polars as pl
 from polars import col
 
-from pipeline.fitting.results import SUM_OF_CAUSES
+from pipeline.core.statuses import DEATH
+from pipeline.fitting.results.tables import SUM_OF_CAUSES
 from pipeline.report.figures import cell_name, law_name
-from pipeline.settings.sources import DEATH
 from pipeline.settings.study import Study
 from pipeline.store.manifest import InputRecord
 from pipeline.store.versions import Version

@@ -2,11 +2,11 @@
 
 from datetime import date
 
+from pipeline.core.wording import count, listing
 from pipeline.report.blocks import Block, Column, Grid, Notes
 from pipeline.report.figures import words
 from pipeline.report.headlines import changes
 from pipeline.report.results import Results
-from pipeline.wording import count, listing
 
 _MOST_WARNINGS = 40
 _MOST_FINDINGS = 2

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import DataCheckError, InputError
 from pipeline.reserves import function_fits
 from pipeline.reserves.field import FieldFit, fit_field
 from pipeline.reserves.hazards import Expectancies, describe_breaches, integrated_at

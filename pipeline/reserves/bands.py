@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers
+from pipeline.core.arrays import Floats, Integers
 
 
 class Banded(Protocol):

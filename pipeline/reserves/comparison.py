@@ -7,24 +7,25 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.wording import count, listing
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.groups import count_ages, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet
-from pipeline.estimates.poisson import poisson_limits
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.exposure.observation import competing_spells
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import with_factors
 from pipeline.exposure.sums import ratio_of
-from pipeline.extracts.decoding import decode
-from pipeline.partitions.mapping import map_parts
-from pipeline.partitions.parts import Part, parts_of
+from pipeline.extracts.parsing.decoding import decode
+from pipeline.partitions.mapping import map_partitions
+from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.reserves.reading import layout_of, reserves_of
 from pipeline.reserves.rows import Kind
-from pipeline.settings.sources import DEATH, IN_FORCE, USUAL_SEX_CODES
+from pipeline.settings.sources import USUAL_SEX_CODES
+from pipeline.statistics.confidence_intervals import poisson_limits
 from pipeline.store.work import Work
 from pipeline.tables.reserves import Gauntlet, ReserveExperience
-from pipeline.wording import count, listing
 
 _NOBODY = dict.fromkeys(("entries", "exits", "deaths"), Counts())
 
@@ -54,18 +55,18 @@ def compare_with_experience(work: Work) -> None:
     work.warn("comparison", warnings + _doubts(work, gauntlet))
 
 
-def _times(part: Part, axis: str) -> pl.DataFrame:
+def _times(partition: Partition, axis: str) -> pl.DataFrame:
     """The part's spells of the kind that the reserves are for."""
-    work, reserves = part.work, reserves_of(part.work)
-    spells = competing_spells(part, reserves.closures) if reserves.closures else part.read("spells")
+    work, reserves = partition.work, reserves_of(partition.work)
+    spells = competing_spells(partition, reserves.closures) if reserves.closures else partition.read("spells")
     ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
-    spells, weights = with_exact_ages(spells, issue_age_offset(part.settings)), life_policies_of(spells)
+    spells, weights = with_exact_ages(spells, issue_age_offset(partition.settings)), life_policies_of(spells)
     # Of several kinds of closure, only a death ends a life's other claims.
     alone = {"alone": pl.when(col("cause") != DEATH).then(ends[1])} if weights and reserves.closures else {}
     spells = spells.select("cell", "died", *weights, entries=ends[0], exits=ends[1], **alone)
     cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
     for name, values in reserves.where.items():
-        if name in part.settings.risk_factors:
+        if name in partition.settings.risk_factors:
             cells = cells.filter(col(name).is_in(pl.Series(_as_studied(name, values), dtype=pl.String).implode()))
     spells = spells.filter(col("cell").is_in(cells["^cell"].implode()))
     return spells.with_columns(deaths=pl.when("died").then("exits")).drop("died")
@@ -77,8 +78,8 @@ def _as_studied(name: str, levels: list[str]) -> list[str]:
     return (decode(values, USUAL_SEX_CODES).fill_null(values) if name == "sex" else values).to_list()
 
 
-def _statuses(part: Part) -> set[str]:
-    return set(part.read("cover", ["status"])["status"].unique())
+def _statuses(partition: Partition) -> set[str]:
+    return set(partition.read("cover", ["status"])["status"].unique())
 
 
 def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
@@ -92,7 +93,7 @@ def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
             f"The reserves are for one {listing(unmatched)}, but are compared with the whole study, which has no such "
             "factor. Add it to study.factors, unless the extracts hold nothing else."
         )
-    statuses = [] if reserves.closures else map_parts(_statuses, parts_of(work, "lives"))
+    statuses = [] if reserves.closures else map_partitions(_statuses, partitions_of(work, "lives"))
     if others := set().union(*statuses) - {IN_FORCE, settings.study.decrement}:
         warnings.append(
             f"Only {settings.study.decrement} is counted as closing a claim, and not {listing(sorted(others))}, so "

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.errors import InputError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import InputError
 
 _POINTS = 40_001
 _SMALLEST, _FARTHEST = -25.0, 340.0

@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import DataCheckError
+from pipeline.core.errors import DataCheckError
+from pipeline.core.wording import count, listing
 from pipeline.reserves.field import fit_field
 from pipeline.reserves.function_fits import FEWEST_KNOTS, fit_expectancy
 from pipeline.reserves.functions import LimitedLoss
@@ -14,7 +15,6 @@ from pipeline.settings.reserves import ExpectancyField
 from pipeline.store.work import Work
 from pipeline.tables import reserves as tables
 from pipeline.tables.base import Table, stack
-from pipeline.wording import count, listing
 
 _CURVE_POINTS = 51
 

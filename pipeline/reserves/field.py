@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats
+from pipeline.core.arrays import Floats
 from pipeline.reserves.function_fits import NEARLY, SMALLEST, best_of
 from pipeline.reserves.functions import extended_rational
 from pipeline.reserves.hazards import Expectancies

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pipeline.arrays import Floats
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.wording import count, suggestion
 from pipeline.reserves.functions import ExpectancyFunction, PiecewiseLinear, Rational
 from pipeline.settings.reserves import FUNCTIONS
-from pipeline.wording import count, suggestion
 
 SMALLEST, LARGEST = 1e-7, 1e7
 """The bounds of a positive parameter, in units of the mean expectancy."""

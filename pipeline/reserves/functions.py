@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from pipeline.arrays import Floats
-from pipeline.errors import InputError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import InputError
 
 _ROUNDING = 1e-12
 # The tanh-sinh rule on (0, 1). Its nodes crowd towards both ends, where 1/φ may peak.

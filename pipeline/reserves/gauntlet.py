@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import factorial
 
-from pipeline.arrays import Floats
-from pipeline.errors import InternalCheckError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import InternalCheckError
 
 _CHUNK = 16384
 """So many steps stay in the processor's cache."""

@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 from scipy.special import exprel
 
-from pipeline.arrays import Booleans, Floats, Integers
-from pipeline.errors import InternalCheckError
+from pipeline.core.arrays import Booleans, Floats, Integers
+from pipeline.core.errors import InternalCheckError
+from pipeline.core.wording import count
 from pipeline.reserves.gauntlet import step_expectancy, step_hazards
-from pipeline.wording import count
 
 _MOST_BREACHES_SHOWN = 10
 _EPSILON = np.finfo(np.float64).eps

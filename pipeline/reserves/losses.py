@@ -7,17 +7,17 @@ import numpy as np
 import scipy
 from scipy import special
 
-from pipeline.arrays import Floats
-from pipeline.errors import InputError
-from pipeline.fitting.jets import Jet
-from pipeline.fitting.laws.distributions import LOGNORMAL
-from pipeline.fitting.laws.gammas import GAMMA
-from pipeline.fitting.laws.incomplete_gamma import gamma_mean_excess, log_survival_and_hazard
-from pipeline.fitting.laws.lifetime import Lifetime
-from pipeline.fitting.laws.powers import WEIBULL
-from pipeline.fitting.laws.special import normal_log_hazard
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import InputError
+from pipeline.core.wording import suggestion
+from pipeline.laws.distributions import LOGNORMAL
+from pipeline.laws.gammas import GAMMA
+from pipeline.laws.incomplete_gamma import gamma_mean_excess, log_survival_and_hazard
+from pipeline.laws.jets import Jet
+from pipeline.laws.lifetime import Lifetime
+from pipeline.laws.powers import WEIBULL
+from pipeline.laws.special import normal_log_hazard
 from pipeline.reserves.functions import ExpectancyFunction, PiecewiseLinear
-from pipeline.wording import suggestion
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.reserves.hazards import expectancies_of, integrated_at
 from pipeline.store.versions import Version, open_version, version_numbers
 

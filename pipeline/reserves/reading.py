@@ -6,16 +6,26 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import DataCheckError, InputError
-from pipeline.extracts.files import read_file
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.wording import count, describe_group
+from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import MISSING_LEVEL, Fields, match_fields, wanted_headers
 from pipeline.reserves.rows import Kind, Layout, find_layout, parse_reserves
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
+from pipeline.store.records import Record, ReserveFiles
 from pipeline.store.work import Work
+from pipeline.tables.rules import find_breaches, without_breaches
 from pipeline.validation.rejects import stop_if_too_many
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
-from pipeline.validation.rules import find_breaches, without_breaches
-from pipeline.wording import count, describe_group
+
+
+class ReserveContents(Record):
+    """The layout of the file, and the rows that were read, selected by `where`, and accepted."""
+
+    layout: Layout
+    read: int
+    selected: int
+    accepted: int
 
 
 def reserves_of(work: Work) -> Reserves:
@@ -27,8 +37,7 @@ def reserves_of(work: Work) -> Reserves:
 
 def layout_of(work: Work) -> Layout:
     """What `read_reserves` found the file to be."""
-    kind, scale = work.notes()["reserve_layout"]
-    return Layout(Kind(kind), scale)
+    return work.get(ReserveContents).layout
 
 
 def read_reserves(work: Work) -> None:
@@ -62,9 +71,8 @@ def read_reserves(work: Work) -> None:
     accepted = without_breaches(rows, breaches)
     work.write("reserve_rows", accepted)
     work.write("reserve_rejects", rejects)
-    work.note("reserves", [file.record(name, reserves)])
-    work.note("reserve_layout", [layout.kind, layout.scale])
-    work.note("reserve_counts", [file.table.rows.len(), rows.height, accepted.height])
+    work.put(ReserveFiles(files=[file.record(name, reserves)]))
+    work.put(ReserveContents(layout=layout, read=file.table.rows.len(), selected=rows.height, accepted=accepted.height))
     if rejected := rows.height - accepted.height:
         fields.doubts.append(f"{name}: rejected {count(rejected, 'row')}. See the rejects table.")
     if layout.kind != Kind.TABLE:

@@ -6,13 +6,13 @@ from enum import StrEnum
 import polars as pl
 from polars import col
 
-from pipeline.errors import Faults, InputError
-from pipeline.extracts.dates import parse_dates
-from pipeline.extracts.decoding import decode
-from pipeline.extracts.numbers import parse_numbers
+from pipeline.core.errors import Faults, InputError
+from pipeline.core.timeline import exact_age
+from pipeline.extracts.parsing.dates import parse_dates
+from pipeline.extracts.parsing.decoding import decode
+from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.text import Fields
 from pipeline.settings.reserves import CLAIM_FIELDS, TABLE_FIELDS, Reserves
-from pipeline.timeline import exact_age
 
 
 class Kind(StrEnum):

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.wording import count, listing
 from pipeline.reserves.bands import Banded, ClosedClaims, OpenClaims
 from pipeline.reserves.hazards import Expectancies, describe_breaches, integrated_at
-from pipeline.reserves.reading import group_words, labelled, layout_of, reserves_of
+from pipeline.reserves.reading import ReserveContents, group_words, labelled, layout_of, reserves_of
 from pipeline.reserves.rows import Kind
 from pipeline.reserves.tabulation import (
     bootstrap_limits,
@@ -24,7 +25,6 @@ from pipeline.tables.base import stack
 from pipeline.tables.records import Reconciliation, ReserveReconciliation
 from pipeline.tables.reserves import Gauntlet, GauntletRates
 from pipeline.validation.ledger import ledger
-from pipeline.wording import count, listing
 
 _THIN_BAND = 10
 _USED = {
@@ -59,7 +59,8 @@ def invert_reserves(work: Work) -> None:
     work.write("knots", steps)
     work.write_result(Gauntlet, labelled(work, stack(Gauntlet, [steps])), reserves.by)
     work.write_result(GauntletRates, labelled(work, stack(GauntletRates, [rates])), reserves.by)
-    read, selected, passed = work.notes()["reserve_counts"]
+    contents = work.get(ReserveContents)
+    read, selected, passed = contents.read, contents.selected, contents.accepted
     account = [
         ("rows_read", read, None, "Every row of the file, apart from blank lines"),
         ("rows_selected", selected, None, "Rows that do not match `where`"),

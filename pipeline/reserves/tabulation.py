@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from pipeline.arrays import Floats
-from pipeline.errors import InputError
+from pipeline.core.arrays import Floats
+from pipeline.core.errors import InputError
 from pipeline.reserves.bands import Banded
 from pipeline.reserves.hazards import Expectancies, integrated_at
 

@@ -11,11 +11,11 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import suggestion
 from pipeline.settings.rolling import Rolling, resolve_dates
 from pipeline.settings.schedule import Schedule
 from pipeline.settings.study import Settings
-from pipeline.wording import suggestion
 
 AnySection = TypeVar("AnySection", bound=BaseModel)
 

@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from pipeline.fitting.formula import AGE, INTERCEPT, Term, parse_formula, variables_of
-from pipeline.fitting.laws.catalogue import ALL_LAWS, build_laws
+from pipeline.core.formula import AGE, INTERCEPT, Term, parse_formula, variables_of
+from pipeline.core.wording import listing, suggestion
+from pipeline.laws.catalogue import ALL_LAWS, build_laws
 from pipeline.settings.base import Breaks, Code, Section, WholeBreaks, refuse_repeats
-from pipeline.wording import listing, suggestion
 
 DERIVED_VARIABLES = ("amount", "amount_band", "birth_cohort", "issue_age", "select_period", "year")
 """What a formula may use besides sex and the factors. A factor of the same name takes precedence."""

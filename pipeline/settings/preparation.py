@@ -6,10 +6,10 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from pipeline.core.conditions import check_condition, check_expression
 from pipeline.settings.base import fold_header, refuse_repeats
 from pipeline.settings.revaluation import Revalue
 from pipeline.settings.sources import EXTRACT_FIELDS, Source
-from pipeline.validation.conditions import check_condition, check_expression
 
 Revalue.model_rebuild()
 

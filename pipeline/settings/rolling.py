@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from pipeline.core.wording import suggestion
 from pipeline.settings.base import Section
-from pipeline.wording import suggestion
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _NAMES = ("date", "month_end", "quarter_end", "year_end", "start", "end")

@@ -10,8 +10,8 @@ from cronsim import CronSim, CronSimError
 from cronsim.cronsim import DAYS_IN_MONTH
 from pydantic import Field, field_validator
 
+from pipeline.core.wording import suggestion
 from pipeline.settings.base import Section
-from pipeline.wording import suggestion
 
 _FORM = 'write minute, hour, day of the month, month and weekday, as in "30 6 5 * *" for 06:30 on each 5th'
 _LONG_AGO = datetime(2000, 1, 1)

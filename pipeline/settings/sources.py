@@ -8,9 +8,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.wording import suggestion
 from pipeline.settings.base import Code, Date, Section, as_list, fold_code, refuse_repeats
 from pipeline.settings.revaluation import Revalue
-from pipeline.wording import suggestion
 
 DATE_FIELDS = ("birth_date", "entry_date", "exit_date", "death_date", "issue_date")
 AGE_FIELDS = ("entry_age", "exit_age", "duration", "death_duration")
@@ -38,8 +39,6 @@ NAME_CODES = {
     "%b": r"(?P<b>[a-z]{3,9}?)",
 }
 
-DEATH = "death"
-IN_FORCE = "in_force"
 USUAL_SEX_CODES = {"m": "M", "male": "M", "f": "F", "female": "F"}
 
 COUNTED_DATES = ("excel", "excel_1904", "sas", "decimal_year")

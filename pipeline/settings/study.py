@@ -7,7 +7,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from pipeline.fitting.formula import INTERCEPT, PARAMETER_WORDS
+from pipeline.core.conditions import check_condition
+from pipeline.core.formula import INTERCEPT, PARAMETER_WORDS
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.wording import suggestion
 from pipeline.settings.base import Date, Section, fold_header, refuse_repeats
 from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, KaplanMeier, LifeTable
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
@@ -19,12 +22,10 @@ from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.settings.resources import MemorySize
 from pipeline.settings.rolling import Rolling
 from pipeline.settings.schedule import Retries, Schedule
-from pipeline.settings.sources import AS_AT, DEATH, EXTRACT_FIELDS, IN_FORCE, PERSONAL_FIELDS, Extract
+from pipeline.settings.sources import AS_AT, EXTRACT_FIELDS, PERSONAL_FIELDS, Extract
 from pipeline.settings.systems import check_systems
 from pipeline.settings.validation import Validation
 from pipeline.tables.catalogue import reserved_factor_names, reserved_group_names
-from pipeline.validation.conditions import check_condition
-from pipeline.wording import suggestion
 
 
 class Study(Section):

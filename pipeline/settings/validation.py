@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from pipeline.settings.base import Section, refuse_repeats
 from pipeline.settings.preparation import Condition
-from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
+from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
 
 
 class OwnRule(Section):

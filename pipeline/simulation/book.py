@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
-from pipeline.fitting.design import term_name
-from pipeline.fitting.laws.actuarial import PERKS
-from pipeline.fitting.laws.catalogue import build_laws
-from pipeline.fitting.laws.lifetime import Lifetime
-from pipeline.timeline import OLDEST_AGE, birthday, day_number, exact_age
-from pipeline.wording import suggestion
+from pipeline.core.errors import InputError
+from pipeline.core.timeline import OLDEST_AGE, birthday, day_number, exact_age
+from pipeline.core.wording import suggestion
+from pipeline.fitting.data.design import term_name
+from pipeline.laws.actuarial import PERKS
+from pipeline.laws.catalogue import build_laws
+from pipeline.laws.lifetime import Lifetime
 
 RICHARDS_PERKS = {
     "F": Lifetime(PERKS, {"Intercept": -13.7851, "Age": 0.1320}),

@@ -5,8 +5,8 @@ from datetime import date
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
-from pipeline.timeline import day_number
+from pipeline.core.errors import InputError
+from pipeline.core.timeline import day_number
 
 
 def check_years(first: int, last: int) -> None:

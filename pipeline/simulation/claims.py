@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.fitting.laws.lifetime import Lifetime
-from pipeline.fitting.laws.powers import WEIBULL
+from pipeline.laws.lifetime import Lifetime
+from pipeline.laws.powers import WEIBULL
 
 # Claims close less readily the longer they have run.
 LINES = {

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.simulation.book import write_extract
 
 Files = Iterable[tuple[str, pl.DataFrame]]

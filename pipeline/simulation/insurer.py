@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.timeline import birthday, exact_age
 from pipeline.simulation.calendar_years import check_years, new_year, year_end
-from pipeline.timeline import birthday, exact_age
 
 SELECT_YEARS = 10
 _YEAR = 365.25

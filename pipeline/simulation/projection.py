@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.arrays import Booleans, Floats, Integers
-from pipeline.errors import DataCheckError, InputError
-from pipeline.fitting.experience import number_rows
-from pipeline.fitting.fit import Solution
-from pipeline.fitting.laws.lifetime import integrated_hazard
+from pipeline.core.arrays import Booleans, Floats, Integers
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.timeline import exact_age
+from pipeline.core.wording import count
+from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.model import Fitted
-from pipeline.fitting.results import ModelResults
-from pipeline.timeline import exact_age
-from pipeline.wording import count
+from pipeline.fitting.optimiser.fit import Solution
+from pipeline.fitting.results.tables import ModelResults
+from pipeline.laws.lifetime import integrated_hazard
 
 CERTAIN_DEATH = 700.0
 

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 from scipy.special import exprel
 
-from pipeline.arrays import Floats, Integers
-from pipeline.errors import InputError
-from pipeline.fitting.laws.lifetime import integrated_hazard
-from pipeline.fitting.results import ModelResults
+from pipeline.core.arrays import Floats, Integers
+from pipeline.core.errors import InputError
+from pipeline.fitting.results.tables import ModelResults
+from pipeline.laws.lifetime import integrated_hazard
 from pipeline.simulation.projection import Projection, solutions_of
 
 PERCENTILES = (0.5, 5, 50, 95, 99.5)

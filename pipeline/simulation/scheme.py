@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.fitting.laws.lifetime import Lifetime
+from pipeline.laws.lifetime import Lifetime
 from pipeline.simulation.book import RICHARDS_PERKS, death_days
 from pipeline.simulation.calendar_years import check_years, new_year, year_end
 

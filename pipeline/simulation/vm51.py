@@ -5,10 +5,10 @@ from pathlib import Path
 import polars as pl
 from polars import col
 
+from pipeline.core.timeline import exact_age
 from pipeline.simulation.calendar_years import in_force_at, left_between, new_year, year_end
 from pipeline.simulation.folders import Files, write_folder
 from pipeline.simulation.insurer import SELECT_YEARS, Insurer, select_table, simulate_insurer
-from pipeline.timeline import exact_age
 
 _INDEXATION = 1.03
 _SMOKER_STATUS = pl.when("is_smoker").then(3).otherwise(2)

@@ -11,7 +11,7 @@ from pathlib import Path
 import duckdb
 from polars.exceptions import PanicException, PolarsError
 
-from pipeline.errors import LifestudyError
+from pipeline.core.errors import LifestudyError
 
 _WRITERS_ERRORS = (OSError, PolarsError, PanicException, duckdb.Error)
 # Polars and DuckDB pass on only the system's words. DuckDB also stops spilling just short of the disk's end.

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 from pydantic import BaseModel
 
-from pipeline.errors import InputError, LifestudyError
+from pipeline.core.errors import InputError, LifestudyError
 from pipeline.store.manifest import LifeIdRecord, Manifest, file_hash
 from pipeline.store.versions import Version, open_version, version_numbers
 from pipeline.tables.records import LifeChanges, PolicyLives
@@ -78,16 +77,13 @@ def current_heritage(study_folder: Path) -> Heritage | None:
     return Heritage(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
 
 
-def carried_on(notes: dict[str, Any], results: Mapping[str, str | None], heritage: Heritage) -> dict[str, Any] | None:
-    """The notes of a kept step that gave out life ids, as it would write them after `heritage`; None if unknown.
+def carried_on(record: LifeIdRecord, results: Mapping[str, str | None], heritage: Heritage) -> LifeIdRecord | None:
+    """The record of a cached step that gave out life ids, as it would write it after `heritage`; None if unknown.
 
-    They are known if that version has the step's own ids and `results`. Every life then inherits the id that it has,
+    It is known if that version has the step's own ids and `results`. Every life then inherits the id that it has,
     none merges or splits, and every policy is found again, so there is nothing to warn of.
     """
-    life_ids = notes["life_ids"] | {"carried_from": heritage.life_ids.carried_from}
-    if life_ids != heritage.life_ids.model_dump() or not heritage.files.items() <= results.items():
+    same_ids = record.model_copy(update={"carried_from": heritage.life_ids.carried_from}) == heritage.life_ids
+    if not same_ids or not heritage.files.items() <= results.items():
         return None
-    return notes | {
-        "life_ids": life_ids | {"carried_from": heritage.version},
-        "warnings": notes["warnings"] | {"life_ids": []},
-    }
+    return record.model_copy(update={"carried_from": heritage.version})

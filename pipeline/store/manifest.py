@@ -18,6 +18,15 @@ _INDIRECT_LIBRARIES = ("pandas", "pyarrow")
 _BLANK = "0" * 64
 
 
+class MatchedFile(BaseModel):
+    """One of the files that a pattern matches, with the number that its first row has in the whole input."""
+
+    path: str
+    sha256: str
+    first_row: int
+    rows: int = 0
+
+
 class InputRecord(BaseModel):
     """An input file, hashed from the very bytes that were parsed."""
 
@@ -26,7 +35,7 @@ class InputRecord(BaseModel):
     sha256: str
     bytes: int
     rows: int
-    parts: list[dict[str, str | int]] = []
+    parts: list[MatchedFile] = []
 
 
 class TableRecord(BaseModel):

@@ -5,10 +5,10 @@ import glob
 import duckdb
 import polars as pl
 
-from pipeline.database import connect, fetch, view_parquet
-from pipeline.errors import InputError
+from pipeline.core.database import connect, fetch, view_parquet
+from pipeline.core.errors import InputError
+from pipeline.core.wording import listing
 from pipeline.store.versions import Version
-from pipeline.wording import listing
 
 
 def query_version(version: Version, sql: str) -> pl.DataFrame:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.store.manifest import MANIFEST, Manifest, file_hash, matches_checksum
 from pipeline.store.versions import NewerFormatError, Version, open_version, version_folder, version_numbers
 

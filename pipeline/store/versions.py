@@ -8,9 +8,9 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
+from pipeline.core.wording import listing, suggestion
 from pipeline.store.manifest import FORMAT_VERSION, MANIFEST, Manifest
-from pipeline.wording import listing, suggestion
 
 
 class NewerFormatError(InputError):

@@ -11,19 +11,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, get_args
 
 import polars as pl
+from pydantic import BaseModel
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
 from pipeline.store.disk import full_disk_reported
+from pipeline.store.frames import FrameSchema, declared, name_of
 from pipeline.store.locks import locked, locked_if_free
 from pipeline.store.manifest import InputRecord
+from pipeline.store.records import ExtractFiles, InputFiles, ReserveFiles, Topic
 from pipeline.tables.base import Table, conform
 
 _PREFIX = ".work-"
+Facts = TypeVar("Facts", bound=BaseModel)
 
 
 @dataclass(frozen=True)
@@ -44,17 +48,17 @@ class Work:
         """The folder that becomes the version."""
         return self.folder / "version"
 
-    def path(self, name: str) -> Path:
+    def path(self, schema: FrameSchema | str) -> Path:
         """Where an intermediate frame lies."""
-        return self.folder / f"{name}.parquet"
+        return self.folder / f"{name_of(schema)}.parquet"
 
-    def write(self, name: str, frame: pl.DataFrame) -> None:
+    def write(self, schema: FrameSchema | str, frame: pl.DataFrame) -> None:
         """Keep an intermediate frame for later steps."""
-        frame.write_parquet(_vacated(self.path(name)), compression="lz4")
+        declared(schema, frame).write_parquet(_vacated(self.path(schema)), compression="lz4")
 
-    def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+    def read(self, schema: FrameSchema | str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """An intermediate frame."""
-        return pl.read_parquet(self.path(name), columns=list(columns) if columns else None, glob=False)
+        return pl.read_parquet(self.path(schema), columns=list(columns) if columns else None, glob=False)
 
     def write_result(self, table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
         """Validate a result table and set it aside for the version."""
@@ -64,27 +68,38 @@ class Work:
         """A result table written by an earlier step."""
         return pl.read_parquet(self.results / f"{table._name}.parquet", glob=False)
 
-    def note(self, name: str, value: Any) -> None:
-        """Keep a small fact for later steps."""
-        path = self.folder / "notes.json"
-        path.write_text(json.dumps(self.notes() | {name: value}), encoding="utf-8")
+    def record_path(self, kind: type[BaseModel]) -> Path:
+        """Where the record of a type lies."""
+        return self.folder / f"{kind.__module__}.{kind.__name__}.json"
 
-    def notes(self) -> dict[str, Any]:
-        """Every fact noted so far, in the order first noted."""
-        path = self.folder / "notes.json"
-        return dict(json.loads(path.read_text(encoding="utf-8"))) if path.exists() else {}
+    def put(self, record: BaseModel) -> None:
+        """Keep a record for later steps, in place of any other of its type."""
+        _vacated(self.record_path(type(record))).write_text(record.model_dump_json(), encoding="utf-8")
+
+    def get(self, kind: type[Facts]) -> Facts:
+        """The record of this type that an earlier step left."""
+        return kind.model_validate_json(self.record_path(kind).read_bytes())
+
+    def find(self, kind: type[Facts]) -> Facts | None:
+        """The same, for a record that only some runs have."""
+        return self.get(kind) if self.record_path(kind).exists() else None
+
+    def files(self, *kinds: type[InputFiles]) -> list[InputRecord]:
+        """The files of these kinds that have been read so far."""
+        return [file for record in map(self.find, kinds) if record for file in record.files]
 
     def inputs(self) -> list[InputRecord]:
-        """The files read so far."""
-        return [InputRecord(**file) for kind in ("extracts", "reserves") for file in self.notes().get(kind, [])]
+        """The extracts and reserves read so far."""
+        return self.files(ExtractFiles, ReserveFiles)
 
-    def warn(self, stage: str, warnings: Iterable[str]) -> None:
-        """Keep a stage's warnings for the manifest and the terminal."""
-        self.note("warnings", self.notes().get("warnings", {}) | {stage: list(warnings)})
+    def warn(self, topic: Topic, warnings: Iterable[str]) -> None:
+        """Keep a topic's warnings for the manifest and the terminal, in place of any that it had."""
+        _vacated(self.folder / f"{topic}.warnings").write_text(json.dumps(list(warnings)), encoding="utf-8")
 
-    def warnings(self) -> list[str]:
-        """Every warning so far."""
-        return [warning for stage in self.notes().get("warnings", {}).values() for warning in stage]
+    def warnings(self, *topics: Topic) -> list[str]:
+        """The warnings so far on these topics, or on all."""
+        paths = (self.folder / f"{topic}.warnings" for topic in topics or get_args(Topic))
+        return [warning for path in paths if path.exists() for warning in json.loads(path.read_bytes())]
 
 
 def _vacated(path: Path) -> Path:

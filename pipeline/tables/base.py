@@ -8,8 +8,8 @@ import polars as pl
 from pandera.config import ValidationDepth, config_context
 from pandera.errors import SchemaError, SchemaErrors
 
-from pipeline.arrays import sharing
-from pipeline.errors import InternalCheckError
+from pipeline.core.arrays import sharing
+from pipeline.core.errors import InternalCheckError
 
 
 def column(description: str, **checks: Any) -> Any:

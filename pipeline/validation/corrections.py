@@ -3,10 +3,10 @@
 import polars as pl
 from polars import col
 
-from pipeline.neighbours import is_first
-from pipeline.settings.sources import IN_FORCE
+from pipeline.core.neighbours import is_first
+from pipeline.core.statuses import IN_FORCE
+from pipeline.core.timeline import FOREVER
 from pipeline.settings.study import Settings
-from pipeline.timeline import FOREVER
 
 _POLICY = ("system", "policy_id")
 _PARTICULARS = ("birth", "sex")

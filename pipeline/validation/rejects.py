@@ -5,13 +5,13 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import DataCheckError
+from pipeline.core.errors import DataCheckError
+from pipeline.core.wording import Outcomes, count, outcome_words
 from pipeline.store.spreadsheet import spreadsheet_csv
 from pipeline.store.work import Work
 from pipeline.tables.base import conform
 from pipeline.tables.records import Rejects, RejectsByRule
-from pipeline.validation.rules import Rule
-from pipeline.wording import Outcomes, count, outcome_words
+from pipeline.tables.rules import Rule
 
 
 def rejects_file(work: Work) -> Path:
@@ -74,7 +74,7 @@ def stop_if_too_many(
     for rule, rows, dead, alive, source, row in count_by_rule(rejects).iter_rows():
         split = f" ({dead:,} {words.ended}, {alive:,} {words.other})" if by_death and dead + alive else ""
         lines += [f"  {rule}: {count(rows, 'row')}{split}, first {source} row {row}", f"    {advice[rule]}"]
-    lines += work.notes().get("warnings", {}).get("extracts", []) if by_death else []
+    lines += work.warnings("extracts") if by_death else []
     lines += [
         f"Every rejected row is listed in {write_rejects_file(work, rejects)}",
         "Correct the rows or the settings, or raise max_rejected under [validation].",

@@ -3,7 +3,7 @@
 import polars as pl
 from polars import col
 
-from pipeline.validation.rules import WRONG_FIELD_COUNT, Rule
+from pipeline.tables.rules import WRONG_FIELD_COUNT, Rule
 
 _usable = col("expectancy").filter((col("expectancy") > 0) & ~col("malformed"))
 

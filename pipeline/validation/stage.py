@@ -6,25 +6,27 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
-from pipeline.errors import DataCheckError
-from pipeline.extracts.as_at import date_in_name
-from pipeline.partitions.mapping import map_parts
-from pipeline.partitions.parts import Part
-from pipeline.partitions.sighting import Sighting
+from pipeline.core.errors import DataCheckError
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import FOREVER, day_number
+from pipeline.core.wording import count, outcome_words
+from pipeline.extracts.parsing.as_at import date_in_name
+from pipeline.partitions.flagged_rows import FlaggedRows
+from pipeline.partitions.mapping import map_partitions
+from pipeline.partitions.partition import Partition
 from pipeline.partitions.sizing import rows_that_fit
-from pipeline.settings.sources import DEATH, IN_FORCE
 from pipeline.settings.study import Settings, Study
+from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
-from pipeline.timeline import FOREVER, day_number
+from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
+from pipeline.tables.rules import Rule, find_breaches
 from pipeline.validation.corrections import with_amounts_at_exit
-from pipeline.validation.doubts import find_doubts, word_doubts
-from pipeline.validation.own_rules import fields_given, own_rules, refuse_absent_fields, with_own_rules
-from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
 from pipeline.validation.ranges import divide_by_policy, rows_of
+from pipeline.validation.records import ExtractDate, ExtractDates, RowCounts
 from pipeline.validation.rejects import rejected_rows, stop_if_too_many, uneven_rejection
-from pipeline.validation.rules import Rule, find_breaches
+from pipeline.validation.user_rules import fields_given, own_rules, refuse_absent_fields, with_own_rules
 from pipeline.validation.verdicts import keep_verdicts, with_repeats
-from pipeline.wording import count, outcome_words
+from pipeline.validation.warnings import find_doubts, word_doubts
 
 # A reject is so much narrower than a row.
 _REJECTS_PER_ROW = 3
@@ -37,24 +39,27 @@ class _Findings:
     breaches: Counter[str]
     fields_given: set[str]
     has_ages: bool
-    doubts: dict[str, Sighting]
+    doubts: dict[str, FlaggedRows]
     dates: pl.DataFrame
     """Each `extract`, `system` and `as_at` with accepted rows, and whether any is in force, and any `died`."""
 
 
 def validate_policies(work: Work) -> None:
     """Write each part's `verdicts`, and `policy_rejects`. `died` marks rows that report the decrement studied."""
-    parts = divide_by_policy(work)
-    found = map_parts(_validate_part, parts)
+    partitions = divide_by_policy(work)
+    found = map_partitions(_validate_part, partitions)
     refuse_absent_fields(work.configuration, set().union(*(own.fields_given for own in found)))
-    work.note("breaches", dict(sorted(sum((own.breaches for own in found), Counter()).items())))
+    breaches = dict(sorted(sum((own.breaches for own in found), Counter()).items()))
+    work.put(RowCounts(rows=sum(own.rows for own in found), deaths=sum(own.deaths for own in found), breaches=breaches))
     stop_if_too_many_to_list(work)
-    rejects = pl.concat(part.read("rejects") for part in parts).sort("extract", "row", maintain_order=True)
-    work.note("rows_read", [sum(own.rows for own in found), sum(own.deaths for own in found)])
+    rejects = pl.concat(partition.read("rejects") for partition in partitions).sort(
+        "extract", "row", maintain_order=True
+    )
     work.write("row_rejects", rejects.drop("extract"))
     account_for_rejects(work, rejects)
     dates = _with_empty_files(pl.concat(own.dates for own in found), work).group_by("extract", "system", "as_at").max()
-    work.note("extract_dates", dates.sort("extract", "as_at").rows())
+    dates.columns = list(ExtractDate.model_fields)
+    work.put(ExtractDates(dates=[ExtractDate(**row) for row in dates.sort("extract", "as_at").to_dicts()]))
     has_ages = any(own.has_ages for own in found)
     work.warn("validation", word_doubts([own.doubts for own in found], work.settings, has_ages=has_ages))
 
@@ -62,10 +67,10 @@ def validate_policies(work: Work) -> None:
 def _with_empty_files(dates: pl.DataFrame, work: Work) -> pl.DataFrame:
     """A year in which nobody left has a file with no rows, whose name still gives its date."""
     named = [
-        (number, system, day_number(date_in_name(file["path"], extract)), False, False)
+        (number, system, day_number(date_in_name(file.path, extract)), False, False)
         for number, system in dates.select("extract", "system").unique().rows()
         if (extract := work.settings.extracts[number]).as_at_in_name
-        for file in work.notes()["extracts"][number]["parts"]
+        for file in work.files(ExtractFiles)[number].parts
     ]
     return pl.concat([dates, pl.DataFrame(named, dates.schema, orient="row")])
 
@@ -74,22 +79,22 @@ def _rules(settings: Settings) -> tuple[Rule, ...]:
     return (*POLICY_RULES, *own_rules(settings, "reject"))
 
 
-def _validate_part(part: Part) -> _Findings:
-    settings = part.settings
+def _validate_part(partition: Partition) -> _Findings:
+    settings = partition.settings
     study = settings.study
-    read = rows_of(part)
+    read = rows_of(partition)
     rows = with_amounts_at_exit(with_repeats(read, settings)).with_columns(
         source=pl.Series(settings.sources).gather(read["extract"]),
         died=reports_decrement(study),
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
     )
-    rows = with_own_rules(rows, part.work.configuration)
+    rows = with_own_rules(rows, partition.work.configuration)
     breaches = find_breaches(rows, _rules(settings))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
-    part.write("rejects", rejects.with_columns(breaches["rule"]))
+    partition.write("rejects", rejects.with_columns(breaches["rule"]))
     corrected = [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]
     added = [*rows.columns[read.width :], *corrected]
-    rows = rows.with_columns(keep_verdicts(part, rows, added, breaches))
+    rows = rows.with_columns(keep_verdicts(partition, rows, added, breaches))
     as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
     dates = (
         rows.lazy()
@@ -112,7 +117,7 @@ def _validate_part(part: Part) -> _Findings:
 def stop_if_too_many_to_list(work: Work, conflicting_rows: int = 0) -> None:
     """The rejects are held all at once, so they are counted before they are read."""
     settings = work.settings
-    breaches = Counter(work.notes()["breaches"]) + Counter({CONFLICTING_LIFE.name: conflicting_rows})
+    breaches = Counter(work.get(RowCounts).breaches) + Counter({CONFLICTING_LIFE.name: conflicting_rows})
     if breaches.total() > _REJECTS_PER_ROW * rows_that_fit(settings):
         advice = {rule.name: rule.advice for rule in (*_rules(settings), CONFLICTING_LIFE)}
         lines = [f"  {rule}: {count(rows, 'row')}\n    {advice[rule]}" for rule, rows in breaches.most_common()]
@@ -128,16 +133,16 @@ def reports_decrement(study: Study) -> pl.Expr:
 
 def account_for_rejects(work: Work, rejects: pl.DataFrame) -> None:
     """Keep the policy rejects so far, stop if they are too many, and warn of their effect."""
-    notes = work.notes()
-    rows_read, deaths_read = notes["rows_read"]
+    counts = work.get(RowCounts)
+    rows_read, deaths_read = counts.rows, counts.deaths
     work.write("policy_rejects", rejects.select("source", "row", "rule", "died"))
     stop_if_too_many(work, rejects, rows_read, (*_rules(work.settings), CONFLICTING_LIFE), by_death=True)
     warnings = uneven_rejection(rejects, rows_read, deaths_read, outcome_words(work.settings.study.decrement))
-    for extract in notes["extracts"]:
-        lost = rejected_rows(rejects).filter(source=extract["source"]).height
-        if lost / extract["rows"] > work.settings.validation.max_rejected:
+    for extract in work.files(ExtractFiles):
+        lost = rejected_rows(rejects).filter(source=extract.source).height
+        if lost / extract.rows > work.settings.validation.max_rejected:
             warnings.append(
-                f"{extract['source']} alone is above max_rejected, with {lost:,} of "
-                f"{count(extract['rows'], 'row')} rejected. Check its settings."
+                f"{extract.source} alone is above max_rejected, with {lost:,} of "
+                f"{count(extract.rows, 'row')} rejected. Check its settings."
             )
     work.warn("rejects", warnings)

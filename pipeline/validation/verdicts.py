@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col, selectors
 
-from pipeline.arrays import sharing
-from pipeline.partitions.parts import Part
+from pipeline.core.arrays import sharing
+from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Settings
 from pipeline.validation.corrections import settle_particulars
 from pipeline.validation.ranges import rows_of
@@ -46,24 +46,24 @@ def with_repeats(rows: pl.DataFrame, settings: Settings | None = None) -> pl.Dat
     )
 
 
-def keep_verdicts(part: Part, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:
+def keep_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:
     """Write the columns that validation `added`, with `accepted`, which is returned."""
     accepted = pl.repeat(True, rows.height, eager=True).scatter(breaches["position"].unique(), False).alias("accepted")
-    part.write("verdicts", rows.select(*added, accepted))
+    partition.write("verdicts", rows.select(*added, accepted))
     return accepted
 
 
-def checked_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFrame:
+def checked_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
     """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
-        return rows_of(part).drop("row_hash").with_columns(part.read("verdicts"))
-    added = part.columns("verdicts")
-    frames = [part.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
-    frames += [rows_of(part, read)] if (read := [name for name in columns if name not in added]) else []
+        return rows_of(partition).drop("row_hash").with_columns(partition.read("verdicts"))
+    added = partition.columns("verdicts")
+    frames = [partition.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
+    frames += [rows_of(partition, read)] if (read := [name for name in columns if name not in added]) else []
     return pl.concat(frames, how="horizontal").select(columns)
 
 
-def accepted_rows(part: Part, columns: Sequence[str] | None = None) -> pl.DataFrame:
+def accepted_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
     """Those that broke no rule. There may be none."""
-    rows = checked_rows(part, None if columns is None else [*columns, "accepted"])
+    rows = checked_rows(partition, None if columns is None else [*columns, "accepted"])
     return rows.filter(col("accepted")).drop("accepted")

@@ -3,8 +3,8 @@
 import sys
 import time
 
-from pipeline.lives.matching import match_lives
-from pipeline.lives.particulars import settle_particulars
+from pipeline.lives.deduplication.matching import match_lives
+from pipeline.lives.deduplication.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.simulation.book import Book, simulate_book
 from tests.benchmarks.peers.stock_splink import BLOCKS, TRAINING, stock_lives

@@ -21,7 +21,7 @@ from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier
 from pipeline.exposure.cube import build_cube
 from pipeline.exposure.stage import with_factors
 from pipeline.exposure.sums import CELL_KEYS, summed
-from pipeline.partitions.parts import parts_of
+from pipeline.partitions.partition import partitions_of
 from pipeline.partitions.sizing import threads
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
@@ -71,7 +71,7 @@ def time_stages(folder, book):
     with work_folder(load_configuration(write_settings(folder, "stages", book))) as work:
         for step in (*POLICY_CHECKS, *EXPOSURE):
             step.run(work)
-        spells, study = [part.read("spells") for part in parts_of(work, "lives")], work.settings.study
+        spells, study = [partition.read("spells") for partition in partitions_of(work, "lives")], work.settings.study
 
         def cube():
             with ThreadPoolExecutor(threads(work.settings)) as pool:

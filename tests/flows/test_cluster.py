@@ -3,7 +3,7 @@
 import pytest
 
 from flows import cluster
-from pipeline.errors import TransientError
+from pipeline.core.errors import TransientError
 from tests.support.dask_cluster import running_cluster
 from tests.support.studies import HEADER, PERIOD, free_port
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from flows.cli import app
 from flows.restoring import restore_model
 from flows.running import run_and_summarise, run_past_dates, serve_schedules
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import load_configuration
 from pipeline.settings.schedule import Schedule
 from pipeline.store.versions import open_version, version_numbers

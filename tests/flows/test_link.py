@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from flows.linking import run_link
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.versions import open_version
 from tests.support.studies import LENIENT, REPOSITORY, lifestudy, warned

@@ -13,7 +13,7 @@ from flows.publishing import publish
 from flows.running import run_and_summarise, run_past_dates
 from flows.summary import Summary
 from flows.tasks import discreetly
-from pipeline.errors import DataCheckError, InputError, LifestudyError, PublishError, TransientError
+from pipeline.core.errors import DataCheckError, InputError, LifestudyError, PublishError, TransientError
 from pipeline.store.versions import open_version, version_numbers
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE, postgres, postgres_server  # noqa: F401
 from tests.support.studies import HEADER, PERIOD, lifestudy

@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 from flows.restoring import restore_model
 from flows.summary import summarise
 from pipeline import api
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.estimates.competing import incidence
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier

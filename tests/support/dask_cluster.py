@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from distributed import Client
 
-from pipeline.partitions.parts import Part
+from pipeline.partitions.partition import Partition
 from tests.support.studies import environment, free_port
 
 
@@ -23,16 +23,16 @@ class Cluster:
         """The first worker about to write a part's frame of this name gets SIGKILL, and leaves the marker file."""
 
         def arm():
-            write = Part.write
+            write = Partition.write
 
-            def write_or_die(part, own, frame):
+            def write_or_die(partition, own, frame):
                 if own == name:
                     with suppress(FileExistsError):
                         marker.touch(exist_ok=False)
                         os.kill(os.getpid(), signal.SIGKILL)
-                write(part, own, frame)
+                write(partition, own, frame)
 
-            Part.write = write_or_die
+            Partition.write = write_or_die
 
         self.client.run(arm)
 

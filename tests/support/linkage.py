@@ -5,7 +5,7 @@ from typing import NamedTuple
 import polars as pl
 from polars import col
 
-from pipeline.lives.matching import match_lives
+from pipeline.lives.deduplication.matching import match_lives
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.sources import IDENTITY_FIELDS
 

@@ -20,8 +20,8 @@ from pipeline.settings import (
     validation,
 )
 from pipeline.tables.catalogue import TABLES
+from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
 from pipeline.tables.reserves import RESERVE_TABLES
-from pipeline.validation.policy_rules import CONFLICTING_LIFE, POLICY_RULES
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
 from tests.support.studies import REPOSITORY
 

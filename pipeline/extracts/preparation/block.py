@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.conditions import check_expression
+from pipeline.core.errors import InputError
 from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.preparation.columns import Column, ExtractColumns, looked_up_column
 from pipeline.extracts.preparation.conversion import as_tidy_text
@@ -21,7 +22,6 @@ from pipeline.extracts.text import MISSING_LEVEL, Fields
 from pipeline.settings.base import fold_header
 from pipeline.settings.validation import rule_mark
 from pipeline.store.work import Work
-from pipeline.validation.conditions import check_expression
 
 INCLUDED = "included"
 

@@ -6,13 +6,13 @@ from functools import cache, partial
 
 import polars as pl
 
-from pipeline.errors import InputError
+from pipeline.core.conditions import DATE, NUMBER
+from pipeline.core.errors import InputError
 from pipeline.extracts.preparation.conversion import Converted, cast_as, read_as
 from pipeline.extracts.preparation.fields import field_values
 from pipeline.extracts.text import Fields
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import AS_AT, PERSONAL_FIELDS, Extract
-from pipeline.validation.conditions import DATE, NUMBER
 
 _OUTCOMES = ("status", "cause", "exit_date", "death_date", "exit_age", "duration", "death_duration")
 _CODED = ("sex", "status")

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from pipeline.extracts.dates import parse_dates
-from pipeline.extracts.evidence import Choice, Evidence, Judge
-from pipeline.extracts.numbers import parse_numbers
+from pipeline.core.conditions import DATE, NUMBER
+from pipeline.extracts.parsing.dates import parse_dates
+from pipeline.extracts.parsing.format_inference import Choice, Evidence, Judge
+from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.text import Fields
 from pipeline.settings.sources import DATE_FIELDS
-from pipeline.validation.conditions import DATE, NUMBER
 
 _SIGNIFICANT_FIGURES = 12
 

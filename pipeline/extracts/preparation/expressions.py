@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import polars as pl
 
+from pipeline.core.conditions import NUMBER, compared_literals, evaluate, tokens_of, unquoted
+from pipeline.core.operands import conversions, refuse_futile_comparisons, refuse_text_as_truth
 from pipeline.extracts.preparation.columns import Column, plain_column
 from pipeline.extracts.preparation.findings import Findings
 from pipeline.extracts.text import MISSING_LEVEL
-from pipeline.validation.conditions import NUMBER, compared_literals, evaluate, tokens_of, unquoted
-from pipeline.validation.operands import conversions, refuse_futile_comparisons, refuse_text_as_truth
 
 
 def compute(

@@ -3,10 +3,11 @@
 import polars as pl
 from polars import col
 
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import exact_age, in_years
 from pipeline.extracts.text import MISSING_LEVEL
-from pipeline.settings.sources import DEATH, IDENTITY_FIELDS, IN_FORCE
+from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.settings.study import Settings
-from pipeline.timeline import exact_age, in_years
 
 
 def field_values() -> dict[str, pl.Expr]:

@@ -4,11 +4,12 @@ import math
 import tempfile
 from pathlib import Path
 
-from pipeline.errors import Faults
-from pipeline.extracts.pieces import Shelf
+from pipeline.core.errors import Faults
 from pipeline.extracts.preparation.lookups import read_lookup
 from pipeline.extracts.preparation.revaluation import read_index
+from pipeline.extracts.sources.chunks import Shelf
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
+from pipeline.store.records import LookupFiles
 from pipeline.store.work import Work
 
 
@@ -42,7 +43,7 @@ def read_preparation_files(work: Work) -> list[str]:
                 warnings += doubts
     faults.raise_all()
     if records:
-        work.note("lookups", [record for place, record in enumerate(records) if record not in records[:place]])
+        work.put(LookupFiles(files=[record for place, record in enumerate(records) if record not in records[:place]]))
     return list(dict.fromkeys(warnings))
 
 

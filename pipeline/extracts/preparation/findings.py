@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
-from pipeline.partitions.parts import Part
+from pipeline.core.errors import InputError
+from pipeline.core.wording import count, outcome_words
+from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Study
-from pipeline.wording import count, outcome_words
 
 _NAME = "findings"
 _SCHEMA = {"words": pl.String, "is_fault": pl.Boolean, "rows": pl.Int64, "deaths": pl.Int64, "first": pl.Int64}
@@ -42,7 +42,7 @@ class Findings:
         deaths = int((rows["status"] == self.study.decrement).sum())
         self.found[words] = (is_fault, rows.height, deaths, rows["row"][0] if rows.height else None)
 
-    def keep(self, block: Part) -> None:
+    def keep(self, block: Partition) -> None:
         """Leave them for `word_findings`, in place of any from an earlier parsing of the block."""
         if found := [(words, *facts) for words, facts in self.found.items()]:
             block.write(_NAME, pl.DataFrame(found, _SCHEMA, orient="row"))
@@ -50,7 +50,7 @@ class Findings:
             block.path(_NAME).unlink(missing_ok=True)
 
 
-def word_findings(blocks: Sequence[Part], source: str, study: Study, *, is_list: bool) -> list[str]:
+def word_findings(blocks: Sequence[Partition], source: str, study: Study, *, is_list: bool) -> list[str]:
     """An extract's warnings, from all its blocks. Any fault is raised."""
     if not (frames := [block.read(_NAME) for block in blocks if block.has(_NAME)]):
         return []

@@ -7,19 +7,20 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.errors import InputError
-from pipeline.extracts.files import open_input
-from pipeline.extracts.pieces import Shelf
+from pipeline.core.conditions import DATE, NUMBER
+from pipeline.core.errors import InputError
+from pipeline.core.wording import count, listing
 from pipeline.extracts.preparation.conversion import as_tidy_text, read_as
+from pipeline.extracts.sources.chunks import Shelf
+from pipeline.extracts.sources.reader import open_input
 from pipeline.extracts.text import Fields, TextTable, match_fields, stacked, wanted_headers
 from pipeline.partitions.sizing import BYTES_PER_ROW, refuse_unless_fits
 from pipeline.settings.base import fold_header
 from pipeline.settings.preparation import Lookup, added_columns
 from pipeline.settings.sources import DATE_FIELDS, USUAL_SEX_CODES
 from pipeline.settings.study import Settings
+from pipeline.store.manifest import InputRecord
 from pipeline.store.work import Work
-from pipeline.validation.conditions import DATE, NUMBER
-from pipeline.wording import count, listing
 
 _POSTCODE = re.compile(r"post(al)?_?code|(^|_)(zip(_?code|\d)?|pcd[s\d]?)($|_)")
 _SEPARATOR = "\x1f"
@@ -27,7 +28,7 @@ _SEPARATOR = "\x1f"
 _WORKING_COPIES = 6
 
 
-def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame, dict[str, object], list[str]]:
+def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame, InputRecord, list[str]]:
     """One row per `key`; the file's entry in the manifest; and warnings.
 
     The columns are named by their numbers. One that an expression reads also comes as a number and as a date, each
@@ -116,13 +117,13 @@ def _columns(fields: Fields, lookup: Lookup, settings: Settings) -> Iterator[pl.
 
 def join_keys(columns: Sequence[pl.Series], lookup: Lookup, settings: Settings) -> pl.Series:
     """The text by which rows match, from the values of `on`. It is null if any is blank."""
-    parts: dict[str, pl.Series] = {}
+    partitions: dict[str, pl.Series] = {}
     for name, values in zip(lookup.on, columns, strict=True):
         text = as_tidy_text(values).str.normalize("NFC").str.replace(r"^(\d+)\.0+$", "$1")
         if _is_postcode(name, lookup, settings):
             text = text.str.to_uppercase().str.replace_all(r"[\s-]", "")
-        parts[str(len(parts))] = text
-    return pl.DataFrame(parts).select(key=pl.concat_str(pl.all(), separator=_SEPARATOR)).to_series()
+        partitions[str(len(partitions))] = text
+    return pl.DataFrame(partitions).select(key=pl.concat_str(pl.all(), separator=_SEPARATOR)).to_series()
 
 
 def _is_postcode(key: str, lookup: Lookup, settings: Settings) -> bool:

@@ -5,23 +5,25 @@ from datetime import date, timedelta
 import polars as pl
 from polars import col
 
-from pipeline.errors import InputError
-from pipeline.extracts.files import read_file
+from pipeline.core.conditions import DATE, NUMBER
+from pipeline.core.errors import InputError
+from pipeline.core.statuses import IN_FORCE
+from pipeline.core.timeline import day_number
+from pipeline.core.wording import listing
 from pipeline.extracts.preparation.conversion import read_as
 from pipeline.extracts.preparation.findings import Findings
+from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import match_fields, wanted_headers
 from pipeline.settings.revaluation import INDEX_FIELDS, Revalue
-from pipeline.settings.sources import IN_FORCE, Source
+from pipeline.settings.sources import Source
+from pipeline.store.manifest import InputRecord
 from pipeline.store.work import Work
-from pipeline.timeline import day_number
-from pipeline.validation.conditions import DATE, NUMBER
-from pipeline.wording import listing
 
 _LARGEST_USUAL_STEP = 1.5
 _ADD_A_ROW = "Add the later values to the index, or repeat its last at a later date if there was no increase."
 
 
-def read_index(work: Work, source: Source, to: date) -> tuple[pl.DataFrame, dict[str, object], list[str]]:
+def read_index(work: Work, source: Source, to: date) -> tuple[pl.DataFrame, InputRecord, list[str]]:
     """Each `day` in order with the `value` that holds from it; the file's entry in the manifest; and warnings."""
     file = read_file(source, work.configuration.locate, wanted_headers(source, INDEX_FIELDS))
     fields = match_fields(file.table, source, (), INDEX_FIELDS)

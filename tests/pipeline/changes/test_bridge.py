@@ -6,7 +6,7 @@ from pytest import approx
 
 from pipeline.changes import bridge
 from pipeline.changes.comparison import compare_versions
-from pipeline.errors import InputError, InternalCheckError
+from pipeline.core.errors import InputError, InternalCheckError
 from pipeline.store.manifest import file_hash
 from tests.support.studies import Study
 

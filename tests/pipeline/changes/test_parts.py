@@ -12,7 +12,7 @@ from flows.cli import app
 from flows.comparing import Part
 from flows.linking import run_link
 from pipeline.changes.comparison import PARTS, compare_versions
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
 from tests.support.studies import Study

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 from flows.steps import run_study
+from pipeline.core.errors import InputError
 from pipeline.drafting.draft import write_draft
-from pipeline.errors import InputError
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.versions import open_version

@@ -7,7 +7,7 @@ import pytest
 from polars import col
 
 from pipeline.drafting.names import dated_name
-from pipeline.extracts.as_at import date_in_name
+from pipeline.extracts.parsing.as_at import date_in_name
 from pipeline.settings.sources import Extract
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.simulation.insurer import Insurer

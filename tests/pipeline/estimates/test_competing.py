@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.estimates.competing import incidence
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet

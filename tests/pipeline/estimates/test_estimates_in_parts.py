@@ -6,7 +6,7 @@ import pytest
 from polars import col
 from polars.testing import assert_frame_equal
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.estimates import groups
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet

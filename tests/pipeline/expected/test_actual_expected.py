@@ -4,7 +4,7 @@ import pymort
 import pytest
 from scipy import stats
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.expected.ratios import summarise
 from pipeline.settings.expected import ActualExpected
 from tests.support.studies import HEADER, PERIOD, warned

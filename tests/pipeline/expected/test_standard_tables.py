@@ -7,7 +7,7 @@ import pymort
 import pytest
 
 from pipeline import api
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from tests.support.trials import seeds
 
 FILES = sorted((Path(pymort.__file__).parent / "table_xml").glob("t*.xml"))

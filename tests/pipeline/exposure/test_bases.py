@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from tests.pipeline.exposure.test_day_by_day import PERIODS, awkward_book
 from tests.support.day_by_day import DAY, birthday, covers
 from tests.support.public import run_public

@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from pipeline.errors import DataCheckError, InternalCheckError
+from pipeline.core.errors import DataCheckError, InternalCheckError
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation
 from pipeline.settings.study import Study
 from tests.support.studies import HEADER, PERIOD, steps, warned

@@ -2,11 +2,11 @@
 
 import polars as pl
 
+from pipeline.core.timeline import day_number
 from pipeline.extracts.stage import read_extracts
-from pipeline.partitions.parts import parts_of
+from pipeline.partitions.partition import partitions_of
 from pipeline.settings.loading import load_configuration
 from pipeline.store.work import work_folder
-from pipeline.timeline import day_number
 from tests.support.samples import REGION, TYPED
 
 
@@ -16,7 +16,7 @@ def read(study, content, extract="", path="policies.csv"):
     file = study.configure(f'[study]\n{REGION}\n[[extracts]]\npath = "{path}"\n{extract}')
     with work_folder(load_configuration(file)) as work:
         read_extracts(work)
-        return pl.concat(block.read("rows") for block in parts_of(work, "blocks")), work.warnings()
+        return pl.concat(block.read("rows") for block in partitions_of(work, "blocks")), work.warnings()
 
 
 def assert_read_as_clean(study, content, extract=""):

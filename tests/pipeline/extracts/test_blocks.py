@@ -10,16 +10,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipeline.errors import LifestudyError, TransientError
-from pipeline.extracts import pieces, stage
-from pipeline.extracts.files import open_input, read_file
+from pipeline.core.errors import LifestudyError, TransientError
+from pipeline.core.timeline import day_number
+from pipeline.extracts import stage
+from pipeline.extracts.records import ExtractContents
+from pipeline.extracts.sources import chunks as pieces
+from pipeline.extracts.sources.reader import open_input, read_file
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import mapping_with
-from pipeline.partitions.parts import parts_of
+from pipeline.partitions.partition import BlockSizes, partitions_of
 from pipeline.settings.loading import load_configuration
 from pipeline.settings.sources import Source
 from pipeline.store.work import work_folder
-from pipeline.timeline import day_number
 from tests.pipeline.extracts.messy import messy_extract
 from tests.pipeline.extracts.test_formats import CELLS, workbook
 from tests.support.studies import PERIOD
@@ -32,17 +34,22 @@ ROW = "Ash,1950-01-01,2015-01-01,,in_force,5,north\n"
 def read(study, monkeypatch):
     """The rows or error, and the notes, from reading in pieces of `size` bytes and blocks of `rows` rows."""
 
+    def facts(work):
+        sizes = work.find(BlockSizes)
+        found = {"extracts": work.inputs(), "contents": work.find(ExtractContents), "warnings": work.warnings()}
+        return found | {"rows_in_blocks": sizes.rows if sizes else []}
+
     def read(extract='path = "a.csv"', size=64, rows=2, top=""):
         monkeypatch.setattr(pieces, "PIECE_BYTES", size)
-        monkeypatch.setattr(sizing, "rows_per_part", lambda settings: rows)
+        monkeypatch.setattr(sizing, "rows_per_partition", lambda settings: rows)
         file = study.configure(f'{top}\n[study]\n{PERIOD}\nfactors = ["region"]\n[[extracts]]\n{extract}')
         with work_folder(load_configuration(file)) as work:
             try:
                 stage.read_extracts(work)
             except LifestudyError as error:
-                return f"{error.exit_status} {error}", work.notes()
+                return f"{error.exit_status} {error}", facts(work)
             assert {path.name for path in work.folder.iterdir() if path.is_dir()} == {"blocks", "version"}
-            return pl.concat(block.read("rows") for block in parts_of(work, "blocks")), work.notes()
+            return pl.concat(block.read("rows") for block in partitions_of(work, "blocks")), facts(work)
 
     return read
 
@@ -66,18 +73,18 @@ def test_the_last_row_settles_how_the_first_is_read(study, read):
     study.write("a.csv", content)
     sent = []
 
-    def by_post(function, parts):
-        for part in parts:
-            sent.append(pickle.dumps((function, part)))
-            sent.append(pickle.dumps(function(pickle.loads(pickle.dumps(part)))))
+    def by_post(function, partitions):
+        for partition in partitions:
+            sent.append(pickle.dumps((function, partition)))
+            sent.append(pickle.dumps(function(pickle.loads(pickle.dumps(partition)))))
             yield pickle.loads(sent[-1])
 
     with mapping_with(by_post):
         rows, notes = read()
     assert notes["rows_in_blocks"] == [2, 2]
     assert rows["birth", "amount"].row(0) == (day_number(date(1950, 3, 4)), 1200)
-    assert notes["extracts"][0]["sha256"] == hashlib.sha256(content).hexdigest()
-    assert "'X' and 'x'" in notes["warnings"]["extracts"][0]
+    assert notes["extracts"][0].sha256 == hashlib.sha256(content).hexdigest()
+    assert "'X' and 'x'" in notes["warnings"][0]
     assert not any(word in b"".join(sent) for word in (b"Ash", b"1950"))
 
 
@@ -98,7 +105,7 @@ def test_a_fault_is_found_across_blocks(study, read, first, last, message):
 
 def test_a_code_that_is_a_name_in_another_block_is_not_quoted(study, read):
     study.write("a.csv", HEADER + ROW.replace("in_force", "Oak") + ROW + ROW.replace("Ash", "Oak"))
-    assert "1 row with an unknown status cannot be used" in read()[1]["warnings"]["extracts"][0]
+    assert "1 row with an unknown status cannot be used" in read()[1]["warnings"][0]
 
 
 def test_equal_rows_hash_alike_on_the_fast_and_slow_paths(study, read):
@@ -114,7 +121,11 @@ def test_a_patterns_record_counts_each_files_rows(study, read):
     study.write("c.csv", HEADER + ROW)
     rows, notes = read('path = "?.csv"')
     assert rows["row"].to_list() == [1, 3, 4, 5]
-    assert [(part["first_row"], part["rows"]) for part in notes["extracts"][0]["parts"]] == [(1, 3), (5, 0), (5, 1)]
+    assert [(file.first_row, file.rows) for file in notes["extracts"][0].parts] == [
+        (1, 3),
+        (5, 0),
+        (5, 1),
+    ]
 
 
 def test_blocks_of_ages_and_of_dates_have_the_same_columns(study, read):

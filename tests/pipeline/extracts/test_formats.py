@@ -14,9 +14,9 @@ import xlsxwriter
 
 from flows.running import check_input
 from pipeline import api
-from pipeline.errors import InputError
-from pipeline.extracts.files import read_file
-from pipeline.extracts.numbers import parse_numbers
+from pipeline.core.errors import InputError
+from pipeline.extracts.parsing.numbers import parse_numbers
+from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import match_fields
 from pipeline.settings.sources import Source
 from tests.pipeline.extracts.reading import assert_read_as_clean, read
@@ -224,7 +224,7 @@ def test_a_pattern_joins_files_whose_columns_are_in_any_order(study):
     study.write("2019-2.CSV", gzip.compress(TYPED[1, ::-1].write_csv().encode()))
     version = run(study, study.folder / "2019-*.csv")
     assert_as_clean(version)
-    assert [part["first_row"] for part in version.manifest.inputs[0].parts] == [1, 2]
+    assert [part.first_row for part in version.manifest.inputs[0].parts] == [1, 2]
     for content, message in (
         (TYPED[0], "2019-3.csv is a copy of 2019-1.csv"),
         (TYPED.drop("sex"), "other columns.*sex"),

@@ -3,8 +3,8 @@
 import polars as pl
 import pytest
 
-from pipeline.errors import DataCheckError
-from pipeline.extracts.joined_ids import join_id
+from pipeline.core.errors import DataCheckError
+from pipeline.extracts.parsing.joined_ids import join_id
 from tests.pipeline.extracts.reading import read
 from tests.support.studies import LENIENT, lifestudy, warned
 

@@ -8,11 +8,11 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from pipeline.errors import InputError
-from pipeline.extracts import pieces
-from pipeline.extracts.dates import parse_dates
+from pipeline.core.errors import InputError
+from pipeline.extracts.formats.typed import text_table
+from pipeline.extracts.parsing.dates import parse_dates
+from pipeline.extracts.sources import chunks as pieces
 from pipeline.extracts.text import match_fields
-from pipeline.extracts.typed import text_table
 from pipeline.partitions import sizing
 from pipeline.settings.reserves import Reserves
 from pipeline.settings.sources import Extract
@@ -119,7 +119,7 @@ def test_stored_dates_are_months_if_all_are_first_days(day, found):
 
 def test_a_few_months_among_whole_dates_are_rejected_with_the_setting_whatever_the_blocks(study, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 64)
-    monkeypatch.setattr(sizing, "rows_per_part", lambda settings: 2)
+    monkeypatch.setattr(sizing, "rows_per_partition", lambda settings: 2)
     rows = "\n".join([MEMBERS, *(f"{number},M,01/02/1940,01/06/2005," for number in range(3, 9))])
     version = study.run(rows, header=HEADER, more=LENIENT)
     assert version.table("rejects")["row"].to_list() == [1, 2]

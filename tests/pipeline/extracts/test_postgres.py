@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.errors import InputError
-from pipeline.extracts.files import read_file
+from pipeline.core.errors import InputError
+from pipeline.extracts.sources.reader import read_file
 from pipeline.settings.sources import Source
 from tests.support.postgres import PASSWORD_VARIABLE, Database, postgres, postgres_server  # noqa: F401
 from tests.support.studies import LENIENT, PERIOD

@@ -3,10 +3,10 @@ from contextlib import closing
 
 import pytest
 
-from pipeline.errors import InputError
-from pipeline.extracts import pieces
-from pipeline.extracts.files import open_input, query_hash, read_file
-from pipeline.extracts.numbers import parse_numbers
+from pipeline.core.errors import InputError
+from pipeline.extracts.parsing.numbers import parse_numbers
+from pipeline.extracts.sources import chunks as pieces
+from pipeline.extracts.sources.reader import open_input, query_hash, read_file
 from pipeline.extracts.text import match_fields
 from pipeline.settings.sources import Source
 

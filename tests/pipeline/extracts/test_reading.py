@@ -5,7 +5,7 @@ from datetime import date, datetime
 import polars as pl
 import pytest
 
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from tests.pipeline.extracts.reading import assert_read_as_clean, read
 from tests.support.samples import CLEAN, REGION, TYPED, assert_as_clean, redated
 from tests.support.studies import HEADER, LENIENT, steps, warned

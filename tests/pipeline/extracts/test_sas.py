@@ -6,8 +6,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from pipeline.errors import InputError
-from pipeline.extracts.files import read_file
+from pipeline.core.errors import InputError
+from pipeline.extracts.sources.reader import read_file
 from pipeline.settings.sources import Source
 from tests.support.studies import LENIENT, REPOSITORY, warned
 

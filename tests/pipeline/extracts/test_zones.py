@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipeline.extracts.files import read_file
+from pipeline.extracts.sources.reader import read_file
 from pipeline.settings.sources import Source
 from tests.pipeline.extracts.reading import assert_read_as_clean, read
 from tests.support.samples import TYPED, redated

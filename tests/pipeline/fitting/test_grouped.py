@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 from pipeline import api
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from tests.support.portfolios import TRUTHS
 
 AGES = np.arange(50.0, 100)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pipeline import api
-from pipeline.fitting.statistics import residual_tests, runs_at_most
+from pipeline.statistics.goodness_of_fit import residual_tests, runs_at_most
 from tests.support.plain_laws import log_hazard_and_integral
 from tests.support.portfolios import OLD, TRUTHS, estimates, simulate_spells
 

@@ -10,13 +10,13 @@ from polars import col
 from polars.testing import assert_frame_equal
 
 from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
-from pipeline.errors import InputError
-from pipeline.fitting import model_data
-from pipeline.fitting.counts import number_ages
-from pipeline.fitting.quantiles import order_statistics
+from pipeline.core.errors import InputError
+from pipeline.fitting.data import model_data
+from pipeline.fitting.data.counts import number_ages
+from pipeline.fitting.data.quantiles import order_statistics
 from pipeline.fitting.stage import fit_one_model
 from pipeline.partitions.mapping import mapping_with
-from pipeline.partitions.parts import parts_of
+from pipeline.partitions.partition import partitions_of
 from pipeline.settings.loading import load_configuration
 from pipeline.settings.models import Model
 from pipeline.simulation import risk
@@ -71,13 +71,16 @@ def runs(tmp_path_factory):
         exit_date=pl.when(lapses).then(pl.lit("2018-03-01")).otherwise(col("exit_date").cast(pl.String)),
     )
     works = [exposed(tmp_path_factory.mktemp("run"), rows, count) for count in (1, 3)]
-    assert [len(parts_of(work, "lives")) for work in works] == [1, 3]
+    assert [len(partitions_of(work, "lives")) for work in works] == [1, 3]
     return works
 
 
-def far_away(function, parts):
+def far_away(function, partitions):
     """As on a cluster, everything goes through a pickle."""
-    return (pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(partial(function, part)))())) for part in parts)
+    return (
+        pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(partial(function, partition)))()))
+        for partition in partitions
+    )
 
 
 def assert_same_tables(one, other):
@@ -109,7 +112,7 @@ def test_parts_change_no_bit_where_every_age_is_distinct(tmp_path_factory):
     rows = pl.DataFrame({"policy_id": range(900), "entry_age": entry, "exit_age": entry + random.uniform(0, 7, 900)})
     rows = rows.with_columns(status=np.where(random.random(900) < 0.3, "death", "in_force"), region=1, floor=1)
     whole, parted = (exposed(tmp_path_factory.mktemp("ages"), rows, count, "") for count in (1, 3))
-    assert len(parts_of(parted, "lives")) == 3
+    assert len(partitions_of(parted, "lives")) == 3
     assert_same_tables(fit_one_model(whole, model()), fit_one_model(parted, model()))
 
 

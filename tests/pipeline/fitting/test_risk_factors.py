@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 from pipeline import api
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.portfolios import TRUTHS, estimates, simulate_spells
 from tests.support.studies import HEADER, PERIOD, warned

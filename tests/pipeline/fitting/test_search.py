@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from pipeline import api
-from pipeline.fitting.counts import Episodes, Points, number_ages
-from pipeline.fitting.weights import reduce_episodes
+from pipeline.fitting.data.counts import Episodes, Points, number_ages
+from pipeline.fitting.data.weights import reduce_episodes
 from tests.benchmarks.fitter_trials import trial
 from tests.support.oldmort import oldmort_settings
 from tests.support.plain_laws import log_likelihood

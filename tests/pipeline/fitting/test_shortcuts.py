@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from pipeline.fitting.formula import any_products, plain_products
-from pipeline.fitting.trust_region import best_step
+from pipeline.core.formula import any_products, plain_products
+from pipeline.fitting.optimiser.trust_region import best_step
 
 
 def test_plain_formulas_read_as_formulaic_reads_them():

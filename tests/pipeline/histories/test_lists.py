@@ -2,7 +2,7 @@
 
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from tests.support.results import noted, totals, values_by_year, warning
 from tests.support.studies import steps, warned
 

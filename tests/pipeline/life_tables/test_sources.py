@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 from pipeline import api
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.expected.xtbml import write_xtbml
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.studies import Study, lifestudy, warned

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 from polars import col
 
-from pipeline.lives.matching import match_lives
+from pipeline.lives.deduplication.matching import match_lives
 from pipeline.settings.lives import Deduplication
 from tests.support.linkage import as_rows, febrl, score, score_method
 from tests.support.messy_book import messy_book

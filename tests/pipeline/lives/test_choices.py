@@ -7,14 +7,15 @@ import polars as pl
 import pytest
 
 from flows.restoring import restore_model
-from pipeline.errors import DataCheckError, InputError
-from pipeline.lives.decisions import Decisions, read_decisions
-from pipeline.lives.matching import match_lives
-from pipeline.lives.particulars import settle_particulars
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.timeline import day_number
+from pipeline.lives.deduplication.decisions import Decisions, read_decisions
+from pipeline.lives.deduplication.matching import match_lives
+from pipeline.lives.deduplication.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.loading import load_configuration
+from pipeline.store.records import DecisionFiles
 from pipeline.store.work import work_folder
-from pipeline.timeline import day_number
 from tests.support.linkage import person, policy_rows
 from tests.support.studies import HEADER, PERIOD, warned
 
@@ -180,7 +181,7 @@ def link(study, records, decisions):
         rows = policy_rows(records).with_columns(policy_id=pl.col("policy").cast(pl.String), named=True)
         settings = work.settings.deduplication
         matching = match_lives(rows, settings, read_decisions(work, settings.decisions, lambda ids: rows))
-        return *settle_particulars(rows, matching.lives), work.notes()
+        return *settle_particulars(rows, matching.lives), work.files(DecisionFiles)
 
 
 @pytest.mark.parametrize(
@@ -227,10 +228,10 @@ def test_a_life_gets_one_birth_date(study, records, year):
 
 def test_a_life_gets_one_sex(study):
     records = [policy(1940, 2001), policy(1940, 2000, sex="F"), policy(1950, 2000)]
-    lives, warnings, notes = link(study, records, "a,0,a,1,must_link")
+    lives, warnings, (decisions,) = link(study, records, "a,0,a,1,must_link")
     assert lives["life_sex"].to_list() == ["F", None, None]
     assert "differ in sex, so 1 policy" in warnings[0]
-    assert notes["decisions"]["rows"] == 1
+    assert decisions.rows == 1
 
 
 def test_birth_dates_that_cannot_be_reconciled(study):

@@ -1,6 +1,6 @@
 import pytest
 
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from tests.support.studies import HEADER, LENIENT, PERIOD, steps, warned
 
 DISAGREEING = """

@@ -5,9 +5,11 @@ from polars.testing import assert_frame_equal
 
 from flows.restoring import restore_model
 from flows.steps import all_steps, run_steps
-from pipeline.errors import InputError, LifestudyError
+from pipeline.core.errors import InputError, LifestudyError
+from pipeline.run.input_hashes import hash_inputs
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book
+from pipeline.store.records import RunRecord
 from pipeline.store.versions import version_numbers
 from pipeline.store.work import work_folder
 from tests.support.studies import HEADER, LENIENT, PERIOD, warned
@@ -151,7 +153,8 @@ def test_overlapping_runs_cannot_give_one_id_to_two_lives(study):
     configuration = load_configuration(study.file)
     *steps, writing = all_steps(configuration.settings)
     with work_folder(configuration) as work:
-        work.note("flow", "annual_study")
+        work.put(RunRecord(flow="annual_study", flow_code=""))
+        hash_inputs(work)
         run_steps(steps, work)
         run(study, "A:p C:r")
         with pytest.raises(LifestudyError, match="Run this one again"):

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from pipeline.lives.matching import match_lives
+from pipeline.lives.deduplication.matching import match_lives
 from pipeline.settings.study import Deduplication
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.linkage import person, policy_rows

@@ -7,9 +7,9 @@ import pytest
 from polars import col
 from polars.testing import assert_frame_equal
 
-from pipeline.errors import DataCheckError
-from pipeline.lives.decisions import Decisions
-from pipeline.lives.matching import match_lives
+from pipeline.core.errors import DataCheckError
+from pipeline.lives.deduplication.decisions import Decisions
+from pipeline.lives.deduplication.matching import match_lives
 from pipeline.settings.lives import Deduplication
 from tests.support.linkage import as_rows, person, policy_rows, score
 from tests.support.messy_book import messy_book

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import pytest
 
-from pipeline.lives.matching import match_lives
+from pipeline.lives.deduplication.matching import match_lives
 from pipeline.settings.lives import Deduplication
 from tests.support.linkage import person, policy_rows
 

@@ -11,7 +11,7 @@ import pytest
 from sqlalchemy import make_url
 
 from flows.publishing import publish_stored
-from pipeline.errors import TransientPublishError
+from pipeline.core.errors import TransientPublishError
 from pipeline.publish.destination import Destination
 from pipeline.publish.files import DuckDB, SQLite
 from pipeline.publish.postgres import PostgreSQL

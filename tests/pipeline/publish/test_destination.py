@@ -8,7 +8,7 @@ from urllib.parse import quote
 import pytest
 
 from flows.publishing import publications, publish_stored
-from pipeline.errors import InputError, PublishError
+from pipeline.core.errors import InputError, PublishError
 from pipeline.publish.destination import find_destination
 from pipeline.settings.loading import load_configuration
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE

@@ -8,7 +8,7 @@ import pytest
 from polars import col
 
 from flows.publishing import publish_stored
-from pipeline.errors import InputError, PublishError
+from pipeline.core.errors import InputError, PublishError
 from pipeline.publish.destination import find_destination
 from pipeline.publish.gates import failed_fits
 from pipeline.publish.layout import Content

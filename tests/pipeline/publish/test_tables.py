@@ -7,7 +7,7 @@ from contextlib import closing
 import polars as pl
 import pytest
 
-from pipeline.errors import PublishError
+from pipeline.core.errors import PublishError
 from pipeline.publish.layout import column_name
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.tables.catalogue import TABLES

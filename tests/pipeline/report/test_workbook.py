@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from flows.cli import app
 from flows.reporting import report
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.report import workbook
 from pipeline.store.spreadsheet import spreadsheet_csv
 from pipeline.tables.catalogue import TABLES

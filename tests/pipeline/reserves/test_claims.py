@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 from scipy import stats
 
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from pipeline.reserves.movement import gauntlet_movement, previous_gauntlet
 from pipeline.validation.reserve_rules import CLAIM_RULES
 from tests.support.studies import LENIENT, lifestudy, steps, warned

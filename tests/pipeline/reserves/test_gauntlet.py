@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special
 
 from pipeline import api
-from pipeline.errors import DataCheckError
+from pipeline.core.errors import DataCheckError
 from tests.support.studies import LENIENT, steps, warned
 
 RESERVES = '[reserves]\npath = "e.csv"\n'

@@ -1,6 +1,6 @@
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import load_configuration
 
 EXTRACT = '[[extracts]]\npath = "p.csv"\n'

@@ -5,11 +5,11 @@ import polars as pl
 import pytest
 from polars import col
 
+from pipeline.core.timeline import day_number
 from pipeline.simulation.book import lifetimes_by_sex
 from pipeline.simulation.insurer import Insurer, select_table, simulate_insurer
 from pipeline.simulation.layouts import write_scheme
 from pipeline.simulation.scheme import Scheme, simulate_scheme
-from pipeline.timeline import day_number
 from tests.support.studies import lifestudy
 
 SCHEME = Scheme(lives=2000, acquired=0.2, lapses=0.05)

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from flows.restoring import restore_model
 from pipeline import api
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.simulation import risk
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.portfolios import RICHARDS, TRUTHS, simulate_spells

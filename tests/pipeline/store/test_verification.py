@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from flows.storing import verify
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from pipeline.store.verification import verify_versions
 from tests.support.studies import Study
 

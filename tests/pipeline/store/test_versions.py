@@ -5,7 +5,7 @@ import shutil
 import polars as pl
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.query import query_version
 from pipeline.store.spreadsheet import spreadsheet_csv

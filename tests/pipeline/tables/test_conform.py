@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from pipeline.errors import InternalCheckError
+from pipeline.core.errors import InternalCheckError
 from pipeline.tables.base import conform
 from pipeline.tables.experience import Exposure
 

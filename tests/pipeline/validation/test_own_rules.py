@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from pipeline.errors import DataCheckError, InputError
+from pipeline.core.errors import DataCheckError, InputError
 from tests.support.studies import HEADER, LENIENT, PERIOD, steps, warned
 
 ROWS = """

@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
 
-from pipeline.errors import DataCheckError
-from pipeline.validation.policy_rules import POLICY_RULES
+from pipeline.core.errors import DataCheckError
+from pipeline.tables.policy_input import POLICY_RULES
 from tests.support.studies import HEADER, LENIENT, PERIOD, lifestudy, steps, warned
 
 WITH_DATES = {

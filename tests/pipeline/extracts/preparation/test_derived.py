@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from pipeline.errors import InputError
-from pipeline.extracts import pieces
+from pipeline.core.errors import InputError
+from pipeline.extracts.sources import chunks as pieces
 from pipeline.partitions import sizing
 from tests.support.prepared import BOOK, COLUMNS, derive, is_private, prepared
 from tests.support.studies import LENIENT, PERIOD
@@ -175,7 +175,7 @@ def test_blocks_agree_with_the_whole_though_one_alone_would_misread_its_dates(st
     book = book.replace("1/2/2015,,in_force,4/30", "1/22/2015,,in_force,4/30")
     whole, warnings = prepared(study, lines, book=book, extract="")
     monkeypatch.setattr(pieces, "PIECE_BYTES", 64)
-    monkeypatch.setattr(sizing, "rows_per_part", lambda settings: 2)
+    monkeypatch.setattr(sizing, "rows_per_partition", lambda settings: 2)
     rows, block_warnings = prepared(study, lines, book=book, extract="")
     assert rows["factor_0"].to_list() == ["3"] * 9 + ["4"]
     assert (rows.rows(), block_warnings) == (whole.rows(), warnings)

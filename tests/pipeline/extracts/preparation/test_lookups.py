@@ -3,7 +3,7 @@ from datetime import date
 import pytest
 
 from pipeline.changes.origins import changed_inputs
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.loading import load_configuration
 from tests.support.prepared import BOOK, COLUMNS, derive, is_private, prepared
 from tests.support.studies import PERIOD

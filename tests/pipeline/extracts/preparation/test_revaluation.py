@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.core.errors import InputError
 from pipeline.settings.study import Settings
 from tests.support.prepared import derive, prepared
 from tests.support.studies import HEADER

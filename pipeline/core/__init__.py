@@ -1,0 +1,1 @@
+"""What every layer uses: errors, wording, time, arrays, model formulas and SQL conditions."""

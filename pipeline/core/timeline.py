@@ -1,0 +1,122 @@
+"""Whole-number time, so that ties are exact, and its conversion to exact age.
+
+With dates, a time is a day counted from 1970-01-01, and means the start of that day. With ages, it is
+a tick: a fraction of a year so chosen that nine decimals, a month and 1/365.25 are all whole ticks.
+"""
+
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+
+from pipeline.core.arrays import BATCH, Floats, Integers
+
+TICKS_PER_YEAR = 1461 * 10**9
+TICKS_PER_DAY = 4 * 10**9
+FOREVER = 2**62
+OLDEST_AGE = 130
+
+_LEAP_DAY = 2**30
+_NEW_YEAR = (np.arange(12_000) - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
+_IS_LEAP = np.diff(_NEW_YEAR) - 365
+
+
+def day_number(day: date) -> int:
+    """A date as a time."""
+    return (day - date(1970, 1, 1)).days
+
+
+def as_date(day: int) -> date:
+    """A time as a date."""
+    return date(1970, 1, 1) + timedelta(day)
+
+
+def shared_days(first: Sequence[Sequence[int]], second: Sequence[Sequence[int]]) -> list[tuple[int, int]]:
+    """The intervals [start, stop) that lie in both of two ordered lists of them."""
+    overlaps = ((max(one[0], other[0]), min(one[1], other[1])) for one in first for other in second)
+    return [(start, stop) for start, stop in overlaps if start < stop]
+
+
+def in_years(ticks: pl.Expr) -> pl.Expr:
+    """Ticks as years, correctly rounded, so that an age comes back as it was given."""
+    # A column as divisor, because Polars would multiply by a constant's rounded reciprocal.
+    return ticks / (ticks * 0 + TICKS_PER_YEAR)
+
+
+def birthday(birth: pl.Expr, age: pl.Expr | int) -> pl.Expr:
+    """The day on which a life born on day `birth` reaches a whole age.
+
+    29 February falls on 28 February in common years.
+    """
+
+    def kernel(born: Integers, years: Integers) -> Integers:
+        year, place, moves = calendar_place(born)
+        return same_day_in(year + years, place, moves)
+
+    return _elementwise(kernel, birth, birth * 0 + age, pl.Int64)
+
+
+def exact_age(birth: pl.Expr, day: pl.Expr) -> pl.Expr:
+    """Completed years, plus days since the last birthday over the days from it to the next."""
+
+    def kernel(born: Integers, days: Integers) -> Floats:
+        birth_year, place, moves = calendar_place(born)
+        year = year_of(days)
+        year -= days < same_day_in(year, place, moves)
+        last, following = same_day_in(year, place, moves), same_day_in(year + 1, place, moves)
+        return np.asarray((year - birth_year) + (days - last) / (following - last))
+
+    return _elementwise(kernel, birth, day, pl.Float64)
+
+
+def notional_birth(issue: pl.Expr, issue_age: pl.Expr) -> pl.Expr:
+    """A birth that makes a life exactly `issue_age` on the day of issue, and older on each anniversary.
+
+    For an issue on 29 February the birth year may have no such day. The birth is then 28 February less a large
+    constant, which `calendar_place` reads as 29 February.
+    """
+
+    def kernel(days: Integers, ages: Integers) -> Integers:
+        year, place, moves = calendar_place(days)
+        lost_day = (place == 58) & (moves == 1) & (_IS_LEAP[year - ages] == 0)
+        return np.asarray(same_day_in(year - ages, place, moves) - _LEAP_DAY * lost_day)
+
+    return _elementwise(kernel, issue, issue_age, pl.Int64)
+
+
+def year_of(days: Integers) -> Integers:
+    """The calendar year of each day."""
+    # The estimate is right or one too low.
+    year = (days * (1 / 365.2425) + 1969.99).astype(np.int64)
+    return year + (days >= _NEW_YEAR[year + 1])
+
+
+def calendar_place(days: Integers) -> tuple[Integers, Integers, Integers]:
+    """Each day's year, its days after 1 January in a common year, and the 1 or 0 that a leap year adds."""
+    is_leap_day = days < -_LEAP_DAY // 2
+    days = days + _LEAP_DAY * is_leap_day
+    year = year_of(days)
+    place = days - _NEW_YEAR[year]
+    moves = ((place >= 59) | is_leap_day).astype(np.int64)
+    return year, place - moves * _IS_LEAP[year], moves
+
+
+def same_day_in(year: Integers, place: Integers, moves: Integers) -> Integers:
+    """The day in each year that has this place in the calendar."""
+    return np.asarray(_NEW_YEAR[year] + place + moves * _IS_LEAP[year])
+
+
+def _elementwise(
+    kernel: Callable[[Integers, Integers], Integers | Floats], first: pl.Expr, second: pl.Expr, kind: type[pl.DataType]
+) -> pl.Expr:
+    """Table look-ups in NumPy, which are forty times faster here than Polars' date expressions."""
+
+    def apply(columns: Sequence[pl.Series]) -> pl.Series:
+        unknown = columns[0].is_null() | columns[1].is_null()
+        one, other = np.broadcast_arrays(*(column.fill_null(0).cast(pl.Int64).to_numpy() for column in columns))
+        batches = (slice(at, at + BATCH) for at in range(0, max(one.size, 1), BATCH))
+        result = pl.Series(np.concatenate([kernel(one[batch], other[batch]) for batch in batches]))
+        return result.set(unknown, None) if unknown.any() else result
+
+    return pl.map_batches([first, second], apply, return_dtype=kind, is_elementwise=True)

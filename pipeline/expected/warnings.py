@@ -1,0 +1,91 @@
+"""Warnings that a ratio of actual to expected may not mean what it seems to."""
+
+import polars as pl
+
+from pipeline.core.statuses import DEATH
+from pipeline.core.wording import count, listing
+from pipeline.expected.basis import Basis
+from pipeline.expected.standard import StandardTable
+from pipeline.exposure.bases import OPENING_AGES, issue_age_offset, opening_age
+from pipeline.extracts.records import ExtractContents
+from pipeline.settings.study import Settings
+from pipeline.store.work import Work
+
+_NOTABLE_GAP = 0.05
+
+
+def doubts(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work) -> list[str]:
+    """The warnings for one basis, from all its cells and from those that have a rate."""
+    study, has_issue_ages = work.settings.study, work.get(ExtractContents).has_issue_ages
+    tables = {table.name: table for table in basis.tables.values()}
+    return [
+        *_coverage(basis, cells),
+        *(
+            text
+            for table in tables.values()
+            for text in _age_basis(table, work.settings, has_issue_ages, basis.is_select)
+        ),
+        *(_clustered_exits(compared) if study.decrement != DEATH else ()),
+    ]
+
+
+def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:
+    warnings, keys = [], basis.keys_of(cells)
+    if (outside := cells.drop_nulls("reason")).height:
+        exposure, ages = outside["central_exposure"].to_numpy().sum(), outside["age"].to_numpy()
+        share = exposure / cells["central_exposure"].to_numpy().sum()
+        levels = keys.filter(cells["reason"].eq_missing("no_table")).unique().sort()
+        warnings.append(
+            f"{count(int(outside['deaths'].sum()), 'death')} and {exposure:,.1f} years ({share:.2%} of exposure), at "
+            f"ages {ages.min()} to {ages.max()}, lie outside the table. They are in outside_table, and in no ratio."
+            + (f" No table is given for {listing(map(repr, levels))}." if levels.len() else "")
+        )
+    if (unused := sorted(set(basis.settings.levels) - set(keys))) and basis.settings.by != ["sex"]:
+        warnings.append(f"no life has the level {listing(map(repr, unused))}. Check its spelling.")
+    return warnings
+
+
+def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, is_select: bool) -> list[str]:
+    """Two bases agree when their years of age x cover the same exact ages on average, whatever they are called."""
+    study, theirs = settings.study, table.age_basis
+    ours = opening_age(study, issue_age_offset(settings) * has_issue_ages)
+    if theirs is None:
+        return []
+    named = f"{table.name} is by {age_words(theirs)}, and the study by {age_words(study.age_basis)}."
+    wanted = "nearest" if theirs == "exact" else theirs
+    remedy = f'Set age_basis = "insuring" and issue_age_basis = "{wanted}" under [study].'
+    if has_issue_ages and study.issue_age_basis is None:
+        remedy = (
+            f"The extract's issue ages are taken as {age_words(study.resolved_issue_age_basis)}. If they are not, "
+            "set issue_age_basis under [study]; otherwise choose a table on that basis."
+        )
+    elif has_issue_ages and study.issue_age_basis != wanted:
+        remedy = "Choose a table on the basis of the extract's issue ages."
+    gaps = {"rates": OPENING_AGES[theirs] - ours}
+    if is_select and table.select_period:
+        gaps["select rates"] = OPENING_AGES[theirs] - OPENING_AGES[study.resolved_issue_age_basis]
+    for rates, gap in gaps.items():
+        if gap:
+            years = {0.5: "half a year", 1: "a year", 1.5: "a year and a half"}[abs(gap)]
+            direction = "older" if gap > 0 else "younger"
+            return [f"{named} Its {rates} are for lives {years} {direction} than those they are applied to. {remedy}"]
+    if theirs != "exact" and study.age_basis == "last" and not has_issue_ages:
+        return [f"{named} On average their years cover the same exact ages. To match them life by life: {remedy}"]
+    return []
+
+
+def age_words(basis: str) -> str:
+    """An age basis as an actuary says it."""
+    return f"{basis} age" if basis in ("insuring", "fiscal", "exact") else f"age {basis} birthday"
+
+
+def _clustered_exits(compared: pl.DataFrame) -> list[str]:
+    exits, central, initial = (
+        compared[name].to_numpy().sum() for name in ("deaths", "expected_deaths", "expected_deaths_initial")
+    )
+    if not exits or abs(central - initial) <= _NOTABLE_GAP * initial:
+        return []
+    return [
+        f"actual over expected is {exits / central:.1%} on central exposure and {exits / initial:.1%} on initial "
+        'exposure. If exits cluster at the end of the policy year, read ratio_initial, with age_basis = "insuring".'
+    ]

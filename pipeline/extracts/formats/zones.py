@@ -1,0 +1,49 @@
+"""Time zones, which move a date to the day before when a midnight further east is stored in UTC."""
+
+from datetime import datetime
+
+import polars as pl
+
+from pipeline.core.wording import count
+
+# Without a zone, an afternoon may well be when cover ends, so only Europe's midnights count.
+_FIRST_ZONED_HOUR, _FIRST_PLAIN_HOUR = 13, 22
+_WRITTEN = r"[T ]((1[3-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)|2[23]:[03]0(:00(\.0+)?)?)$"
+_BEYOND_ANY_DATE = 3 * 10**17
+
+
+def local_times(times: pl.Series) -> pl.Series:
+    """Each time as a clock in the column's zone shows it. A cast to a date would give that in UTC."""
+    # Polars cannot place the extremes that stand for infinity, and in nanoseconds an offset could overflow.
+    assert isinstance(times.dtype, pl.Datetime)
+    stored, unit = times.to_physical(), times.dtype.time_unit
+    microseconds = stored // 1000 if unit == "ns" else stored
+    if unit == "ms":
+        microseconds = stored.clip(-_BEYOND_ANY_DATE // 1000, _BEYOND_ANY_DATE // 1000) * 1000
+    bounded = microseconds.clip(-_BEYOND_ANY_DATE, _BEYOND_ANY_DATE)
+    return bounded.cast(pl.Datetime("us", times.dtype.time_zone)).dt.replace_time_zone(None)
+
+
+def is_eastern_midnight(time: datetime) -> bool:
+    """For one value."""
+    first_hour = _FIRST_ZONED_HOUR if time.tzinfo else _FIRST_PLAIN_HOUR
+    return time.hour >= first_hour and not (time.minute % 30 or time.second or time.microsecond)
+
+
+def eastern_midnights(times: pl.Series) -> pl.Series:
+    """The same for a column of times, or of text."""
+    if not isinstance(times.dtype, pl.Datetime):
+        return times.str.contains(_WRITTEN)
+    first_hour = _FIRST_ZONED_HOUR if times.dtype.time_zone else _FIRST_PLAIN_HOUR
+    local = local_times(times)
+    return (local.dt.hour() >= first_hour) & (local.dt.epoch("us") % (30 * 60 * 10**6) == 0)
+
+
+def zone_doubts(name: str, column: str, midnights: int, filled: int) -> list[str]:
+    """A warning if they are common. In Britain they are only the summer's."""
+    if 4 * midnights <= filled:
+        return []
+    return [
+        f"{name}: {column} has a time such as 23:00 on {count(midnights, 'row')}. If that is midnight in the "
+        "policies' own time zone, those dates are read a day early. Export local dates, without times."
+    ]

@@ -1,0 +1,1 @@
+"""Finding an input, unpacking it and cutting it into chunks of whole rows."""

@@ -1,0 +1,108 @@
+"""The file inside a zip or gzip archive, unpacked a chunk at a time within limits on its size."""
+
+import fnmatch
+import gzip
+import io
+import os
+import re
+import zipfile
+import zlib
+from typing import IO, Any
+
+from pipeline.core.errors import InputError
+from pipeline.core.wording import listing
+from pipeline.extracts.sources.chunks import Kept, Shelf, opened
+from pipeline.extracts.sources.storage import MEGABYTE, SIGNATURE_BYTES, Chunks, chunks_of, earlier_faults_first, peek
+from pipeline.extracts.sources.unsupported import refuse_foreign
+from pipeline.settings.sources import Source
+
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
+ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+_ALWAYS_UNPACKED = 64 * MEGABYTE
+
+
+def _most_unpacked(packed: int, source: Source) -> int:
+    return min(source.max_megabytes * MEGABYTE, max(packed * source.max_expansion, _ALWAYS_UNPACKED))
+
+
+def check_expansion(unpacked: int, packed: int, source: Source) -> None:
+    """Refuse an archive that would fill the memory."""
+    if unpacked > (most := _most_unpacked(packed, source)):
+        setting = "max_megabytes" if most == source.max_megabytes * MEGABYTE else "max_expansion"
+        raise InputError(
+            f"{source.path}: it unpacks to over {most // MEGABYTE:,} MB. If that is right, raise {setting}."
+        )
+
+
+def unpack(stored: Chunks, source: Source, shelf: Shelf) -> Chunks:
+    """The file inside a zip or gzip archive; anything else, workbooks too, as it is."""
+    start, stored = peek(stored, SIGNATURE_BYTES)
+    if start.startswith((ZIP, GZIP)):
+        start, stored = peek(_unpacked(shelf.keep(stored), start, source), SIGNATURE_BYTES)
+    elif source.member:
+        with earlier_faults_first(stored):
+            raise _no_members(source)
+    refuse_foreign(start, source.path)
+    return stored
+
+
+def _no_members(source: Source) -> InputError:
+    return InputError(f"{source.path} is not a zip archive of files, so `member` does not apply. Remove it.")
+
+
+def _unpacked(kept: Kept, start: bytes, source: Source) -> Chunks:
+    with opened(kept) as file:
+        packed = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        if start.startswith(GZIP) and source.member:
+            raise _no_members(source)
+        start, chunks = peek(_unzipped(file, packed, source) if start.startswith(ZIP) else chunks_of(file), len(GZIP))
+        yield from _gunzipped(chunks, packed, source) if start == GZIP else chunks
+
+
+class _Stream(io.RawIOBase):
+    """Chunks as a file."""
+
+    def __init__(self, chunks: Chunks) -> None:
+        self.chunks, self.current = chunks, io.BytesIO()
+
+    def readinto(self, buffer: Any) -> int:
+        if not (size := self.current.readinto(buffer)):
+            self.current = io.BytesIO(next(self.chunks, b""))
+        return size or self.current.readinto(buffer)
+
+    def readable(self) -> bool:
+        return True
+
+
+def _gunzipped(chunks: Chunks, packed: int, source: Source) -> Chunks:
+    size = 0
+    try:
+        for chunk in chunks_of(gzip.GzipFile(fileobj=io.BufferedReader(_Stream(chunks)))):
+            check_expansion(size := size + len(chunk), packed, source)
+            yield chunk
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{source.path}: the gzip file is cut short or damaged. Copy it again.") from None
+
+
+def _unzipped(file: IO[bytes], packed: int, source: Source) -> Chunks:
+    try:
+        archive = zipfile.ZipFile(file)
+        names = archive.namelist()
+        if "[Content_Types].xml" in names or {"mimetype", "content.xml"} <= set(names):
+            if source.member:
+                raise _no_members(source)
+            file.seek(0)
+            yield from chunks_of(file)
+            return
+        names = [name for name in names if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
+        chosen = [n for n in names if not source.member or n == source.member or fnmatch.fnmatchcase(n, source.member)]
+        if len(chosen) != 1:
+            raise InputError(f"{source.path}: name one of the archive's files as `member`: {listing(names)}.")
+        check_expansion(archive.getinfo(chosen[0]).file_size, packed, source)
+        with archive.open(chosen[0]) as member:
+            yield from chunks_of(member)
+    except ZIP_FAULTS:
+        raise InputError(
+            f"{source.path}: the zip archive or Excel workbook is cut short, damaged or encrypted. Save it again."
+        ) from None

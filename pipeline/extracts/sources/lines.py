@@ -1,0 +1,134 @@
+"""A stream of bytes to runs of whole lines in UTF-8, each line ending in a line feed."""
+
+import codecs
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from pipeline.core.arrays import Integers
+from pipeline.core.errors import InputError
+from pipeline.extracts.sources.storage import Chunks, earlier_faults_first, peek
+from pipeline.settings.sources import Source
+
+LONGEST_LINE = 1 << 20
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_EBCDIC_ENDING = "\x85".encode()
+_AT_THE_END = b"\n\x1a"
+
+
+def as_lines(chunks: Chunks, source: Source) -> Chunks:
+    """The file's lines, less any blank ones at its end."""
+    return _whole_lines(_with_line_feeds(_without_nulls(_decoded(chunks, source), source), source), source)
+
+
+def occurrences(content: bytes, character: str) -> int:
+    """As `bytes.count`, which is ten times slower."""
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))
+
+
+def places(content: bytes, character: str) -> Integers:
+    """Where a character occurs."""
+    return np.flatnonzero(np.frombuffer(content, np.uint8) == ord(character))
+
+
+def skipping(lines: Chunks, number: int) -> Chunks:
+    """The lines after the first so many."""
+    for run in lines:
+        *skipped, rest = run.split(b"\n", number)
+        number -= len(skipped)
+        if rest:
+            yield rest
+
+
+def cut(content: bytes, ends: Integers, most: int) -> Iterator[tuple[bytes, int]]:
+    """Runs of at most so many rows, each with its number of rows. `ends` are the rows' closing line feeds."""
+    for first in range(0, len(ends), most):
+        own = ends[first : first + most]
+        yield content[ends[first - 1] + 1 if first else 0 : own[-1] + 1], len(own)
+
+
+def _decoded(chunks: Chunks, source: Source) -> Chunks:
+    start, chunks = peek(chunks, 4)
+    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
+    encoding = marked or source.encoding
+    codec = codecs.lookup(encoding or "utf-8").name
+    decoder = codecs.getincrementaldecoder(f"{codec}-le" if codec in ("utf-16", "utf-32") and not marked else codec)()
+    line = 1
+    with earlier_faults_first(chunks):
+        for chunk in chain(chunks, [b""]):
+            line += occurrences(chunk, "\n")
+            is_plain = codec.startswith("utf-8") and decoder.getstate() == (b"", 0) and chunk.isascii()
+            try:
+                yield chunk if is_plain else decoder.decode(chunk, final=not chunk).encode()
+            except UnicodeDecodeError as error:
+                line -= error.object.count(b"\n", error.start)
+                raise InputError(
+                    f"{source.path}: line {line} is not {encoding or 'UTF-8'} text. Set the file's `encoding`, "
+                    'such as "cp1252" for Western European Windows.'
+                ) from None
+
+
+def _without_nulls(chunks: Chunks, source: Source) -> Chunks:
+    with earlier_faults_first(chunks):
+        for chunk in chunks:
+            if b"\x00" in chunk:
+                raise InputError(
+                    f"{source.path}: this is not UTF-8 text, as it holds null bytes. If it is UTF-16, set "
+                    '`encoding` to "utf-16-le" or "utf-16-be"; otherwise export it as CSV or Parquet.'
+                )
+            yield chunk
+
+
+def _with_line_feeds(chunks: Chunks, source: Source) -> Chunks:
+    start, chunks = peek(chunks, LONGEST_LINE + 1)
+    # EBCDIC's own line ending counts only in a file that has no line feed.
+    is_ebcdic, follows_return = b"\n" not in start and _EBCDIC_ENDING in start, False
+    with earlier_faults_first(chunks):
+        for chunk in filter(None, chunks):
+            if is_ebcdic and b"\n" in chunk:
+                raise _too_long(source, 1)
+            text = chunk.replace(_EBCDIC_ENDING, b"\n") if is_ebcdic else chunk
+            text, follows_return = text.removeprefix(b"\n") if follows_return else text, text.endswith(b"\r")
+            yield text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+
+
+def _whole_lines(chunks: Chunks, source: Source) -> Chunks:
+    held, line, is_empty = b"", 1, True
+    with earlier_faults_first(chunks):
+        for chunk in chunks:
+            # The last line that holds anything waits, since the file may end after it.
+            filled = len(held.rstrip(_AT_THE_END))
+            if len(held) - filled > LONGEST_LINE:
+                filled = len(held)
+            _refuse_long_lines(held[:filled], line, source)
+            stop = held.rfind(b"\n", 0, filled) + 1
+            run, held = held[:stop], held[stop:] + chunk
+            if run:
+                line, is_empty = line + occurrences(run, "\n"), is_empty and run.isspace()
+                yield run
+    held = held.rstrip(_AT_THE_END)
+    if is_empty and not held.strip():
+        raise InputError(f"{source.path}: the file is empty. Export it again.")
+    _refuse_long_lines(held, line, source)
+    if held:
+        yield held + b"\n"
+
+
+def _refuse_long_lines(text: bytes, line: int, source: Source) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        if (end := text.rfind(b"\n", start, start + LONGEST_LINE + 1)) < 0:
+            raise _too_long(source, line + text.count(b"\n", 0, start))
+        start = end + 1
+
+
+def _too_long(source: Source, line: int) -> InputError:
+    return InputError(f"{source.path}: line {line} is over 1 MB long. Export the file with a line to a row.")

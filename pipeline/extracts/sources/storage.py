@@ -1,0 +1,142 @@
+"""Files as they are stored: found by a pattern, and read a chunk at a time within a limit on their size."""
+
+import errno
+import gzip
+import io
+import os
+import re
+import stat
+import sys
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import IO
+
+from pipeline.core.errors import InputError, TransientError
+from pipeline.extracts.sources import chunks as pieces
+from pipeline.settings.sources import Source
+
+MEGABYTE = 1 << 20
+_PASSING_FAULTS = (
+    *(errno.EAGAIN, errno.EBUSY, errno.ETXTBSY, errno.EIO, errno.ESTALE),
+    *(errno.ETIMEDOUT, errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH),
+)
+SIGNATURE_BYTES = 263
+"""How much of its start tells a file's format."""
+
+Chunks = Iterator[bytes]
+
+
+def matching_files(path: Path, written: str) -> dict[str, Path]:
+    """The file, or every file that its pattern matches, in order and by the name to call it."""
+    parts = Path(written).parts
+    wild = next((place for place, part in enumerate(parts) if re.search(r"[*?\[]", part)), None)
+    if wild is None or path.exists():
+        return {written: path}
+    root = path.parents[len(parts) - wild - 1]
+    pattern = re.sub(
+        r"(?<=\.)[A-Za-z]+$", lambda ending: "".join(f"[{c}{c.swapcase()}]" for c in ending[0]), "/".join(parts[wild:])
+    )
+    try:
+        found = sorted(root.glob(pattern))
+    except ValueError:
+        found = []
+    # Hidden files, and the lock files of open workbooks, are not data.
+    files = [file for file in found if not file.is_dir() and not file.name.startswith((".", "~$"))]
+    if not files:
+        raise InputError(f"{written}: no file matches. Check `path`, which starts from the settings file's folder.")
+    return {str(Path(*parts[:wild], file.relative_to(root))): file for file in files}
+
+
+def read_bytes(path: Path, source: Source) -> bytes:
+    """A file's content as it is stored."""
+    return b"".join(stored_chunks(path, source))
+
+
+def stored_chunks(path: Path, source: Source) -> Chunks:
+    """The same, a chunk at a time. That the file changed meanwhile is raised at the end."""
+    most = source.max_megabytes * MEGABYTE
+    try:
+        with path.open("rb") as file:
+            refuse_if_locked(file)
+            before, size = os.fstat(file.fileno()), 0
+            for chunk in chunks_of(file):
+                if max(size := size + len(chunk), before.st_size) > most:
+                    break
+                yield chunk
+            if stat.S_ISREG(before.st_mode) and _stamp(before) != _stamp(path.stat()):
+                raise changed_while_read(source.path)
+    except OSError as error:
+        if _is_passing(error, path):
+            raise TransientError(
+                f"{path}: the file is locked or out of reach ({error.strerror}). Close it, or try again later."
+            ) from None
+        raise InputError(
+            f"{path}: cannot read the file ({error.strerror}). Check `path`, which starts from the "
+            "settings file's folder."
+        ) from None
+    if max(size, before.st_size) > most:
+        raise InputError(f"{source.path}: it is over {source.max_megabytes:,} MB. Split it, or raise max_megabytes.")
+
+
+def chunks_of(stream: IO[bytes] | gzip.GzipFile) -> Chunks:
+    """What is left of a stream."""
+    return iter(lambda: stream.read(pieces.PIECE_BYTES), b"")
+
+
+def peek(chunks: Chunks, size: int) -> tuple[bytes, Chunks]:
+    """The first so many bytes, and the chunks as they were."""
+    taken, length = [], 0
+    while length < size and (chunk := next(chunks, None)) is not None:
+        taken.append(chunk)
+        length += len(chunk)
+    return b"".join(taken)[:size], chain(taken, chunks)
+
+
+def read_ahead(chunks: Chunks) -> Chunks:
+    """The chunks, each made in another thread while the one before is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, chunks, b"")
+        while chunk := coming.result():
+            coming = pool.submit(next, chunks, b"")
+            yield chunk
+
+
+@contextmanager
+def earlier_faults_first(chunks: Chunks) -> Iterator[None]:
+    """On a fault, read on: a file that is damaged or still being written can look malformed before that shows."""
+    try:
+        yield
+    except InputError:
+        deque(chunks, maxlen=0)
+        raise
+
+
+def refuse_if_locked(file: io.BufferedReader) -> None:
+    """Raise if a writer holds the file's advisory lock. A file system without such locks is read as it is."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno == errno.EAGAIN:
+                raise
+
+
+def changed_while_read(name: str) -> TransientError:
+    """The fault for an input that was still being written."""
+    return TransientError(f"{name} changed while it was being read. Run again once it is complete.")
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _is_passing(error: OSError, path: Path) -> bool:
+    # Windows reports a file that another program holds open as a matter of permission.
+    is_held_open = os.name == "nt" and isinstance(error, PermissionError) and path.is_file()
+    return is_held_open or error.errno in _PASSING_FAULTS

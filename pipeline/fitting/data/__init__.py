@@ -1,0 +1,1 @@
+"""Spells reduced to the sufficient statistics of one model."""

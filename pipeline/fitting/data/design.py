@@ -1,0 +1,144 @@
+"""A formula's terms as columns of numbers over the risk cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+import polars as pl
+
+from pipeline.core.arrays import Booleans, Floats
+from pipeline.core.errors import InputError
+from pipeline.core.formula import AGE, INTERCEPT, Term
+from pipeline.core.wording import count
+from pipeline.laws.law import Law
+
+MOST_COLUMNS = 300
+_INDEPENDENT = 1e-8
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A risk factor: categories with the baseline first, or a number counted from an origin."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    origin: float = 0.0
+
+
+Column = tuple[tuple[str, str | None], ...]
+"""A product of variables: each a category at one level, or a number (level None). () is the baseline."""
+
+
+def term_name(column: Column, parameter: str = INTERCEPT) -> str:
+    """`sex.M`, `sex.M:Age`, `year`, or a parameter's own name for the baseline."""
+    parts = [name if level is None else f"{name}.{level}" for name, level in column]
+    return ":".join(parts if parts and parameter == INTERCEPT else [*parts, parameter])
+
+
+class Design:
+    """The columns that a formula makes over the cells fitted, and which of them can be told apart."""
+
+    def __init__(self, terms: Sequence[Term], variables: Mapping[str, Variable], cells: pl.DataFrame) -> None:
+        """`cells` has one row for each cell, and a column for each variable."""
+        self.variables = variables
+        self.columns, self._by_word = design_columns(terms, variables)
+        self.matrix = self.matrix_of(cells)
+        largest = np.abs(self.matrix).max(axis=0)
+        self.units: Floats = np.where(largest > 0, largest, 1.0)
+        # The same angles between columns, in far fewer rows.
+        self._root = np.asarray(np.linalg.qr(self.matrix / self.units, mode="r"))
+
+    def matrix_of(self, cells: pl.DataFrame) -> Floats:
+        """The columns' values in any cells."""
+        matrix = np.ones((cells.height, len(self.columns)))
+        for position, column in enumerate(self.columns):
+            for name, level in column:
+                values = cells[name] - self.variables[name].origin if level is None else cells[name] == level
+                matrix[:, position] *= values.to_numpy()
+        return matrix
+
+    def wanted(self, law: Law) -> Booleans:
+        """For each of the law's parameters, the columns that the formula asks for."""
+        mask = np.zeros((len(law.parameters), len(self.columns)), dtype=bool)
+        for row, parameter in enumerate(law.parameters):
+            words = {parameter, AGE} if parameter in law.age_parameters else {parameter}
+            asked = {(), *(column for word in words for column in self._by_word.get(word, ()))}
+            mask[row] = [column in asked for column in self.columns]
+        return mask
+
+    def identifiable(self, law: Law) -> Booleans:
+        """The wanted columns, less each that earlier ones already account for."""
+        mask = self.wanted(law)
+        for row in mask:
+            basis = np.empty((len(self._root), 0))
+            for position in np.flatnonzero(row):
+                column = self._root[:, position]
+                rest = column - basis @ (basis.T @ column)
+                rest -= basis @ (basis.T @ rest)
+                row[position] = np.linalg.norm(rest) > _INDEPENDENT * np.linalg.norm(column)
+                if row[position]:
+                    basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        return mask
+
+    def basis(self, mask: Booleans) -> Floats:
+        """Combinations of the columns, for each the same model, whose steps from 0 to 1 stay within the data.
+
+        A number such as a year of issue lies far from 0, where a law's parameters may not even be valid. So each
+        numeric column is taken less what the columns beside it explain, and scaled by its extreme value.
+        """
+        basis = np.diag(1 / self.units)
+        settled = np.array([all(level is not None for _, level in column) for column in self.columns])
+        for position in np.flatnonzero(~settled & mask.any(axis=0)):
+            beside = settled & mask[mask[:, position]].all(axis=0)
+            explained = np.linalg.lstsq(self._root[:, beside], self._root[:, position])[0]
+            basis[beside, position] = -explained / self.units[beside]
+            values = self.matrix @ basis[:, position]
+            basis[:, position] /= values[np.argmax(np.abs(values))]
+            settled[position] = True
+        return basis
+
+    def estimable(self, law: Law, matrix: Floats) -> Booleans:
+        """Whether the data determine the rates in each row, whatever the unidentifiable terms are."""
+        known = np.ones(len(matrix), dtype=bool)
+        scaled = matrix / self.units
+        for wanted, kept in zip(self.wanted(law), self.identifiable(law), strict=True):
+            if (dropped := wanted & ~kept).any():
+                relation = np.linalg.lstsq(self._root[:, kept], self._root[:, dropped])[0]
+                known &= np.isclose(scaled[:, kept] @ relation, scaled[:, dropped], atol=1e-6).all(axis=1)
+        return known
+
+
+def design_columns(
+    terms: Sequence[Term], variables: Mapping[str, Variable]
+) -> tuple[list[Column], dict[str, list[Column]]]:
+    """Every column, and those that act on each parameter that the formula names."""
+    by_word: dict[str, list[Column]] = {}
+    for term in with_margins(terms, variables):
+        by_word.setdefault(term.parameter, []).extend(_columns_of(term, variables))
+    return list(dict.fromkeys([(), *(column for own in by_word.values() for column in own)])), by_word
+
+
+def _columns_of(term: Term, variables: Mapping[str, Variable]) -> list[Column]:
+    choices: list[Sequence[str | None]] = [
+        (None,) if (levels := variables[name].levels) is None else levels[1:] for name in term.variables
+    ]
+    if (size := int(np.prod([len(choice) for choice in choices], dtype=float))) > MOST_COLUMNS:
+        raise InputError(
+            f"The term {':'.join(term.variables)} needs {count(size, 'parameter')}, and the limit is "
+            f"{MOST_COLUMNS}. Group its levels, or list a number under `numeric`."
+        )
+    return [tuple(zip(term.variables, levels, strict=True)) for levels in product(*choices)]
+
+
+def with_margins(terms: Sequence[Term], variables: Mapping[str, Variable]) -> list[Term]:
+    """The terms, with the lower-order ones that treatment coding needs to give every level its own value."""
+    order = list(variables)
+    whole: dict[Term, None] = {}
+    for term in terms:
+        categories = [name for name in term.variables if variables[name].levels is not None]
+        for size in range(len(categories), -1, -1):
+            for left_out in combinations(categories, size):
+                if kept := sorted(set(term.variables).difference(left_out), key=order.index):
+                    whole[Term(term.parameter, tuple(kept))] = None
+    return list(whole)

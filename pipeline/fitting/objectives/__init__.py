@@ -1,0 +1,1 @@
+"""The likelihoods and losses that a fit maximises."""

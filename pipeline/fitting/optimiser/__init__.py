@@ -1,0 +1,1 @@
+"""The optimiser: starting points, parameterisations and a trust-region Newton method."""

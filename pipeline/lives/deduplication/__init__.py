@@ -1,0 +1,1 @@
+"""Deduplication: which policies belong to one life."""

@@ -1,0 +1,1 @@
+"""The steps of `link`, which only merges records into lives."""

@@ -1,0 +1,113 @@
+"""The first step of `link`: files of people, with no need of a status or cover dates, to typed rows."""
+
+import polars as pl
+from polars import col
+
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.wording import count
+from pipeline.extracts.parsing.dates import parse_dates
+from pipeline.extracts.parsing.decoding import decode
+from pipeline.extracts.parsing.numbers import parse_numbers
+from pipeline.extracts.sources.reader import read_file
+from pipeline.extracts.text import Fields, match_fields, wanted_headers
+from pipeline.partitions.partition import record_partitions
+from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, Extract
+from pipeline.store.records import ExtractFiles
+from pipeline.store.work import Work
+from pipeline.tables.policy_input import LARGEST_AMOUNT, POLICY_RULES
+from pipeline.tables.rules import find_breaches
+from pipeline.validation.ranges import as_one_partition
+from pipeline.validation.rejects import stop_if_too_many
+from pipeline.validation.verdicts import keep_verdicts, with_repeats
+
+_RULES = [rule for rule in POLICY_RULES if rule.name in ("wrong_field_count", "policy_id_on_different_people")]
+_KEPT_WITHOUT = {
+    "birth": "birth date, which the matching rules rely on. Supply the dates, or set date_format.",
+    "sex": "sex, which the matching rules compare. List the codes under [extracts.sexes].",
+    "amount": "amount, which policies_per_life leaves out. Supply the amounts, or set decimal.",
+}
+
+
+def read_records(work: Work) -> None:
+    """Write `policy_rejects` and one part of `policies`. An unusable birth date, sex or amount becomes null."""
+    settings = work.settings
+    if not settings.extracts:
+        raise InputError(f"{work.configuration.file}: there are no records to link. Add [[extracts]].")
+    frames, records, warnings = [], [], []
+    systems: dict[str | int, int] = {}
+    for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
+        file = read_file(extract, work.configuration.locate, wanted_headers(extract, EXTRACT_FIELDS))
+        fields = match_fields(file.table, extract, EXTRACT_FIELDS, ())
+        _check_fields(fields)
+        if file.table.rows.is_empty():
+            raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
+        system = systems.setdefault(extract.system or number, len(systems))
+        frames.append(
+            _parse(fields, extract).with_columns(
+                source=pl.lit(name), extract=pl.lit(number, pl.Int64), system=pl.lit(system, pl.Int64)
+            )
+        )
+        records.append(file.record(name, extract))
+        warnings += fields.doubts
+    work.put(ExtractFiles(files=records))
+    accepted = _accept(work, pl.concat(frames))
+    if settings.validation.rules:
+        warnings.append("link does not apply validation.rules, so it keeps rows that run may reject.")
+    work.warn("extracts", warnings + _gaps(accepted))
+
+
+def _check_fields(fields: Fields) -> None:
+    name = fields.table.name
+    if not any(field in fields for field in IDENTITY_FIELDS):
+        raise InputError(
+            f"{name}: no column gives any of {', '.join(IDENTITY_FIELDS)}, so nothing can match. Name them under "
+            '`columns`, as in surname = "My Column".'
+        )
+    fields.refuse_personal(["policy_id"])
+
+
+def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
+    amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields else pl.lit(None, pl.Float64)
+    rows = fields.table.rows.to_frame("row").with_columns(
+        *(fields.value(name) for name in ("policy_id", *IDENTITY_FIELDS)),
+        as_at=pl.lit(extract.as_at, pl.Date),
+        birth=parse_dates(fields, ["birth_date"], extract.date_format)["birth_date"].cast(pl.Int64),
+        sex=decode(fields.text("sex"), extract.sex_codes),
+        amount=amount,
+        dated=pl.lit(True),
+        malformed=fields.table.malformed,
+        row_hash=fields.table.row_hashes(),
+        has_policy_id=pl.lit("policy_id" in fields),
+        has_birth=pl.lit("birth_date" in fields),
+        has_sex=pl.lit("sex" in fields),
+        has_amount=pl.lit("amount" in fields),
+    )
+    return rows.with_columns(pl.when(col("amount").is_between(0, LARGEST_AMOUNT)).then("amount"))
+
+
+def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
+    (block,) = record_partitions(work, "blocks", [rows.height])
+    block.write("rows", rows)
+    partition = as_one_partition(work, rows.height)
+    rows = with_repeats(rows)
+    breaches = find_breaches(rows, _RULES)
+    rejects = rows.select("source", "row")[breaches["position"]]
+    rejects = rejects.with_columns(breaches["rule"], died=pl.lit(None, pl.Boolean))
+    work.write("policy_rejects", rejects)
+    stop_if_too_many(work, rejects, rows.height, _RULES, by_death=False)
+    return rows.filter(keep_verdicts(partition, rows, ["repeat"], breaches))
+
+
+def _gaps(rows: pl.DataFrame) -> list[str]:
+    warnings = []
+    for (source,), own in rows.group_by("source", maintain_order=True):
+        if not own["has_birth"][0]:
+            warnings.append(
+                f"{source}: no column gives birth_date, which the name rules need. Name it under `columns`."
+            )
+        for name, words in _KEPT_WITHOUT.items():
+            if (lacking := own["row"].filter(own[f"has_{name}"] & own[name].is_null())).len():
+                warnings.append(
+                    f"{source}: kept {count(lacking.len(), 'record')} (first row {lacking[0]}) with no usable {words}"
+                )
+    return warnings

@@ -1,0 +1,1 @@
+"""Names, postcodes and ids in the form in which deduplication compares them."""

@@ -1,0 +1,1 @@
+"""Life ids that persist from one version to the next."""

@@ -1,0 +1,1 @@
+"""Rows to numbered policies, shuffled into partitions that each hold whole lives."""

@@ -1,0 +1,132 @@
+"""The rules for a row of a policy extract."""
+
+import polars as pl
+from polars import col
+
+from pipeline.core.statuses import DEATH, IN_FORCE
+from pipeline.core.timeline import OLDEST_AGE, TICKS_PER_YEAR
+from pipeline.tables.rules import WRONG_FIELD_COUNT, Rule
+
+LARGEST_AMOUNT = 1e15
+WHOLE_ISSUE_AGE = col("issue_age").is_in([float(age) for age in range(OLDEST_AGE + 1)]).fill_null(False)
+
+_dated = col("dated")
+_dead = col("status").eq_missing(DEATH)
+_DATE_ADVICE = "is not a real date with a four-digit year. Correct it, or set date_format or none_markers."
+_AGE_ADVICE = f"is not a number from 0 to {OLDEST_AGE} years. Correct it, or set age_unit."
+
+
+def _unparsed(time: str) -> pl.Expr:
+    return col(f"{time}_given") & col(time).is_null()
+
+
+def _outside_a_lifetime(time: str) -> pl.Expr:
+    return ~col(time).is_between(0, OLDEST_AGE * TICKS_PER_YEAR)
+
+
+POLICY_RULES = (
+    WRONG_FIELD_COUNT,
+    Rule("missing_birth_date", _dated & col("has_birth") & ~col("birth_given"), "The birth date is blank. Supply it."),
+    Rule("impossible_birth_date", _unparsed("birth"), f"The birth date {_DATE_ADVICE}"),
+    Rule(
+        "bad_issue_age",
+        _dated & ~col("has_birth") & ~col("is_exits") & ~WHOLE_ISSUE_AGE,
+        f"The issue age is not a whole number from 0 to {OLDEST_AGE}. Correct it.",
+    ),
+    Rule("impossible_issue_date", _unparsed("issue"), f"The issue date {_DATE_ADVICE}"),
+    Rule(
+        "issue_out_of_order",
+        (col("issue") > col("entry")) | (col("issue") < col("birth")),
+        "The issue date comes after the entry or before the birth. Correct the dates.",
+    ),
+    Rule("missing_entry_date", _dated & col("has_entry") & ~col("entry_given"), "The entry date is blank. Supply it."),
+    Rule("impossible_entry_date", _dated & _unparsed("entry"), f"The entry date {_DATE_ADVICE}"),
+    Rule(
+        "missing_exit_date",
+        _dated & ~_dead & (col("is_exits") | (col("status") != IN_FORCE)) & ~col("exit_given"),
+        "The policy has ended but has no exit date. Supply it.",
+    ),
+    Rule("impossible_exit_date", _dated & _unparsed("exit"), f"The exit date {_DATE_ADVICE}"),
+    Rule(
+        "death_without_date",
+        _dead & ~col("exit_given") & ~col("death_given"),
+        "A death has no date or age. Supply it: rates are too low without this death.",
+    ),
+    Rule("impossible_death_date", _unparsed("death"), f"The death date {_DATE_ADVICE}"),
+    Rule(
+        "death_contradicts_status",
+        ~_dead
+        & col("status").is_not_null()
+        & pl.when(_dated).then(col("death") <= col("last_day")).otherwise("death_given")
+        & (col("exit").is_null() | (col("death") <= col("exit"))),
+        "The death date or death_duration falls within cover, yet the status is not death. Correct one of them.",
+    ),
+    Rule("bad_as_at", col("has_as_at") & col("as_at").is_null(), f"The as_at date is blank, or {_DATE_ADVICE}"),
+    Rule(
+        "exit_in_list",
+        col("is_list") & ((col("status") != IN_FORCE) | (col("exit") < col("as_at")) | (col("death") <= col("as_at"))),
+        'A row of a list of those in force has ended. Remove it or, if the file holds its exits, set kind = "period".',
+    ),
+    Rule(
+        "missing_policy_id",
+        (col("is_list") | col("is_exits")) & col("policy_id").is_null(),
+        "The policy id is blank, so the row cannot be found in the other lists and exits. Supply it.",
+    ),
+    Rule("missing_entry_age", ~_dated & ~col("entry_given"), "The entry age is blank. Supply it."),
+    Rule(
+        "impossible_entry_age",
+        pl.when(_dated)
+        .then(col("entry") - col("birth") > OLDEST_AGE * 365.25)
+        .otherwise(_unparsed("entry") | _outside_a_lifetime("entry")),
+        f"The age at entry {_AGE_ADVICE}",
+    ),
+    Rule(
+        "missing_exit_age",
+        ~_dated & ~_dead & ~col("exit_given"),
+        "The exit age or duration is blank. Supply it, for survivors too.",
+    ),
+    Rule(
+        "impossible_exit_age",
+        ~_dated & ((_unparsed("exit") & col("entry").is_not_null()) | _outside_a_lifetime("exit")),
+        f"The age at exit {_AGE_ADVICE}",
+    ),
+    Rule(
+        "exit_before_entry",
+        (col("exit") < col("entry")) | (col("death") < col("entry")),
+        "The exit or death comes before the entry. Correct the dates or ages, or list a date that means none, such as "
+        "a workbook's 0, in none_markers.",
+    ),
+    Rule(
+        "entry_before_birth",
+        _dated & (col("entry") < col("birth")),
+        "The entry comes before the birth. Check the century of the birth date.",
+    ),
+    Rule(
+        "unknown_status",
+        col("status").is_null(),
+        "The status is blank or not declared. List its code under [extracts.statuses].",
+    ),
+    Rule(
+        "unknown_sex",
+        col("has_sex") & col("sex").is_null(),
+        "The sex is blank or not declared. List its code under [extracts.sexes].",
+    ),
+    Rule(
+        "bad_amount",
+        col("has_amount") & ~col("amount").is_between(0, LARGEST_AMOUNT).fill_null(False),
+        "The amount is blank, negative, above 1e15 or not a number. Correct it, or set decimal.",
+    ),
+    Rule(
+        "policy_id_on_different_people",
+        col("mixed_people"),
+        "Rows with this policy id differ in birth date or sex. Correct them or, if people share a number, make the id "
+        'of several columns under [extracts.columns], as in policy_id = ["policy_id", "sex"].',
+    ),
+)
+
+# Applied once lives are known, by marking rows in the column that it names.
+CONFLICTING_LIFE = Rule(
+    "conflicting_life",
+    col("conflicting"),
+    'The life\'s rows disagree about its death. Correct them, or set conflicts = "earliest_death".',
+)
