@@ -18,6 +18,7 @@ from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, li
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
+from pipeline.exposure.schemas import CUBE, SPELLS
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.partitions.partition import Partition
@@ -30,14 +31,14 @@ from pipeline.tables.base import stack
 
 def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFrame]]:
     """Each group that has exposure, in order, with its deaths and exposure by age."""
-    cube = work.read("cube")
+    cube = work.read(CUBE)
     for labels, cells in cells_by(work, by):
         if (own := cube.filter(col("cell").cast(pl.Int64).is_in(cells.cast(pl.Int64).implode()))).height:
             yield labels, summed(own, ["age"])
 
 
 def _rate_ages(partition: Partition) -> pl.DataFrame:
-    study, spells = partition.settings.study, partition.read("spells")
+    study, spells = partition.settings.study, partition.read(SPELLS)
     spells = spells.join(observable_until(partition, spells), on=["unit", "stop"], how="left", maintain_order="left")
     exit, cut_off = (
         pl.lit(rate_age(spells, time, study)) for time in (col("stop"), pl.max_horizontal("until", "stop"))

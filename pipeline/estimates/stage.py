@@ -7,6 +7,7 @@ from pipeline.core.wording import describe_group
 from pipeline.estimates.groups import count_ages, labelled
 from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier, thin_risk_set
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
+from pipeline.exposure.schemas import SPELLS
 from pipeline.partitions.partition import Partition
 from pipeline.store.work import Work
 from pipeline.tables.experience import KaplanMeier
@@ -33,7 +34,7 @@ def estimate_survival(work: Work) -> None:
 def _ages(partition: Partition) -> pl.DataFrame:
     study = partition.settings.study
     weights = ["life_policies"] * (study.decrement == DEATH and not study.by_life)
-    spells = partition.read("spells", ["cell", "entry_age", "exit_age", "died", "by_issue_age", *weights])
+    spells = partition.read(SPELLS, ["cell", "entry_age", "exit_age", "died", "by_issue_age", *weights])
     return with_exact_ages(spells, issue_age_offset(partition.settings)).select(
         "cell", *weights, entries="entry_age", exits="exit_age", deaths=pl.when("died").then("exit_age")
     )

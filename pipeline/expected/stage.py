@@ -8,6 +8,7 @@ from pipeline.core.errors import InputError
 from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratios import summarise
 from pipeline.expected.warnings import doubts
+from pipeline.exposure.schemas import CUBE
 from pipeline.exposure.stage import with_factors
 from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
@@ -21,7 +22,7 @@ _CELL = ("age", "year", "duration", "issue_age")
 def compare_with_expected(work: Work) -> None:
     """Write `actual_expected`, its summary, and `outside_table`."""
     settings = work.settings
-    cube = work.read("cube")
+    cube = work.read(CUBE)
     cube = cube.with_columns(pl.lit(None, pl.Int64).alias(name) for name in _CELL if name not in cube.columns)
     cube = with_factors(cube.rename({"cell": "^cell"}), work, "^cell").drop("^cell")
     compared, outside, summaries, warnings = [], [], [], []

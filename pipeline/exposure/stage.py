@@ -15,6 +15,7 @@ from pipeline.exposure.cube import build_cube
 from pipeline.exposure.observation import observe
 from pipeline.exposure.reconciliation import Counts, check_conservation, check_reconciliation, reconcile
 from pipeline.exposure.roll_forward import roll_forward
+from pipeline.exposure.schemas import CUBE, SPELLS
 from pipeline.exposure.spells import with_entry_day
 from pipeline.exposure.sums import CELL_KEYS, added_up, summed
 from pipeline.exposure.warnings import exposure_warnings, nothing_observed, policy_year_warnings
@@ -69,8 +70,8 @@ def build_exposure(work: Work) -> None:
     observed = [partition for partition, own in zip(partitions, found, strict=True) if own.lives]
     if not observed:
         raise DataCheckError(nothing_observed(reconciliation, calendar))
-    cube = added_up((partition.read("cube") for partition in observed), partial(_check_cube_size, work))
-    work.write("cube", cube)
+    cube = added_up((partition.read(CUBE) for partition in observed), partial(_check_cube_size, work))
+    work.write(CUBE, cube)
     rejected, deaths = rejected_rows(work.read("policy_rejects")), int(cube["deaths"].sum())
     counts = rejected.height, rejected["died"].sum(), sum(own.lives for own in found), deaths
     check_reconciliation(reconciliation, *map(int, counts))
@@ -92,12 +93,12 @@ def build_exposure(work: Work) -> None:
 def _expose_part(partition: Partition, by_policy_year: bool) -> _Findings:
     study, has_amounts = partition.settings.study, partition.work.get(ExtractContents).has_amounts
     spells, counts, movements, biases = observe(partition, by_policy_year)
-    partition.write("spells", spells)
+    partition.write(SPELLS, spells)
     if spells.height:
         check = partial(_check_cube_size, partition.work)
         cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year, check_size=check)
         check_conservation(spells, cube, study)
-        partition.write("cube", cube)
+        partition.write(CUBE, cube)
         published = with_factors(
             with_entry_day(spells if has_amounts else spells.drop("amount"), study), partition.work
         )

@@ -13,6 +13,7 @@ from pipeline.expected.ratios import summarise
 from pipeline.expected.standard import KEYS
 from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
+from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
 from pipeline.fitting.results.life_table_rates import LifeTableRates
 from pipeline.fitting.results.tables import SUM_OF_CAUSES
@@ -59,7 +60,7 @@ def source_of(work: Work, number: int) -> Source:
 
 
 def _middle_year(work: Work) -> int | None:
-    cube = work.read("cube").drop_nulls("year")
+    cube = work.read(CUBE).drop_nulls("year")
     return round(np.average(cube["year"], weights=cube["central_exposure"])) if cube.height else None
 
 

@@ -14,6 +14,7 @@ from pipeline.estimates.groups import count_ages, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.exposure.observation import competing_spells
+from pipeline.exposure.schemas import SPELLS
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import with_factors
 from pipeline.exposure.sums import ratio_of
@@ -58,7 +59,7 @@ def compare_with_experience(work: Work) -> None:
 def _times(partition: Partition, axis: str) -> pl.DataFrame:
     """The part's spells of the kind that the reserves are for."""
     work, reserves = partition.work, reserves_of(partition.work)
-    spells = competing_spells(partition, reserves.closures) if reserves.closures else partition.read("spells")
+    spells = competing_spells(partition, reserves.closures) if reserves.closures else partition.read(SPELLS)
     ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
     spells, weights = with_exact_ages(spells, issue_age_offset(partition.settings)), life_policies_of(spells)
     # Of several kinds of closure, only a death ends a life's other claims.

@@ -19,6 +19,7 @@ from polars import col
 from flows.steps import EXPOSURE, POLICY_CHECKS
 from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier
 from pipeline.exposure.cube import build_cube
+from pipeline.exposure.schemas import SPELLS
 from pipeline.exposure.stage import with_factors
 from pipeline.exposure.sums import CELL_KEYS, summed
 from pipeline.partitions.partition import partitions_of
@@ -71,7 +72,7 @@ def time_stages(folder, book):
     with work_folder(load_configuration(write_settings(folder, "stages", book))) as work:
         for step in (*POLICY_CHECKS, *EXPOSURE):
             step.run(work)
-        spells, study = [partition.read("spells") for partition in partitions_of(work, "lives")], work.settings.study
+        spells, study = [partition.read(SPELLS) for partition in partitions_of(work, "lives")], work.settings.study
 
         def cube():
             with ThreadPoolExecutor(threads(work.settings)) as pool:

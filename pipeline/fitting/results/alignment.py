@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.exposure.schemas import SPELLS
 from pipeline.extracts.records import ExtractContents
 from pipeline.exposure.bases import issue_age, issue_age_offset, opening_age, unrated_issue_age
 from pipeline.partitions.mapping import map_partitions
@@ -29,7 +30,7 @@ def with_opening_age(fits: pl.DataFrame, work: Work) -> pl.DataFrame:
 
 def _years_by_opening(partition: Partition) -> pl.DataFrame:
     study = partition.settings.study
-    spells = partition.read("spells", ["dated", "birth", "origin", "entry_age", "exit_age", "rated_age", "by_issue_age"])
+    spells = partition.read(SPELLS, ["dated", "birth", "origin", "entry_age", "exit_age", "rated_age", "by_issue_age"])
     if study.age_basis == "insuring":
         opening = unrated_issue_age(study) - issue_age(study) + opening_age(study)
     else:

@@ -1,0 +1,38 @@
+"""The frames that the exposure step hands to later steps."""
+
+import polars as pl
+
+from pipeline.store.frames import FrameSchema
+
+SPELLS = FrameSchema(
+    "spells",
+    {
+        "unit": pl.Int64,  # The life or policy studied, numbered within the partition.
+        "life_id": pl.Int64,
+        "dated": pl.Boolean,  # Times are days if so, and otherwise ticks of age: see `core.timeline`.
+        "by_issue_age": pl.Boolean,  # The birth is notional, so that birthdays fall on policy anniversaries.
+        **dict.fromkeys(("birth", "start", "stop", "origin"), pl.Int64),  # Policy years count from the origin.
+        **dict.fromkeys(("entry_age", "exit_age", "amount"), pl.Float64),
+        "cell": pl.UInt32,  # The row of `cells` that has its sex and factors.
+        "died": pl.Boolean,
+        "cause": pl.String,
+        "rated_age": pl.Int64,
+        "in_force": pl.Boolean,  # It is still observed when the study ends.
+    },
+    # The number and total amount of the life's policies in force, where deaths are counted by policy.
+    {"life_policies": pl.Int64, "life_amount": pl.Float64},
+)
+"""One row per stretch [start, stop) of a unit's unchanged cover, in order of life id, unit and time."""
+
+CUBE = FrameSchema(
+    "cube",
+    {
+        **dict.fromkeys(("cell", "year", "age"), pl.Int64),  # The year is null without dates.
+        **dict.fromkeys(("deaths", "central_exposure", "initial_exposure"), pl.Float64),  # Exposure is in years.
+    },
+    {
+        "duration|issue_age": pl.Int64,
+        "(deaths|central_exposure|initial_exposure)_(amount|amount_squared|life_policies)": pl.Float64,
+    },
+)
+"""One row per risk cell, calendar year, age and, if needed, policy year and issue age, that has any exposure."""
