@@ -9,6 +9,7 @@ from polars import col
 from pipeline.core.errors import InputError
 from pipeline.estimates.counts import Counts
 from pipeline.exposure.stage import with_factors
+from pipeline.lives.schemas import CELLS
 from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
@@ -34,7 +35,7 @@ def life_policies_of(spells: pl.DataFrame) -> list[str]:
 
 def cells_by(work: Work, by: Sequence[str]) -> list[tuple[Labels, pl.Series]]:
     """Each combination of levels, in order, with its cells."""
-    cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
+    cells = with_factors(work.read(CELLS).select(col("cell").alias("^cell")), work, "^cell")
     groups = cells.partition_by(by, as_dict=True) if by else {(): cells}
     return [(dict(zip(by, levels, strict=True)), groups[levels]["^cell"]) for levels in sorted(groups)]
 

@@ -18,6 +18,7 @@ from pipeline.exposure.spells import SPELL, cut_by_life, finish_spells, life_spe
 from pipeline.exposure.window import with_window
 from pipeline.histories.calendar import Calendar
 from pipeline.lives.cover import with_cover
+from pipeline.lives.schemas import COVER
 from pipeline.lives.stage import cover_of
 from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Study
@@ -94,7 +95,7 @@ def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> p
 def observable_until(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:
     """For each dated death, when the study, an excluded period or the life's extracts would have ended observation."""
     calendar, deaths = Calendar.of(partition.work), spells.filter("died", "dated").select("unit", "stop")
-    cover = partition.read("cover").filter(col("unit").is_in(deaths["unit"].implode())).drop("stop")
+    cover = partition.read(COVER).filter(col("unit").is_in(deaths["unit"].implode())).drop("stop")
     rows = deaths.join(with_window(cover, partition.settings.study, calendar.observable_days()), on="unit")
     rows = rows.filter(col("period_start") < col("stop"), col("stop") <= col("period_stop"))
     known = pl.max_horizontal(

@@ -25,6 +25,7 @@ from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
 from pipeline.histories.warnings import unexplained_warnings
 from pipeline.lives.counts import RowsToLives
+from pipeline.lives.schemas import CELLS
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, gather_result, partitions_of
 from pipeline.partitions.sizing import refuse_unless_fits
@@ -116,7 +117,7 @@ def with_factors(frame: pl.DataFrame, work: Work, cell: str = "cell") -> pl.Data
     """The frame with sex and the factors of its cells, under the user's names."""
     study = work.settings.study
     names = dict(zip(factor_columns(study), study.factors, strict=True))
-    return frame.with_columns(work.read("cells").drop("cell").rename(names)[frame[cell]])
+    return frame.with_columns(work.read(CELLS).drop("cell").rename(names)[frame[cell]])
 
 
 def needs_policy_years(work: Work) -> bool:

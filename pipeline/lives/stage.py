@@ -15,6 +15,7 @@ from pipeline.lives.deduplication.linking import MatchingWarnings, link_policies
 from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, keep_claims, life_ids_of
 from pipeline.lives.policies.shuffle import GATHERED, Gathering, gather_lives
 from pipeline.lives.policy_to_life import Summaries, keep_holdings, write_holdings
+from pipeline.lives.schemas import CELLS, COVER
 from pipeline.lives.warnings import DoubleCounting, conflict_warnings, double_counting_warnings, reinstatement_warnings
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of
@@ -25,21 +26,7 @@ from pipeline.tables.policy_input import CONFLICTING_LIFE
 from pipeline.validation.ranges import LEADING_CONTENT
 from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 
-_COVER = ("unit", "life", "policy", "dated", "birth", "entry", "start", "stop", "event", "event_stop", "as_at")
-_HISTORY = ("observed_from", "observed_to", "describes_from", "describes_to", "superseded")
 _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
-_AS_GIVEN = (
-    "status",
-    "cause",
-    "exit",
-    "death",
-    "exit_day",
-    "last_day",
-    "issue",
-    "extract",
-    "rated_age",
-    "by_issue_age",
-)
 
 
 @dataclass(frozen=True)
@@ -77,7 +64,7 @@ def build_lives(work: Work) -> None:
         account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
     write_holdings(work, partitions, [own.summaries for own in found])
     work.put(rows_to_lives([own.tally for own in found], work))
-    work.write("cells", _numbered_cells(pl.concat(partition.read("cells").drop("cell") for partition in partitions)))
+    work.write(CELLS, _numbered_cells(pl.concat(partition.read(CELLS).drop("cell") for partition in partitions)))
 
 
 def cover_of(partition: Partition) -> pl.DataFrame:
@@ -86,10 +73,10 @@ def cover_of(partition: Partition) -> pl.DataFrame:
     A `unit` is what the study counts: the life or the policy. Units and policies are numbered within the part, and
     may index arrays; a `life_id` may not.
     """
-    cover, own = partition.read("cover"), partition.read("cells").drop("cell")
-    cells = own.join(partition.work.read("cells"), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
-    cover = cover.with_columns(life_ids_of(partition, cover["life"]), cells.gather(cover["own_cell"]))
-    return with_plain_history(cover.drop("own_cell")).with_row_index("place")
+    cover, own = partition.read(COVER), partition.read(CELLS).drop("cell")
+    cells = own.join(partition.work.read(CELLS), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
+    cover = cover.with_columns(life_ids_of(partition, cover["life"]), cells.gather(cover["partition_cell"]))
+    return with_plain_history(cover.drop("partition_cell")).with_row_index("place")
 
 
 def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
@@ -116,11 +103,11 @@ def _merge_part(partition: Partition, gathering: Gathering) -> _Findings:
     distinct = rows.filter(~col("dropped"))
     risk_factors = distinct.select("sex", *factor_columns(settings.study))
     cells = _numbered_cells(risk_factors)
-    own_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
-    partition.write("cells", cells)
+    partition_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
+    partition.write(CELLS, cells)
     # What rows without a history share is quicker to work out again than to read.
-    history = [*_HISTORY, *MARKS] if MARKS[0] in rows.columns else []
-    partition.write("cover", distinct.select(*_COVER, *history, *_AS_GIVEN, "amount", "included", own_cell=own_cell))
+    history = COVER.optional if MARKS[0] in rows.columns else []
+    partition.write(COVER, distinct.with_columns(partition_cell=partition_cell).select(*COVER.columns, *history))
     counts = (
         disputed["life"].n_unique(),
         reinstated["policy"].n_unique(),

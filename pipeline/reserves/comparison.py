@@ -19,6 +19,7 @@ from pipeline.exposure.spells import duration_at
 from pipeline.exposure.stage import with_factors
 from pipeline.exposure.sums import ratio_of
 from pipeline.extracts.parsing.decoding import decode
+from pipeline.lives.schemas import CELLS, COVER
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.reserves.reading import layout_of, reserves_of
@@ -65,7 +66,7 @@ def _times(partition: Partition, axis: str) -> pl.DataFrame:
     # Of several kinds of closure, only a death ends a life's other claims.
     alone = {"alone": pl.when(col("cause") != DEATH).then(ends[1])} if weights and reserves.closures else {}
     spells = spells.select("cell", "died", *weights, entries=ends[0], exits=ends[1], **alone)
-    cells = with_factors(work.read("cells").select(col("cell").alias("^cell")), work, "^cell")
+    cells = with_factors(work.read(CELLS).select(col("cell").alias("^cell")), work, "^cell")
     for name, values in reserves.where.items():
         if name in partition.settings.risk_factors:
             cells = cells.filter(col(name).is_in(pl.Series(_as_studied(name, values), dtype=pl.String).implode()))
@@ -80,7 +81,7 @@ def _as_studied(name: str, levels: list[str]) -> list[str]:
 
 
 def _statuses(partition: Partition) -> set[str]:
-    return set(partition.read("cover", ["status"])["status"].unique())
+    return set(partition.read(COVER, ["status"])["status"].unique())
 
 
 def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:

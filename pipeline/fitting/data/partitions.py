@@ -18,6 +18,7 @@ from pipeline.core.timeline import in_years
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.extracts.records import ExtractContents
 from pipeline.fitting.data.experience import Experience
+from pipeline.lives.schemas import CELLS
 from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.sizing import BYTES_PER_ROW, memory_limit, rows_that_fit
@@ -96,7 +97,7 @@ def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experi
     offset = issue_age_offset(work.settings) * found.by_issue_age
     reader = _Reader(file, found.cells, model.decrements or found.causes, found.dated, offset)
     causes = model.decrements or [DEATH] * max(len(found.causes), 1)
-    named = work.read("cells").drop("cell")[found.cells]
+    named = work.read(CELLS).drop("cell")[found.cells]
     named.columns = list(work.settings.risk_factors)
     experience = Experience(
         lambda function, columns: each_partition(
