@@ -12,6 +12,7 @@ from pipeline.extracts.parsing.codes import count_unknown_codes, has_personal_va
 from pipeline.extracts.parsing.format_inference import BlockEvidence, Choices, Evidence, SummedEvidence
 from pipeline.extracts.policies import parse_policies
 from pipeline.extracts.preparation.block import prepare
+from pipeline.extracts.schemas import FORMAT_COUNTS, ROWS, UNKNOWN_CODES
 from pipeline.extracts.sources.chunks import Piece, TextFile
 from pipeline.extracts.sources.reader import OpenInput
 from pipeline.extracts.text import Fields, match_fields
@@ -61,7 +62,7 @@ def plan_blocks(work: Work, whole: OpenInput, first_number: int, extract: int, s
         for pieces, weight in _runs(file.pieces, width, total / count, most):
             own = replace(file, heading=heading, pieces=pieces)
             facts = {"file_number": number, "rows_before": before, "extract": extract, "system": system}
-            blocks.append(Block(work, "blocks", first_number + len(blocks), weight, file=own, choices={}, **facts))
+            blocks.append(Block(work, "chunks", first_number + len(blocks), weight, file=own, choices={}, **facts))
     return blocks
 
 
@@ -96,8 +97,8 @@ def parse_blocks(blocks: Sequence[Block]) -> tuple[list[Parsed], SummedEvidence]
     results, evidence = [], SummedEvidence()
     for block, parsed in zip(blocks, each_partition(_parse, blocks) if blocks else (), strict=True):
         results.append(parsed)
-        evidence.add(block.file.heading.name, block.read("evidence"))
-        block.path("evidence").unlink()
+        evidence.add(block.file.heading.name, block.read(FORMAT_COUNTS))
+        block.path(FORMAT_COUNTS).unlink()
         _refuse_countless_levels(block, evidence)
     return results, evidence
 
@@ -126,13 +127,13 @@ def correct_blocks(blocks: Sequence[Block], results: Sequence[Parsed], choices: 
 
 def is_personal(blocks: Sequence[Block], codes: list[str]) -> bool:
     """Whether any of the codes is a value in a personal column of any block."""
-    name = f"codes_{blocks[0].extract}"
-    blocks[0].work.write(name, pl.Series("code", codes).to_frame())
-    return any(map_partitions(_has_personal_value, blocks, name=name))
+    blocks[0].work.write(UNKNOWN_CODES.numbered(blocks[0].extract), pl.Series("code", codes).to_frame())
+    return any(map_partitions(_has_personal_value, blocks))
 
 
-def _has_personal_value(block: Block, name: str) -> bool:
-    return has_personal_value(block.fields(Evidence()), block.work.read(name)["code"].to_list())
+def _has_personal_value(block: Block) -> bool:
+    codes = block.work.read(UNKNOWN_CODES.numbered(block.extract))["code"]
+    return has_personal_value(block.fields(Evidence()), codes.to_list())
 
 
 def _parse(block: Block) -> Parsed:
@@ -146,9 +147,9 @@ def _parse(block: Block) -> Parsed:
         numbers = {"extract": pl.lit(block.extract, pl.Int64), "system": pl.lit(block.system, pl.Int64)}
         rows = rows.with_columns(pl.col("row") + block.rows_before, **numbers)
         rows, findings = prepare(rows, fields, block.work, block.extract)
-        block.write("rows", rows)
+        block.write(ROWS, rows)
         findings.keep(block)
         is_written = True
     if not block.choices:
-        block.write("evidence", evidence.frame())
+        block.write(FORMAT_COUNTS, evidence.frame())
     return Parsed(fields.table.rows.len(), evidence.choices, is_written)

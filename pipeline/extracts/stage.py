@@ -18,6 +18,7 @@ from pipeline.extracts.preparation.block import prepare
 from pipeline.extracts.preparation.files import forget_lookups, read_preparation_files
 from pipeline.extracts.preparation.findings import word_findings
 from pipeline.extracts.records import ExtractContents
+from pipeline.extracts.schemas import ROWS
 from pipeline.extracts.sources.chunks import Shelf
 from pipeline.extracts.sources.reader import open_input
 from pipeline.extracts.text import match_fields, near_misses, wanted_headers
@@ -80,8 +81,8 @@ def read_extracts(work: Work) -> None:
                 sizes.append(parsed.rows)
             file = whole.as_file(whole.heading, [rows[own] for own in range(len(whole.files))])
             records.append(file.record(name, extract).model_copy(update={"rows": rows.total()}))
-            flags = [name for name in filled[0].columns("rows") if name.startswith("has_")]
-            firsts.append(filled[0].read("rows", ["system", "dated", "is_exits", *flags]).head(1))
+            flags = [name for name in filled[0].columns(ROWS) if name.startswith("has_")]
+            firsts.append(filled[0].read(ROWS, ["system", "dated", "is_exits", *flags]).head(1))
             warnings += fields.doubts
     forget_lookups(work)
     work.warn("extracts", warnings)
@@ -90,7 +91,7 @@ def read_extracts(work: Work) -> None:
     has_causes = first["has_cause"].filter(pl.Series([extract.kind != "in_force" for extract in settings.extracts]))
     first = first.filter(~pl.col("is_exits"))
     _refuse_unlike_extracts(first)
-    record_partitions(work, "blocks", sizes)
+    record_partitions(work, "chunks", sizes)
     work.put(ExtractFiles(files=records))
     work.put(
         ExtractContents(

@@ -17,8 +17,8 @@ from pipeline.tables.base import Table, conform
 
 _RESULT = "result_"
 
-Kind = Literal["blocks", "policies", "lives", "previous_ids"]
-"""`blocks` are runs of rows as they were read. A part of `policies` holds every row of a range of policy ids, and
+Kind = Literal["chunks", "policies", "lives", "previous_ids"]
+"""`chunks` are runs of rows as they were read. A part of `policies` holds every row of a range of policy ids, and
 a part of `lives` every policy of its lives. `previous_ids` are runs of an earlier version's `policy_lives`."""
 
 
@@ -83,8 +83,8 @@ class Sizes(Record):
     rows: list[int]
 
 
-class BlockSizes(Sizes):
-    """Those of `blocks`."""
+class ChunkSizes(Sizes):
+    """Those of `chunks`."""
 
 
 class PolicySizes(Sizes):
@@ -105,7 +105,7 @@ class PreviousIdSizes(Sizes):
 
 
 _SIZES: dict[Kind, type[Sizes]] = {
-    "blocks": BlockSizes,
+    "chunks": ChunkSizes,
     "policies": PolicySizes,
     "lives": LifeSizes,
     "previous_ids": PreviousIdSizes,

@@ -19,7 +19,7 @@ from pipeline.store.manifest import LifeIdRecord, file_hash
 from pipeline.store.work import Work
 
 KEPT_DAYS = 7
-_IDENTIFYING = ("blocks", "policies", "previous_ids")
+_IDENTIFYING = ("chunks", "policies", "previous_ids")
 """What holds names, postcodes and ids in a work folder, and is not needed once lives are built."""
 _PREFIX, _RECORD, _FILES = ".kept-", "step.json", "files"
 

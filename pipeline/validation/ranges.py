@@ -5,6 +5,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import Integers
+from pipeline.extracts.schemas import ROWS
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, PolicySizes, partitions_of, record_partitions
 from pipeline.partitions.shuffle import shuffle, shuffled_to
@@ -20,7 +21,7 @@ _CROWDED = "they share a policy id, or have none and share their dates"
 
 def divide_by_policy(work: Work) -> list[Partition]:
     """The parts of `policies`. Repeats of a row, and all rows of a policy id, are in one."""
-    blocks, rows = partitions_of(work, "blocks"), sum(extract.rows for extract in work.files(ExtractFiles))
+    blocks, rows = partitions_of(work, "chunks"), sum(extract.rows for extract in work.files(ExtractFiles))
     count = partition_count(work.settings, rows)
     if count == 1:
         return [as_one_partition(work, rows)]
@@ -39,10 +40,10 @@ def as_one_partition(work: Work, rows: int) -> Partition:
 
 def rows_of(partition: Partition, columns: list[str] | None = None) -> pl.DataFrame:
     """The part's rows as they were read, in the order of the extracts and their rows."""
-    blocks = partitions_of(partition.work, "blocks")
+    blocks = partitions_of(partition.work, "chunks")
     if partition.work.get(PolicySizes).is_shuffled:
-        return shuffled_to(partition, "rows", blocks, columns)
-    return pl.concat((block.read("rows", columns) for block in blocks), how="diagonal", rechunk=True)
+        return shuffled_to(partition, ROWS, blocks, columns)
+    return pl.concat((block.read(ROWS, columns) for block in blocks), how="diagonal", rechunk=True)
 
 
 def partition_of_policy(work: Work, rows: pl.DataFrame) -> pl.Series:
@@ -67,10 +68,10 @@ def _keys(rows: pl.DataFrame) -> pl.Series:
 
 
 def _sample(block: Partition, every: int) -> None:
-    rows = block.read("rows", ["extract", "system", "policy_id", *LEADING_CONTENT])
+    rows = block.read(ROWS, ["extract", "system", "policy_id", *LEADING_CONTENT])
     block.write("sample", _keys(rows.gather_every(every)).to_frame())
 
 
 def _deal(block: Partition, count: int) -> Integers:
-    rows = block.read("rows")
-    return shuffle(block, "rows", rows, partition_of_policy(block.work, rows), count)
+    rows = block.read(ROWS)
+    return shuffle(block, ROWS, rows, partition_of_policy(block.work, rows), count)

@@ -4,6 +4,7 @@ import json
 
 import polars as pl
 
+from pipeline.extracts.schemas import ROWS
 from pipeline.extracts.stage import read_extracts
 from pipeline.partitions.partition import partitions_of
 from pipeline.settings.loading import load_configuration
@@ -32,7 +33,7 @@ def prepared(study, lines="", *, book=BOOK, extract=COLUMNS, more=""):
     file = study.configure(f'[study]\n{PERIOD}\n{lines}\n[[extracts]]\npath = "policies.csv"\n{extract}\n{more}')
     with work_folder(load_configuration(file)) as work:
         read_extracts(work)
-        rows = pl.concat((block.read("rows") for block in partitions_of(work, "blocks")), how="diagonal")
+        rows = pl.concat((block.read(ROWS) for block in partitions_of(work, "chunks")), how="diagonal")
         return rows, work.warnings()
 
 

@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import polars as pl
 
 from pipeline.core.errors import InputError
+from pipeline.extracts.schemas import FORMAT_COUNTS
 
 Choice = TypeVar("Choice")
 Choices = dict[tuple[str | None, str], Any]
 """By file, or None for all the files of a pattern, and by matter."""
 Judge = Callable[[Counter[str]], Choice]
-_SCHEMA = {"matter": pl.String, "value": pl.String, "count": pl.Int64}
 
 
 class Evidence:
@@ -54,7 +54,7 @@ class BlockEvidence(Evidence):
     def frame(self) -> pl.DataFrame:
         """The counts. Their values can be personal, so they travel in the work folder."""
         rows = [(matter, value, count) for matter, seen in self.seen.items() for value, count in seen.items()]
-        return pl.DataFrame(rows, _SCHEMA, orient="row")
+        return pl.DataFrame(rows, FORMAT_COUNTS.columns, orient="row")
 
 
 @dataclass

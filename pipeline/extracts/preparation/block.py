@@ -13,11 +13,11 @@ from pipeline.extracts.preparation.columns import Column, ExtractColumns, looked
 from pipeline.extracts.preparation.conversion import as_tidy_text
 from pipeline.extracts.preparation.expressions import compute
 from pipeline.extracts.preparation.fields import field_levels
-from pipeline.extracts.preparation.files import index_name, lookup_name
 from pipeline.extracts.preparation.findings import Findings
 from pipeline.extracts.preparation.lookups import join_keys, matching_rows
 from pipeline.extracts.preparation.personal import reveals
 from pipeline.extracts.preparation.revaluation import revalued
+from pipeline.extracts.schemas import INDEX, LOOKUP
 from pipeline.extracts.text import MISSING_LEVEL, Fields
 from pipeline.settings.base import fold_header
 from pipeline.settings.validation import rule_mark
@@ -40,7 +40,7 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
         return rows.with_columns(**unprepared | ({INCLUDED: pl.lit(True)} if study.where else {})), findings
     if revalue := settings.extracts[extract].revalue:
         fields.require("amount", ", which revalue needs")
-        index = work.read(index_name(extract)) if revalue.index else None
+        index = work.read(INDEX.numbered(extract)) if revalue.index else None
         rows = rows.with_columns(amount=revalued(rows, revalue, index, findings))
     block = _Block(work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings)
     added = {name: block.column(name) for name in settings.added_columns}
@@ -130,7 +130,7 @@ class _Block:
         with self._faults_of(f"lookups[{number + 1}].on"):
             keys = [self.column(name, lookup.columns) for name in lookup.on]
         joined = join_keys([key.values for key in keys], lookup, settings)
-        matches = matching_rows(self._work.path(lookup_name(number)), joined)
+        matches = matching_rows(self._work.path(LOOKUP.numbered(number)), joined)
         self._findings.warn(
             matches["matched"].is_null(),
             f"with no match on {' and '.join(lookup.on)} in {lookup.path}, and so with {' and '.join(lookup.columns)} "

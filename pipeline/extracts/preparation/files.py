@@ -7,20 +7,11 @@ from pathlib import Path
 from pipeline.core.errors import Faults
 from pipeline.extracts.preparation.lookups import read_lookup
 from pipeline.extracts.preparation.revaluation import read_index
+from pipeline.extracts.schemas import INDEX, LOOKUP
 from pipeline.extracts.sources.chunks import Shelf
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
 from pipeline.store.records import LookupFiles
 from pipeline.store.work import Work
-
-
-def lookup_name(number: int) -> str:
-    """The frame of a look-up."""
-    return f"lookup_{number}"
-
-
-def index_name(extract: int) -> str:
-    """The frame of an extract's index."""
-    return f"index_{extract}"
 
 
 def read_preparation_files(work: Work) -> list[str]:
@@ -31,14 +22,14 @@ def read_preparation_files(work: Work) -> list[str]:
     for number, lookup in enumerate(settings.lookups):
         with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
             frame, record, doubts = read_lookup(work, lookup, Shelf(Path(folder), room))
-            work.write(lookup_name(number), frame)
+            work.write(LOOKUP.numbered(number), frame)
             records.append(record)
             warnings += doubts
     for number, extract in enumerate(settings.extracts):
         if extract.revalue and extract.revalue.index:
             with faults.noted():
                 frame, record, doubts = read_index(work, extract.revalue.index, extract.revalue.to)
-                work.write(index_name(number), frame)
+                work.write(INDEX.numbered(number), frame)
                 records.append(record)
                 warnings += doubts
     faults.raise_all()
@@ -50,4 +41,4 @@ def read_preparation_files(work: Work) -> list[str]:
 def forget_lookups(work: Work) -> None:
     """Their keys can be personal, so they must be gone before the step is kept."""
     for number in range(len(work.settings.lookups)):
-        work.path(lookup_name(number)).unlink(missing_ok=True)
+        work.path(LOOKUP.numbered(number)).unlink(missing_ok=True)

@@ -8,11 +8,9 @@ from polars import col
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import count, outcome_words
+from pipeline.extracts.schemas import FINDINGS
 from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Study
-
-_NAME = "findings"
-_SCHEMA = {"words": pl.String, "is_fault": pl.Boolean, "rows": pl.Int64, "deaths": pl.Int64, "first": pl.Int64}
 
 
 @dataclass
@@ -45,14 +43,14 @@ class Findings:
     def keep(self, block: Partition) -> None:
         """Leave them for `word_findings`, in place of any from an earlier parsing of the block."""
         if found := [(words, *facts) for words, facts in self.found.items()]:
-            block.write(_NAME, pl.DataFrame(found, _SCHEMA, orient="row"))
+            block.write(FINDINGS, pl.DataFrame(found, FINDINGS.columns, orient="row"))
         else:
-            block.path(_NAME).unlink(missing_ok=True)
+            block.path(FINDINGS).unlink(missing_ok=True)
 
 
 def word_findings(blocks: Sequence[Partition], source: str, study: Study, *, is_list: bool) -> list[str]:
     """An extract's warnings, from all its blocks. Any fault is raised."""
-    if not (frames := [block.read(_NAME) for block in blocks if block.has(_NAME)]):
+    if not (frames := [block.read(FINDINGS) for block in blocks if block.has(FINDINGS)]):
         return []
     found = pl.concat(frames).group_by("words", "is_fault", maintain_order=True)
     totals = found.agg(col("rows", "deaths").sum(), col("first").min()).drop_nulls("first")

@@ -86,7 +86,7 @@ def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
 
 
 def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
-    (block,) = record_partitions(work, "blocks", [rows.height])
+    (block,) = record_partitions(work, "chunks", [rows.height])
     block.write("rows", rows)
     partition = as_one_partition(work, rows.height)
     rows = with_repeats(rows)

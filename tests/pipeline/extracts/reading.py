@@ -3,6 +3,7 @@
 import polars as pl
 
 from pipeline.core.timeline import day_number
+from pipeline.extracts.schemas import ROWS
 from pipeline.extracts.stage import read_extracts
 from pipeline.partitions.partition import partitions_of
 from pipeline.settings.loading import load_configuration
@@ -16,7 +17,7 @@ def read(study, content, extract="", path="policies.csv"):
     file = study.configure(f'[study]\n{REGION}\n[[extracts]]\npath = "{path}"\n{extract}')
     with work_folder(load_configuration(file)) as work:
         read_extracts(work)
-        return pl.concat(block.read("rows") for block in partitions_of(work, "blocks")), work.warnings()
+        return pl.concat(block.read(ROWS) for block in partitions_of(work, "chunks")), work.warnings()
 
 
 def assert_read_as_clean(study, content, extract=""):

@@ -14,11 +14,12 @@ from pipeline.core.errors import LifestudyError, TransientError
 from pipeline.core.timeline import day_number
 from pipeline.extracts import stage
 from pipeline.extracts.records import ExtractContents
+from pipeline.extracts.schemas import ROWS
 from pipeline.extracts.sources import chunks as pieces
 from pipeline.extracts.sources.reader import open_input, read_file
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import mapping_with
-from pipeline.partitions.partition import BlockSizes, partitions_of
+from pipeline.partitions.partition import ChunkSizes, partitions_of
 from pipeline.settings.loading import load_configuration
 from pipeline.settings.sources import Source
 from pipeline.store.work import work_folder
@@ -35,7 +36,7 @@ def read(study, monkeypatch):
     """The rows or error, and the notes, from reading in pieces of `size` bytes and blocks of `rows` rows."""
 
     def facts(work):
-        sizes = work.find(BlockSizes)
+        sizes = work.find(ChunkSizes)
         found = {"extracts": work.inputs(), "contents": work.find(ExtractContents), "warnings": work.warnings()}
         return found | {"rows_in_blocks": sizes.rows if sizes else []}
 
@@ -48,8 +49,8 @@ def read(study, monkeypatch):
                 stage.read_extracts(work)
             except LifestudyError as error:
                 return f"{error.exit_status} {error}", facts(work)
-            assert {path.name for path in work.folder.iterdir() if path.is_dir()} == {"blocks", "version"}
-            return pl.concat(block.read("rows") for block in partitions_of(work, "blocks")), facts(work)
+            assert {path.name for path in work.folder.iterdir() if path.is_dir()} == {"chunks", "version"}
+            return pl.concat(block.read(ROWS) for block in partitions_of(work, "chunks")), facts(work)
 
     return read
 

@@ -318,7 +318,7 @@ def test_steps_are_kept_whatever_files_they_leave(study):
             run_flow("link", steps, configuration, lambda step, work: (ran.append(step.name), step.run(work)))
     assert ran == ["hash_inputs", "read", "merge", "finish", "hash_inputs", "finish"]
     assert found == [{"0.txt": "read", "1.txt": "read and merged"}] * 2
-    assert not list(study.store.rglob("blocks"))
+    assert not list(study.store.rglob("chunks"))
     with pytest.raises(AttributeError, match="models"):
         run_flow("link", [Step(lambda work: work.settings.models, "", frozenset({"models"})), steps[-1]], configuration)
 
