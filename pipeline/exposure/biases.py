@@ -11,7 +11,7 @@ from pipeline.core.timeline import FOREVER, TICKS_PER_DAY, as_date
 from pipeline.core.wording import count, listing
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
-from pipeline.histories.resolution import MARKS
+from pipeline.histories.schemas import MARKS
 
 # A few policies are always recorded a little late, and move no rate.
 _LEAST_SHARE = 0.001

@@ -36,6 +36,7 @@ from pipeline.tables.experience import Exposure, Spells
 from pipeline.tables.records import Reconciliation, RollForward
 from pipeline.validation.records import RowCounts
 from pipeline.validation.rejects import rejected_rows
+from pipeline.validation.schemas import POLICY_REJECTS
 
 # While it is added to others, a cell takes half the memory of a row of an extract.
 _CELLS_PER_ROW = 2
@@ -73,7 +74,7 @@ def build_exposure(work: Work) -> None:
         raise DataCheckError(nothing_observed(reconciliation, calendar))
     cube = added_up((partition.read(CUBE) for partition in observed), partial(_check_cube_size, work))
     work.write(CUBE, cube)
-    rejected, deaths = rejected_rows(work.read("policy_rejects")), int(cube["deaths"].sum())
+    rejected, deaths = rejected_rows(work.read(POLICY_REJECTS)), int(cube["deaths"].sum())
     counts = rejected.height, rejected["died"].sum(), sum(own.lives for own in found), deaths
     check_reconciliation(reconciliation, *map(int, counts))
 

@@ -11,7 +11,8 @@ from polars import col
 
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import FOREVER
-from pipeline.histories.rows import EXIT, RESTATED, ending
+from pipeline.histories.rows import EXIT, ending
+from pipeline.histories.schemas import RESTATED
 
 _dead = col("death").is_not_null()
 

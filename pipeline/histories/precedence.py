@@ -19,7 +19,8 @@ from pipeline.core.neighbours import (
 )
 from pipeline.core.timeline import FOREVER
 from pipeline.histories.calendar import Calendar
-from pipeline.histories.rows import RESTATED, cover_stop
+from pipeline.histories.rows import cover_stop
+from pipeline.histories.schemas import RESTATED
 
 _FILE = ("policy", "as_at")
 

@@ -10,22 +10,19 @@ from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.lists import resolve_lists
 from pipeline.histories.precedence import with_described_days, with_neighbouring_files
-from pipeline.histories.rows import EXIT, RESTATED, ending
+from pipeline.histories.rows import EXIT, ending
+from pipeline.histories.schemas import HISTORY, RESOLVED
 from pipeline.histories.snapshots import resolve_snapshots, with_exits_placed
 from pipeline.settings.sources import IDENTITY_FIELDS
 
-MARKS = ("carried_back_to", "overridden_to", "unlisted_to")
-"""For the warnings that give a share of exposure."""
-_TIMES = ("observed_from", "observed_to", "describes_from", "describes_to", "repeats_to", *MARKS)
-_FINDINGS = ("vanished_at", "unlisted_exit", "late_death")
 _FLAGS = ("superseded", "assumed_dead", "factor_changed")
 _RESOLVED = pl.Schema(
     {
         **dict.fromkeys(("position", "donor"), pl.get_index_type()),
-        **dict.fromkeys(("status", "cause"), pl.String),
-        "restated": RESTATED,
-        **dict.fromkeys(("exit", "death", "exit_day", *_TIMES, *_FINDINGS), pl.Int64),
-        **dict.fromkeys(_FLAGS, pl.Boolean),
+        **{name: HISTORY.columns[name] for name in (*EXIT, *RESOLVED)},
+        # These are only counted, by `count_findings`.
+        **dict.fromkeys(("vanished_at", "unlisted_exit", "late_death"), pl.Int64),
+        "factor_changed": pl.Boolean,
     }
 )
 

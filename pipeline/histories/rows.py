@@ -7,13 +7,12 @@ from polars import col
 
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import FOREVER
+from pipeline.histories.schemas import HISTORY
 from pipeline.partitions.partition import Partition
 from pipeline.validation.verdicts import accepted_rows
 
-HISTORY = "history"
 EXIT = ("status", "exit", "death", "exit_day", "cause")
 """The columns that say how a stretch ends."""
-RESTATED = pl.Enum(["death", "exit", "values"])
 
 in_force = col("status") == IN_FORCE
 ending = pl.when(col("status") == DEATH).then("death").otherwise("exit").fill_null(FOREVER)
@@ -30,11 +29,7 @@ def policy_rows(partition: Partition, columns: Sequence[str] | None = None) -> p
 
 
 def with_plain_history(rows: pl.DataFrame) -> pl.DataFrame:
-    """The columns of a history, for rows that have none because their system has extracts of one date.
-
-    A row is observed on [observed_from, observed_to) at most. It can give the amount and factors of the days
-    [describes_from, describes_to), where null is the end of its cover. It is `superseded` if its exit is another's.
-    """
+    """The main columns of `HISTORY`, for rows that have none because their system has extracts of one date."""
     if "included" not in rows.columns:
         rows = rows.with_columns(included=pl.lit(True))
     if "observed_from" in rows.columns:

@@ -10,7 +10,8 @@ from polars import col
 from pipeline.core.neighbours import at_last_mark, at_next_mark, following, is_first, is_last, previous, rises
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER
-from pipeline.histories.rows import EXIT, RESTATED, cover_stop, ending, in_force, known_until
+from pipeline.histories.rows import EXIT, cover_stop, ending, in_force, known_until
+from pipeline.histories.schemas import RESTATED
 
 _STRETCH = ("policy", "entry")
 # An exits file comes after a snapshot of the same date.

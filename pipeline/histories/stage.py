@@ -6,7 +6,7 @@ from pipeline.core.timeline import FOREVER, as_date
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings, count_findings
 from pipeline.histories.resolution import resolve_rows
-from pipeline.histories.rows import HISTORY
+from pipeline.histories.schemas import HISTORY
 from pipeline.histories.warnings import calendar_warnings, history_warnings, unexplained_warnings
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of

@@ -7,8 +7,8 @@ import polars as pl
 from polars import col
 
 from pipeline.extracts.policies import factor_columns
-from pipeline.histories.resolution import MARKS
 from pipeline.histories.rows import with_plain_history
+from pipeline.histories.schemas import MARKS
 from pipeline.lives.counts import count_rows, rows_to_lives
 from pipeline.lives.cover import find_conflicts, with_cover, with_notional_births
 from pipeline.lives.deduplication.linking import MatchingWarnings, link_policies
@@ -24,6 +24,7 @@ from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.store.work import Work
 from pipeline.tables.policy_input import CONFLICTING_LIFE
 from pipeline.validation.ranges import LEADING_CONTENT
+from pipeline.validation.schemas import PARTITION_REJECTS, ROW_REJECTS
 from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 
 _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
@@ -59,9 +60,11 @@ def build_lives(work: Work) -> None:
     if settings.deduplication.conflicts == "reject":
         stop_if_too_many_to_list(work, sum(own.rows_rejected for own in found))
         rejects = (
-            pl.concat(partition.read("rejects") for partition in partitions).sort("extract", "row").drop("extract")
+            pl.concat(partition.read(PARTITION_REJECTS) for partition in partitions)
+            .sort("extract", "row")
+            .drop("extract")
         )
-        account_for_rejects(work, pl.concat([work.read("row_rejects"), rejects]))
+        account_for_rejects(work, pl.concat([work.read(ROW_REJECTS), rejects]))
     write_holdings(work, partitions, [own.summaries for own in found])
     work.put(rows_to_lives([own.tally for own in found], work))
     work.write(CELLS, _numbered_cells(pl.concat(partition.read(CELLS).drop("cell") for partition in partitions)))
@@ -120,5 +123,5 @@ def _merge_part(partition: Partition, gathering: Gathering) -> _Findings:
 def _without_conflicting(partition: Partition, rows: pl.DataFrame, lives: list[int]) -> pl.DataFrame:
     rows = rows.with_columns(conflicting=col("life").is_in(lives))
     rejects = rows.filter(CONFLICTING_LIFE.broken).select("extract", "source", "row", "died")
-    partition.write("rejects", rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
+    partition.write(PARTITION_REJECTS, rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
     return rows.filter(~CONFLICTING_LIFE.broken)

@@ -17,6 +17,7 @@ from pipeline.store.work import Work
 from pipeline.tables.rules import find_breaches, without_breaches
 from pipeline.validation.rejects import stop_if_too_many
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
+from pipeline.validation.schemas import RESERVE_REJECTS
 
 
 class ReserveContents(Record):
@@ -70,7 +71,7 @@ def read_reserves(work: Work) -> None:
     stop_if_too_many(work, rejects, rows.height, rules, by_death=False)
     accepted = without_breaches(rows, breaches)
     work.write("reserve_rows", accepted)
-    work.write("reserve_rejects", rejects)
+    work.write(RESERVE_REJECTS, rejects)
     work.put(ReserveFiles(files=[file.record(name, reserves)]))
     work.put(ReserveContents(layout=layout, read=file.table.rows.len(), selected=rows.height, accepted=accepted.height))
     if rejected := rows.height - accepted.height:

@@ -10,16 +10,16 @@ from polars import col
 
 from pipeline.core.timeline import day_number, shared_days
 from pipeline.histories.calendar import Calendar
-from pipeline.histories.rows import HISTORY
+from pipeline.histories.schemas import HISTORY
 from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.shuffle import clear, shuffle, shuffled_to
 from pipeline.screens.rows import HISTORY_COLUMNS, Rows
+from pipeline.screens.schemas import PEOPLE
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.validation.verdicts import checked_rows
 
-_PEOPLE = "screened_people"
 _WIDEST_COUNTED_IN_PLACE = 2**20
 
 Totals = dict[tuple[int, str], pl.DataFrame]
@@ -54,7 +54,7 @@ def take_tallies(work: Work, tallies: Mapping[str, Tally], columns: Sequence[str
     if len(partitions) > 1 and any("people" in total.columns for total in totals.values()):
         for own in each_partition(_count_dealt, partitions):
             _add(totals, own)
-        clear(_PEOPLE, partitions)
+        clear(PEOPLE, partitions)
     return totals
 
 
@@ -102,7 +102,7 @@ def _tally_part(
     if len(numbers) == 1:
         return found + _count_people(pl.concat(people))
     everyone = pl.concat(people).unique()
-    shuffle(partition, _PEOPLE, everyone, pl.Series(numbers).gather(everyone["person"] % len(numbers)), numbers[-1] + 1)
+    shuffle(partition, PEOPLE, everyone, pl.Series(numbers).gather(everyone["person"] % len(numbers)), numbers[-1] + 1)
     return found
 
 
@@ -134,7 +134,7 @@ def _added(counts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _count_dealt(partition: Partition) -> _Counted:
-    people = shuffled_to(partition, _PEOPLE, partitions_of(partition.work, "policies"))
+    people = shuffled_to(partition, PEOPLE, partitions_of(partition.work, "policies"))
     return _count_people(people) if people.height else []
 
 

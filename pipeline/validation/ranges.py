@@ -12,6 +12,7 @@ from pipeline.partitions.shuffle import shuffle, shuffled_to
 from pipeline.partitions.sizing import check_partitions, partition_count
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
+from pipeline.validation.schemas import KEY_SAMPLE, POLICY_BOUNDARIES
 
 LEADING_CONTENT = ("entry", "exit", "death", "status", "cause", "birth")
 """Rows without a policy id are ordered by these first."""
@@ -27,9 +28,9 @@ def divide_by_policy(work: Work) -> list[Partition]:
         return [as_one_partition(work, rows)]
     record_partitions(work, "policies", [0] * count)
     map_partitions(_sample, blocks, every=max(1, rows // (count * _SAMPLES_PER_PART)))
-    sample = pl.concat(block.read("sample") for block in blocks)["key"].sort()
+    sample = pl.concat(block.read(KEY_SAMPLE) for block in blocks)["key"].sort()
     boundaries = sample.gather([number * sample.len() // count for number in range(1, count)])
-    work.write("policy_boundaries", boundaries.to_frame())
+    work.write(POLICY_BOUNDARIES, boundaries.to_frame())
     return check_partitions(work, "policies", np.sum(map_partitions(_deal, blocks, count=count), axis=0), _CROWDED)
 
 
@@ -50,7 +51,7 @@ def partition_of_policy(work: Work, rows: pl.DataFrame) -> pl.Series:
     """The number of the part in which each row falls. Rows with a policy id need only that and their `system`."""
     if not work.get(PolicySizes).is_shuffled:
         return pl.zeros(rows.height, pl.Int64, eager=True)
-    boundaries = work.read("policy_boundaries")["key"]
+    boundaries = work.read(POLICY_BOUNDARIES)["key"]
     absent = {name: kind for name, kind in boundaries.struct.schema.items() if name not in rows.columns}
     rows = rows.with_columns(pl.lit(None, kind).alias(name) for name, kind in absent.items())
     return boundaries.search_sorted(_keys(rows), "right")
@@ -69,7 +70,7 @@ def _keys(rows: pl.DataFrame) -> pl.Series:
 
 def _sample(block: Partition, every: int) -> None:
     rows = block.read(ROWS, ["extract", "system", "policy_id", *LEADING_CONTENT])
-    block.write("sample", _keys(rows.gather_every(every)).to_frame())
+    block.write(KEY_SAMPLE, _keys(rows.gather_every(every)).to_frame())
 
 
 def _deal(block: Partition, count: int) -> Integers:

@@ -12,6 +12,7 @@ from pipeline.store.work import Work
 from pipeline.tables.base import conform
 from pipeline.tables.records import Rejects, RejectsByRule
 from pipeline.tables.rules import Rule
+from pipeline.validation.schemas import POLICY_REJECTS, RESERVE_REJECTS
 
 
 def rejects_file(work: Work) -> Path:
@@ -28,7 +29,7 @@ def write_rejects_file(work: Work, rejects: pl.DataFrame) -> Path:
 
 def all_rejects(work: Work) -> pl.DataFrame:
     """The rejects of every input read."""
-    return pl.concat(work.read(name) for name in ("policy_rejects", "reserve_rejects") if work.path(name).exists())
+    return pl.concat(work.read(frame) for frame in (POLICY_REJECTS, RESERVE_REJECTS) if work.path(frame).exists())
 
 
 def write_rejects_by_rule(work: Work) -> None:

@@ -24,6 +24,7 @@ from pipeline.validation.corrections import with_amounts_at_exit
 from pipeline.validation.ranges import divide_by_policy, rows_of
 from pipeline.validation.records import ExtractDate, ExtractDates, RowCounts
 from pipeline.validation.rejects import rejected_rows, stop_if_too_many, uneven_rejection
+from pipeline.validation.schemas import PARTITION_REJECTS, POLICY_REJECTS, ROW_REJECTS
 from pipeline.validation.user_rules import fields_given, own_rules, refuse_absent_fields, with_own_rules
 from pipeline.validation.verdicts import keep_verdicts, with_repeats
 from pipeline.validation.warnings import find_doubts, word_doubts
@@ -52,10 +53,10 @@ def validate_policies(work: Work) -> None:
     breaches = dict(sorted(sum((own.breaches for own in found), Counter()).items()))
     work.put(RowCounts(rows=sum(own.rows for own in found), deaths=sum(own.deaths for own in found), breaches=breaches))
     stop_if_too_many_to_list(work)
-    rejects = pl.concat(partition.read("rejects") for partition in partitions).sort(
+    rejects = pl.concat(partition.read(PARTITION_REJECTS) for partition in partitions).sort(
         "extract", "row", maintain_order=True
     )
-    work.write("row_rejects", rejects.drop("extract"))
+    work.write(ROW_REJECTS, rejects.drop("extract"))
     account_for_rejects(work, rejects)
     dates = _with_empty_files(pl.concat(own.dates for own in found), work).group_by("extract", "system", "as_at").max()
     dates.columns = list(ExtractDate.model_fields)
@@ -91,9 +92,9 @@ def _validate_part(partition: Partition) -> _Findings:
     rows = with_own_rules(rows, partition.work.configuration)
     breaches = find_breaches(rows, _rules(settings))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
-    partition.write("rejects", rejects.with_columns(breaches["rule"]))
+    partition.write(PARTITION_REJECTS, rejects.with_columns(breaches["rule"]))
     corrected = [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]
-    added = [*rows.columns[read.width :], *corrected]
+    added = [*rows.drop("mixed_people", "corrected").columns[read.width :], *corrected]
     rows = rows.with_columns(keep_verdicts(partition, rows, added, breaches))
     as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
     dates = (
@@ -135,7 +136,7 @@ def account_for_rejects(work: Work, rejects: pl.DataFrame) -> None:
     """Keep the policy rejects so far, stop if they are too many, and warn of their effect."""
     counts = work.get(RowCounts)
     rows_read, deaths_read = counts.rows, counts.deaths
-    work.write("policy_rejects", rejects.select("source", "row", "rule", "died"))
+    work.write(POLICY_REJECTS, rejects.select("source", "row", "rule", "died"))
     stop_if_too_many(work, rejects, rows_read, (*_rules(work.settings), CONFLICTING_LIFE), by_death=True)
     warnings = uneven_rejection(rejects, rows_read, deaths_read, outcome_words(work.settings.study.decrement))
     for extract in work.files(ExtractFiles):

@@ -10,6 +10,7 @@ from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Settings
 from pipeline.validation.corrections import settle_particulars
 from pipeline.validation.ranges import rows_of
+from pipeline.validation.schemas import VERDICTS
 
 SPENT = selectors.matches(
     "^(malformed|mixed_people|corrected|is_list|has_.*|.*_given|own_rule_.*)$"
@@ -49,16 +50,16 @@ def with_repeats(rows: pl.DataFrame, settings: Settings | None = None) -> pl.Dat
 def keep_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:
     """Write the columns that validation `added`, with `accepted`, which is returned."""
     accepted = pl.repeat(True, rows.height, eager=True).scatter(breaches["position"].unique(), False).alias("accepted")
-    partition.write("verdicts", rows.select(*added, accepted))
+    partition.write(VERDICTS, rows.select(*added, accepted))
     return accepted
 
 
 def checked_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
     """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
-        return rows_of(partition).drop("row_hash").with_columns(partition.read("verdicts"))
-    added = partition.columns("verdicts")
-    frames = [partition.read("verdicts", own)] if (own := [name for name in columns if name in added]) else []
+        return rows_of(partition).drop("row_hash").with_columns(partition.read(VERDICTS))
+    added = partition.columns(VERDICTS)
+    frames = [partition.read(VERDICTS, own)] if (own := [name for name in columns if name in added]) else []
     frames += [rows_of(partition, read)] if (read := [name for name in columns if name not in added]) else []
     return pl.concat(frames, how="horizontal").select(columns)
 

@@ -23,6 +23,7 @@ from pipeline.simulation.book import Book, simulate_book
 from pipeline.store import manifest
 from pipeline.store.records import RunRecord
 from pipeline.store.work import work_folder
+from pipeline.validation.schemas import POLICY_REJECTS
 from tests.support.studies import HEADER, PERIOD, Study
 
 ROW = "1,1950-01-01,F,2015-01-01,2016-01-01,death"
@@ -299,7 +300,7 @@ def test_steps_are_kept_whatever_files_they_leave(study):
         for name in ("blocks/0.txt", "lives/0.txt", "lives/gone.txt"):
             (work.folder / name).parent.mkdir(exist_ok=True)
             (work.folder / name).write_text("read")
-        work.write("policy_rejects", pl.DataFrame(schema={"source": str, "row": int, "rule": str, "died": bool}))
+        work.write(POLICY_REJECTS, pl.DataFrame(schema={"source": str, "row": int, "rule": str, "died": bool}))
 
     def merge(work):
         (work.folder / "lives/gone.txt").unlink()
