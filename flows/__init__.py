@@ -10,7 +10,7 @@ __all__ = ["annual_study", "reserve_refresh"]
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        from flows import orchestrated
+        from flows.prefect import study_flows
 
-        return getattr(orchestrated, name)
+        return getattr(study_flows, name)
     raise AttributeError(f"module 'flows' has no attribute '{name}'")

@@ -1,13 +1,13 @@
 """Running steps: each in turn, unless its results, or the whole version, are already there."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import wraps
 from pathlib import Path
 
-from flows.cluster import on_cluster
-from flows.statuses import new_versions
-from flows.terminal import complain, progress, warn
+from flows.terminal.exit_status import new_versions
+from flows.terminal.output import complain, progress, warn
 from pipeline.core.errors import DataCheckError
 from pipeline.core.wording import listing
 from pipeline.run.fingerprints import step_key, version_fingerprint, without_sections
@@ -59,6 +59,8 @@ class Outcome:
 
 
 Runner = Callable[[Step, Work], None]
+Cluster = Callable[[Work], AbstractContextManager[object]]
+"""A context in which the steps' partitions are sent to other machines."""
 
 
 def run_here(step: Step, work: Work) -> None:
@@ -74,7 +76,13 @@ def run_steps(steps: Sequence[Step], work: Work, runner: Runner = run_here) -> N
 
 
 def run_flow(
-    flow: str, steps: Sequence[Step], configuration: Configuration, runner: Runner = run_here, *, force: bool = False
+    flow: str,
+    steps: Sequence[Step],
+    configuration: Configuration,
+    runner: Runner = run_here,
+    cluster: Cluster = nullcontext,
+    *,
+    force: bool = False,
 ) -> Outcome:
     """Do whatever of these steps is needed. The last of them writes the version."""
     folder = configuration.study_folder
@@ -90,7 +98,7 @@ def run_flow(
         *working, writing = steps
         kept.retain(() if force else [step.name for step in working])
         try:
-            with on_cluster(work):
+            with cluster(work):
                 _reuse_or_run(working, work, kept, runner)
         except DataCheckError:
             # Mending the data means reading them again, so there is no cause to hold on to names.

@@ -1,11 +1,12 @@
 """The order of the steps, written once for Prefect and for direct runs."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
+from flows.runner import Cluster, run_flow
 from flows.runner import Outcome as Outcome
 from flows.runner import Runner as Runner
 from flows.runner import Step as Step
-from flows.runner import run_flow
 from flows.runner import run_here as run_here
 from flows.runner import run_steps as run_steps
 from pipeline.estimates.rates_stage import estimate_crude_rates, estimate_decrements, graduate_rates
@@ -102,13 +103,15 @@ def all_steps(settings: Settings) -> list[Step]:
     return [*checking_steps(settings), *(step for step, is_wanted in later if is_wanted)]
 
 
-def run_or_reuse(configuration: Configuration, runner: Runner = run_here, *, force: bool = False) -> Outcome:
+def run_or_reuse(
+    configuration: Configuration, runner: Runner = run_here, cluster: Cluster = nullcontext, *, force: bool = False
+) -> Outcome:
     """Run the study, unless its latest version was made from the same inputs, settings and code.
 
     Steps kept from the last run are reused where nothing that they depend on has changed. `force` reuses nothing.
     """
     settings = configuration.settings
-    return run_flow(flow_name(settings), all_steps(settings), configuration, runner, force=force)
+    return run_flow(flow_name(settings), all_steps(settings), configuration, runner, cluster, force=force)
 
 
 def run_study(configuration: Configuration, runner: Runner = run_here) -> int:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from flows.tuning import tune_process
+from flows.process import tune_process
 from pipeline.partitions import sizing
 from tests.support.studies import REPOSITORY, Study
 

@@ -58,7 +58,7 @@ def time_commands(folder, book):
         again.append(run_lifestudy("run", write_settings(folder, f"direct{number}", book, "Age * sex"), "--direct"))
     os.environ["PREFECT_HOME"] = str(folder / "prefect")
     os.environ.pop("PREFECT_API_URL", None)
-    from flows.server import prefect_server
+    from flows.prefect.server import prefect_server
 
     with prefect_server() as url:
         variables = {"PREFECT_API_URL": url, "PREFECT_HOME": folder / "prefect"}

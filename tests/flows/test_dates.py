@@ -9,8 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 from flows.cli import app
-from flows.restoring import restore_model
-from flows.running import run_and_summarise, run_past_dates, serve_schedules
+from flows.commands.dispatch import run_and_summarise, run_past_dates, serve_schedules
+from flows.study.stored_model import restore_model
 from pipeline.core.errors import InputError
 from pipeline.settings.loading import load_configuration
 from pipeline.settings.schedule import Schedule
@@ -111,7 +111,7 @@ def test_faults_in_the_call(study):
 
 
 def test_prefect_fires_at_the_times_that_a_backfill_uses():
-    import flows.environment  # noqa: F401
+    import flows.prefect.environment  # noqa: F401
 
     # isort: split
     from prefect.server.schemas.schedules import CronSchedule

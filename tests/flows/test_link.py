@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from flows.linking import run_link
+from flows.study.link import run_link
 from pipeline.core.errors import InputError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.versions import open_version

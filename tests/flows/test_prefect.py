@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from flows.running import run_and_summarise
+from flows.commands.dispatch import run_and_summarise
 from tests.support.prefect_homes import recorded, running_in, version_from_python, wait_until
 from tests.support.studies import REPOSITORY, command, environment, free_port, lifestudy
 
@@ -64,3 +64,25 @@ def test_a_server_that_is_down_is_a_plain_error(study):
     assert done.returncode == 2
     assert "No Prefect server answers" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_the_entry_points_of_existing_deployments_load_and_hide_no_package(tmp_path):
+    script = """
+import sys
+from importlib.machinery import PathFinder
+from prefect.flows import load_flow_from_entrypoint
+
+names = ("annual_study", "reserve_refresh")
+for file in ("flows/orchestrated.py", "flows/prefect/study_flows.py"):
+    for name in names:
+        assert load_flow_from_entrypoint(f"{file}:{name}", use_placeholder_flow=False).name == name
+
+from flows.orchestrated import annual_study, reserve_refresh
+assert (annual_study.name, reserve_refresh.name) == names
+# A spawned process is given this path, and imports everything afresh.
+for name in ("prefect", "flows"):
+    assert PathFinder.find_spec(name).origin == sys.modules[name].__file__, name
+"""
+    variables = environment(PREFECT_HOME=tmp_path, DO_NOT_TRACK=1)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=REPOSITORY, env=variables)
+    assert done.returncode == 0, done.stderr

@@ -7,12 +7,12 @@ from datetime import date
 
 import pytest
 
-from flows import serving
-from flows.artifacts import as_markdown
-from flows.publishing import publish
-from flows.running import run_and_summarise, run_past_dates
-from flows.summary import Summary
-from flows.tasks import discreetly
+from flows.commands import run as serving
+from flows.commands.dispatch import run_and_summarise, run_past_dates
+from flows.commands.publish import publish
+from flows.prefect.artifacts import as_markdown
+from flows.prefect.tasks import discreetly
+from flows.study.summary import Summary
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError, PublishError, TransientError
 from pipeline.store.versions import open_version, version_numbers
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE, postgres, postgres_server  # noqa: F401
@@ -34,7 +34,7 @@ def waits(monkeypatch):
             if len(self) == 1:
                 self.then()
 
-    monkeypatch.setattr("flows.unattended.time", noted := Waits())
+    monkeypatch.setattr("flows.study.whole_run.time", noted := Waits())
     return noted
 
 

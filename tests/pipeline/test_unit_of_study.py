@@ -6,8 +6,8 @@ import pytest
 from polars import col
 from polars.testing import assert_frame_equal
 
-from flows.restoring import restore_model
-from flows.summary import summarise
+from flows.study.stored_model import restore_model
+from flows.study.summary import summarise
 from pipeline import api
 from pipeline.core.errors import InputError
 from pipeline.estimates.competing import incidence

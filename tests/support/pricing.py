@@ -10,7 +10,8 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
-from flows.publishing import publish, publish_stored
+from flows.commands.publish import publish
+from flows.prefect.secret_blocks import publish_with_secrets
 from pipeline.publish.destination import find_destination
 from pipeline.publish.publication import publication_log
 from pipeline.settings.loading import load_configuration
@@ -83,7 +84,7 @@ class Store:
 
     def run(self, *tables, **changes):
         """Store a version and publish it, as an unattended run does."""
-        publish_stored(self.configuration, self.add(*tables, **changes))
+        publish_with_secrets(self.configuration, self.add(*tables, **changes))
 
     def publish(self, **options):
         """The command."""

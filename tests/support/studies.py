@@ -11,6 +11,7 @@ from pathlib import Path
 from textwrap import dedent
 
 from flows.cli import main
+from flows.prefect.dask_cluster import on_cluster
 from flows.steps import run_or_reuse
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
@@ -50,7 +51,9 @@ class Study:
             self.ran.append(step.name)
 
         configuration = load_configuration(self.file)
-        return open_version(configuration.study_folder, run_or_reuse(configuration, runner, force=force).version)
+        return open_version(
+            configuration.study_folder, run_or_reuse(configuration, runner, on_cluster, force=force).version
+        )
 
     def run(self, rows, *, header=HEADER, study=PERIOD, extract="", more=""):
         """Run one extract. `study` and `extract` are lines for those sections, and `more` is further sections."""

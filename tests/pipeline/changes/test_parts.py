@@ -9,8 +9,8 @@ from pytest import approx
 from typer.testing import CliRunner
 
 from flows.cli import app
-from flows.comparing import Part
-from flows.linking import run_link
+from flows.commands.diff import Part
+from flows.study.link import run_link
 from pipeline.changes.comparison import PARTS, compare_versions
 from pipeline.core.errors import InputError
 from pipeline.settings.loading import load_configuration

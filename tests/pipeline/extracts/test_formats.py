@@ -12,12 +12,13 @@ import pyreadstat
 import pytest
 import xlsxwriter
 
-from flows.running import check_input
+from flows.study.input_check import check_input
 from pipeline import api
 from pipeline.core.errors import InputError
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import match_fields
+from pipeline.settings.loading import load_configuration
 from pipeline.settings.sources import Source
 from tests.pipeline.extracts.reading import assert_read_as_clean, read
 from tests.support.samples import CLEAN, REGION, TYPED, assert_as_clean
@@ -318,7 +319,7 @@ def test_check_reports_every_fault_at_once(study, capsys):
     others = '[[expected]]\nname = "b"\ntables = { M = "m.csv", F = "f.csv" }\n[reserves]\npath = "r.csv"'
     others += '\n[deduplication]\ndecisions = { path = "d.csv" }'
     with pytest.raises(InputError) as raised:
-        check_input(study.configure(f"[study]\n{PERIOD}\n{extracts}{others}"))
+        check_input(load_configuration(study.configure(f"[study]\n{PERIOD}\n{extracts}{others}")))
     said = capsys.readouterr().err + str(raised.value)
     faults = ["two readings", "counts of days", "'DTH': 1", "gives entry_date", "gives birth_date", "gives exit_date"]
     assert [words for words in (*faults, *(f"{n}.csv: cannot read" for n in "cmfrd")) if words not in said] == []
@@ -329,4 +330,4 @@ def test_check_looks_for_the_policies_that_decisions_name(study):
     study.write("d.csv", "policy_id,other_policy_id,decision\n007,7,must_not_link\n7,8,must_link")
     settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "a.csv"\n[deduplication]\ndecisions = {{ path = "d.csv" }}'
     with pytest.raises(InputError, match=r"^d\.csv row 2: other_policy_id is not among"):
-        check_input(study.configure(settings))
+        check_input(load_configuration(study.configure(settings)))

@@ -6,7 +6,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from flows.restoring import restore_model
+from flows.study.stored_model import restore_model
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import day_number
 from pipeline.lives.deduplication.decisions import Decisions, read_decisions

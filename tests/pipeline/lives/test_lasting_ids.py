@@ -3,8 +3,8 @@ import shutil
 import pytest
 from polars.testing import assert_frame_equal
 
-from flows.restoring import restore_model
 from flows.steps import all_steps, run_steps
+from flows.study.stored_model import restore_model
 from pipeline.core.errors import InputError, LifestudyError
 from pipeline.run.input_hashes import hash_inputs
 from pipeline.settings.loading import load_configuration

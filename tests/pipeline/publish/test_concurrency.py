@@ -10,7 +10,7 @@ from threading import Barrier, Event
 import pytest
 from sqlalchemy import make_url
 
-from flows.publishing import publish_stored
+from flows.prefect.secret_blocks import publish_with_secrets
 from pipeline.core.errors import TransientPublishError
 from pipeline.publish.destination import Destination
 from pipeline.publish.files import DuckDB, SQLite
@@ -147,7 +147,7 @@ def test_a_locked_database_is_worth_a_retry(store, database):
     with locked(database), pytest.raises(TransientPublishError, match="Try again"):
         store.run(exposure=with_factor("smoker"))
     assert store.shown() == [1]
-    publish_stored(store.configuration, 2)
+    publish_with_secrets(store.configuration, 2)
     assert store.shown() == [2]
 
 
@@ -170,7 +170,7 @@ def test_stopping_postgres_in_mid_load_loses_nothing(postgres_store, postgres):
     before = everything(postgres)
     postgres_store.add(["gauntlet", *FEW_TABLES], exposure=with_factor("smoker"))
     with ThreadPoolExecutor() as pool, stalled_load(postgres) as wait:
-        publishing = pool.submit(publish_stored, postgres_store.configuration, 2)
+        publishing = pool.submit(publish_with_secrets, postgres_store.configuration, 2)
         wait()
         postgres.server.stop()
         with pytest.raises(TransientPublishError):

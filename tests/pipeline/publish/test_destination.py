@@ -7,7 +7,8 @@ from urllib.parse import quote
 
 import pytest
 
-from flows.publishing import publications, publish_stored
+from flows.commands.publish import publications
+from flows.prefect.secret_blocks import publish_with_secrets
 from pipeline.core.errors import InputError, PublishError
 from pipeline.publish.destination import find_destination
 from pipeline.settings.loading import load_configuration
@@ -100,10 +101,10 @@ def test_a_password_is_in_no_message_log_or_table(postgres_store, postgres, monk
     postgres_store.add()
     monkeypatch.setenv(PASSWORD_VARIABLE, "hush-wrong")
     with pytest.raises(PublishError, match="password authentication failed") as wrong:
-        publish_stored(postgres_store.configuration, 1)
+        publish_with_secrets(postgres_store.configuration, 1)
     monkeypatch.delenv(PASSWORD_VARIABLE)
     with pytest.raises(PublishError, match=f"stored, but not published.*{PASSWORD_VARIABLE}") as unset:
-        publish_stored(postgres_store.configuration, 1)
+        publish_with_secrets(postgres_store.configuration, 1)
     assert type(wrong.value) is type(unset.value) is PublishError and wrong.value.__context__ is None
     to = postgres.url.replace("@", f":{quote(PASSWORD, safe='')}@")
     postgres_store.publish(to=to)

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from polars import col
 
-from flows.publishing import publish_stored
+from flows.prefect.secret_blocks import publish_with_secrets
 from pipeline.core.errors import InputError, PublishError
 from pipeline.publish.destination import find_destination
 from pipeline.publish.gates import failed_fits
@@ -165,7 +165,7 @@ def test_which_fits_count_as_failed(fits, failed):
 def test_a_rollback_needs_no_approval_and_no_run_undoes_it(gated):
     gated.publish(version=gated.add(RATES, fitted_rates=scaled("qx", 2)), approve="A mistake")
     gated.publish(version=1)
-    for attempt in (lambda: publish_stored(gated.configuration, 2), gated.publish, lambda: gated.run(RATES)):
+    for attempt in (lambda: publish_with_secrets(gated.configuration, 2), gated.publish, lambda: gated.run(RATES)):
         with pytest.raises(PublishError, match="rolled back to version 1 at"):
             attempt()
         assert gated.shown() == [1]
@@ -173,7 +173,7 @@ def test_a_rollback_needs_no_approval_and_no_run_undoes_it(gated):
     gated.run(RATES)
     assert gated.shown() == [4]
     with pytest.raises(PublishError, match="already been replaced by version 4"):
-        publish_stored(gated.configuration, 3)
+        publish_with_secrets(gated.configuration, 3)
 
 
 def test_an_older_period_or_another_flow_is_held_without_any_tolerance(sqlite_store):

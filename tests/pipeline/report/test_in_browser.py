@@ -1,7 +1,7 @@
 import pytest
 
-from flows.demo import write_demo
 from flows.steps import run_study
+from flows.study.demo import write_demo
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
 from tests.support.browser import chromium, opened

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from scipy.stats import binomtest
 
-from flows.linking import run_link
+from flows.study.link import run_link
 from pipeline.report.blocks import thinned
 from pipeline.report.figures import coefficient, fixed, p_value, percent, significant
 from pipeline.report.page import report_page

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from flows.cli import app
-from flows.reporting import report
+from flows.commands.store import report
 from pipeline.core.errors import InputError
 from pipeline.report import workbook
 from pipeline.store.spreadsheet import spreadsheet_csv

@@ -9,9 +9,9 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from flows.commands.store import clean
 from flows.runner import Outcome, Step, run_flow
 from flows.steps import run_or_reuse
-from flows.storing import clean
 from pipeline.core.errors import DataCheckError, InputError, TransientError
 from pipeline.run.fingerprints import step_key, version_fingerprint
 from pipeline.run.input_hashes import hash_inputs

@@ -4,8 +4,8 @@ import polars as pl
 import pytest
 from polars import col
 
-from flows.demo import write_demo
 from flows.steps import checking_steps, run_steps
+from flows.study.demo import write_demo
 from pipeline.screens.stage import SCREENS
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book

@@ -4,7 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 from scipy import integrate, stats
 
-from flows.restoring import restore_model
+from flows.study.stored_model import restore_model
 from pipeline import api
 from pipeline.core.errors import InputError
 from pipeline.simulation import risk

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from flows.storing import verify
+from flows.commands.store import verify
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.store.verification import verify_versions
 from tests.support.studies import Study

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
-from flows.terminal import progress
+from flows.terminal.output import progress
 from pipeline.core.errors import InputError
 from pipeline.core.wording import suggestion
 from pipeline.fitting.results.tables import ModelResults

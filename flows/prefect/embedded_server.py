@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import flows.environment  # noqa: F401
+import flows.prefect.environment  # noqa: F401
 
 # isort: split
 from prefect.server.api.server import SubprocessASGIServer

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from urllib.parse import urlsplit
 
-import flows.environment  # noqa: F401
+import flows.prefect.environment  # noqa: F401
 
 # isort: split
 from prefect.client.orchestration import get_client
@@ -15,7 +15,7 @@ from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-from flows.terminal import progress
+from flows.terminal.output import progress
 from pipeline.core.errors import InputError, LifestudyError
 
 _FLUSH_SECONDS = 120
@@ -82,7 +82,7 @@ def _embedded_server(scheduling: bool) -> Iterator[str]:
         os.environ[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1"]))
     with ExitStack() as stack:
         with progress("Starting Prefect's embedded server"):
-            from flows.embedded import EmbeddedServer
+            from flows.prefect.embedded_server import EmbeddedServer
 
             server = EmbeddedServer()
             server.scheduling = scheduling

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Sequence
 
-import flows.environment  # noqa: F401
+import flows.prefect.environment  # noqa: F401
 
 # isort: split
 from prefect.artifacts import create_markdown_artifact
 
-from flows.summary import Summary
-from flows.terminal import printable, warn
+from flows.study.summary import Summary
+from flows.terminal.output import printable, warn
 
 
 def as_markdown(summaries: Sequence[Summary]) -> str:

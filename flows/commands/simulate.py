@@ -1,4 +1,4 @@
-"""The commands that simulate, and the one that fits laws to a table of rates."""
+"""The commands that simulate."""
 
 import shlex
 from datetime import datetime
@@ -8,10 +8,10 @@ from typing import Annotated
 
 import typer
 
-from flows.options import Config, VersionOption, pairs
-from flows.output import Format, FormatOption, print_frame
+from flows.commands.formats import Format, FormatOption, print_frame
+from flows.commands.options import Config, VersionOption, pairs
 
-simulate = typer.Typer(help="Write synthetic data, or simulate from a fitted model.", no_args_is_help=True)
+commands = typer.Typer(help="Write synthetic data, or simulate from a fitted model.", no_args_is_help=True)
 
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 Simulations = Annotated[int, typer.Option(min=2, help="How many to draw.")]
@@ -19,7 +19,6 @@ Interest = Annotated[float, typer.Option(help="The yearly rate of interest, such
 LastAge = Annotated[float, typer.Option(min=1, max=200, help="The age that nobody outlives.")]
 ModelName = Annotated[str | None, typer.Option("--model", help="Needed if the study has several.")]
 LawName = Annotated[str | None, typer.Option("--law", help="The default is the selected law.")]
-Column = Annotated[str | None, typer.Option(metavar="COLUMN")]
 Law = Annotated[str | None, typer.Option(help="The default is a Perks law for annuitants.")]
 Parameters = Annotated[
     list[str] | None, typer.Option(metavar="TERM=VALUE", help="Once for each term: Intercept=-13, sex.M=0.4, ...")
@@ -28,7 +27,7 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty fold
 Years = Annotated[tuple[int, int], typer.Option(help="The first and last calendar years to study.")]
 
 
-@simulate.command()
+@commands.command()
 def extract(
     out: Annotated[Path, typer.Argument(help="A new .csv, .csv.gz or .parquet file.")],
     lives: Annotated[int, typer.Option(min=1)] = 20_000,
@@ -42,7 +41,7 @@ def extract(
     seed: Seed = 1,
 ) -> None:
     """Write a synthetic policy extract with known mortality."""
-    from flows.terminal import say
+    from flows.terminal.output import say
     from pipeline.simulation.book import Book, lifetimes_by_sex, simulate_book, write_extract
 
     lifetimes = lifetimes_by_sex(law, pairs(parameter, "--parameter"))
@@ -59,7 +58,7 @@ class Layout(StrEnum):
     STRETCHES = "stretches"
 
 
-@simulate.command()
+@commands.command()
 def scheme(
     folder: Folder,
     layout: Annotated[
@@ -88,7 +87,7 @@ def scheme(
     _say_written(write_scheme(plan, layout.value, folder, every=every))
 
 
-@simulate.command()
+@commands.command()
 def insurer(
     folder: Folder,
     lives: Annotated[int, typer.Option(min=1, help="Lives insured at the start.")] = 20_000,
@@ -103,20 +102,20 @@ def insurer(
 
 
 def _say_written(settings: Path) -> None:
-    from flows.terminal import say
+    from flows.terminal.output import say
 
     say(f"Wrote the files and their settings to {settings.parent}.")
     say(f"To study them, run: lifestudy run {shlex.quote(str(settings))}")
 
 
-@simulate.command()
+@commands.command()
 def loss_run(
     out: Annotated[Path, typer.Argument(help="A new .csv, .csv.gz or .parquet file.")],
     claims: Annotated[int, typer.Option(min=1, help="Claims in each of two lines.")] = 20_000,
     seed: Seed = 1,
 ) -> None:
     """Write a synthetic loss run of disability claims."""
-    from flows.terminal import say
+    from flows.terminal.output import say
     from pipeline.simulation.book import write_extract
     from pipeline.simulation.claims import simulate_loss_run
 
@@ -124,7 +123,7 @@ def loss_run(
     say(f"Wrote {2 * claims:,} claims to {out}.")
 
 
-@simulate.command()
+@commands.command()
 def run_off(
     config: Config,
     interest: Interest,
@@ -137,8 +136,8 @@ def run_off(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Run off the lives in force, with random lifetimes."""
-    from flows.restoring import restore_model
-    from flows.terminal import progress
+    from flows.study.stored_model import restore_model
+    from flows.terminal.output import progress
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)
@@ -147,7 +146,7 @@ def run_off(
     print_frame(table, form)
 
 
-@simulate.command()
+@commands.command()
 def misestimation(
     config: Config,
     interest: Interest,
@@ -160,8 +159,8 @@ def misestimation(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Value the annuities in force under parameters drawn from their covariance."""
-    from flows.restoring import restore_model
-    from flows.terminal import progress
+    from flows.study.stored_model import restore_model
+    from flows.terminal.output import progress
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)
@@ -172,7 +171,7 @@ def misestimation(
     print_frame(table, form)
 
 
-@simulate.command()
+@commands.command()
 def bootstrap(
     config: Config,
     model: ModelName = None,
@@ -184,53 +183,11 @@ def bootstrap(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Resample lives, for actual over fitted deaths by lives and amounts."""
-    from flows.restoring import restore_model
-    from flows.terminal import progress
+    from flows.study.stored_model import restore_model
+    from flows.terminal.output import progress
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)
     with progress("Simulating"):
         table = risk.bootstrap(results, law, simulations=simulations, seed=seed, sample=sample)
     print_frame(table, form)
-
-
-class Shown(StrEnum):
-    """The tables of a fit to grouped rates."""
-
-    COMPARISON = "comparison"
-    PARAMETERS = "parameters"
-    RATES = "rates"
-    GOMPERTZ_FORMS = "gompertz_forms"
-
-
-def fit_rates(
-    file: Annotated[Path, typer.Argument(help="A file with a row per year of age.")],
-    age: Annotated[str, typer.Option(metavar="COLUMN")] = "age",
-    deaths: Column = None,
-    exposure: Annotated[str | None, typer.Option(metavar="COLUMN", help="Central exposure, in years.")] = None,
-    q: Column = None,
-    amounts: Annotated[str | None, typer.Option(metavar="COLUMN", help="Death amounts, for weights.")] = None,
-    law: Annotated[list[str] | None, typer.Option(help="Once for each law; default all.")] = None,
-    loss: Annotated[str, typer.Option(help="poisson, weighted_absolute or least_squares.")] = "poisson",
-    formula: str = "Age",
-    ages: Annotated[tuple[int, int] | None, typer.Option(help="The first and last ages to fit.")] = None,
-    where: Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="Needed if it is not UTF-8.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if it is ambiguous.")] = None,
-    sheet: Annotated[str | None, typer.Option(help="A workbook's sheet, if several could hold the data.")] = None,
-    show: Shown = Shown.COMPARISON,
-    form: FormatOption = Format.TABLE,
-) -> None:
-    """Fit the laws to deaths and exposure by age, or to a table of q."""
-    from pipeline.extracts.rates import read_rates
-    from pipeline.fitting.grouped import GroupedResults
-    from pipeline.settings.loading import make_section
-    from pipeline.settings.models import Model
-    from pipeline.settings.sources import Source
-
-    named = {"age": age, "deaths": deaths, "exposure": exposure, "q": q, "amounts": amounts}
-    columns = {field: column for field, column in named.items() if column}
-    source = make_section(Source, path=str(file), columns=columns, encoding=encoding, decimal=decimal, sheet=sheet)
-    model = make_section(Model, name=str(file), formula=formula, laws=law or "all")
-    rows, labels = read_rates(source, model.variables, pairs(where, "--where"))
-    print_frame(getattr(GroupedResults(rows, labels, model, loss, ages), show.value), form)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from flows.options import Config
-from flows.output import Format, FormatOption, print_frame
+from flows.commands.formats import Format, FormatOption, print_frame
+from flows.commands.options import Config
 from pipeline.core.errors import InputError
 
 commands = typer.Typer()
@@ -45,8 +45,8 @@ def diff(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Explain the change from one version to another. As CSV, the part is the bridge unless you name another."""
-    from flows.change_summary import say_comparison
-    from flows.terminal import warn
+    from flows.commands.diff_summary import say_comparison
+    from flows.terminal.output import warn
     from pipeline.changes.comparison import compare_versions
     from pipeline.settings.loading import find_study_folder
     from pipeline.store.versions import open_version

@@ -122,7 +122,7 @@ def _map(client: "Client", as_tasks: bool, function: "partial[Any]", partitions:
     name = function.func.__name__.strip("_")
     calls: list[Callable[[], Any]] = [partial(function, partition) for partition in partitions]
     if as_tasks:
-        from flows.tasks import as_task
+        from flows.prefect.tasks import as_task
 
         calls = [as_task(name, "One part of a step", call) for call in calls]
     futures = [client.submit(call, pure=False) for call in calls]

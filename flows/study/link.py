@@ -1,6 +1,8 @@
 """The `link` flow, which only merges records into lives."""
 
-from flows.runner import Step, run_flow
+from contextlib import nullcontext
+
+from flows.runner import Cluster, Step, run_flow
 from pipeline.lives.link.records import read_records
 from pipeline.lives.link.stage import link_records
 from pipeline.run.write_version import write_version
@@ -13,6 +15,6 @@ _STEPS = (
 )
 
 
-def run_link(configuration: Configuration) -> int:
+def run_link(configuration: Configuration, cluster: Cluster = nullcontext) -> int:
     """Run the steps in this process, and return the number of the version that holds their results."""
-    return run_flow("link", _STEPS, configuration).version
+    return run_flow("link", _STEPS, configuration, cluster=cluster).version

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from flows.reserve_summary import reserve_headlines
-from flows.terminal import say, table_lines, warn
+from flows.study.reserve_summary import reserve_headlines
+from flows.terminal.output import say, table_lines, warn
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count, outcome_words
 from pipeline.settings.loading import Configuration

@@ -28,7 +28,7 @@ def print_frame(frame: "pl.DataFrame", form: Format) -> None:
     """Print every row as CSV, or the first rows as aligned columns."""
     import polars as pl
 
-    from flows.terminal import say, say_table
+    from flows.terminal.output import say, say_table
     from pipeline.core.errors import InputError
     from pipeline.store.spreadsheet import spreadsheet_csv
 

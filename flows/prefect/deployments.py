@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from typing import Any, cast
 from uuid import UUID
 
-import flows.environment  # noqa: F401
+import flows.prefect.environment  # noqa: F401
 
 # isort: split
 import httpx
@@ -26,10 +26,10 @@ from prefect.runner import Runner
 from prefect.schedules import Cron
 from prefect.states import Scheduled
 
-from flows.orchestrated import FLOWS
-from flows.server import prefect_server
+from flows.prefect.server import prefect_server
+from flows.prefect.study_flows import FLOWS
 from flows.steps import flow_name
-from flows.terminal import complain, note, say
+from flows.terminal.output import complain, note, say
 from pipeline.core.errors import LifestudyError
 from pipeline.core.wording import count
 from pipeline.settings.loading import Configuration

@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Callable
 from typing import TypeVar
 
-import flows.environment  # noqa: F401
+import flows.prefect.environment  # noqa: F401
 
 # isort: split
 from prefect import Task, task

@@ -7,10 +7,10 @@ from contextlib import redirect_stdout
 from datetime import UTC, datetime
 from typing import TypeVar
 
-from flows.publishing import publish_stored
+from flows.runner import Cluster
 from flows.steps import Runner, run_here, run_or_reuse
-from flows.summary import Summary, summarise
-from flows.terminal import progress, warn
+from flows.study.summary import Summary, summarise
+from flows.terminal.output import progress, warn
 from pipeline.core.errors import InputError, TransientError, TransientPublishError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.schedule import Retries
@@ -22,14 +22,15 @@ Result = TypeVar("Result")
 def run_and_publish(
     configuration: Configuration,
     tell: Callable[[Summary], None],
+    publisher: Callable[[Configuration, int], None],
+    cluster: Cluster,
     runner: Runner = run_here,
-    publisher: Callable[[Configuration, int], None] = publish_stored,
     *,
     force: bool = False,
 ) -> int:
     """Return the version's number. The summary is told first, since the version stands even if publishing fails."""
     settings = configuration.settings
-    outcome = _with_retries(lambda: run_or_reuse(configuration, runner, force=force), settings.retries)
+    outcome = _with_retries(lambda: run_or_reuse(configuration, runner, cluster, force=force), settings.retries)
     summary = summarise(open_version(configuration.study_folder, outcome.version))
     if not outcome.is_new:
         summary.lines.append(

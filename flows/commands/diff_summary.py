@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import polars as pl
 from polars import col
 
-from flows.terminal import say, say_table
+from flows.terminal.output import say, say_table
 from pipeline.changes.movements import MOVEMENTS, summarise_rates
 from pipeline.core.wording import count, listing
 from pipeline.store.versions import Version

@@ -1,0 +1,121 @@
+"""The commands that draft, check and run studies, now or on a schedule."""
+
+import shlex
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from flows.commands.options import Config, Direct
+from flows.terminal.exit_status import status_4_once_stored
+
+commands = typer.Typer()
+
+
+def _date(text: str) -> date:
+    with suppress(ValueError):
+        if (day := date.fromisoformat(text)).year >= 1800:
+            return day
+    raise typer.BadParameter("write dates from 1800 on as year-month-day, such as 2019-12-31")
+
+
+def _date_option(flag: str, meaning: str) -> Any:
+    return typer.Option(flag, parser=_date, metavar="DATE", help=meaning)
+
+
+RunDate = Annotated[date | None, _date_option("--date", "The date that the period and paths follow; default today.")]
+Force = Annotated[bool, typer.Option("--force", help="Make a new version even if nothing has changed.")]
+
+
+@commands.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write.")] = Path("lifestudy-demo"),
+    direct: Direct = False,
+) -> None:
+    """Simulate a portfolio and its claims, and run both flows on them."""
+    from flows.terminal.output import progress, say
+
+    with progress("Simulating a book"):
+        from flows.commands.dispatch import run_and_summarise
+        from flows.study.demo import write_demo
+
+        files = write_demo(folder)
+    with status_4_once_stored():
+        run_and_summarise(files, direct=direct)
+    say(f"\nNext, try: lifestudy show {shlex.quote(str(files[0]))} model_fits")
+
+
+@commands.command()
+def init(
+    extracts: Annotated[list[Path], typer.Argument(metavar="EXTRACT...", help="Files of policies, or patterns.")],
+    out: Annotated[Path | None, typer.Option(help="A new file; default the extract's name with .toml, here.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1252.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    cells: Annotated[str | None, typer.Option("--range", help="The sheet's cells, such as B7:H900.")] = None,
+    member: Annotated[str | None, typer.Option(help="The file to read in a zip archive.")] = None,
+    delimiter: Annotated[str | None, typer.Option(help="The character between fields, if unusual.")] = None,
+) -> None:
+    """Draft settings from files' columns and values, for you to confirm."""
+    from flows.terminal.output import say
+    from pipeline.drafting.draft import write_draft
+
+    options = {"encoding": encoding, "sheet": sheet, "range": cells, "member": member, "delimiter": delimiter}
+    out = write_draft(extracts, out, {key: value for key, value in options.items() if value is not None})
+    say(f"Wrote {out}. Confirm its lines and assign any codes that it lists.")
+    say(f"Then run: lifestudy check {shlex.quote(str(out))}")
+
+
+@commands.command()
+def check(config: Config, day: RunDate = None) -> None:
+    """Read and validate the input, and write no version."""
+    from flows.commands.dispatch import load_for_date
+    from flows.study.input_check import check_input
+
+    check_input(load_for_date(config, day))
+
+
+@commands.command()
+def link(config: Config) -> None:
+    """Only merge records into lives. They need no status or cover dates."""
+    from flows.prefect.dask_cluster import on_cluster
+    from flows.study.link import run_link
+    from flows.study.summary import report
+    from pipeline.settings.loading import load_configuration
+
+    configuration = load_configuration(config)
+    with status_4_once_stored():
+        report(configuration, run_link(configuration, on_cluster))
+
+
+@commands.command()
+def run(config: Config, direct: Direct = False, day: RunDate = None, force: Force = False) -> None:
+    """Run the annual study, or the reserve refresh if there are no extracts."""
+    from flows.commands.dispatch import run_and_summarise
+
+    with status_4_once_stored():
+        run_and_summarise([config], direct=direct, day=day, force=force)
+
+
+@commands.command()
+def backfill(
+    config: Config,
+    first: Annotated[date, _date_option("--from", "The first date.")],
+    last: Annotated[date | None, _date_option("--to", "The last date; default today.")] = None,
+    direct: Direct = False,
+    force: Force = False,
+) -> None:
+    """Run the schedule's past dates, oldest first."""
+    from flows.commands.dispatch import run_past_dates
+
+    with status_4_once_stored():
+        run_past_dates(config, first, last, direct=direct, force=force)
+
+
+@commands.command()
+def serve(configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="The settings files.")]) -> None:
+    """Run the settings' schedules through Prefect, until stopped."""
+    from flows.commands.dispatch import serve_schedules
+
+    serve_schedules(configs)

@@ -1,0 +1,137 @@
+"""The commands that read stored versions and look after the store."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flows.commands.formats import Format, FormatOption, print_frame
+from flows.commands.options import Config, VersionOption, pairs
+from pipeline.core.errors import DataCheckError, InputError, LifestudyError
+
+if TYPE_CHECKING:
+    from pipeline.store.versions import Version
+
+commands = typer.Typer()
+
+
+@commands.command()
+def versions(config: Config, version: VersionOption = None, form: FormatOption = Format.TABLE) -> None:
+    """List the stored versions."""
+    from pipeline.settings.loading import find_study_folder
+    from pipeline.store.versions import list_versions
+
+    print_frame(list_versions(find_study_folder(config), version), form)
+
+
+@commands.command()
+def show(
+    config: Config,
+    table: Annotated[str | None, typer.Argument(help="The table. Without it, the tables are listed.")] = None,
+    version: VersionOption = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Print a stored table."""
+    stored = _open(config, version)
+    print_frame(stored.contents() if table is None else stored.table(table), form)
+
+
+@commands.command()
+def query(
+    config: Config,
+    sql: Annotated[str, typer.Argument(help="One SELECT in DuckDB's SQL, with the tables as views.")],
+    version: VersionOption = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Run SQL on the stored tables."""
+    from pipeline.store.query import query_version
+
+    print_frame(query_version(_open(config, version), sql), form)
+
+
+@commands.command()
+def movement(config: Config, version: VersionOption = None, form: FormatOption = Format.TABLE) -> None:
+    """Show how the gauntlet moved from the version before."""
+    from pipeline.reserves.movement import gauntlet_movement, previous_gauntlet
+
+    stored = _open(config, version)
+    previous = previous_gauntlet(stored)
+    if previous is None:
+        raise InputError(f"No version before {stored.folder} has a gauntlet. Run another refresh first.")
+    print_frame(gauntlet_movement(stored, previous), form)
+
+
+@commands.command()
+def export(
+    config: Config,
+    life_table: Annotated[str, typer.Argument(help="The life table's name.")],
+    out: Annotated[Path, typer.Option(help="A new .csv file, or .xml for XTbML.")],
+    where: Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only such cells.")] = None,
+    version: VersionOption = None,
+) -> None:
+    """Write a life table as CSV or XTbML."""
+    from flows.terminal.output import say
+    from pipeline.core.wording import count
+    from pipeline.life_tables.export import export_life_table
+
+    cells = export_life_table(_open(config, version), life_table, pairs(where, "--where"), out)
+    say(f"Wrote {count(cells, 'table')} to {out}.")
+
+
+@commands.command()
+def report(
+    config: Config,
+    out: Annotated[Path, typer.Option(metavar="PATH", help="A new .html file, or .xlsx for a workbook.")],
+    version: VersionOption = None,
+) -> None:
+    """Rebuild a version's report, as a page or an Excel workbook."""
+    from flows.terminal.output import say
+    from pipeline.report.files import write_report
+    from pipeline.settings.loading import find_study_folder
+
+    manifest = write_report(find_study_folder(config), version, out).manifest
+    say(f"Wrote {manifest.name}, version {manifest.version}, to {out}.")
+
+
+@commands.command()
+def verify(
+    config: Config,
+    version: Annotated[int | None, typer.Option("--version", help="A stored version; default all.")] = None,
+) -> None:
+    """Check the stored files against their manifests."""
+    from flows.terminal.output import say
+    from pipeline.settings.loading import find_study_folder
+    from pipeline.store.verification import verify_versions
+
+    folder = find_study_folder(config)
+    found = verify_versions(folder, version)
+    for name, faults in found.items():
+        say(f"{name}: {'FAILED' if faults else 'intact'}")
+    if damaged := [f"  {name}: {fault}" for name, faults in found.items() for fault in faults]:
+        remedy = "Restore the changed and missing files from a backup, and move the extra ones out."
+        raise DataCheckError("\n".join([f"{folder} is not as it was written.", *damaged, remedy]))
+
+
+@commands.command()
+def clean(config: Config) -> None:
+    """Remove the study's working files, which hold personal data. No version is touched."""
+    from flows.runner import say_waiting
+    from flows.terminal.output import say
+    from pipeline.core.wording import listing
+    from pipeline.run.step_cache import clear_step_cache
+    from pipeline.settings.loading import find_study_folder
+    from pipeline.store.work import clear_abandoned_work, sole_writer
+
+    folder = find_study_folder(config)
+    if folder.is_dir():
+        with sole_writer(folder, say_waiting):
+            if left := clear_step_cache(folder) + clear_abandoned_work(folder):
+                raise LifestudyError(f"Could not remove {listing(left)}. Ask the owner to run `lifestudy clean`.")
+    say(f"{folder} holds no kept or abandoned work.")
+
+
+def _open(config: Path, version: int | None) -> "Version":
+    from pipeline.settings.loading import find_study_folder
+    from pipeline.store.versions import open_version
+
+    return open_version(find_study_folder(config), version)

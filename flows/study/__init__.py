@@ -1,0 +1,1 @@
+"""What a direct run and a Prefect flow share: a whole run, with its summary, retries and publication."""

@@ -1,0 +1,1 @@
+"""What the user sees of a command: its output and its exit status."""
