@@ -10,6 +10,7 @@ import polars as pl
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import Faults, InputError
 from pipeline.expected.loading import load_table
+from pipeline.expected.schemas import STANDARD_RATES
 from pipeline.expected.standard import StandardTable
 from pipeline.exposure.stage import SelectBases
 from pipeline.settings.expected import EVERYONE, Expected
@@ -77,9 +78,9 @@ def read_standard_tables(work: Work) -> None:
             for place, choice in enumerate(files.values()):
                 with faults.noted():
                     table, record = load_table(choice, work.configuration.locate, is_scale=kind == "scale")
-                    name = f"standard_{number}_{kind}_{place}"
-                    work.write(name, table.rates)
-                    facts[name] = _TableFacts(name=table.name, age_basis=table.age_basis)
+                    frame = STANDARD_RATES.numbered(number, kind, place)
+                    work.write(frame, table.rates)
+                    facts[frame.name] = _TableFacts(name=table.name, age_basis=table.age_basis)
                     records[record.path] = record
     faults.raise_all()
     work.put(_StandardTables(by_frame=facts))
@@ -92,10 +93,10 @@ def bases_of(work: Work) -> list[Basis]:
     facts = found.by_frame if (found := work.find(_StandardTables)) else {}
 
     def tables(number: int, kind: str, keys: list[str]) -> dict[str, StandardTable]:
-        names = {key: f"standard_{number}_{kind}_{place}" for place, key in enumerate(keys)}
+        frames = {key: STANDARD_RATES.numbered(number, kind, place) for place, key in enumerate(keys)}
         return {
-            key: StandardTable(facts[n].name, work.read(n), kind == "scale", facts[n].age_basis)
-            for key, n in names.items()
+            key: StandardTable(facts[frame.name].name, work.read(frame), kind == "scale", facts[frame.name].age_basis)
+            for key, frame in frames.items()
         }
 
     return [

@@ -7,14 +7,12 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import Floats, Integers
-
-KEYS = ("age", "issue_age", "duration", "year")
-SCHEMA = pl.Schema({**dict.fromkeys(KEYS, pl.Int64), "rate": pl.Float64})
+from pipeline.expected.schemas import KEYS, STANDARD_RATES
 
 
 def rate_rows(rate: Floats | pl.Series, **keys: Integers | pl.Series) -> pl.DataFrame:
     """Rates in the one form that every table takes. A key that does not apply is null."""
-    return pl.DataFrame({**dict.fromkeys(KEYS), **keys, "rate": rate}).cast(SCHEMA)
+    return pl.DataFrame({**dict.fromkeys(KEYS), **keys, "rate": rate}).cast(pl.Schema(STANDARD_RATES.columns))
 
 
 @dataclass(frozen=True)

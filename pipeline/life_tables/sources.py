@@ -10,14 +10,14 @@ from polars import col
 from pipeline.core.errors import InputError
 from pipeline.expected.basis import bases_of, for_key
 from pipeline.expected.ratios import summarise
-from pipeline.expected.standard import KEYS
+from pipeline.expected.schemas import KEYS
 from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
 from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
-from pipeline.fitting.results.life_table_rates import LifeTableRates
-from pipeline.fitting.results.tables import SUM_OF_CAUSES
+from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, LifeTableRates
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
+from pipeline.reserves.schemas import KNOTS
 from pipeline.reserves.tabulation import closing_probabilities
 from pipeline.settings.estimates import LifeTable
 from pipeline.settings.expected import EVERYONE
@@ -65,7 +65,7 @@ def _middle_year(work: Work) -> int | None:
 
 
 def _model(work: Work, settings: LifeTable, number: int) -> Source:
-    rates, facts = work.read(f"life_rates_{number}"), work.get(LifeTableRates).by_table[number]
+    rates, facts = work.read(LIFE_RATES.numbered(number)), work.get(LifeTableRates).by_table[number]
     law = rates["law"][0] if rates.height else settings.law or "no law"
     axis = "duration" if "duration" in rates["axis"] else "exact age"
     basis = f"model {settings.model}, {'all causes' if law == SUM_OF_CAUSES else law}, by {axis}"
@@ -166,7 +166,7 @@ def _gauntlet(work: Work, settings: LifeTable) -> Source:
             f"Life table {settings.name}: the gauntlet is in money, and a life table is in years. Remove it."
         )
     limit, frames = reserves_of(work).limit or np.inf, []
-    for (group,), steps in work.read("knots").group_by("group", maintain_order=True):
+    for (group,), steps in work.read(KNOTS).group_by("group", maintain_order=True):
         start, hazard = steps["start"].to_numpy(), steps["hazard"].to_numpy()
         last = (
             max(np.ceil(start[-1]), settings.ages[1] if settings.ages else 0) if np.isinf(limit) else np.ceil(limit) - 1
@@ -180,5 +180,5 @@ def _gauntlet(work: Work, settings: LifeTable) -> Source:
         name = group_words(work, group).removeprefix(" for ") or None
         frames.append(pl.DataFrame(rates).with_columns(reserve_group=pl.lit(name, pl.String)))
     return Source(
-        pl.concat(frames), ["reserve_group"], f"gauntlet of {work.read('knots')['basis'][0].replace('_', ' ')}", None
+        pl.concat(frames), ["reserve_group"], f"gauntlet of {work.read(KNOTS)['basis'][0].replace('_', ' ')}", None
     )

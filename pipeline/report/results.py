@@ -9,7 +9,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.statuses import DEATH
-from pipeline.fitting.results.tables import SUM_OF_CAUSES
+from pipeline.fitting.schemas import SUM_OF_CAUSES
 from pipeline.report.figures import cell_name, law_name
 from pipeline.settings.study import Study
 from pipeline.store.manifest import InputRecord

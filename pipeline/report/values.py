@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 from polars import col
 
-from pipeline.fitting.data.coding import ULTIMATE
+from pipeline.fitting.schemas import ULTIMATE
 from pipeline.report.blocks import Column, Grid
 from pipeline.report.figures import cell_name, fixed, percent
 from pipeline.report.results import Results, split

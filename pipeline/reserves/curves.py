@@ -11,6 +11,7 @@ from pipeline.reserves.function_fits import FEWEST_KNOTS, fit_expectancy
 from pipeline.reserves.functions import LimitedLoss
 from pipeline.reserves.hazards import expectancies_of
 from pipeline.reserves.reading import group_words, labelled, reserves_of
+from pipeline.reserves.schemas import KNOTS, RESERVE_ROWS
 from pipeline.settings.reserves import ExpectancyField
 from pipeline.store.work import Work
 from pipeline.tables import reserves as tables
@@ -36,7 +37,7 @@ def _fit_functions(work: Work) -> list[str]:
     limit = reserves.limit or np.inf
     fits, curves = [], []
     skipped: dict[str, int] = {}
-    for (group,), steps in work.read("knots").group_by("group", maintain_order=True):
+    for (group,), steps in work.read(KNOTS).group_by("group", maintain_order=True):
         knots, values = steps["start"].to_numpy(), steps["original_expectancy"].to_numpy()
         if reserves.force_of_interest:
             values = expectancies_of(knots, steps["hazard"].to_numpy(), limit)
@@ -64,7 +65,7 @@ def _fit_functions(work: Work) -> list[str]:
 
 def _fit_fields(work: Work, settings: ExpectancyField) -> list[str]:
     lattices, fits, empty, small = [], [], [], []
-    rows = work.read("reserve_rows", ["group", "open", "x", "y"])
+    rows = work.read(RESERVE_ROWS, ["group", "open", "x", "y"])
     for (group,), own in rows.sort("group").group_by("group", maintain_order=True):
         x, y = (column.to_numpy() for column in own.filter(~col("open")).select("x", "y"))
         field = fit_field(x, y, settings.x_knots, settings.y_knots, settings.min_claims)

@@ -11,6 +11,7 @@ from pipeline.core.wording import count, describe_group
 from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import MISSING_LEVEL, Fields, match_fields, wanted_headers
 from pipeline.reserves.rows import Kind, Layout, find_layout, parse_reserves
+from pipeline.reserves.schemas import RESERVE_GROUPS, RESERVE_ROWS
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.store.records import Record, ReserveFiles
 from pipeline.store.work import Work
@@ -60,7 +61,7 @@ def read_reserves(work: Work) -> None:
     if reserves.by:
         labels = pl.DataFrame([fields.levels(column) for column in reserves.by])
         group = labels.to_struct().rank("dense").cast(pl.Int64) - 1
-        work.write("reserve_groups", labels.unique().sort(pl.all()))
+        work.write(RESERVE_GROUPS, labels.unique().sort(pl.all()))
         fields.doubts.extend(_odd_groups(labels, name))
     rows = parse_reserves(fields, reserves, layout, group)
     rules = EXPECTANCY_RULES if layout.kind == Kind.TABLE else CLAIM_RULES
@@ -70,8 +71,8 @@ def read_reserves(work: Work) -> None:
     )
     stop_if_too_many(work, rejects, rows.height, rules, by_death=False)
     accepted = without_breaches(rows, breaches)
-    work.write("reserve_rows", accepted)
     work.write(RESERVE_REJECTS, rejects)
+    work.write(RESERVE_ROWS, accepted.select(*RESERVE_ROWS.columns, *(n for n in RESERVE_ROWS.optional if n in rows)))
     work.put(ReserveFiles(files=[file.record(name, reserves)]))
     work.put(ReserveContents(layout=layout, read=file.table.rows.len(), selected=rows.height, accepted=accepted.height))
     if rejected := rows.height - accepted.height:
@@ -83,12 +84,12 @@ def read_reserves(work: Work) -> None:
 
 def labelled(work: Work, frame: pl.DataFrame) -> pl.DataFrame:
     """The frame with the `by` columns of its groups."""
-    return frame.with_columns(work.read("reserve_groups")[frame["group"]]) if reserves_of(work).by else frame
+    return frame.with_columns(work.read(RESERVE_GROUPS)[frame["group"]]) if reserves_of(work).by else frame
 
 
 def group_words(work: Work, group: int) -> str:
     """` for line = motor`, or nothing without groups."""
-    return describe_group(work.read("reserve_groups").row(group, named=True)) if reserves_of(work).by else ""
+    return describe_group(work.read(RESERVE_GROUPS).row(group, named=True)) if reserves_of(work).by else ""
 
 
 def _odd_groups(labels: pl.DataFrame, source: str) -> list[str]:

@@ -12,6 +12,7 @@ from pipeline.reserves.bands import Banded, ClosedClaims, OpenClaims
 from pipeline.reserves.hazards import Expectancies, describe_breaches, integrated_at
 from pipeline.reserves.reading import ReserveContents, group_words, labelled, layout_of, reserves_of
 from pipeline.reserves.rows import Kind
+from pipeline.reserves.schemas import KNOTS, RESERVE_ROWS
 from pipeline.reserves.tabulation import (
     bootstrap_limits,
     closing_probabilities,
@@ -37,7 +38,7 @@ _USED = {
 def invert_reserves(work: Work) -> None:
     """Write `gauntlet`, `gauntlet_rates` and the reserves' reconciliation, and `knots` for later steps."""
     reserves, layout = reserves_of(work), layout_of(work)
-    accepted = work.read("reserve_rows", ["group", "start", "expectancy", "used"])
+    accepted = work.read(RESERVE_ROWS, ["group", "start", "expectancy", "used"])
     rows = accepted.filter("used").sort("group", "start", "expectancy")
     if layout.kind == Kind.CLOSED_CLAIMS:
         rows = rows.filter(col("start") > (reserves.knots or [0])[0])
@@ -56,7 +57,7 @@ def invert_reserves(work: Work) -> None:
         scale=pl.lit(layout.scale),
         basis=pl.lit("closed_claims" if layout.kind == Kind.CLOSED_CLAIMS else "reserves"),
     )
-    work.write("knots", steps)
+    work.write(KNOTS, steps)
     work.write_result(Gauntlet, labelled(work, stack(Gauntlet, [steps])), reserves.by)
     work.write_result(GauntletRates, labelled(work, stack(GauntletRates, [rates])), reserves.by)
     contents = work.get(ReserveContents)

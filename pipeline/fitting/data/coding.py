@@ -17,9 +17,9 @@ from pipeline.core.wording import count
 from pipeline.fitting.data.counts import chunks, number_keys
 from pipeline.fitting.data.experience import Experience, number_rows, only, paired
 from pipeline.fitting.data.quantiles import order_statistics
+from pipeline.fitting.schemas import ULTIMATE
 from pipeline.settings.models import Model
 
-ULTIMATE = "ultimate"
 MOST_LEVELS_JUDGED = 60
 _MOVING = ("select_period", "year")
 

@@ -3,25 +3,12 @@
 from polars import col
 
 from pipeline.store.records import Record
-from pipeline.fitting.data.coding import ULTIMATE
+from pipeline.fitting.schemas import LIFE_RATES, ULTIMATE, LifeTableRates, RateFacts
 from pipeline.fitting.results.rates import rate_grid
 from pipeline.fitting.results.tables import ModelResults
 from pipeline.store.work import Work
 
 _LAST_AGE = 120
-
-
-class RateFacts(Record):
-    """The columns that tell a life table's cells apart, and the calendar year of its rates if they have a trend."""
-
-    cells: list[str]
-    year: int | None
-
-
-class LifeTableRates(Record):
-    """By the life table's place in the settings."""
-
-    by_table: dict[int, RateFacts]
 
 
 def keep_model_rates(work: Work, results: ModelResults) -> None:
@@ -40,8 +27,8 @@ def keep_model_rates(work: Work, results: ModelResults) -> None:
             rates = rates.filter(col("year") == col("age") + settings.birth_year)
         if "select_period" in results.data.derived and rates.height:
             rates = rates.filter(select_period=ULTIMATE)
-        work.write(f"life_rates_{number}", rates)
         cells = [name for name in results.model.variables if name in rates.columns and name != "year"]
+        work.write(LIFE_RATES.numbered(number), rates.select(*cells, *LIFE_RATES.columns))
         earlier = work.find(LifeTableRates)
         facts = RateFacts(cells=cells, year=year)
         work.put(LifeTableRates(by_table=(earlier.by_table if earlier else {}) | {number: facts}))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from pipeline.fitting.schemas import SUM_OF_CAUSES
 from pipeline.fitting.optimiser.maximise import Status
 from pipeline.fitting.data.design import term_name
 from pipeline.fitting.data.experience import Experience
@@ -32,7 +33,6 @@ from pipeline.tables import models as tables
 from pipeline.tables.base import Table, stack
 from pipeline.core.wording import listing
 
-SUM_OF_CAUSES = "sum_of_causes"
 
 
 class ModelResults:
