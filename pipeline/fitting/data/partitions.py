@@ -16,6 +16,7 @@ from pipeline.core.errors import InputError
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import in_years
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
+from pipeline.exposure.schemas import SPELLS
 from pipeline.extracts.records import ExtractContents
 from pipeline.fitting.data.experience import Experience
 from pipeline.lives.schemas import CELLS
@@ -23,6 +24,7 @@ from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.sizing import BYTES_PER_ROW, memory_limit, rows_that_fit
 from pipeline.settings.models import Model
+from pipeline.store.frames import FrameSchema
 from pipeline.store.work import Work
 
 _TIMES = ("origin", "start", "stop")
@@ -59,7 +61,7 @@ class _Survey:
 class _Reader:
     """Reads a part's spells as `Experience` describes them."""
 
-    file: str
+    frame: FrameSchema
     cells: Integers
     """The run's cells that have any spell."""
     causes: Sequence[str]
@@ -67,7 +69,7 @@ class _Reader:
     age_offset: float
 
     def read(self, partition: Partition, columns: Sequence[str]) -> pl.DataFrame:
-        spells = partition.read(self.file, [name if name != "cause" or self.causes else "died" for name in columns])
+        spells = partition.read(self.frame, [name if name != "cause" or self.causes else "died" for name in columns])
         if "cell" in columns and self.cells[-1] >= self.cells.size:
             spells = spells.with_columns(cell=np.searchsorted(self.cells, spells["cell"].to_numpy()))
         if "entry_age" in columns:
@@ -87,15 +89,15 @@ def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experi
     """The spells that a model is fitted to. Only those held can be used once the work folder has gone."""
     if model.by_cause and not work.get(ExtractContents).has_causes:
         raise InputError(f"Model {model.name} is by_cause, but not every extract has a `cause`. Map that field.")
-    file = "spells"
+    frame = SPELLS
     if model.decrements:
-        file += "_" + hashlib.sha256(repr(model.decrements).encode()).hexdigest()[:16]
+        frame = SPELLS.numbered(hashlib.sha256(repr(model.decrements).encode()).hexdigest()[:16])
     partitions, found, every = [], _Survey(0, np.empty(0, np.int64), [], True, True), partitions_of(work, "lives")
-    for partition, own in zip(every, each_partition(_survey, every, model=model, file=file), strict=True):
+    for partition, own in zip(every, each_partition(_survey, every, model=model, frame=frame), strict=True):
         partitions += [partition] * bool(own.lives)
         found += own
     offset = issue_age_offset(work.settings) * found.by_issue_age
-    reader = _Reader(file, found.cells, model.decrements or found.causes, found.dated, offset)
+    reader = _Reader(frame, found.cells, model.decrements or found.causes, found.dated, offset)
     causes = model.decrements or [DEATH] * max(len(found.causes), 1)
     named = work.read(CELLS).drop("cell")[found.cells]
     named.columns = list(work.settings.risk_factors)
@@ -116,16 +118,16 @@ def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experi
     return replace(experience, spells=spells.with_columns(unit=pl.struct("life_id", "unit").rle_id()))
 
 
-def _survey(partition: Partition, model: Model, file: str) -> _Survey:
+def _survey(partition: Partition, model: Model, frame: FrameSchema) -> _Survey:
     if model.decrements:
         # Only here does fitting need the libraries of matching.
         from pipeline.exposure.observation import competing_spells
 
-        partition.write(file, competing_spells(partition, model.decrements))
+        partition.write(frame, competing_spells(partition, model.decrements))
     study = partition.settings.study
     by_policy = DEATH in model.decrements if model.decrements else study.decrement == DEATH and not study.by_life
     names = ["unit", "cell", "dated", "amount", "by_issue_age"]
-    spells = partition.read(file, names + ["cause"] * model.by_cause + ["life_id", "life_policies"] * by_policy)
+    spells = partition.read(frame, names + ["cause"] * model.by_cause + ["life_id", "life_policies"] * by_policy)
     return _Survey(
         lives=int(np.count_nonzero(np.bincount(spells["unit"].to_numpy()))),
         cells=np.flatnonzero(np.bincount(spells["cell"].to_numpy())),
