@@ -12,7 +12,7 @@ from pipeline.core.timeline import FOREVER
 from pipeline.exposure.bases import SHIFTS
 from pipeline.histories.findings import Findings
 from pipeline.settings.study import Study
-from pipeline.validation.ledger import ledger
+from pipeline.validation.reconciliation import reconciliation_table
 
 STEPS = {
     "rows_read": "Every row of every extract, apart from blank lines",
@@ -87,7 +87,9 @@ def count_outcomes(cover: pl.DataFrame, segments: pl.DataFrame, study: Study) ->
 
 def reconcile(counts: Mapping[str, Sequence[int]], found: Findings | None, study: Study) -> pl.DataFrame:
     """The reconciliation. Where there are histories, it has the policies that a step has `noted` without removing."""
-    table = ledger([(step, *counts[step], description) for step, description in STEPS.items() if step in counts])
+    table = reconciliation_table(
+        [(step, *counts[step], description) for step, description in STEPS.items() if step in counts]
+    )
     if found is None:
         return table
     noted = {

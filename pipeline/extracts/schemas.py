@@ -34,7 +34,7 @@ FOR_VALIDATION = {
 FACTORS = {"factor_[0-9]+": pl.String}
 INCLUDED = {"included": pl.Boolean}
 """Whether `study.where` keeps the row."""
-RULE_MARKS = {"(own|user)_rule_[0-9]+": pl.Boolean}
+RULE_MARKS = {"user_rule_[0-9]+": pl.Boolean}
 
 ROWS = FrameSchema("rows", {**POLICY, **FOR_VALIDATION}, {**FACTORS, **INCLUDED, **RULE_MARKS})
 """For each chunk, one row per row of the file. A value that could not be parsed is null."""

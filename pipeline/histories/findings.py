@@ -13,11 +13,11 @@ from pipeline.store.records import Record
 class Findings(Record):
     """The first four count rows, and the rest policies."""
 
-    stray_rows: int
+    orphan_rows: int
     """Exits of policies that no other file holds. They go no further."""
-    stray_deaths: int
-    distinct_stray_rows: int
-    distinct_stray_deaths: int
+    orphan_deaths: int
+    distinct_orphan_rows: int
+    distinct_orphan_deaths: int
     withdrawn_deaths: int
     redated_deaths: int
     restated_exits: int
@@ -36,8 +36,8 @@ class Findings(Record):
         return cls(**{name: sum(getattr(found, name) for found in several) for name in cls.model_fields})
 
 
-def count_findings(rows: pl.DataFrame, strays: pl.DataFrame, study: Study) -> Findings:
-    """From a part's resolved rows, and the exits that were left out of them."""
+def count_findings(rows: pl.DataFrame, orphans: pl.DataFrame, study: Study) -> Findings:
+    """From a partition's resolved rows, and the exits that were left out of them."""
 
     def policies(frame: pl.DataFrame, *conditions: pl.Expr) -> int:
         return int(frame.select(col("policy").filter(*conditions).n_unique()).item())
@@ -49,13 +49,13 @@ def count_findings(rows: pl.DataFrame, strays: pl.DataFrame, study: Study) -> Fi
     dead = col("death").is_not_null()
     restated = rows.filter(col("restated") == "death")["policy"].unique().implode()
     redated = policies(rows, col("policy").is_in(restated), dead)
-    unlisted = pl.concat(frame.select("policy", "death", "unlisted_exit") for frame in (rows, strays))
-    distinct = strays.filter(~col("repeat"))
+    unlisted = pl.concat(frame.select("policy", "death", "unlisted_exit") for frame in (rows, orphans))
+    distinct = orphans.filter(~col("repeat"))
     return Findings(
-        stray_rows=strays.height,
-        stray_deaths=int(strays["died"].sum()),
-        distinct_stray_rows=distinct.height,
-        distinct_stray_deaths=int(distinct["died"].sum()),
+        orphan_rows=orphans.height,
+        orphan_deaths=int(orphans["died"].sum()),
+        distinct_orphan_rows=distinct.height,
+        distinct_orphan_deaths=int(distinct["died"].sum()),
         withdrawn_deaths=policies(rows, col("restated") == "death") - redated,
         redated_deaths=redated,
         restated_exits=policies(rows, col("restated") == "exit"),

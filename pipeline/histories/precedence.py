@@ -93,7 +93,7 @@ def with_described_days(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
 def _with_marks(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     """Each mark is the time until which the row's days are of a kind that can bias a study."""
     after_as_at, is_earliest = col("as_at") + 1, col("previous_as_at").is_null()
-    looks_back = ~is_earliest & ~col("is_list") & ~col("is_dated_change")
+    may_backdate = ~is_earliest & ~col("is_list") & ~col("is_dated_change")
     differs = col("values") != _from_before(col("values"))
     restates_values = pl.lit(False)
     if rows["restates"].any():
@@ -101,9 +101,9 @@ def _with_marks(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     backdates = col("is_dated_change") & (col("entry") <= col("previous_as_at")) & ~col("is_list")
     return rows.with_columns(
         carried_back_to=pl.when(is_earliest, ~col("is_list"), col("as_at") < FOREVER).then(after_as_at),
-        overridden_to=pl.when(looks_back, "overrides", differs).then(after_as_at),
+        overridden_to=pl.when(may_backdate, "overrides", differs).then(after_as_at),
         unlisted_to=_missed_snapshot(rows, calendar) + 1,
-        restated=pl.when((looks_back & restates_values) | backdates).then(pl.lit("values", RESTATED)),
+        restated=pl.when((may_backdate & restates_values) | backdates).then(pl.lit("values", RESTATED)),
     )
 
 

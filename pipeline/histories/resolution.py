@@ -1,4 +1,4 @@
-"""A part's accepted rows to their histories. Every row stays, apart from the exits of policies that no file holds."""
+"""A partition's accepted rows to their histories. Every row stays, apart from the exits of policies that no file holds."""
 
 import polars as pl
 from polars import col
@@ -42,16 +42,16 @@ def resolve_rows(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, 
     )
     facts = facts.join(calendar.frame(), on=["extract", "as_at"], maintain_order="left").with_columns(donor="position")
     is_held = col("policy").is_in(facts.filter(~col("is_exits")).filter(is_first("policy"))["policy"].implode())
-    strays = rows.filter(facts.select(~is_held).to_series()).with_columns(unlisted_exit=ending)
+    orphans = rows.filter(facts.select(~is_held).to_series()).with_columns(unlisted_exit=ending)
     resolved = _resolved(facts.filter(is_held), calendar).sort("position")
 
-    rows = rows[resolved["position"]] if strays.height else rows
+    rows = rows[resolved["position"]] if orphans.height else rows
     rows = rows.with_columns(resolved.drop("position", "donor"))
     if (resolved["donor"] != resolved["position"]).any():
         # An exits file never gives these.
         lent = ["entry", "issue", "issue_age", "birth", "sex", "amount", *factors]
         rows = rows.with_columns(rows.select(lent)[resolved["position"].search_sorted(resolved["donor"])])
-    return _without_repeated_identities(rows), strays
+    return _without_repeated_identities(rows), orphans
 
 
 def _numbered(rows: pl.DataFrame) -> pl.DataFrame:

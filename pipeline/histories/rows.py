@@ -24,7 +24,7 @@ known_until = pl.when(in_force | (ending > col("last_day"))).then(col("as_at") +
 
 
 def policy_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
-    """The accepted rows of a part of `policies`, as their histories leave them."""
+    """The accepted rows of a partition of `policies`, as their histories leave them."""
     return partition.read(HISTORY, columns) if partition.has(HISTORY) else accepted_rows(partition, columns)
 
 

@@ -33,7 +33,7 @@ def with_exits_placed(rows: pl.DataFrame, exits: pl.DataFrame) -> pl.DataFrame:
 
 def resolve_snapshots(rows: pl.DataFrame) -> pl.DataFrame:
     """Give each row the exit that takes precedence, and the days on which it is observed."""
-    # Of several rows of one version, the last speaks for it: a death before another exit, and the earlier of two.
+    # Of several rows of one version, the last is_decisive for it: a death before another exit, and the earlier of two.
     if not (rises(rows, "as_at", "policy") and rises(rows, "entry", "policy", strictly=False)):
         rows = rows.sort(*_VERSION, _dead, ~in_force, -ending, "position")
     return _with_observed_days(_with_final_exits(_with_episodes(_with_death_replaced(rows))))
@@ -41,11 +41,11 @@ def resolve_snapshots(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _with_death_replaced(rows: pl.DataFrame) -> pl.DataFrame:
     """A death is replaced by any later exit. It takes precedence over a later extract that has the policy in force."""
-    rows = rows.with_columns(speaks=is_last(*_VERSION))
-    policies = rows.filter(_dead, "speaks", ~is_last(*_STRETCH))["policy"]
+    rows = rows.with_columns(is_decisive=is_last(*_VERSION))
+    policies = rows.filter(_dead, "is_decisive", ~is_last(*_STRETCH))["policy"]
     disputed = rows.filter(col("policy").is_in(policies.implode()))
     in_force_to = pl.when(in_force).then(pl.when(in_force).then(cover_stop).max().over("policy", "as_at"))
-    versions = disputed.with_columns(in_force_to=in_force_to.fill_null(-FOREVER)).filter("speaks")
+    versions = disputed.with_columns(in_force_to=in_force_to.fill_null(-FOREVER)).filter("is_decisive")
     soonest = following(col("in_force_to").cum_min(reverse=True).over(_STRETCH), *_STRETCH)
     replaced = versions.filter(soonest <= col("death") + 1)["position"]
     return rows.with_columns(death_replaced=col("position").is_in(replaced.implode()))
@@ -53,10 +53,10 @@ def _with_death_replaced(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _with_episodes(rows: pl.DataFrame) -> pl.DataFrame:
     """Another exit is replaced only by one that its own extract could have known. Otherwise it was reinstated."""
-    next_ending = following(at_next_mark(ending, col("speaks")), *_STRETCH)
+    next_ending = following(at_next_mark(ending, col("is_decisive")), *_STRETCH)
     reinstated = ~in_force & ~_dead & (col("exit") <= col("as_at")) & (next_ending > col("as_at"))
-    rows = rows.with_columns(reinstated=(col("speaks") & reinstated).fill_null(False))
-    closes = is_last(*_STRETCH) | col("reinstated") | (col("speaks") & _dead & ~col("death_replaced"))
+    rows = rows.with_columns(reinstated=(col("is_decisive") & reinstated).fill_null(False))
+    closes = is_last(*_STRETCH) | col("reinstated") | (col("is_decisive") & _dead & ~col("death_replaced"))
     rows = rows.with_columns(closes=closes).with_columns(opens=col("closes").shift(fill_value=True))
     # Cover resumes on the day after the as_at that shows the policy in force again.
     resumed = pl.when(col("reinstated").shift(fill_value=False)).then(col("as_at") + 1)

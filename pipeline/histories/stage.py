@@ -12,29 +12,29 @@ from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.store.records import LatestAsAt
 from pipeline.store.work import Work
-from pipeline.validation.verdicts import SPENT, accepted_rows
+from pipeline.validation.verdicts import VALIDATION_ONLY, accepted_rows
 
 _COUNTED = ("policy", "vanished_at", "unlisted_exit", "late_death", "factor_changed")
 
 
 def resolve_histories(work: Work) -> None:
-    """Write each part's `history`, if any system has extracts of several dates or lists, and note what it shows."""
+    """Write each partition's `history`, if any system has extracts of several dates or lists, and note what it shows."""
     calendar = Calendar.of(work)
     warnings = calendar_warnings(calendar)
     if dates := [file.as_at for file in calendar.files if file.as_at < FOREVER and not file.settings.as_at]:
         work.put(LatestAsAt(day=as_date(max(dates))))
     if calendar.has_histories:
-        found = Findings.total(map_partitions(_resolve_part, partitions_of(work, "policies")))
+        found = Findings.total(map_partitions(_resolve_partition, partitions_of(work, "policies")))
         work.put(found)
         warnings += history_warnings(found, calendar)
         work.warn("unexplained_exits", unexplained_warnings(found, calendar))
     work.warn("histories", warnings)
 
 
-def _resolve_part(partition: Partition) -> Findings:
-    rows = accepted_rows(partition).drop(SPENT)
+def _resolve_partition(partition: Partition) -> Findings:
+    rows = accepted_rows(partition).drop(VALIDATION_ONLY)
     if "included" not in rows.columns:
         rows = rows.with_columns(included=pl.lit(True))
-    rows, strays = resolve_rows(rows, Calendar.of(partition.work))
+    rows, orphans = resolve_rows(rows, Calendar.of(partition.work))
     partition.write(HISTORY, rows.drop(_COUNTED))
-    return count_findings(rows, strays, partition.settings.study)
+    return count_findings(rows, orphans, partition.settings.study)

@@ -51,7 +51,7 @@ def rows_to_lives(parts: Sequence[Counts], work: Work) -> RowsToLives:
     counts = {step: np.sum([part[step] for part in parts], axis=0) for step in parts[0]}
     if (found := work.find(Findings)) and any(file.settings.kind == "exits" for file in Calendar.of(work).files):
         counts["unlisted_exits"] = counts["distinct_rows"]
-        counts["rows_accepted"] = counts["rows_accepted"] + (found.stray_rows, found.stray_deaths)
-        counts["distinct_rows"] = counts["distinct_rows"] + (found.distinct_stray_rows, found.distinct_stray_deaths)
+        counts["rows_accepted"] = counts["rows_accepted"] + (found.orphan_rows, found.orphan_deaths)
+        counts["distinct_rows"] = counts["distinct_rows"] + (found.distinct_orphan_rows, found.distinct_orphan_deaths)
         counts["deaths_after_leaving"] = counts["unexplained_exits"]
     return RowsToLives(steps={step: tuple(left.tolist()) for step, left in counts.items()})

@@ -23,7 +23,7 @@ from pipeline.partitions.shuffle import clear
 from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.store.work import Work
 from pipeline.tables.policy_input import CONFLICTING_LIFE
-from pipeline.validation.ranges import LEADING_CONTENT
+from pipeline.validation.partitioning import LEADING_CONTENT
 from pipeline.validation.schemas import PARTITION_REJECTS, ROW_REJECTS
 from pipeline.validation.stage import account_for_rejects, stop_if_too_many_to_list
 

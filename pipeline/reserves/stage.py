@@ -25,7 +25,7 @@ from pipeline.store.work import Work
 from pipeline.tables.base import stack
 from pipeline.tables.records import Reconciliation, ReserveReconciliation
 from pipeline.tables.reserves import Gauntlet, GauntletRates
-from pipeline.validation.ledger import ledger
+from pipeline.validation.reconciliation import reconciliation_table
 
 _THIN_BAND = 10
 _USED = {
@@ -69,7 +69,9 @@ def invert_reserves(work: Work) -> None:
         (_USED[layout.kind][0], rows.height, None, _USED[layout.kind][1]),
         ("knots", knots.height, None, "Repeats of a knot, or further claims behind one"),
     ]
-    work.write_result(ReserveReconciliation if work.settings.extracts else Reconciliation, ledger(account))
+    work.write_result(
+        ReserveReconciliation if work.settings.extracts else Reconciliation, reconciliation_table(account)
+    )
     work.warn("gauntlet", _warnings(work, accepted, steps))
 
 

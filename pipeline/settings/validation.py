@@ -9,7 +9,7 @@ from pipeline.settings.preparation import Condition
 from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
 
 
-class OwnRule(Section):
+class UserRule(Section):
     """A rule of the user's for the rows of extracts."""
 
     name: str = Field(pattern=r"^\w[\w -]{0,79}$")
@@ -29,7 +29,7 @@ class OwnRule(Section):
 
 def rule_mark(number: int) -> str:
     """The column that is true of the rows which a rule finds."""
-    return f"own_rule_{number}"
+    return f"user_rule_{number}"
 
 
 class Validation(Section):
@@ -37,11 +37,11 @@ class Validation(Section):
 
     max_rejected: float = Field(0.05, ge=0, le=1)
     """The share of rows that may be rejected. Above it the run stops with status 3."""
-    rules: list[OwnRule] = []
+    rules: list[UserRule] = []
     """Your own rules for the rows of extracts, each under `[[validation.rules]]`."""
 
     @field_validator("rules")
     @classmethod
-    def _named_once(cls, rules: list[OwnRule]) -> list[OwnRule]:
+    def _named_once(cls, rules: list[UserRule]) -> list[UserRule]:
         refuse_repeats((rule.name for rule in rules), "the name")
         return rules

@@ -9,10 +9,10 @@ from pipeline.core.timeline import FOREVER
 from pipeline.settings.study import Settings
 
 _POLICY = ("system", "policy_id")
-_PARTICULARS = ("birth", "sex")
+_PERSONAL = ("birth", "sex")
 
 
-def settle_particulars(rows: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+def resolve_birth_and_sex(rows: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """From every row of the policy ids whose rows differ, those that a correction explains.
 
     They have their `place`, the `birth` and `sex` that take precedence, and whether those were `corrected`. Values
@@ -33,23 +33,23 @@ def settle_particulars(rows: pl.DataFrame, settings: Settings) -> pl.DataFrame:
         stretches.with_columns(is_known=is_known)
         .group_by(*_POLICY, "as_at", maintain_order=True)
         .agg(
-            col(_PARTICULARS).min(),
+            col(_PERSONAL).min(),
             col("is_known").any(),
-            disagrees=pl.any_horizontal(col(name).min() != col(name).max() for name in _PARTICULARS),
+            disagrees=pl.any_horizontal(col(name).min() != col(name).max() for name in _PERSONAL),
         )
     )
-    changes = pl.any_horizontal(col(name) != col(name).forward_fill().shift().over(_POLICY) for name in _PARTICULARS)
+    changes = pl.any_horizontal(col(name) != col(name).forward_fill().shift().over(_POLICY) for name in _PERSONAL)
     mixed = files.filter(col("disagrees").fill_null(False) | (changes & ~col("is_known") & ~is_first(*_POLICY)))
     rows = rows.join(mixed, on=_POLICY, how="anti")
     # The last extract to restate comes first, and then the earliest. A birth after the entry is passed over.
     order = [(col("birth") > col("entry")).fill_null(False), ~col("restates"), col("is_exits") & ~col("restates")]
     order += [pl.when("restates").then(-col("as_at")).otherwise("as_at"), col("place")]
-    chosen = rows.sort(order).group_by(_POLICY).agg(col(_PARTICULARS).drop_nulls().first().name.suffix("_chosen"))
+    chosen = rows.sort(order).group_by(_POLICY).agg(col(_PERSONAL).drop_nulls().first().name.suffix("_chosen"))
     rows = rows.join(chosen, on=_POLICY)
-    is_overruled = pl.any_horizontal(col(name) != col(f"{name}_chosen") for name in _PARTICULARS).fill_null(False)
+    is_overruled = pl.any_horizontal(col(name) != col(f"{name}_chosen") for name in _PERSONAL).fill_null(False)
     return rows.select(
         "place",
-        *(pl.when(col(name).is_not_null()).then(f"{name}_chosen").alias(name) for name in _PARTICULARS),
+        *(pl.when(col(name).is_not_null()).then(f"{name}_chosen").alias(name) for name in _PERSONAL),
         corrected=is_overruled & ~col("restates").any().over(_POLICY),
     )
 

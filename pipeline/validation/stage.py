@@ -21,12 +21,12 @@ from pipeline.store.work import Work
 from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
 from pipeline.tables.rules import Rule, find_breaches
 from pipeline.validation.corrections import with_amounts_at_exit
-from pipeline.validation.ranges import divide_by_policy, rows_of
+from pipeline.validation.partitioning import divide_by_policy, rows_of
 from pipeline.validation.records import ExtractDate, ExtractDates, RowCounts
 from pipeline.validation.rejects import rejected_rows, stop_if_too_many, uneven_rejection
 from pipeline.validation.schemas import PARTITION_REJECTS, POLICY_REJECTS, ROW_REJECTS
-from pipeline.validation.user_rules import fields_given, own_rules, refuse_absent_fields, with_own_rules
-from pipeline.validation.verdicts import keep_verdicts, with_repeats
+from pipeline.validation.user_rules import fields_given, refuse_absent_fields, user_rules, with_user_rules
+from pipeline.validation.verdicts import with_repeats, write_verdicts
 from pipeline.validation.warnings import find_doubts, word_doubts
 
 # A reject is so much narrower than a row.
@@ -46,9 +46,9 @@ class _Findings:
 
 
 def validate_policies(work: Work) -> None:
-    """Write each part's `verdicts`, and `policy_rejects`. `died` marks rows that report the decrement studied."""
+    """Write each partition's `verdicts`, and `policy_rejects`. `died` marks rows that report the decrement studied."""
     partitions = divide_by_policy(work)
-    found = map_partitions(_validate_part, partitions)
+    found = map_partitions(_validate_partition, partitions)
     refuse_absent_fields(work.configuration, set().union(*(own.fields_given for own in found)))
     breaches = dict(sorted(sum((own.breaches for own in found), Counter()).items()))
     work.put(RowCounts(rows=sum(own.rows for own in found), deaths=sum(own.deaths for own in found), breaches=breaches))
@@ -77,10 +77,10 @@ def _with_empty_files(dates: pl.DataFrame, work: Work) -> pl.DataFrame:
 
 
 def _rules(settings: Settings) -> tuple[Rule, ...]:
-    return (*POLICY_RULES, *own_rules(settings, "reject"))
+    return (*POLICY_RULES, *user_rules(settings, "reject"))
 
 
-def _validate_part(partition: Partition) -> _Findings:
+def _validate_partition(partition: Partition) -> _Findings:
     settings = partition.settings
     study = settings.study
     read = rows_of(partition)
@@ -89,13 +89,13 @@ def _validate_part(partition: Partition) -> _Findings:
         died=reports_decrement(study),
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
     )
-    rows = with_own_rules(rows, partition.work.configuration)
+    rows = with_user_rules(rows, partition.work.configuration)
     breaches = find_breaches(rows, _rules(settings))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
     partition.write(PARTITION_REJECTS, rejects.with_columns(breaches["rule"]))
     corrected = [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]
     added = [*rows.drop("mixed_people", "corrected").columns[read.width :], *corrected]
-    rows = rows.with_columns(keep_verdicts(partition, rows, added, breaches))
+    rows = rows.with_columns(write_verdicts(partition, rows, added, breaches))
     as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
     dates = (
         rows.lazy()

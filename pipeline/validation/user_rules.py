@@ -12,21 +12,21 @@ from pipeline.extracts.preparation.fields import field_levels, field_values
 from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings, Study
-from pipeline.settings.validation import OwnRule, rule_mark
+from pipeline.settings.validation import UserRule, rule_mark
 from pipeline.tables.rules import Rule
 
 # A blank in these says something of the policy. Elsewhere a wholly blank field is one that no extract has.
 _MAY_BE_ALL_BLANK = ("exit_date", "death_date", "exit_age")
 
 
-def own_rules(settings: Settings, action: str) -> list[Rule]:
-    """The user's rules with this action, for rows that `with_own_rules` has marked."""
+def user_rules(settings: Settings, action: str) -> list[Rule]:
+    """The user's rules with this action, for rows that `with_user_rules` has marked."""
     advice = "The row meets this rule's condition under [[validation.rules]]. Correct the row, or the rule."
     rules = enumerate(settings.validation.rules)
     return [Rule(rule.name, col(rule_mark(number)), advice) for number, rule in rules if rule.action == action]
 
 
-def with_own_rules(rows: pl.DataFrame, configuration: Configuration) -> pl.DataFrame:
+def with_user_rules(rows: pl.DataFrame, configuration: Configuration) -> pl.DataFrame:
     """Add a column for each of the user's rules, true where its condition holds."""
     settings = configuration.settings
     fields, levels = _fields(settings.study), field_levels(settings)
@@ -60,7 +60,7 @@ def _fault(configuration: Configuration, number: int, words: str) -> InputError:
     return InputError(f"{configuration.file}: validation.rules[{number + 1}] ({name}): {words}")
 
 
-def _rules_on_fields(settings: Settings) -> list[tuple[int, OwnRule]]:
+def _rules_on_fields(settings: Settings) -> list[tuple[int, UserRule]]:
     """Preparation has marked the rows for the others."""
     marked = settings.rules_on_added_columns
     return [(number, rule) for number, rule in enumerate(settings.validation.rules) if number not in marked]

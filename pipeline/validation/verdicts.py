@@ -1,4 +1,4 @@
-"""A part's rows beside what validation found of them. The rows are wide, so they are not written again."""
+"""A partition's rows beside what validation found of them. The rows are wide, so they are not written again."""
 
 from collections.abc import Sequence
 
@@ -8,12 +8,12 @@ from polars import col, selectors
 from pipeline.core.arrays import sharing
 from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Settings
-from pipeline.validation.corrections import settle_particulars
-from pipeline.validation.ranges import rows_of
+from pipeline.validation.corrections import resolve_birth_and_sex
+from pipeline.validation.partitioning import rows_of
 from pipeline.validation.schemas import VERDICTS
 
-SPENT = selectors.matches(
-    "^(malformed|mixed_people|corrected|is_list|has_.*|.*_given|own_rule_.*)$"
+VALIDATION_ONLY = selectors.matches(
+    "^(malformed|mixed_people|corrected|is_list|has_.*|.*_given|user_rule_.*)$"
 ) - selectors.by_name("has_policy_id")
 """The columns that no step needs once rows are checked."""
 
@@ -36,18 +36,18 @@ def with_repeats(rows: pl.DataFrame, settings: Settings | None = None) -> pl.Dat
     mixed = shared.filter(col("key").is_in(people.filter(people.is_duplicated()).implode())).filter(varies)
     corrected = mixed.clear()
     if settings and mixed.height:
-        settled = settle_particulars(numbered[mixed["place"]].filter(~col("malformed")), settings)
+        resolved = resolve_birth_and_sex(numbered[mixed["place"]].filter(~col("malformed")), settings)
         rows = rows.with_columns(
-            rows[name].clone().scatter(settled["place"], settled[name]) for name in ("birth", "sex")
+            rows[name].clone().scatter(resolved["place"], resolved[name]) for name in ("birth", "sex")
         )
-        mixed, corrected = mixed.join(settled, on="place", how="anti"), settled.filter("corrected")
+        mixed, corrected = mixed.join(resolved, on="place", how="anti"), resolved.filter("corrected")
     return rows.with_columns(
         pl.repeat(False, rows.height, eager=True).scatter(found["place"], True).alias(name)
         for name, found in (("repeat", repeats), ("mixed_people", mixed), ("corrected", corrected))
     )
 
 
-def keep_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:
+def write_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:
     """Write the columns that validation `added`, with `accepted`, which is returned."""
     accepted = pl.repeat(True, rows.height, eager=True).scatter(breaches["position"].unique(), False).alias("accepted")
     partition.write(VERDICTS, rows.select(*added, accepted))
@@ -55,7 +55,7 @@ def keep_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str]
 
 
 def checked_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
-    """Every row of a part of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
+    """Every row of a partition of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
     if columns is None:
         return rows_of(partition).drop("row_hash").with_columns(partition.read(VERDICTS))
     added = partition.columns(VERDICTS)

@@ -27,7 +27,7 @@ def find_doubts(rows: pl.DataFrame, settings: Settings) -> dict[str, FlaggedRows
 
 
 def word_doubts(found: Sequence[dict[str, FlaggedRows]], settings: Settings, *, has_ages: bool) -> list[str]:
-    """The warnings, from every part's doubts."""
+    """The warnings, from every partition's doubts."""
     warnings, ended = [], outcome_words(settings.study.decrement).ended
     for words in found[0]:
         if (seen := FlaggedRows.total(own[words] for own in found)).count:

@@ -35,7 +35,7 @@ SECTIONS = {
     "An extract's `revalue`": revaluation.Revalue,
     "`[[lookups]]`": preparation.Lookup,
     "`[validation]`": validation.Validation,
-    "`[[validation.rules]]`": validation.OwnRule,
+    "`[[validation.rules]]`": validation.UserRule,
     "`[deduplication]`": lives.Deduplication,
     "`[kaplan_meier]`": estimates.KaplanMeier,
     "`[crude_rates]`": estimates.CrudeRates,

@@ -16,10 +16,10 @@ from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
 from pipeline.tables.policy_input import LARGEST_AMOUNT, POLICY_RULES
 from pipeline.tables.rules import find_breaches
-from pipeline.validation.ranges import as_one_partition
+from pipeline.validation.partitioning import as_one_partition
 from pipeline.validation.rejects import stop_if_too_many
 from pipeline.validation.schemas import POLICY_REJECTS
-from pipeline.validation.verdicts import keep_verdicts, with_repeats
+from pipeline.validation.verdicts import with_repeats, write_verdicts
 
 _RULES = [rule for rule in POLICY_RULES if rule.name in ("wrong_field_count", "policy_id_on_different_people")]
 _KEPT_WITHOUT = {
@@ -96,7 +96,7 @@ def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
     rejects = rejects.with_columns(breaches["rule"], died=pl.lit(None, pl.Boolean))
     work.write(POLICY_REJECTS, rejects)
     stop_if_too_many(work, rejects, rows.height, _RULES, by_death=False)
-    return rows.filter(keep_verdicts(partition, rows, ["repeat"], breaches))
+    return rows.filter(write_verdicts(partition, rows, ["repeat"], breaches))
 
 
 def _gaps(rows: pl.DataFrame) -> list[str]:

@@ -17,7 +17,7 @@ from pipeline.store.records import Record
 from pipeline.store.versions import Version, open_version
 from pipeline.store.work import Work
 from pipeline.tables.records import PolicyLives
-from pipeline.validation.ranges import partition_of_policy
+from pipeline.validation.partitioning import partition_of_policy
 from pipeline.validation.verdicts import accepted_rows
 
 # A row of policy_lives is so much narrower than one of an extract.

@@ -18,7 +18,7 @@ from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.shuffle import shuffle, shuffled_to
 from pipeline.partitions.sizing import check_partitions
 from pipeline.store.work import Work
-from pipeline.validation.verdicts import SPENT
+from pipeline.validation.verdicts import VALIDATION_ONLY
 
 GATHERED = "policies"
 # Until every part has counted its policies, a policy's number is its part's number and its place in that part.
@@ -71,7 +71,7 @@ def _numbered(partition: Partition, content: Sequence[str]) -> pl.DataFrame:
     rows = policy_rows(partition)
     if "issue" in rows.columns:
         rows = rows.with_columns(issue=pl.coalesce("issue", "entry"))
-    rows = number_policies(rows.drop(SPENT), content, partition.settings.deduplication)
+    rows = number_policies(rows.drop(VALIDATION_ONLY), content, partition.settings.deduplication)
     return rows.with_columns(col("policy") + (partition.number << _PART_BITS))
 
 

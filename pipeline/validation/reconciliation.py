@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 
-def ledger(steps: Sequence[Sequence[object]]) -> pl.DataFrame:
+def reconciliation_table(steps: Sequence[Sequence[object]]) -> pl.DataFrame:
     """From (step, records, deaths, description), the table that also says what each step removed."""
     schema = {"step": pl.String, "records": pl.Int64, "deaths": pl.Int64, "description": pl.String}
     counts = pl.col("records", "deaths")

@@ -1,4 +1,4 @@
-"""Blocks of rows to parts that each hold a range of policy ids, in the order in which policies are numbered."""
+"""Chunks of rows to partitions that each hold a range of policy ids, in the order in which policies are numbered."""
 
 import numpy as np
 import polars as pl
@@ -16,39 +16,41 @@ from pipeline.validation.schemas import KEY_SAMPLE, POLICY_BOUNDARIES
 
 LEADING_CONTENT = ("entry", "exit", "death", "status", "cause", "birth")
 """Rows without a policy id are ordered by these first."""
-_SAMPLES_PER_PART = 500
-_CROWDED = "they share a policy id, or have none and share their dates"
+_SAMPLES_PER_PARTITION = 500
+_WHY_OVERSIZED = "they share a policy id, or have none and share their dates"
 
 
 def divide_by_policy(work: Work) -> list[Partition]:
-    """The parts of `policies`. Repeats of a row, and all rows of a policy id, are in one."""
-    blocks, rows = partitions_of(work, "chunks"), sum(extract.rows for extract in work.files(ExtractFiles))
+    """The partitions of `policies`. Repeats of a row, and all rows of a policy id, are in one."""
+    chunks, rows = partitions_of(work, "chunks"), sum(extract.rows for extract in work.files(ExtractFiles))
     count = partition_count(work.settings, rows)
     if count == 1:
         return [as_one_partition(work, rows)]
     record_partitions(work, "policies", [0] * count)
-    map_partitions(_sample, blocks, every=max(1, rows // (count * _SAMPLES_PER_PART)))
-    sample = pl.concat(block.read(KEY_SAMPLE) for block in blocks)["key"].sort()
+    map_partitions(_sample, chunks, every=max(1, rows // (count * _SAMPLES_PER_PARTITION)))
+    sample = pl.concat(chunk.read(KEY_SAMPLE) for chunk in chunks)["key"].sort()
     boundaries = sample.gather([number * sample.len() // count for number in range(1, count)])
     work.write(POLICY_BOUNDARIES, boundaries.to_frame())
-    return check_partitions(work, "policies", np.sum(map_partitions(_deal, blocks, count=count), axis=0), _CROWDED)
+    return check_partitions(
+        work, "policies", np.sum(map_partitions(_shuffle_chunk, chunks, count=count), axis=0), _WHY_OVERSIZED
+    )
 
 
 def as_one_partition(work: Work, rows: int) -> Partition:
-    """A part that reads the blocks where they lie."""
+    """A partition that reads the chunks where they lie."""
     return check_partitions(work, "policies", [rows], "`link` reads all its records at once")[0]
 
 
 def rows_of(partition: Partition, columns: list[str] | None = None) -> pl.DataFrame:
-    """The part's rows as they were read, in the order of the extracts and their rows."""
-    blocks = partitions_of(partition.work, "chunks")
+    """The partition's rows as they were read, in the order of the extracts and their rows."""
+    chunks = partitions_of(partition.work, "chunks")
     if partition.work.get(PolicySizes).is_shuffled:
-        return shuffled_to(partition, ROWS, blocks, columns)
-    return pl.concat((block.read(ROWS, columns) for block in blocks), how="diagonal", rechunk=True)
+        return shuffled_to(partition, ROWS, chunks, columns)
+    return pl.concat((chunk.read(ROWS, columns) for chunk in chunks), how="diagonal", rechunk=True)
 
 
 def partition_of_policy(work: Work, rows: pl.DataFrame) -> pl.Series:
-    """The number of the part in which each row falls. Rows with a policy id need only that and their `system`."""
+    """The number of the partition in which each row falls. Rows with a policy id need only that and their `system`."""
     if not work.get(PolicySizes).is_shuffled:
         return pl.zeros(rows.height, pl.Int64, eager=True)
     boundaries = work.read(POLICY_BOUNDARIES)["key"]
@@ -68,11 +70,11 @@ def _keys(rows: pl.DataFrame) -> pl.Series:
     return rows.select(key=key).to_series()
 
 
-def _sample(block: Partition, every: int) -> None:
-    rows = block.read(ROWS, ["extract", "system", "policy_id", *LEADING_CONTENT])
-    block.write(KEY_SAMPLE, _keys(rows.gather_every(every)).to_frame())
+def _sample(chunk: Partition, every: int) -> None:
+    rows = chunk.read(ROWS, ["extract", "system", "policy_id", *LEADING_CONTENT])
+    chunk.write(KEY_SAMPLE, _keys(rows.gather_every(every)).to_frame())
 
 
-def _deal(block: Partition, count: int) -> Integers:
-    rows = block.read(ROWS)
-    return shuffle(block, ROWS, rows, partition_of_policy(block.work, rows), count)
+def _shuffle_chunk(chunk: Partition, count: int) -> Integers:
+    rows = chunk.read(ROWS)
+    return shuffle(chunk, ROWS, rows, partition_of_policy(chunk.work, rows), count)
