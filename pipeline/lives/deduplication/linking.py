@@ -8,7 +8,7 @@ from polars import col
 
 from pipeline.lives.deduplication.dummy_ids import shared_id_warning
 from pipeline.lives.deduplication.matching import match_lives
-from pipeline.lives.deduplication.particulars import resolve_birth_and_sex
+from pipeline.lives.deduplication.particulars import settle_particulars
 from pipeline.lives.policies.shuffle import Gathering
 from pipeline.partitions.flagged_rows import FlaggedRows
 from pipeline.partitions.partition import Partition
@@ -43,7 +43,7 @@ def link_policies(partition: Partition, gathering: Gathering) -> tuple[pl.DataFr
         rows.select(col("serial").filter(col("serial").diff().ne_missing(0)))["serial"].to_numpy()
     )
     matching = match_lives(rows, partition.settings.deduplication, decisions, partition.work.folder)
-    lives, warnings = resolve_birth_and_sex(rows, matching.lives)
+    lives, warnings = settle_particulars(rows, matching.lives)
     rows = rows.with_columns(lives.select("ambiguous", life="life_id")[rows["policy"]])
     if lives["life_birth"].count() or lives["life_sex"].count():
         rows = rows.with_columns(lives.select("life_birth", "life_sex")[rows["policy"]])

@@ -12,7 +12,7 @@ _WORDS = {"birth": "birth date", "sex": "sex"}
 _TIMES = ("issue", "entry", "death")
 
 
-def resolve_birth_and_sex(rows: pl.DataFrame, lives: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def settle_particulars(rows: pl.DataFrame, lives: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """`lives` with `life_birth` and `life_sex`, which are null where a policy keeps its own, and any warning.
 
     The value on the policy with the life's earliest death stands, then that of most policies, then that of the first

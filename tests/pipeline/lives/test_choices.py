@@ -11,7 +11,7 @@ from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import day_number
 from pipeline.lives.deduplication.decisions import Decisions, read_decisions
 from pipeline.lives.deduplication.matching import match_lives
-from pipeline.lives.deduplication.particulars import resolve_birth_and_sex
+from pipeline.lives.deduplication.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.loading import load_configuration
 from pipeline.store.records import DecisionFiles
@@ -181,7 +181,7 @@ def link(study, records, decisions):
         rows = policy_rows(records).with_columns(policy_id=pl.col("policy").cast(pl.String), named=True)
         settings = work.settings.deduplication
         matching = match_lives(rows, settings, read_decisions(work, settings.decisions, lambda ids: rows))
-        return *resolve_birth_and_sex(rows, matching.lives), work.files(DecisionFiles)
+        return *settle_particulars(rows, matching.lives), work.files(DecisionFiles)
 
 
 @pytest.mark.parametrize(
