@@ -53,8 +53,8 @@ def _found(column: Column, personal: list[Column]) -> list[str]:
     code = col("code")
     elsewhere = {
         value
-        for own in personal
-        for value in own.values.filter(own.values.is_in(counts["code"].implode())).unique().to_list()
+        for other in personal
+        for value in other.values.filter(other.values.is_in(counts["code"].implode())).unique().to_list()
     }
     is_plain = col("folded").is_in(PLAIN_WORDS) | code.str.contains(r"^(.?|-?\d{1,3})$")
     is_suspect = (

@@ -9,7 +9,8 @@ from functools import cached_property
 import polars as pl
 
 from pipeline.core.errors import InputError
-from pipeline.extracts.text import TextTable, match_fields
+from pipeline.extracts.fields import match_fields
+from pipeline.extracts.text import TextTable
 from pipeline.settings.sources import Source
 
 MOST_CODES = 20
@@ -143,10 +144,10 @@ def _without_placeholders(column: Column) -> Column:
 
 def _refuse_data_as_header(columns: list[Column], table: TextTable) -> None:
     """The draft quotes the headers, which in a file without any would be a person."""
-    numbers_have_names = [not re.search(_NUMBER, own.header) for own in columns if own.holds_numbers]
-    dates_have_names = [not re.search(_DATE, own.header) for own in columns if own.holds_dates]
+    numbers_have_names = [not re.search(_NUMBER, column.header) for column in columns if column.holds_numbers]
+    dates_have_names = [not re.search(_DATE, column.header) for column in columns if column.holds_dates]
     named = [*numbers_have_names, *dates_have_names]
-    has_gap_or_date = any(not own.header or re.search(_DATE, own.header) for own in columns[1:])
+    has_gap_or_date = any(not column.header or re.search(_DATE, column.header) for column in columns[1:])
     if (
         not all(dates_have_names)
         or (has_gap_or_date and not table.sure_of_header)

@@ -54,7 +54,7 @@ class DateReading:
         self._ordered = int((day_first | month_first).sum())
         self._deciding = int((day_first & ~month_first).sum()), int((month_first & ~day_first).sum())
         self._likelier = self._pair[self._deciding[1] > self._deciding[0]]
-        in_any_order = pl.select(pl.any_horizontal(pl.lit(own) for pair in fits.values() for own in pair)).to_series()
+        in_any_order = pl.select(pl.any_horizontal(pl.lit(fit) for pair in fits.values() for fit in pair)).to_series()
         self._unread = int((~is_plain & ~in_any_order).sum())
         self._is_mixed = bool((in_any_order | (is_plain & ~self._plain["%Y-%m-%d"])).sum() > self._ordered)
 
@@ -136,17 +136,17 @@ class DateReading:
             form = max(self._plain, key=lambda form: self._plain[form].sum())
             return [f"# Dates are written as {quoted(form)}, which needs no date_format."]
         if all(self._deciding):
-            doubt = "Some dates can only be day-first and others only month-first. Correct the file, or choose"
+            caveat = "Some dates can only be day-first and others only month-first. Correct the file, or choose"
         elif not any(self._deciding):
-            doubt = "The dates are ambiguous: every one can be read day-first or month-first. Choose"
+            caveat = "The dates are ambiguous: every one can be read day-first or month-first. Choose"
         elif 8 * sum(self._deciding) < self._ordered:
-            doubt = "The dates are nearly ambiguous: the few that settle the order could be mistyped. Choose"
+            caveat = "The dates are nearly ambiguous: the few that settle the order could be mistyped. Choose"
         elif self._is_mixed:
             return ["# Dates are written in several forms. A date_format would admit only one, so none is set."]
         else:
             order = "day" if self._deciding[0] else "month"
             return [f"{key} = {quoted(self._likelier)}  # some dates can only be {order}-first"]
         return [
-            f"# {doubt} one, and check the study period against it:",
+            f"# {caveat} one, and check the study period against it:",
             *(f"# {key} = {quoted(form)}" for form in self._pair),
         ]

@@ -51,7 +51,7 @@ def _column_lines(guesses: dict[str, Guess], columns: list[Column], kind: str | 
     lines = ["[extracts.columns]"]
     used = [column for guess in guesses.values() for column in (guess.column, guess.suffix)]
     for field, guess in guesses.items():
-        notes = [guess.doubt] if guess.doubt else []
+        notes = [guess.caveat] if guess.caveat else []
         notes += [f"or {quoted(rival.header)}" for rival in guess.rivals if rival not in used]
         value = quoted(guess.column.header)
         value = f"[{value}, {quoted(guess.suffix.header)}]" if guess.suffix else value

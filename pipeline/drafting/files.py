@@ -71,7 +71,7 @@ class DataFile:
         for field in self.guesses.keys() & {"exit_date", "death_date"}:
             guess = self.guesses[field]
             # Any date can look like an exit, such as that of the last increase.
-            if guess.doubt != BY_VALUES or "status" in self.guesses:
+            if guess.caveat != BY_VALUES or "status" in self.guesses:
                 last = date.today() if field == "death_date" else by or date.today()
                 is_past = self.dates(field).is_between(EARLIEST, last).fill_null(True)
                 left |= guess.column.text.is_in(guess.column.values.unique().implode()).fill_null(False) & is_past

@@ -29,7 +29,7 @@ class Guess:
 
     column: Column
     rivals: tuple[Column, ...] = ()
-    doubt: str = ""
+    caveat: str = ""
     suffix: Column | None = None
     """The second column of an id that has two."""
 
@@ -45,14 +45,20 @@ def guess_fields(columns: list[Column]) -> dict[str, Guess]:
         guesses["as_at"] = Guess(dated[0], tuple(dated[1:]), "confirm that this is the day the file is made up to")
     for field in HEADERS:
         fitting = (column for column in _free(usable, guesses) if _fits(field, column))
-        ranked = sorted((own for own in fitting if _likeness(field, own)), key=lambda own: -_likeness(field, own))
+        ranked = sorted(
+            (column for column in fitting if _likeness(field, column)), key=lambda column: -_likeness(field, column)
+        )
         if ranked and field not in guesses:
-            doubt = "" if _likeness(field, ranked[0]) == 1 else "guessed from part of its name"
-            guesses[field] = Guess(ranked[0], tuple(ranked[1:]), doubt)
+            caveat = "" if _likeness(field, ranked[0]) == 1 else "guessed from part of its name"
+            guesses[field] = Guess(ranked[0], tuple(ranked[1:]), caveat)
     if "entry_date" not in guesses and "issue_date" in guesses:
         guesses["entry_date"] = guesses.pop("issue_date")
     for field, words in (("sex", SEX_WORDS), ("status", STATUS_WORDS)):
-        found = [own for own in _free(usable, guesses) if own.holds_codes and own.mostly(f"(?i)^({'|'.join(words)})$")]
+        found = [
+            column
+            for column in _free(usable, guesses)
+            if column.holds_codes and column.mostly(f"(?i)^({'|'.join(words)})$")
+        ]
         if found and field not in guesses:
             guesses[field] = Guess(found[0], tuple(found[1:]), BY_VALUES)
     for column in _free(usable, guesses):
@@ -65,7 +71,11 @@ def guess_fields(columns: list[Column]) -> dict[str, Guess]:
 
 def personal_columns(columns: list[Column]) -> list[Column]:
     """Every column whose header suggests a personal field, chosen for it or not."""
-    return [own for own in columns if "name" in own.key or any(_likeness(field, own) for field in PERSONAL_FIELDS)]
+    return [
+        column
+        for column in columns
+        if "name" in column.key or any(_likeness(field, column) for field in PERSONAL_FIELDS)
+    ]
 
 
 def _free(columns: list[Column], guesses: dict[str, Guess]) -> list[Column]:

@@ -62,7 +62,7 @@ def with_ids_by_values(files: Sequence[DataFile]) -> list[DataFile]:
         others = [column for other in files if other is not file for column in candidates[other]]
         recurring = (column for column in candidates[file] if any(_recurs(column, other) for other in others))
         if "policy_id" not in file.guesses and (found := next(recurring, None)):
-            identified.append(replace(file, guesses={"policy_id": Guess(found, doubt=BY_VALUES), **file.guesses}))
+            identified.append(replace(file, guesses={"policy_id": Guess(found, caveat=BY_VALUES), **file.guesses}))
         else:
             identified.append(file)
     return identified
@@ -103,9 +103,9 @@ def with_id_suffix(files: Sequence[DataFile]) -> list[DataFile]:
     for file, suffix in found:
         policy = file.guesses["policy_id"]
         ids = {
-            "policy_id": replace(policy, suffix=suffix, doubt="the first column repeats within a file"),
+            "policy_id": replace(policy, suffix=suffix, caveat="the first column repeats within a file"),
             "client_id": file.guesses.get(
-                "client_id", Guess(policy.column, doubt="so that a policy's parts are one life")
+                "client_id", Guess(policy.column, caveat="so that a policy's parts are one life")
             ),
         }
         completed.append(replace(file, guesses=file.guesses | ids))

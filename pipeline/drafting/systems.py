@@ -94,12 +94,12 @@ def _with_exits_by_name(file: DataFile) -> DataFile:
     name, guesses = file.path.name.casefold(), dict(file.guesses)
     if not re.search(EXIT_FILES, name) or "death_date" in guesses:
         return file
-    vague = [field for field in ("birth_date", "entry_date") if field in guesses and guesses[field].doubt == BY_VALUES]
+    vague = [field for field in ("birth_date", "entry_date") if field in guesses and guesses[field].caveat == BY_VALUES]
     field = "exit_date" if "exit_date" in guesses else vague[-1] if vague else None
     are_deaths = re.search(DEATH_FILES, name) and "status" not in guesses
     if field is None or not guesses[field].column.is_filled or (field == "exit_date" and not are_deaths):
         return file
-    guess = Guess(guesses.pop(field).column, doubt="guessed from the file's name")
+    guess = Guess(guesses.pop(field).column, caveat="guessed from the file's name")
     return replace(file, guesses=guesses | {"death_date" if are_deaths else "exit_date": guess})
 
 

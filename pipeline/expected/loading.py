@@ -14,10 +14,10 @@ from pipeline.core.wording import count, listing
 from pipeline.expected.interpretation import interpret
 from pipeline.expected.standard import StandardTable, rate_rows
 from pipeline.expected.xtbml import read_xtbml
+from pipeline.extracts.fields import match_fields, wanted_headers
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources.reader import InputFile, read_file
 from pipeline.extracts.sources.storage import read_bytes
-from pipeline.extracts.text import match_fields, wanted_headers
 from pipeline.settings.expected import TableFile
 from pipeline.store.manifest import InputRecord
 from pipeline.tables.rules import WRONG_FIELD_COUNT, Rule, find_breaches

@@ -5,11 +5,11 @@ import polars as pl
 from pipeline.core.errors import Faults, InputError
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.as_at import as_at_days
 from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.decoding import decode
 from pipeline.extracts.parsing.numbers import parse_numbers
-from pipeline.extracts.text import Fields
 from pipeline.settings.sources import (
     AGE_FIELDS,
     DATE_FIELDS,

@@ -39,7 +39,7 @@ RULE_MARKS = {"user_rule_[0-9]+": pl.Boolean}
 ROWS = FrameSchema("rows", {**POLICY, **FOR_VALIDATION}, {**FACTORS, **INCLUDED, **RULE_MARKS})
 """For each chunk, one row per row of the file. A value that could not be parsed is null."""
 
-FORMAT_COUNTS = FrameSchema("format_counts", {"matter": pl.String, "value": pl.String, "count": pl.Int64})
+FORMAT_COUNTS = FrameSchema("format_counts", {"question": pl.String, "value": pl.String, "count": pl.Int64})
 """For each chunk, how often each value was seen that bears on how its file is read."""
 UNKNOWN_CODES = FrameSchema("unknown_codes", {"code": pl.String})
 """For an extract, the codes of sex and status that a warning would quote."""

@@ -1,4 +1,4 @@
-"""The step that reads every extract into blocks of typed rows."""
+"""The step that reads every extract into chunks of typed rows."""
 
 import math
 import tempfile
@@ -11,17 +11,17 @@ import polars as pl
 
 from pipeline.core.errors import DataCheckError, Faults, InputError
 from pipeline.core.wording import listing
-from pipeline.extracts.blocks import correct_blocks, is_personal, parse_blocks, plan_blocks
+from pipeline.extracts.chunks import correct_chunks, is_personal, parse_chunks, plan_chunks
+from pipeline.extracts.fields import match_fields, near_misses, wanted_headers
 from pipeline.extracts.parsing.codes import unknown_code_warnings
 from pipeline.extracts.policies import parse_policies
-from pipeline.extracts.preparation.block import prepare
+from pipeline.extracts.preparation.chunk import prepare
 from pipeline.extracts.preparation.files import forget_lookups, read_preparation_files
 from pipeline.extracts.preparation.findings import word_findings
 from pipeline.extracts.records import ExtractContents
 from pipeline.extracts.schemas import ROWS
-from pipeline.extracts.sources.chunks import Shelf
+from pipeline.extracts.sources.batches import Spool
 from pipeline.extracts.sources.reader import open_input
-from pipeline.extracts.text import match_fields, near_misses, wanted_headers
 from pipeline.partitions.partition import record_partitions
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
 from pipeline.settings.sources import AGE_FIELDS, AS_AT, EXTRACT_FIELDS
@@ -33,7 +33,7 @@ _FIELDS_THAT_MATTER = [field for field in EXTRACT_FIELDS if field not in (*AGE_F
 
 
 def read_extracts(work: Work) -> None:
-    """Write each block's `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
+    """Write each chunk's `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
     settings = work.settings
     room = BYTES_PER_ROW * rows_that_fit(settings) if settings.memory_limit else math.inf
     firsts, records, warnings = [], [], read_preparation_files(work)
@@ -47,17 +47,17 @@ def read_extracts(work: Work) -> None:
             wanted = wanted_headers(
                 extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read)
             )
-            whole = open_input(extract, work.configuration.locate, wanted, Shelf(Path(folder), room))
+            whole = open_input(extract, work.configuration.locate, wanted, Spool(Path(folder), room))
             fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
             warnings += near_misses(fields, _FIELDS_THAT_MATTER)
             system = systems.setdefault(extract.system or number, len(systems))
-            blocks = plan_blocks(work, whole, len(sizes), number, system)
-            results, evidence = parse_blocks(blocks)
-            fields = replace(fields, evidence=evidence)
-            warnings += unknown_code_warnings(fields, extract, name, partial(is_personal, blocks))
+            chunks = plan_chunks(work, whole, len(sizes), number, system)
+            results, inference = parse_chunks(chunks)
+            fields = replace(fields, inference=inference)
+            warnings += unknown_code_warnings(fields, extract, name, partial(is_personal, chunks))
             _, findings = prepare(parse_policies(fields, extract, settings.study), fields, work, number)
             warnings += [warning for warning in findings.on_settings if warning not in warnings]
-            filled = [block for block, parsed in zip(blocks, results, strict=True) if parsed.rows]
+            filled = [chunk for chunk, parsed in zip(chunks, results, strict=True) if parsed.rows]
             if not filled:
                 raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
             partition = (
@@ -73,17 +73,17 @@ def read_extracts(work: Work) -> None:
                 != name
             ):
                 raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
-            correct_blocks(blocks, results, evidence.choices)
-            warnings += word_findings(blocks, name, settings.study, is_list=extract.kind == "in_force")
+            correct_chunks(chunks, results, inference.choices)
+            warnings += word_findings(chunks, name, settings.study, is_list=extract.kind == "in_force")
             rows: Counter[int] = Counter()
-            for block, parsed in zip(blocks, results, strict=True):
-                rows[block.file_number] += parsed.rows
+            for chunk, parsed in zip(chunks, results, strict=True):
+                rows[chunk.file_number] += parsed.rows
                 sizes.append(parsed.rows)
-            file = whole.as_file(whole.heading, [rows[own] for own in range(len(whole.files))])
+            file = whole.as_file(whole.heading, [rows[place] for place in range(len(whole.files))])
             records.append(file.record(name, extract).model_copy(update={"rows": rows.total()}))
             flags = [name for name in filled[0].columns(ROWS) if name.startswith("has_")]
             firsts.append(filled[0].read(ROWS, ["system", "dated", "is_exits", *flags]).head(1))
-            warnings += fields.doubts
+            warnings += fields.warnings
     forget_lookups(work)
     work.warn("extracts", warnings)
     faults.raise_all()

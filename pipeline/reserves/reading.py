@@ -8,8 +8,9 @@ from polars import col
 
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.wording import count, describe_group
+from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.sources.reader import read_file
-from pipeline.extracts.text import MISSING_LEVEL, Fields, match_fields, wanted_headers
+from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.reserves.rows import Kind, Layout, find_layout, parse_reserves
 from pipeline.reserves.schemas import RESERVE_GROUPS, RESERVE_ROWS
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
@@ -62,7 +63,7 @@ def read_reserves(work: Work) -> None:
         labels = pl.DataFrame([fields.levels(column) for column in reserves.by])
         group = labels.to_struct().rank("dense").cast(pl.Int64) - 1
         work.write(RESERVE_GROUPS, labels.unique().sort(pl.all()))
-        fields.doubts.extend(_odd_groups(labels, name))
+        fields.warnings.extend(_odd_groups(labels, name))
     rows = parse_reserves(fields, reserves, layout, group)
     rules = EXPECTANCY_RULES if layout.kind == Kind.TABLE else CLAIM_RULES
     breaches = find_breaches(rows, rules)
@@ -76,10 +77,10 @@ def read_reserves(work: Work) -> None:
     work.put(ReserveFiles(files=[file.record(name, reserves)]))
     work.put(ReserveContents(layout=layout, read=file.table.rows.len(), selected=rows.height, accepted=accepted.height))
     if rejected := rows.height - accepted.height:
-        fields.doubts.append(f"{name}: rejected {count(rejected, 'row')}. See the rejects table.")
+        fields.warnings.append(f"{name}: rejected {count(rejected, 'row')}. See the rejects table.")
     if layout.kind != Kind.TABLE:
-        fields.doubts.extend(_claim_doubts(fields, rows, accepted, layout, name))
-    work.warn("reserve_rows", fields.doubts)
+        fields.warnings.extend(_claim_doubts(fields, rows, accepted, layout, name))
+    work.warn("reserve_rows", fields.warnings)
 
 
 def labelled(work: Work, frame: pl.DataFrame) -> pl.DataFrame:

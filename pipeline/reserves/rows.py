@@ -8,10 +8,10 @@ from polars import col
 
 from pipeline.core.errors import Faults, InputError
 from pipeline.core.timeline import exact_age
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.decoding import decode
 from pipeline.extracts.parsing.numbers import parse_numbers
-from pipeline.extracts.text import Fields
 from pipeline.settings.reserves import CLAIM_FIELDS, TABLE_FIELDS, Reserves
 
 

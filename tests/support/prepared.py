@@ -33,7 +33,7 @@ def prepared(study, lines="", *, book=BOOK, extract=COLUMNS, more=""):
     file = study.configure(f'[study]\n{PERIOD}\n{lines}\n[[extracts]]\npath = "policies.csv"\n{extract}\n{more}')
     with work_folder(load_configuration(file)) as work:
         read_extracts(work)
-        rows = pl.concat((block.read(ROWS) for block in partitions_of(work, "chunks")), how="diagonal")
+        rows = pl.concat((chunk.read(ROWS) for chunk in partitions_of(work, "chunks")), how="diagonal")
         return rows, work.warnings()
 
 

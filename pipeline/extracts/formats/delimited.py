@@ -11,10 +11,10 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.extracts.formats.quoting import is_plainly_quoted, quote_error, records, text_lines, whole_rows
-from pipeline.extracts.sources.chunks import Piece, Shelf, TextFile, most_rows
+from pipeline.extracts.sources.batches import Batch, Spool, TextFile, most_rows
 from pipeline.extracts.sources.header_footer import HEADER_SEARCH_LINES, names_found, refuse_data_above
 from pipeline.extracts.sources.lines import occurrences, places, skipping
-from pipeline.extracts.sources.storage import Chunks, peek
+from pipeline.extracts.sources.storage import Buffers, peek
 from pipeline.extracts.text import heading, trimmed
 from pipeline.settings.sources import Source
 
@@ -26,22 +26,22 @@ _HIDING_SPACES = b'"\xc2\xe1\xe2\xe3'
 _TAKEN_FOR_MARKS = (codecs.BOM_UTF8, b"x^", b"x\x01", b"x\xda")
 
 
-def read_delimited(lines: Chunks, source: Source, wanted: Collection[str], shelf: Shelf) -> TextFile:
-    """Cut lines into pieces of whole rows. The header is the early line that names most of `wanted`."""
+def read_delimited(lines: Buffers, source: Source, wanted: Collection[str], spool: Spool) -> TextFile:
+    """Cut lines into batches of whole rows. The header is the early line that names most of `wanted`."""
     start, lines = peek(skipping(lines, source.skip_lines), _HEADER_SEARCH_BYTES)
     title_lines, delimiter, headers = _find_header(start.removesuffix(b"\n"), source, wanted)
     lines = skipping(lines, title_lines + 1 + sum(header.count("\n") for header in headers))
     if delimiter == " ":
         lines = (re.sub(rb"(?m)^ +| +$", b"", run) for run in lines)
     width = len(headers)
-    pieces = shelf.pieces(whole_rows(lines, delimiter, most_rows(width), source.path))
-    fields = width + _rows_end_in_delimiter(pieces, delimiter, width, source.path)
-    for piece in pieces:
-        if piece.is_quoted and occurrences(content := piece.content(), "\n") > piece.rows:
+    batches = spool.batches(whole_rows(lines, delimiter, most_rows(width), source.path))
+    fields = width + _rows_end_in_delimiter(batches, delimiter, width, source.path)
+    for batch in batches:
+        if batch.is_quoted and occurrences(content := batch.content(), "\n") > batch.rows:
             frame, malformed, _ = _cells(content, delimiter, width, fields)
-            _refuse_swallowed_rows(frame, malformed, delimiter, source.path, piece.first_row)
+            _refuse_swallowed_rows(frame, malformed, delimiter, source.path, batch.first_row)
     empty = heading(source.path, headers, sure_of_header=bool(names_found(headers, wanted)), delimiter=delimiter)
-    return TextFile(empty, pieces, partial(_split, delimiter=delimiter, width=width, fields=fields))
+    return TextFile(empty, batches, partial(_split, delimiter=delimiter, width=width, fields=fields))
 
 
 def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tuple[int, str, list[str]]:
@@ -77,11 +77,11 @@ def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tup
     return title_lines, delimiter, headers
 
 
-def _rows_end_in_delimiter(pieces: Sequence[Piece], delimiter: str, width: int, name: str) -> bool:
+def _rows_end_in_delimiter(batches: Sequence[Batch], delimiter: str, width: int, name: str) -> bool:
     """Whether every row has a blank field more than the header. Most files show otherwise in their first row."""
     filled, are_blank = 0, True
-    for piece in pieces:
-        for fields in records(text_lines(piece.content()), delimiter):
+    for batch in batches:
+        for fields in records(text_lines(batch.content()), delimiter):
             if len(fields) > 1:
                 if len(fields) != width + 1:
                     return False

@@ -8,18 +8,18 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import count
-from pipeline.extracts.sources.chunks import Piece, Shelf, TextFile, most_rows
+from pipeline.extracts.sources.batches import Batch, Spool, TextFile, most_rows
 from pipeline.extracts.sources.lines import cut, places, skipping
-from pipeline.extracts.sources.storage import Chunks
+from pipeline.extracts.sources.storage import Buffers
 from pipeline.extracts.text import heading, trimmed
 from pipeline.settings.sources import Source
 
 
-def read_fixed_width(lines: Chunks, source: Source, shelf: Shelf) -> TextFile:
+def read_fixed_width(lines: Buffers, source: Source, spool: Spool) -> TextFile:
     """Cut each line at the declared places. There is no header."""
     spans, runs = list(source.fixed_width.values()), skipping(lines, source.skip_lines)
-    pieces = shelf.pieces(own for run in runs for own in cut(run, places(run, "\n"), most_rows(len(spans))))
-    shapes = _shapes(pieces, source)
+    batches = spool.batches(rows for run in runs for rows in cut(run, places(run, "\n"), most_rows(len(spans))))
+    shapes = _shapes(batches, source)
     lengths = Counter(dict(shapes.filter(pl.col("length") > 0).group_by("length").agg(pl.sum("lines")).rows()))
     usual = max(lengths, key=lambda length: (lengths[length], length), default=0)
     _refuse_misplaced(shapes, usual, source)
@@ -27,15 +27,15 @@ def read_fixed_width(lines: Chunks, source: Source, shelf: Shelf) -> TextFile:
     is_usual = 2 * lengths[usual] > lengths.total()
     is_padded = is_usual and shapes.filter(length=usual)["ends_in_space"].any()
     short = shapes.filter(pl.col("length").is_between(1, usual - 1))
-    doubts = []
+    warnings = []
     if is_usual and not is_padded and short.height:
         number, first = short.select(pl.sum("lines"), pl.min("row")).row(0)
-        doubts.append(
+        warnings.append(
             f"{source.path}: {count(number, 'line')} (first row {first}) shorter than the usual {usual} "
             "characters, and read as ending in blanks. Check that they were not cut off."
         )
     split = partial(_split, spans=spans, padded_to=usual if is_padded else None)
-    return TextFile(heading(source.path, list(source.fixed_width), doubts=tuple(doubts)), pieces, split)
+    return TextFile(heading(source.path, list(source.fixed_width), warnings=tuple(warnings)), batches, split)
 
 
 def _lines(content: bytes) -> pl.DataFrame:
@@ -50,7 +50,7 @@ def _split(content: bytes, spans: list[list[int]], padded_to: int | None) -> tup
     return trimmed(cells), (lines["line"].str.len_chars() != (padded_to or 0)) & bool(padded_to)
 
 
-def _shapes(pieces: Sequence[Piece], source: Source) -> pl.DataFrame:
+def _shapes(batches: Sequence[Batch], source: Source) -> pl.DataFrame:
     """The number of `lines` of each `length`, `size` in bytes and ending, with the first `row`."""
     line = pl.col("line")
     shape = (
@@ -66,7 +66,7 @@ def _shapes(pieces: Sequence[Piece], source: Source) -> pl.DataFrame:
         lines = _lines(content).with_columns(row=first_row + pl.int_range(pl.len()))
         return lines.group_by(shape).agg(pl.min("row"), lines=pl.len().cast(pl.Int64))
 
-    return pl.concat([shapes_of(b"", 1), *(shapes_of(piece.content(), piece.first_row) for piece in pieces)])
+    return pl.concat([shapes_of(b"", 1), *(shapes_of(batch.content(), batch.first_row) for batch in batches)])
 
 
 def _refuse_misplaced(shapes: pl.DataFrame, usual: int, source: Source) -> None:

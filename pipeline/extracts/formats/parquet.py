@@ -10,9 +10,9 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.extracts.formats.typed import as_text, is_text, storage, text_table
-from pipeline.extracts.formats.zones import eastern_midnights, zone_doubts
-from pipeline.extracts.sources import chunks as pieces
-from pipeline.extracts.sources.chunks import Kept, Shelf, TextFile, most_rows, opened, packed
+from pipeline.extracts.formats.zones import eastern_midnights, zone_warnings
+from pipeline.extracts.sources import batches
+from pipeline.extracts.sources.batches import Spool, Spooled, TextFile, most_rows, opened, packed
 from pipeline.extracts.text import trimmed
 from pipeline.settings.base import fold_header
 
@@ -20,7 +20,7 @@ PARQUET = b"PAR1"
 _BUFFER_BYTES = 1 << 16
 
 
-def read_parquet(kept: Kept, name: str, wanted: Collection[str], shelf: Shelf) -> TextFile:
+def read_parquet(spooled: Spooled, name: str, wanted: Collection[str], spool: Spool) -> TextFile:
     """Columns of lists or records are left out."""
     import pyarrow as pa  # type: ignore[import-untyped]
     import pyarrow.compute as pc  # type: ignore[import-untyped]
@@ -44,29 +44,29 @@ def read_parquet(kept: Kept, name: str, wanted: Collection[str], shelf: Shelf) -
     def contents(file: Any) -> Iterator[tuple[bytes, int]]:
         about = file.metadata
         size = sum(about.row_group(number).total_byte_size for number in range(about.num_row_groups))
-        most = min(most_rows(about.num_columns), 1 + pieces.PIECE_BYTES * about.num_rows // max(size, 1))
+        most = min(most_rows(about.num_columns), 1 + batches.BATCH_BYTES * about.num_rows // max(size, 1))
         for frame in map(frame_of, file.iter_batches(most, use_threads=False)):
             not_text.update(column.name for column in frame if not is_text(column))
-            for column in (own for own in frame if own.dtype == pl.Datetime):
+            for column in (each for each in frame if each.dtype == pl.Datetime):
                 midnights[column.name] += int(eastern_midnights(column).sum())
                 times[column.name] += column.count()
             yield packed(frame)
 
     try:
-        with opened(kept) as stream:
+        with opened(spooled) as stream:
             # In nanoseconds, the old kind of timestamp would wrap round after the year 2262.
             file = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us")
             plain, headers = frame_of(file.schema_arrow.empty_table()), file.schema_arrow.names
             for place, header in enumerate(headers):
                 if str(place) not in plain and fold_header(header) in wanted:
                     raise InputError(f"{name}: the column {header} holds lists or records. Export it as plain values.")
-            own = shelf.pieces(contents(file))
+            content = spool.batches(contents(file))
     except (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError):
         raise InputError(f"{name}: the Parquet file is cut short or damaged. Export it again.") from None
     heading = replace(text_table(name, plain.get_columns(), 0), headers=[headers[int(n)] for n in plain.columns])
     used = [place for place in times if fold_header(headers[int(place)]) in wanted]
-    doubts = (own for n in used for own in zone_doubts(name, headers[int(n)], midnights[n], times[n]))
-    return TextFile(replace(heading, doubts=tuple(doubts)), own, partial(_split, not_text=not_text))
+    warnings = (warning for n in used for warning in zone_warnings(name, headers[int(n)], midnights[n], times[n]))
+    return TextFile(replace(heading, warnings=tuple(warnings)), content, partial(_split, not_text=not_text))
 
 
 def _split(content: bytes, not_text: Collection[str]) -> tuple[list[pl.Series], pl.Series]:

@@ -15,9 +15,9 @@ import polars as pl
 
 from pipeline.extracts.formats.database import Result, query_result
 from pipeline.extracts.formats.typed import without_point
-from pipeline.extracts.formats.zones import is_eastern_midnight, zone_doubts
-from pipeline.extracts.sources import chunks as pieces
-from pipeline.extracts.sources.chunks import Shelf, TextFile, most_rows, packed
+from pipeline.extracts.formats.zones import is_eastern_midnight, zone_warnings
+from pipeline.extracts.sources import batches
+from pipeline.extracts.sources.batches import Spool, TextFile, most_rows, packed
 from pipeline.extracts.text import heading, trimmed
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
@@ -28,20 +28,24 @@ _IS_STORED = "stored "
 
 
 def read_query(
-    source: Source, locate: Callable[[str], Path], shelf: Shelf, wanted: Collection[str] = ()
+    source: Source, locate: Callable[[str], Path], spool: Spool, wanted: Collection[str] = ()
 ) -> tuple[TextFile, str, int]:
-    """The answer in pieces, with its hash and the size of its text."""
+    """The answer in batches, with its hash and the size of its text."""
     with query_result(source, locate) as result:
         answer = _Answer(list(result.keys()))
-        kept = shelf.pieces(map(packed, answer.batches(result)))
+        spooled = spool.batches(map(packed, answer.batches(result)))
     dates, numbers = answer.stored_as(_DATES), answer.stored_as(_NUMBERS)
     # SQLite lets a column hold both numbers and text, whose mark may be a comma.
     mixed = {str(n) for n in range(len(answer.headers)) if n in answer.with_commas or source.decimal == ","}
     split = partial(_split, width=len(answer.headers), mixed=mixed - set(map(str, numbers)))
     used = [(place, header) for place, header in enumerate(answer.headers) if fold_header(header) in wanted]
-    doubts = (own for n, name in used for own in zone_doubts(source.path, name, answer.midnights[n], answer.times[n]))
-    empty = heading(source.path, answer.headers, stored_dates=dates, stored_numbers=numbers, doubts=tuple(doubts))
-    return TextFile(empty, kept, split), answer.sha256(), answer.size
+    warnings = (
+        warning
+        for n, name in used
+        for warning in zone_warnings(source.path, name, answer.midnights[n], answer.times[n])
+    )
+    empty = heading(source.path, answer.headers, stored_dates=dates, stored_numbers=numbers, warnings=tuple(warnings))
+    return TextFile(empty, spooled, split), answer.sha256(), answer.size
 
 
 def hash_query(source: Source, locate: Callable[[str], Path]) -> str:
@@ -74,8 +78,8 @@ class _Answer:
             texts, marks = zip(*map(self._column, range(len(self.headers)), zip(*rows, strict=True)), strict=True)
             frame = pl.DataFrame(trimmed(pl.DataFrame(texts)))
             self._add(frame)
-            yield frame.with_columns(own for own in marks if own is not None)
-            count = min(most, 1 + pieces.PIECE_BYTES * len(rows) // (1 + int(frame.estimated_size())))
+            yield frame.with_columns(mark for mark in marks if mark is not None)
+            count = min(most, 1 + batches.BATCH_BYTES * len(rows) // (1 + int(frame.estimated_size())))
 
     def stored_as(self, kinds: Collection[type]) -> frozenset[int]:
         """The columns that hold nothing else."""

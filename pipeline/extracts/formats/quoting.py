@@ -9,7 +9,7 @@ import numpy as np
 from pipeline.core.arrays import Integers
 from pipeline.core.errors import InputError
 from pipeline.extracts.sources.lines import LONGEST_LINE, cut, places
-from pipeline.extracts.sources.storage import Chunks
+from pipeline.extracts.sources.storage import Buffers
 
 
 def records(lines: Iterable[str], delimiter: str, *, strict: bool = True) -> Iterator[list[str]]:
@@ -31,7 +31,7 @@ def is_plainly_quoted(content: bytes, quotes: Integers, delimiter: str) -> bool:
     return bool(is_edge[characters[quotes[::2] - 1]].all() and is_edge[characters[quotes[1::2] + 1]].all())
 
 
-def whole_rows(lines: Chunks, delimiter: str, most: int, name: str) -> Iterator[tuple[bytes, int]]:
+def whole_rows(lines: Buffers, delimiter: str, most: int, name: str) -> Iterator[tuple[bytes, int]]:
     """Runs of at most so many rows, each with its number of rows."""
     rest, row = b"", 1
     for run in lines:

@@ -33,13 +33,13 @@ def sas_columns(
     """The columns; and by column and row the special missing values, as SAS writes them, like `.U`."""
     values, about = _values(content, source, is_transport)
     columns, specials = [], {}
-    for place, (name, own) in enumerate(values.items()):
+    for place, (name, cells) in enumerate(values.items()):
         if about.readstat_variable_types[name] == "string":
-            columns.append(pl.Series(name, own, pl.String))
+            columns.append(pl.Series(name, cells, pl.String))
             continue
-        if codes := {row: f".{value}" for row, value in enumerate(own) if isinstance(value, str)}:
-            own, specials[place] = [None if isinstance(value, str) else value for value in own], codes
-        columns.append(_as_formatted(pl.Series(name, own, pl.Float64), about.original_variable_types[name] or ""))
+        if codes := {row: f".{value}" for row, value in enumerate(cells) if isinstance(value, str)}:
+            cells, specials[place] = [None if isinstance(value, str) else value for value in cells], codes
+        columns.append(_as_formatted(pl.Series(name, cells, pl.Float64), about.original_variable_types[name] or ""))
     return columns, specials
 
 
@@ -92,10 +92,10 @@ def _check_transport(content: bytes, values: Values, about: Any, source: Source)
     stop = start + width * max(map(len, values.values()), default=0)
     if len(content) % _TRANSPORT_RECORD or content[stop:].strip(b" \x00"):
         raise _damaged(source)
-    for offset, own in zip(offsets, values.values(), strict=True):
-        for row, first_byte in enumerate(content[start + offset : stop : width] if None in own else b""):
-            if own[row] is None:
-                own[row] = _SPECIAL_MISSING.get(first_byte)
+    for offset, cells in zip(offsets, values.values(), strict=True):
+        for row, first_byte in enumerate(content[start + offset : stop : width] if None in cells else b""):
+            if cells[row] is None:
+                cells[row] = _SPECIAL_MISSING.get(first_byte)
 
 
 def _as_formatted(numbers: pl.Series, form: str) -> pl.Series:

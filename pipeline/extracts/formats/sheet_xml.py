@@ -50,7 +50,7 @@ class SheetXml:
             if column_number(letters.decode()) in used and 0 <= place < is_total.len() and not is_total[place]:
                 raise _no_result(table.name, letters + row, "0")
 
-    def merged_doubts(self, table: TextTable, header_row: int, wanted: Collection[str]) -> list[str]:
+    def merged_cell_warnings(self, table: TextTable, header_row: int, wanted: Collection[str]) -> list[str]:
         """A merged cell shows its value beside several rows, and holds it only in the first."""
         used, last_row = _used_columns(table, wanted), header_row + table.rows.len()
         merged = [
@@ -58,11 +58,11 @@ class SheetXml:
             for left, top, right, bottom in _MERGED.findall(self.cells)
             if header_row < int(top) < min(int(bottom), last_row) and column_number(left.decode()) in used
         ]
-        doubt = (
+        warning = (
             f"{table.name}: cells are merged across rows ({listing(merged, 3)}), and all but the first row of each is "
             "read as blank. Unmerge them, and fill in every row."
         )
-        return [doubt] if merged else []
+        return [warning] if merged else []
 
 
 def sheet_xml(content: bytes, name: str) -> SheetXml:
@@ -78,7 +78,7 @@ def sheet_xml(content: bytes, name: str) -> SheetXml:
         for key, value in sheet.items()
         if sheet.get("name") == name and key.endswith("}id")
     ]
-    awaits_calculation = any(own.get("fullCalcOnLoad") in ("1", "true") for own in book.iterfind("{*}calcPr"))
+    awaits_calculation = any(options.get("fullCalcOnLoad") in ("1", "true") for options in book.iterfind("{*}calcPr"))
     counts_from_1904 = any(options.get("date1904") in ("1", "true") for options in book.iterfind("{*}workbookPr"))
     cells = b"".join(archive.read(member) for member in archive.namelist() if member in members)
     return SheetXml(cells, awaits_calculation, counts_from_1904)

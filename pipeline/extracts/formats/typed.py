@@ -35,19 +35,19 @@ def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> Te
     """A SAS data set or transport file."""
     columns, specials = sas_columns(content, source, is_transport=content.startswith(SAS_TRANSPORT))
     table = text_table(source.path, columns, len(columns[0]) if columns else 0)
-    texts, doubts = list(table.columns), []
+    texts, warnings = list(table.columns), []
     declared = {marker for markers in source.none_markers.values() for marker in markers}
     # As a blank, a death on an unknown date would be a survivor.
     for place, codes in specials.items():
         texts[place] = texts[place].scatter(list(codes), list(codes.values()))
         others = [code for code in codes.values() if code not in declared]
         if others and fold_header(table.headers[place]) in wanted:
-            doubts.append(
+            warnings.append(
                 f"{source.path}: {table.headers[place]} has special missing values ({listing(sorted(set(others)))}) "
                 f'on {count(len(others), "row")}, which are not read as blanks. List any that mean "none" in '
                 "none_markers."
             )
-    return replace(table, columns=texts, doubts=tuple(doubts))
+    return replace(table, columns=texts, warnings=tuple(warnings))
 
 
 def text_table(name: str, columns: list[pl.Series], height: int) -> TextTable:
@@ -65,9 +65,9 @@ def text_table(name: str, columns: list[pl.Series], height: int) -> TextTable:
 
 def without_point(text: pl.Series, is_stored: pl.Series) -> pl.Series:
     """Among text with decimal commas, a stored 833.333 is written 833333e-3, which has only one reading."""
-    own = (is_stored & text.str.contains(r"^-?\d+\.\d+$")).fill_null(False).arg_true()
-    written = [f"{number.replace('.', '')}e-{len(number.partition('.')[2])}" for number in text[own]]
-    return text.clone().scatter(own, pl.Series(written, dtype=pl.String))
+    places = (is_stored & text.str.contains(r"^-?\d+\.\d+$")).fill_null(False).arg_true()
+    written = [f"{number.replace('.', '')}e-{len(number.partition('.')[2])}" for number in text[places]]
+    return text.clone().scatter(places, pl.Series(written, dtype=pl.String))
 
 
 def as_text(column: pl.Series) -> pl.Series:

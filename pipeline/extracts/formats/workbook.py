@@ -18,7 +18,7 @@ from pipeline.core.wording import listing, suggestion
 from pipeline.extracts.formats.sheet_xml import SheetXml, column_number, sheet_xml
 from pipeline.extracts.formats.typed import as_text, without_point
 from pipeline.extracts.sources.archives import ZIP, ZIP_FAULTS, check_expansion
-from pipeline.extracts.sources.chunks import Shelf
+from pipeline.extracts.sources.batches import Spool
 from pipeline.extracts.sources.header_footer import HEADER_SEARCH_LINES, names_found, refuse_data_above
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
@@ -36,22 +36,22 @@ _STORED_DATE = r"^\d{4}-\d\d-\d\d($|[ T]\d\d:\d\d:\d\d)"
 logging.getLogger("fastexcel.types.dtype").setLevel(logging.ERROR)
 
 
-def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf: Shelf) -> TextTable:
+def read_workbook(content: bytes, source: Source, wanted: Collection[str], spool: Spool) -> TextTable:
     """The sheet that the settings name, or else the only one that has the wanted columns."""
     try:
         if content.startswith(ZIP):
-            _check_package(content, source, shelf)
+            _check_package(content, source, spool)
             content = _with_errors_spelt(content)
         book = fastexcel.read_excel(content)
         name, passed_over = _choose_sheet(book, source, wanted)
         xml = sheet_xml(content, name) if content.startswith(ZIP) else SheetXml()
         xml.refuse_blank_results(source.path)
         table = _read_sheet(book, name, xml, source, wanted)
-        doubt = (
+        warning = (
             f"{source.path}: only the sheet '{name}' is read. If {listing(passed_over)} continues it, give that "
             "a header and an extract of its own. Set `sheet` to confirm."
         )
-        return replace(table, doubts=(*table.doubts, doubt)) if passed_over else table
+        return replace(table, warnings=(*table.warnings, warning)) if passed_over else table
     except BaseException as error:
         # An .xls file that is cut short makes the Rust reader panic, with an exception that cannot be imported.
         is_panic = type(error).__name__ == "PanicException"
@@ -62,13 +62,13 @@ def read_workbook(content: bytes, source: Source, wanted: Collection[str], shelf
         ) from None
 
 
-def _check_package(content: bytes, source: Source, shelf: Shelf) -> None:
+def _check_package(content: bytes, source: Source, spool: Spool) -> None:
     archive = zipfile.ZipFile(io.BytesIO(content))
     if {"[Content_Types].xml", "content.xml"}.isdisjoint(archive.namelist()):
         raise InputError(f"{source.path} is an archive within an archive. Unpack the outer one.")
     unpacked = sum(member.file_size for member in archive.infolist())
     check_expansion(unpacked, len(content), source)
-    shelf.refuse_beyond_room(_MEMORY_PER_BYTE * unpacked, source.path, "a workbook")
+    spool.refuse_beyond_room(_MEMORY_PER_BYTE * unpacked, source.path, "a workbook")
     for sheet in (archive.read(name) for name in archive.namelist() if re.fullmatch(r"xl/worksheets/\w+\.xml", name)):
         corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', sheet[:4096])
         if corner and column_number(corner[1].decode()) * int(corner[2]) > _MOST_CELLS:
@@ -132,20 +132,20 @@ def _cells(book: fastexcel.ExcelReader, name: str) -> pl.DataFrame:
     rows: dict[int, list[int]] = {}
     for fault in faults.errors if faults else ():
         rows.setdefault(fault.offset_position[1], []).append(fault.offset_position[0])
-    for place, own in rows.items():
-        columns[place] = columns[place].scatter(own, "#N/A")
+    for place, faulty in rows.items():
+        columns[place] = columns[place].scatter(faulty, "#N/A")
     return pl.DataFrame(columns)
 
 
 def _read_sheet(
     book: fastexcel.ExcelReader, name: str, xml: SheetXml, source: Source, wanted: Collection[str]
 ) -> TextTable:
-    cells, first, doubts = _cells(book, name), source.skip_lines, []
+    cells, first, warnings = _cells(book, name), source.skip_lines, []
     if corners := re.fullmatch(CELL_RANGE, source.range or ""):
         left, right, first = column_number(corners[1]), column_number(corners[3]), first + int(corners[2]) - 1
         cells, last = cells.select(n for n in cells.columns if left <= int(n) <= right), int(corners[4] or cells.height)
         if last < cells.height and 2 * sum(map(bool, cells.row(last))) > cells.width:
-            doubts.append(f"{source.path}: the data go on below the range {source.range}. Leave its last row open.")
+            warnings.append(f"{source.path}: the data go on below the range {source.range}. Leave its last row open.")
         cells = cells.head(last)
     lines = _top_lines(cells[first:])
     if not any(map(any, lines)):
@@ -160,7 +160,7 @@ def _read_sheet(
         pl.int_range(1, body.height + 1, eager=True),
         pl.repeat(False, body.height, eager=True),
         sure_of_header=bool(names_found(lines[header], wanted)),
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
     )
     for heading, column in zip(table.headers, table.columns, strict=True):
         if fold_header(heading) in wanted:
@@ -168,7 +168,7 @@ def _read_sheet(
     if body.is_empty():
         return table
     xml.refuse_zero_results(table, first + header + 1, wanted)
-    table = replace(table, doubts=(*doubts, *xml.merged_doubts(table, first + header + 1, wanted)))
+    table = replace(table, warnings=(*warnings, *xml.merged_cell_warnings(table, first + header + 1, wanted)))
     load = partial(book.load_sheet, name, header_row=None, skip_rows=first + header + 1, n_rows=body.height)
     return _with_numeric_markers(_with_types(table, load, source), source, xml.counts_from_1904)
 

@@ -39,7 +39,7 @@ def eastern_midnights(times: pl.Series) -> pl.Series:
     return (local.dt.hour() >= first_hour) & (local.dt.epoch("us") % (30 * 60 * 10**6) == 0)
 
 
-def zone_doubts(name: str, column: str, midnights: int, filled: int) -> list[str]:
+def zone_warnings(name: str, column: str, midnights: int, filled: int) -> list[str]:
     """A warning if they are common. In Britain they are only the summer's."""
     if 4 * midnights <= filled:
         return []

@@ -10,8 +10,8 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.core.timeline import day_number
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.dates import parse_dates
-from pipeline.extracts.text import Fields
 from pipeline.settings.sources import AS_AT, DATE_FIELDS, NAME_CODES, Extract
 from pipeline.settings.study import Study
 
@@ -33,15 +33,15 @@ def as_at_days(fields: Fields, extract: Extract, study: Study) -> pl.Expr:
                 'such as "%Y%m%d" or "%Y"; or name a column under `columns`, as in as_at = "My Column".'
             )
         fields = replace(fields, positions=fields.positions | {AS_AT: position})
-    # The other dates help to settle the order of day and month. Their warnings come when they are parsed to be used.
-    dates = parse_dates(replace(fields, doubts=[], marked={}), [AS_AT, *DATE_FIELDS], extract.date_format)
+    # The other dates help to infer the order of day and month. Their warnings come when they are parsed to be used.
+    dates = parse_dates(replace(fields, warnings=[], marked={}), [AS_AT, *DATE_FIELDS], extract.date_format)
     return pl.lit(dates[AS_AT].cast(pl.Int64))
 
 
 def date_in_name(name: str, extract: Extract) -> date:
     """The one date that `as_at_in_name` finds in a file's name, or failing that in its folders' names."""
     form = extract.as_at_in_name or ""
-    pattern = "".join(NAME_CODES.get(piece) or re.escape(piece) for piece in re.split("(%.)", form))
+    pattern = "".join(NAME_CODES.get(token) or re.escape(token) for token in re.split("(%.)", form))
     for text in (PurePath(name).name, name):
         found = {_as_date(match, extract) for match in re.finditer(rf"(?<!\d){pattern}(?!\d)", text, re.IGNORECASE)}
         if days := sorted(day for day in found if day):

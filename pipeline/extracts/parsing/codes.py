@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 
 from pipeline.core.wording import count, listing
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.decoding import decode
-from pipeline.extracts.text import Fields
 from pipeline.settings.sources import PERSONAL_FIELDS, Extract
 
 _MOST_CODES_QUOTED = 12

@@ -1,4 +1,4 @@
-"""Text to dates. The order of day and month is settled for a whole file, never row by row."""
+"""Text to dates. The order of day and month is inferred for a whole file, never row by row."""
 
 import re
 from collections import Counter
@@ -8,18 +8,18 @@ import polars as pl
 
 from pipeline.core.errors import Faults, InputError
 from pipeline.core.wording import count, listing
-from pipeline.extracts.formats.zones import eastern_midnights, zone_doubts
+from pipeline.extracts.fields import Fields
+from pipeline.extracts.formats.zones import eastern_midnights, zone_warnings
 from pipeline.extracts.parsing.day_counts import counted_dates
 from pipeline.extracts.parsing.months import MONTH_SHAPES, month_advice, place_in_months
-from pipeline.extracts.text import Fields
 from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD, DateFormat, formats_by_field, lacks_day
 
 _TIME = (
     r"[T :]\s*\d{1,2}:\d{2}(:\d{2}([.,:]\d+)?)?\s*([AaPp]\.?[Mm]\.?)?\s*(Z|UTC|GMT|[+-]\d{2}(:?\d{2})?)?$"
     r"|[- ]\d{2}\.\d{2}\.\d{2}(\.\d+)?( [AP]M)?$"
 )
-# What other spellings have beyond a usual one, and what to keep of each.
-_ORNAMENTS = (
+# Patterns and replacements that turn rarer spellings into usual ones.
+_REWRITES = (
     (r"^(\d{8})(-0+|T?([01]\d|2[0-3])[0-5]\d[0-5]\dZ?)$", "$1"),
     (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*-", ""),
     (r"(?i)(\d)(st|nd|rd|th)-(of-)?", "${1}-"),
@@ -54,12 +54,12 @@ _FIRST_YEAR = 1000
 def parse_dates(fields: Fields, names: list[str], date_format: DateFormat) -> dict[str, pl.Series]:
     """Each named field as dates; null where it is blank, a declared marker or not a real date.
 
-    Fields that share a format settle the order of day and month together. See `months` for dates without a day.
+    Fields that share a format share one order of day and month. See `months` for dates without a day.
     """
     if fields.table.files:
-        parts = fields.by_file()
-        each = [parse_dates(part, names, date_format) for part in parts]
-        fields.marked.update({name: pl.concat(part.marked[name] for part in parts) for name in parts[0].marked})
+        files = fields.by_file()
+        each = [parse_dates(file, names, date_format) for file in files]
+        fields.marked.update({name: pl.concat(file.marked[name] for file in files) for name in files[0].marked})
         return {name: pl.concat(found[name] for found in each) for name in names}
     declared = formats_by_field(date_format)
     usual = declared.get(EVERY_FIELD)
@@ -94,13 +94,13 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
         **_orders(),
     )
     is_iso = pl.col("text").str.contains(r"^\d{4}-\d{2}-\d{2}") & (not (date_format or "").startswith("%Y-%d"))
-    # ISO dates stand beside another format, unless that too begins with the year.
+    # ISO dates are accepted beside another format, unless that too begins with the year.
     iso = pl.when(is_iso).then("standard")
     if date_format is None:
-        # Times are left out of the evidence, or it would grow with the file.
+        # Times are left out of the counts, or it would grow with the file.
         either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"].unique()
         seen = dict.fromkeys(either, 1)
-        order = fields.settle(f"dates of {names}", seen, partial(_settle_order, fields), "day_first")
+        order = fields.infer(f"dates of {names}", seen, partial(_infer_order, fields), "day_first")
         spellings = spellings.with_columns(written=pl.coalesce("standard", order))
     elif date_format in COUNTED_DATES:
         in_every_row = partial(_in_every_row, fields, f"scale of {names}")
@@ -116,7 +116,7 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
         is_stored = fields.positions.get(name) in fields.table.stored_dates
         midnights = int(at_midnight.gather(coded[name].to_physical()).sum()) if at_midnight.any() else 0
         times = fields.total(f"times of {name}", {"midnights": midnights, "all": text.count()})
-        fields.doubts.extend(zone_doubts(fields.table.name, name, times["midnights"], times["all"]))
+        fields.warnings.extend(zone_warnings(fields.table.name, name, times["midnights"], times["all"]))
         with faults.noted():
             known = spellings["standard"] if is_stored else _in_century(spellings, fields, name, text)
             dates[name] = known.gather(coded[name].to_physical()).alias(name)
@@ -159,13 +159,13 @@ def _tidied(text: pl.Series) -> pl.Series:
     # With times there can be as many spellings as rows, so the usual ones are spared.
     unusual = (~tidy.str.contains(r"^[0-9]{1,4}-[0-9]{1,2}-[0-9]{1,4}$")).arg_true()
     plain = tidy.gather(unusual)
-    for ornament, kept in _ORNAMENTS:
-        plain = plain.str.replace(ornament, kept)
+    for pattern, replacement in _REWRITES:
+        plain = plain.str.replace(pattern, replacement)
     return tidy.scatter(unusual, plain)
 
 
-def _in_every_row(fields: Fields, matter: str, holds: bool) -> bool:
-    return fields.settle(matter, {"other": not holds}, lambda seen: not seen["other"], holds)
+def _in_every_row(fields: Fields, question: str, holds: bool) -> bool:
+    return fields.infer(question, {"other": not holds}, lambda seen: not seen["other"], holds)
 
 
 def _declared(date_format: str) -> pl.Expr:
@@ -220,8 +220,8 @@ def _report_undeclared_forms(
             unread = text.filter(dates[name].is_null()).drop_nulls().alias("text").value_counts()
             seen |= {shape: int(unread.filter(pl.col("text").str.contains(shape))["count"].sum()) for shape in shapes}
         found: list[Counter[str]] = []
-        # In a block this is never judged, as its counts may be unlike the whole file's.
-        fields.settle(f"forms of {name}", seen, found.append, None)
+        # In a chunk this is never judged, as its counts may be unlike the whole file's.
+        fields.infer(f"forms of {name}", seen, found.append, None)
         for total in found:
             form = max(MONTH_SHAPES, key=lambda form: total[MONTH_SHAPES[form]])
             months = total[MONTH_SHAPES[form]]
@@ -240,7 +240,7 @@ def _report_undeclared_forms(
         with faults.noted():
             if is_most:
                 raise InputError(words)
-            fields.doubts.append(words)
+            fields.warnings.append(words)
     faults.raise_all()
 
 
@@ -253,7 +253,7 @@ def _orders() -> dict[str, pl.Expr]:
     return {"day_first": _parse(_YEAR_LAST, "%d-%m-%Y"), "month_first": _parse(_YEAR_LAST, "%m-%d-%Y")}
 
 
-def _settle_order(fields: Fields, seen: Counter[str]) -> str:
+def _infer_order(fields: Fields, seen: Counter[str]) -> str:
     if not seen:
         return "day_first"
     name, spellings = fields.table.name, pl.Series("tidy", list(seen), pl.String).to_frame()
@@ -264,7 +264,7 @@ def _settle_order(fields: Fields, seen: Counter[str]) -> str:
         order = "day_first" if needs_day_first else "month_first"
         deciding = (day_first.is_null() != month_first.is_null()).sum()
         if deciding * 4 < (day_first != month_first).sum():
-            fields.doubts.append(
+            fields.warnings.append(
                 f"{name}: dates are read {order.replace('_', '-')} on the evidence of only "
                 f"{count(int(deciding), 'date')}, which could be mistyped. Set date_format to be sure."
             )

@@ -8,8 +8,8 @@ from polars import col
 
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.decoding import decode
-from pipeline.extracts.text import Fields
 from pipeline.settings.sources import Extract
 
 _MIDDLE_DAY = 15
@@ -62,7 +62,7 @@ def place_in_months(fields: Fields, dates: dict[str, pl.Series], months: dict[st
         placed[name] = given.select(pl.when(is_month).then(day).otherwise(name).alias(name)).to_series()
         rows = fields.total(f"months of {name}", {"rows": int((is_month & dates[name].is_not_null()).sum())})["rows"]
         if rows and name not in _LAST_DAY_FIELDS:
-            fields.doubts.append(
+            fields.warnings.append(
                 f"{fields.table.name}: {name} is given only to the month on {count(rows, 'row')}. Each is taken as "
                 "the 15th, or the nearest day that keeps the row's dates in order."
             )

@@ -1,4 +1,4 @@
-"""Text to numbers. The decimal mark is settled for a whole column, never row by row."""
+"""Text to numbers. The decimal mark is inferred for a whole column, never row by row."""
 
 from collections import Counter
 from functools import partial
@@ -8,7 +8,7 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import count
-from pipeline.extracts.text import Fields
+from pipeline.extracts.fields import Fields
 
 _AGES = ("age", "entry_age", "exit_age", "issue_age")
 _CURRENCIES = "$£€¥"
@@ -20,7 +20,7 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
     `thousands` says whether values can be large enough for a thousands separator. Ages cannot.
     """
     if fields.table.files:
-        return pl.concat(parse_numbers(part, name, thousands=thousands) for part in fields.by_file())
+        return pl.concat(parse_numbers(file, name, thousands=thousands) for file in fields.by_file())
     every = fields.value(name)
     numbers = _finite(every)
     if fields.positions.get(name) in fields.table.stored_numbers or name in fields.source.constants:
@@ -44,7 +44,7 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
             "whole": thousands and (has_plain_whole or text.str.contains(r"^[1-9]\d*$").any()),
             **{str(row): 1 for row in either.head(1)},
         }
-        mark = fields.settle(f"decimal mark of {name}", seen, partial(_settle_mark, fields, name), ".")
+        mark = fields.infer(f"decimal mark of {name}", seen, partial(_infer_mark, fields, name), ".")
     return (numbers if mark == "." else numbers.set(has_point, None)).scatter(others, readings[mark])
 
 
@@ -53,14 +53,14 @@ def _without_signs(text: pl.Series, fields: Fields, name: str, thousands: bool) 
         open_ended = fields.total(f"open {name}", {"rows": int(text.str.contains(r"^\d+ ?\+$").sum())})["rows"]
         text = text.str.replace(r"^(\d+) ?\+$", "$1")
         if open_ended and name != "age":
-            fields.doubts.append(
+            fields.warnings.append(
                 f"{fields.table.name}: {name} is open-ended, like 110+, on {count(open_ended, 'row')}, and "
                 "is read as that age. Set max_age below it, or those exits will heap there."
             )
     if not thousands:
         return text
-    own = {sign: text.str.contains(sign, literal=True).any() for sign in _CURRENCIES}
-    seen = fields.total(f"currencies of {name}", own)
+    used = {sign: text.str.contains(sign, literal=True).any() for sign in _CURRENCIES}
+    seen = fields.total(f"currencies of {name}", used)
     if len(signs := [sign for sign in _CURRENCIES if seen[sign]]) > 1:
         raise InputError(f"{fields.table.name}: {name} mixes {' and '.join(signs)}. Convert it to one currency.")
     # Excel's accounting format shows zero as a sign and a dash.
@@ -68,12 +68,12 @@ def _without_signs(text: pl.Series, fields: Fields, name: str, thousands: bool) 
     return text.str.strip_chars(f"{_CURRENCIES} \u00a0")
 
 
-def _settle_mark(fields: Fields, name: str, seen: Counter[str]) -> Literal[".", ","]:
+def _infer_mark(fields: Fields, name: str, seen: Counter[str]) -> Literal[".", ","]:
     needs_point, needs_comma = seen["point"], seen["comma"]
     if not seen["either"]:
         # No value has two readings, so a stray one in the rarer form is rejected and not misread.
         return "," if needs_comma > needs_point else "."
-    # One mistyped value must not divide a whole column by a thousand, so the evidence has to outweigh the doubt.
+    # One mistyped value must not divide a whole column by a thousand, so clear values must outnumber unclear ones.
     if bool(needs_point) != bool(needs_comma) and needs_point + needs_comma >= seen["either"]:
         return "." if needs_point else ","
     # What writes 1.2 as 1.200 would write 950 as 950.000, so beside 950 the point may well separate thousands.

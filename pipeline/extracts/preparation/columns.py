@@ -1,4 +1,4 @@
-"""Everything that a name in an expression can mean, for one block: an added column, a field or a file's column."""
+"""Everything that a name in an expression can mean, for one chunk: an added column, a field or a file's column."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
@@ -8,9 +8,9 @@ import polars as pl
 
 from pipeline.core.conditions import DATE, NUMBER
 from pipeline.core.errors import InputError
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.preparation.conversion import Converted, cast_as, read_as
 from pipeline.extracts.preparation.fields import field_values
-from pipeline.extracts.text import Fields
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import AS_AT, PERSONAL_FIELDS, Extract
 
@@ -42,7 +42,7 @@ def plain_column(values: pl.Series) -> Column:
 
 @dataclass
 class ExtractColumns:
-    """The fields and other columns of one block. Names ignore case, and the choice of spaces or underscores."""
+    """The fields and other columns of one chunk. Names ignore case, and the choice of spaces or underscores."""
 
     rows: pl.DataFrame
     fields: Fields
@@ -114,7 +114,7 @@ class ExtractColumns:
 
 
 def looked_up_column(matches: pl.DataFrame, number: int, header: str, keys: dict[str, Column]) -> Column:
-    """A look-up's column, from its rows for a block. `keys` are the block's, by the look-up's headers."""
+    """A look-up's column, from its rows for a chunk. `keys` are the chunk's, by the look-up's headers."""
     text = matches[str(number)]
 
     def convert(kind: str) -> Converted:

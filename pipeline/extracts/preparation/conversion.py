@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from pipeline.core.conditions import DATE, NUMBER
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.dates import parse_dates
-from pipeline.extracts.parsing.format_inference import Choice, Evidence, Judge
+from pipeline.extracts.parsing.format_inference import Choice, Decide, FormatInference
 from pipeline.extracts.parsing.numbers import parse_numbers
-from pipeline.extracts.text import Fields
 from pipeline.settings.sources import DATE_FIELDS
 
 _SIGNIFICANT_FIGURES = 12
@@ -25,28 +25,28 @@ class Converted:
 
 
 @dataclass(frozen=True)
-class _ColumnEvidence(Evidence):
-    """A file's evidence on one further column, kept apart from that on its fields."""
+class _ColumnInference(FormatInference):
+    """The format inference for one further column of a file, whose counts do not mix with those of its fields."""
 
-    whole: Evidence
+    whole: FormatInference
     name: str
 
-    def settle(
-        self, file: str | None, matter: str, seen: Mapping[str, int], judge: Judge[Choice], guess: Choice
+    def infer(
+        self, file: str | None, question: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice
     ) -> Choice:
-        return self.whole.settle(file, f"{matter}, for {self.name}", seen, judge, guess)
+        return self.whole.infer(file, f"{question}, for {self.name}", seen, decide, guess)
 
 
 def read_as(fields: Fields, name: str, kind: str) -> Converted:
     """A file's column, with the file's decimal mark, date format and markers."""
-    apart = replace(fields, doubts=[], marked={}, evidence=_ColumnEvidence(fields.evidence, name))
+    apart = replace(fields, warnings=[], marked={}, inference=_ColumnInference(fields.inference, name))
     if kind == NUMBER:
         values = parse_numbers(apart, name, thousands=True)
     else:
         # The file's other dates help to show whether the day or the month comes first.
         names = dict.fromkeys([name, *(other for other in DATE_FIELDS if other in fields)])
         values = parse_dates(apart, list(names), fields.source.date_format)[name]
-    fields.doubts.extend(doubt for doubt in apart.doubts if doubt not in fields.doubts)
+    fields.warnings.extend(warning for warning in apart.warnings if warning not in fields.warnings)
     return Converted(values, values.is_null() & apart.value(name).is_not_null())
 
 

@@ -1,4 +1,4 @@
-"""An SQL expression's value on a block's columns."""
+"""An SQL expression's value on a chunk's columns."""
 
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ def compute(
     known = {name: found for name, column in columns.items() if (found := levels.get(column.field_name or ""))}
     refuse_futile_comparisons(typed, values.schema, known)
     refuse_text_as_truth(typed, values.schema)
-    _doubt_literals(typed, values, findings, key)
+    _check_literals(typed, values, findings, key)
     # The cells of such a row may be in the wrong columns, and it is rejected whatever they give.
     if (malformed := findings.rows["malformed"]).any():
         values = values.select(pl.when(~pl.lit(malformed)).then(pl.all()).name.keep())
@@ -74,7 +74,7 @@ def _with_types(
     return " ".join(tokens), pl.DataFrame(values)
 
 
-def _doubt_literals(expression: str, values: pl.DataFrame, findings: Findings, key: str) -> None:
+def _check_literals(expression: str, values: pl.DataFrame, findings: Findings, key: str) -> None:
     quoted: dict[str, list[str]] = {}
     for name, literal in compared_literals(expression):
         if values.schema.get(name) == pl.String:

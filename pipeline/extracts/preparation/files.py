@@ -1,4 +1,4 @@
-"""The files that preparation reads. They are checked once, and wait in the work folder for the blocks."""
+"""The files that preparation reads. They are checked once, and wait in the work folder for the chunks."""
 
 import math
 import tempfile
@@ -8,7 +8,7 @@ from pipeline.core.errors import Faults
 from pipeline.extracts.preparation.lookups import read_lookup
 from pipeline.extracts.preparation.revaluation import read_index
 from pipeline.extracts.schemas import INDEX, LOOKUP
-from pipeline.extracts.sources.chunks import Shelf
+from pipeline.extracts.sources.batches import Spool
 from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
 from pipeline.store.records import LookupFiles
 from pipeline.store.work import Work
@@ -21,17 +21,17 @@ def read_preparation_files(work: Work) -> list[str]:
     records, warnings = [], []
     for number, lookup in enumerate(settings.lookups):
         with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
-            frame, record, doubts = read_lookup(work, lookup, Shelf(Path(folder), room))
+            frame, record, warnings = read_lookup(work, lookup, Spool(Path(folder), room))
             work.write(LOOKUP.numbered(number), frame)
             records.append(record)
-            warnings += doubts
+            warnings += warnings
     for number, extract in enumerate(settings.extracts):
         if extract.revalue and extract.revalue.index:
             with faults.noted():
-                frame, record, doubts = read_index(work, extract.revalue.index, extract.revalue.to)
+                frame, record, warnings = read_index(work, extract.revalue.index, extract.revalue.to)
                 work.write(INDEX.numbered(number), frame)
                 records.append(record)
-                warnings += doubts
+                warnings += warnings
     faults.raise_all()
     if records:
         work.put(LookupFiles(files=[record for place, record in enumerate(records) if record not in records[:place]]))
@@ -39,6 +39,6 @@ def read_preparation_files(work: Work) -> list[str]:
 
 
 def forget_lookups(work: Work) -> None:
-    """Their keys can be personal, so they must be gone before the step is kept."""
+    """Their keys can be personal, so they must be gone before the step's files are cached."""
     for number in range(len(work.settings.lookups)):
         work.path(LOOKUP.numbered(number)).unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The rows that preparation warns of or cannot use, counted in each block and worded for the whole extract."""
+"""The rows that preparation warns of or cannot use, counted in each chunk and worded for the whole extract."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from pipeline.settings.study import Study
 
 @dataclass
 class Findings:
-    """Those of one block. A row with the wrong number of fields will be rejected, and is not counted."""
+    """Those of one chunk. A row with the wrong number of fields will be rejected, and is not counted."""
 
     rows: pl.DataFrame
     study: Study
@@ -40,17 +40,17 @@ class Findings:
         deaths = int((rows["status"] == self.study.decrement).sum())
         self.found[words] = (is_fault, rows.height, deaths, rows["row"][0] if rows.height else None)
 
-    def keep(self, block: Partition) -> None:
-        """Leave them for `word_findings`, in place of any from an earlier parsing of the block."""
+    def keep(self, chunk: Partition) -> None:
+        """Leave them for `word_findings`, in place of any from an earlier parsing of the chunk."""
         if found := [(words, *facts) for words, facts in self.found.items()]:
-            block.write(FINDINGS, pl.DataFrame(found, FINDINGS.columns, orient="row"))
+            chunk.write(FINDINGS, pl.DataFrame(found, FINDINGS.columns, orient="row"))
         else:
-            block.path(FINDINGS).unlink(missing_ok=True)
+            chunk.path(FINDINGS).unlink(missing_ok=True)
 
 
-def word_findings(blocks: Sequence[Partition], source: str, study: Study, *, is_list: bool) -> list[str]:
-    """An extract's warnings, from all its blocks. Any fault is raised."""
-    if not (frames := [block.read(FINDINGS) for block in blocks if block.has(FINDINGS)]):
+def word_findings(chunks: Sequence[Partition], source: str, study: Study, *, is_list: bool) -> list[str]:
+    """An extract's warnings, from all its chunks. Any fault is raised."""
+    if not (frames := [chunk.read(FINDINGS) for chunk in chunks if chunk.has(FINDINGS)]):
         return []
     found = pl.concat(frames).group_by("words", "is_fault", maintain_order=True)
     totals = found.agg(col("rows", "deaths").sum(), col("first").min()).drop_nulls("first")

@@ -1,4 +1,4 @@
-"""Look-up files: read and checked once, and joined to each block from the work folder."""
+"""Look-up files: read and checked once, and joined to each chunk from the work folder."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,10 +10,11 @@ import polars as pl
 from pipeline.core.conditions import DATE, NUMBER
 from pipeline.core.errors import InputError
 from pipeline.core.wording import count, listing
+from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.preparation.conversion import as_tidy_text, read_as
-from pipeline.extracts.sources.chunks import Shelf
+from pipeline.extracts.sources.batches import Spool
 from pipeline.extracts.sources.reader import open_input
-from pipeline.extracts.text import Fields, TextTable, match_fields, stacked, wanted_headers
+from pipeline.extracts.text import TextTable, stacked
 from pipeline.partitions.sizing import BYTES_PER_ROW, refuse_unless_fits
 from pipeline.settings.base import fold_header
 from pipeline.settings.preparation import Lookup, added_columns
@@ -28,7 +29,7 @@ _SEPARATOR = "\x1f"
 _WORKING_COPIES = 6
 
 
-def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame, InputRecord, list[str]]:
+def read_lookup(work: Work, lookup: Lookup, spool: Spool) -> tuple[pl.DataFrame, InputRecord, list[str]]:
     """One row per `key`; the file's entry in the manifest; and warnings.
 
     The columns are named by their numbers. One that an expression reads also comes as a number and as a date, each
@@ -36,7 +37,7 @@ def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame,
     """
     by_key = lookup.model_copy(update={"columns": lookup.on})
     wanted = wanted_headers(by_key, lookup.on) | wanted_headers(lookup, lookup.columns)
-    whole = open_input(lookup, work.configuration.locate, wanted, shelf)
+    whole = open_input(lookup, work.configuration.locate, wanted, spool)
     if not whole.heading.sure_of_header:
         # The first line may be a person's, so it is not offered as the columns to choose from.
         raise InputError(
@@ -49,11 +50,11 @@ def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame,
     counts, size = [], 0.0
     for file, before in zip(whole.files, whole.rows_before, strict=True):
         counts.append(0)
-        for piece in file.tables():
+        for batch in file.tables():
             # A directory of postcodes has millions of rows and dozens of columns, so only those in use are held.
-            columns = [column if place in used else column.clear() for place, column in enumerate(piece.columns)]
-            tables.append(replace(piece, columns=columns, rows=piece.rows + before))
-            counts[-1] += piece.rows.len()
+            columns = [column if place in used else column.clear() for place, column in enumerate(batch.columns)]
+            tables.append(replace(batch, columns=columns, rows=batch.rows + before))
+            counts[-1] += batch.rows.len()
             size += _WORKING_COPIES * sum(column.estimated_size() for column in columns)
             refuse_unless_fits(work, size / BYTES_PER_ROW, f"{lookup.path} is held whole", "Leave out unused rows")
     table = stacked(whole.heading, tables)
@@ -61,7 +62,7 @@ def read_lookup(work: Work, lookup: Lookup, shelf: Shelf) -> tuple[pl.DataFrame,
     keys, values = replace(keys, table=table), replace(values, table=table)
     frame = pl.DataFrame([_checked_keys(keys, lookup, work.settings), *_columns(values, lookup, work.settings)])
     record = whole.as_file(table, counts).record(lookup.path, lookup)
-    return frame.drop_nulls("key"), record, list(dict.fromkeys(keys.doubts + values.doubts))
+    return frame.drop_nulls("key"), record, list(dict.fromkeys(keys.warnings + values.warnings))
 
 
 def _checked_keys(fields: Fields, lookup: Lookup, settings: Settings) -> pl.Series:
@@ -105,7 +106,7 @@ def _columns(fields: Fields, lookup: Lookup, settings: Settings) -> Iterator[pl.
         if fold_header(name) in read:
             for kind in (NUMBER, DATE):
                 try:
-                    converted = read_as(replace(fields, doubts=[]), name, kind)
+                    converted = read_as(replace(fields, warnings=[]), name, kind)
                     yield from (
                         converted.values.alias(f"{number} {kind}"),
                         converted.unread.alias(f"{number} no {kind}"),

@@ -10,10 +10,10 @@ from pipeline.core.errors import InputError
 from pipeline.core.statuses import IN_FORCE
 from pipeline.core.timeline import day_number
 from pipeline.core.wording import listing
+from pipeline.extracts.fields import match_fields, wanted_headers
 from pipeline.extracts.preparation.conversion import read_as
 from pipeline.extracts.preparation.findings import Findings
 from pipeline.extracts.sources.reader import read_file
-from pipeline.extracts.text import match_fields, wanted_headers
 from pipeline.settings.revaluation import INDEX_FIELDS, Revalue
 from pipeline.settings.sources import Source
 from pipeline.store.manifest import InputRecord
@@ -49,11 +49,11 @@ def read_index(work: Work, source: Source, to: date) -> tuple[pl.DataFrame, Inpu
         raise InputError(f"{source.path} ends too long before revalue.to, {to}. {_ADD_A_ROW}")
     step = col("value") / col("value").shift(1)
     if (jumps := index.filter(~step.is_between(1 / _LARGEST_USUAL_STEP, _LARGEST_USUAL_STEP))["row"]).len():
-        fields.doubts.append(
+        fields.warnings.append(
             f"{source.path}: the index moves by a factor of over {_LARGEST_USUAL_STEP} at row {listing(jumps)}. "
             "Its values must be levels on one base, such as 104.2, and not yearly increases."
         )
-    return index.select("day", "value"), file.record(source.path, source), fields.doubts
+    return index.select("day", "value"), file.record(source.path, source), fields.warnings
 
 
 def _last_day_of(index: pl.DataFrame) -> int:

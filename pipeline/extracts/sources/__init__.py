@@ -1,1 +1,1 @@
-"""Finding an input, unpacking it and cutting it into chunks of whole rows."""
+"""Finding an input, unpacking it and cutting it into buffers of whole rows."""

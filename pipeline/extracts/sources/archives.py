@@ -1,4 +1,4 @@
-"""The file inside a zip or gzip archive, unpacked a chunk at a time within limits on its size."""
+"""The file inside a zip or gzip archive, unpacked a buffer at a time within limits on its size."""
 
 import fnmatch
 import gzip
@@ -11,9 +11,9 @@ from typing import IO, Any
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
-from pipeline.extracts.sources.chunks import Kept, Shelf, opened
-from pipeline.extracts.sources.storage import MEGABYTE, SIGNATURE_BYTES, Chunks, chunks_of, earlier_faults_first, peek
-from pipeline.extracts.sources.unsupported import refuse_foreign
+from pipeline.extracts.sources.batches import Spool, Spooled, opened
+from pipeline.extracts.sources.storage import MEGABYTE, SIGNATURE_BYTES, Buffers, buffers_of, earlier_faults_first, peek
+from pipeline.extracts.sources.unsupported import refuse_unsupported
 from pipeline.settings.sources import Source
 
 ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
@@ -34,15 +34,15 @@ def check_expansion(unpacked: int, packed: int, source: Source) -> None:
         )
 
 
-def unpack(stored: Chunks, source: Source, shelf: Shelf) -> Chunks:
+def unpack(stored: Buffers, source: Source, spool: Spool) -> Buffers:
     """The file inside a zip or gzip archive; anything else, workbooks too, as it is."""
     start, stored = peek(stored, SIGNATURE_BYTES)
     if start.startswith((ZIP, GZIP)):
-        start, stored = peek(_unpacked(shelf.keep(stored), start, source), SIGNATURE_BYTES)
+        start, stored = peek(_unpacked(spool.keep(stored), start, source), SIGNATURE_BYTES)
     elif source.member:
         with earlier_faults_first(stored):
             raise _no_members(source)
-    refuse_foreign(start, source.path)
+    refuse_unsupported(start, source.path)
     return stored
 
 
@@ -50,42 +50,42 @@ def _no_members(source: Source) -> InputError:
     return InputError(f"{source.path} is not a zip archive of files, so `member` does not apply. Remove it.")
 
 
-def _unpacked(kept: Kept, start: bytes, source: Source) -> Chunks:
-    with opened(kept) as file:
+def _unpacked(spooled: Spooled, start: bytes, source: Source) -> Buffers:
+    with opened(spooled) as file:
         packed = file.seek(0, os.SEEK_END)
         file.seek(0)
         if start.startswith(GZIP) and source.member:
             raise _no_members(source)
-        start, chunks = peek(_unzipped(file, packed, source) if start.startswith(ZIP) else chunks_of(file), len(GZIP))
-        yield from _gunzipped(chunks, packed, source) if start == GZIP else chunks
+        start, buffers = peek(_unzipped(file, packed, source) if start.startswith(ZIP) else buffers_of(file), len(GZIP))
+        yield from _gunzipped(buffers, packed, source) if start == GZIP else buffers
 
 
 class _Stream(io.RawIOBase):
-    """Chunks as a file."""
+    """Buffers as a file."""
 
-    def __init__(self, chunks: Chunks) -> None:
-        self.chunks, self.current = chunks, io.BytesIO()
+    def __init__(self, buffers: Buffers) -> None:
+        self.buffers, self.current = buffers, io.BytesIO()
 
     def readinto(self, buffer: Any) -> int:
         if not (size := self.current.readinto(buffer)):
-            self.current = io.BytesIO(next(self.chunks, b""))
+            self.current = io.BytesIO(next(self.buffers, b""))
         return size or self.current.readinto(buffer)
 
     def readable(self) -> bool:
         return True
 
 
-def _gunzipped(chunks: Chunks, packed: int, source: Source) -> Chunks:
+def _gunzipped(buffers: Buffers, packed: int, source: Source) -> Buffers:
     size = 0
     try:
-        for chunk in chunks_of(gzip.GzipFile(fileobj=io.BufferedReader(_Stream(chunks)))):
-            check_expansion(size := size + len(chunk), packed, source)
-            yield chunk
+        for buffer in buffers_of(gzip.GzipFile(fileobj=io.BufferedReader(_Stream(buffers)))):
+            check_expansion(size := size + len(buffer), packed, source)
+            yield buffer
     except (OSError, EOFError, zlib.error):
         raise InputError(f"{source.path}: the gzip file is cut short or damaged. Copy it again.") from None
 
 
-def _unzipped(file: IO[bytes], packed: int, source: Source) -> Chunks:
+def _unzipped(file: IO[bytes], packed: int, source: Source) -> Buffers:
     try:
         archive = zipfile.ZipFile(file)
         names = archive.namelist()
@@ -93,7 +93,7 @@ def _unzipped(file: IO[bytes], packed: int, source: Source) -> Chunks:
             if source.member:
                 raise _no_members(source)
             file.seek(0)
-            yield from chunks_of(file)
+            yield from buffers_of(file)
             return
         names = [name for name in names if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
         chosen = [n for n in names if not source.member or n == source.member or fnmatch.fnmatchcase(n, source.member)]
@@ -101,7 +101,7 @@ def _unzipped(file: IO[bytes], packed: int, source: Source) -> Chunks:
             raise InputError(f"{source.path}: name one of the archive's files as `member`: {listing(names)}.")
         check_expansion(archive.getinfo(chosen[0]).file_size, packed, source)
         with archive.open(chosen[0]) as member:
-            yield from chunks_of(member)
+            yield from buffers_of(member)
     except ZIP_FAULTS:
         raise InputError(
             f"{source.path}: the zip archive or Excel workbook is cut short, damaged or encrypted. Save it again."

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.core.wording import count
-from pipeline.extracts.sources.chunks import TextFile
+from pipeline.extracts.sources.batches import TextFile
 
 _COUNT_FIRST = re.compile(r"(?i)\(?(\d[\d,]*) (?:row|record).*")
 _COUNT_LAST = re.compile(r"(?i)(?:total (?:rows|records|policies|claims)|(?:row|record) count)[:\s]*(\d[\d,]*)")
@@ -27,7 +27,7 @@ def shortfalls(file: TextFile, totals: Sequence[Line]) -> list[str]:
     for table in file.tables():
         rows += table.rows.len()
         sums += [_sum(table.columns[place]) for place in places]
-    doubts = [
+    warnings = [
         f"{heading.name}: its total line counts {count(number, 'row')}, but it has {rows:,}. {_REMEDY}"
         for number, others in filter(None, map(_counted, totals))
         if number - others > rows
@@ -35,13 +35,13 @@ def shortfalls(file: TextFile, totals: Sequence[Line]) -> list[str]:
     for place, total in zip(places, sums, strict=True):
         # Each value may have been rounded, and the figure may be a count of rows.
         figure = np.nanmax(stated[:, place])
-        if total > 0 and figure > total + rows / 2 and figure > rows + _OTHER_LINES and not doubts:
+        if total > 0 and figure > total + rows / 2 and figure > rows + _OTHER_LINES and not warnings:
             column = heading.headers[place].strip() if heading.sure_of_header else f"column {place + 1}"
-            doubts.append(
+            warnings.append(
                 f"{heading.name}: its total line gives {figure:,.2f} for {column}, but the rows add up to "
                 f"{total:,.2f}. {_REMEDY}"
             )
-    return doubts
+    return warnings
 
 
 def _sum(text: pl.Series) -> float:

@@ -1,4 +1,4 @@
-"""What lies above and below a table: title lines, and total lines."""
+"""The header and footer rows around a table: title lines above it, and total lines below."""
 
 import math
 import re
@@ -10,7 +10,7 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
-from pipeline.extracts.sources.chunks import TextFile
+from pipeline.extracts.sources.batches import TextFile
 from pipeline.extracts.sources.control_totals import shortfalls
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
@@ -42,7 +42,7 @@ def refuse_data_above(titles: Sequence[Sequence[str]], width: int, name: str, fi
             )
 
 
-def without_margins(file: TextFile) -> tuple[TextFile, int]:
+def without_header_and_footer(file: TextFile) -> tuple[TextFile, int]:
     """The file less a rule under its header, any last rows that total or count the others, and their subtotals.
 
     With it comes the number of its last row, or 0 if it has none.
@@ -50,17 +50,17 @@ def without_margins(file: TextFile) -> tuple[TextFile, int]:
     table = next(file.tables(), None)
     if table and _is_rule([column[0] for column in table.columns]):
         file, table = file.without(table.rows.head(1)), None
-    last = table if table and len(file.pieces) == 1 else next(file.tables(backwards=True), None)
+    last = table if table and len(file.batches) == 1 else next(file.tables(backwards=True), None)
     lines = []
     for _ in range(_MOST_TOTAL_LINES):
         if last is None or (totals := _total_lines(file, last)) is None:
             break
         lines.append([column[-1] for column in last.columns])
-        doubt = f"{last.name}: these rows are left out as total lines: {listing(totals)}."
-        file = replace(file.without(totals), heading=replace(file.heading, doubts=(*file.heading.doubts, doubt)))
+        warning = f"{last.name}: these rows are left out as total lines: {listing(totals)}."
+        file = replace(file.without(totals), heading=replace(file.heading, warnings=(*file.heading.warnings, warning)))
         last = next(file.tables(backwards=True), None)
     if lines:
-        file = replace(file, heading=replace(file.heading, doubts=(*file.heading.doubts, *shortfalls(file, lines))))
+        file = replace(file, heading=replace(file.heading, warnings=(*file.heading.warnings, *shortfalls(file, lines))))
     return file, last.rows[-1] if last else 0
 
 
@@ -84,10 +84,12 @@ def _total_lines(file: TextFile, last: TextTable) -> pl.Series | None:
         as_numbers, *figures = (table.columns[place].cast(pl.Float64, strict=False) for place in filled)
         rows, namesakes = rows + labels.len(), namesakes + int((labels == cells[0]).sum())
         has_words |= as_numbers.filter(~is_last).has_nulls()
-        sums += [float(own.sum()) for own in figures]
+        sums += [float(column.sum()) for column in figures]
         totals.append(table.rows.filter(is_last | labels.str.contains(_SUBTOTAL).fill_null(False)))
     stated = pl.Series(cells[1:], dtype=pl.String).cast(pl.Float64, strict=False)
-    is_sum = any(own and math.isclose(total, 2 * own, rel_tol=1e-6) for own, total in zip(stated, sums, strict=True))
+    is_sum = any(
+        figure and math.isclose(total, 2 * figure, rel_tol=1e-6) for figure, total in zip(stated, sums, strict=True)
+    )
     # A group that is called Total has other rows, or a value in every column.
     is_unlike_rows = len(filled) < len(last.columns) or is_sum or cells[0].lower().startswith("grand") or not has_words
     return pl.concat(totals) if rows > 1 and (is_sentence or (namesakes == 1 and is_unlike_rows)) else None

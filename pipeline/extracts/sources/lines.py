@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline.core.arrays import Integers
 from pipeline.core.errors import InputError
-from pipeline.extracts.sources.storage import Chunks, earlier_faults_first, peek
+from pipeline.extracts.sources.storage import Buffers, earlier_faults_first, peek
 from pipeline.settings.sources import Source
 
 LONGEST_LINE = 1 << 20
@@ -24,9 +24,9 @@ _EBCDIC_ENDING = "\x85".encode()
 _AT_THE_END = b"\n\x1a"
 
 
-def as_lines(chunks: Chunks, source: Source) -> Chunks:
+def as_lines(buffers: Buffers, source: Source) -> Buffers:
     """The file's lines, less any blank ones at its end."""
-    return _whole_lines(_with_line_feeds(_without_nulls(_decoded(chunks, source), source), source), source)
+    return _whole_lines(_with_line_feeds(_without_nulls(_decoded(buffers, source), source), source), source)
 
 
 def occurrences(content: bytes, character: str) -> int:
@@ -39,7 +39,7 @@ def places(content: bytes, character: str) -> Integers:
     return np.flatnonzero(np.frombuffer(content, np.uint8) == ord(character))
 
 
-def skipping(lines: Chunks, number: int) -> Chunks:
+def skipping(lines: Buffers, number: int) -> Buffers:
     """The lines after the first so many."""
     for run in lines:
         *skipped, rest = run.split(b"\n", number)
@@ -51,23 +51,23 @@ def skipping(lines: Chunks, number: int) -> Chunks:
 def cut(content: bytes, ends: Integers, most: int) -> Iterator[tuple[bytes, int]]:
     """Runs of at most so many rows, each with its number of rows. `ends` are the rows' closing line feeds."""
     for first in range(0, len(ends), most):
-        own = ends[first : first + most]
-        yield content[ends[first - 1] + 1 if first else 0 : own[-1] + 1], len(own)
+        some = ends[first : first + most]
+        yield content[ends[first - 1] + 1 if first else 0 : some[-1] + 1], len(some)
 
 
-def _decoded(chunks: Chunks, source: Source) -> Chunks:
-    start, chunks = peek(chunks, 4)
+def _decoded(buffers: Buffers, source: Source) -> Buffers:
+    start, buffers = peek(buffers, 4)
     marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
     encoding = marked or source.encoding
     codec = codecs.lookup(encoding or "utf-8").name
     decoder = codecs.getincrementaldecoder(f"{codec}-le" if codec in ("utf-16", "utf-32") and not marked else codec)()
     line = 1
-    with earlier_faults_first(chunks):
-        for chunk in chain(chunks, [b""]):
-            line += occurrences(chunk, "\n")
-            is_plain = codec.startswith("utf-8") and decoder.getstate() == (b"", 0) and chunk.isascii()
+    with earlier_faults_first(buffers):
+        for buffer in chain(buffers, [b""]):
+            line += occurrences(buffer, "\n")
+            is_plain = codec.startswith("utf-8") and decoder.getstate() == (b"", 0) and buffer.isascii()
             try:
-                yield chunk if is_plain else decoder.decode(chunk, final=not chunk).encode()
+                yield buffer if is_plain else decoder.decode(buffer, final=not buffer).encode()
             except UnicodeDecodeError as error:
                 line -= error.object.count(b"\n", error.start)
                 raise InputError(
@@ -76,41 +76,41 @@ def _decoded(chunks: Chunks, source: Source) -> Chunks:
                 ) from None
 
 
-def _without_nulls(chunks: Chunks, source: Source) -> Chunks:
-    with earlier_faults_first(chunks):
-        for chunk in chunks:
-            if b"\x00" in chunk:
+def _without_nulls(buffers: Buffers, source: Source) -> Buffers:
+    with earlier_faults_first(buffers):
+        for buffer in buffers:
+            if b"\x00" in buffer:
                 raise InputError(
                     f"{source.path}: this is not UTF-8 text, as it holds null bytes. If it is UTF-16, set "
                     '`encoding` to "utf-16-le" or "utf-16-be"; otherwise export it as CSV or Parquet.'
                 )
-            yield chunk
+            yield buffer
 
 
-def _with_line_feeds(chunks: Chunks, source: Source) -> Chunks:
-    start, chunks = peek(chunks, LONGEST_LINE + 1)
+def _with_line_feeds(buffers: Buffers, source: Source) -> Buffers:
+    start, buffers = peek(buffers, LONGEST_LINE + 1)
     # EBCDIC's own line ending counts only in a file that has no line feed.
     is_ebcdic, follows_return = b"\n" not in start and _EBCDIC_ENDING in start, False
-    with earlier_faults_first(chunks):
-        for chunk in filter(None, chunks):
-            if is_ebcdic and b"\n" in chunk:
+    with earlier_faults_first(buffers):
+        for buffer in filter(None, buffers):
+            if is_ebcdic and b"\n" in buffer:
                 raise _too_long(source, 1)
-            text = chunk.replace(_EBCDIC_ENDING, b"\n") if is_ebcdic else chunk
+            text = buffer.replace(_EBCDIC_ENDING, b"\n") if is_ebcdic else buffer
             text, follows_return = text.removeprefix(b"\n") if follows_return else text, text.endswith(b"\r")
             yield text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
-def _whole_lines(chunks: Chunks, source: Source) -> Chunks:
+def _whole_lines(buffers: Buffers, source: Source) -> Buffers:
     held, line, is_empty = b"", 1, True
-    with earlier_faults_first(chunks):
-        for chunk in chunks:
+    with earlier_faults_first(buffers):
+        for buffer in buffers:
             # The last line that holds anything waits, since the file may end after it.
             filled = len(held.rstrip(_AT_THE_END))
             if len(held) - filled > LONGEST_LINE:
                 filled = len(held)
             _refuse_long_lines(held[:filled], line, source)
             stop = held.rfind(b"\n", 0, filled) + 1
-            run, held = held[:stop], held[stop:] + chunk
+            run, held = held[:stop], held[stop:] + buffer
             if run:
                 line, is_empty = line + occurrences(run, "\n"), is_empty and run.isspace()
                 yield run

@@ -13,17 +13,17 @@ from pipeline.extracts.formats.fixed_width import read_fixed_width
 from pipeline.extracts.formats.parquet import PARQUET, read_parquet
 from pipeline.extracts.formats.workbook import OLD_WORKBOOK, read_workbook
 from pipeline.extracts.sources.archives import ZIP, unpack
-from pipeline.extracts.sources.chunks import Shelf, TextFile, in_pieces
-from pipeline.extracts.sources.header_footer import without_margins
+from pipeline.extracts.sources.batches import Spool, TextFile, in_batches
+from pipeline.extracts.sources.header_footer import without_header_and_footer
 from pipeline.extracts.sources.lines import as_lines
 from pipeline.extracts.sources.storage import (
     SIGNATURE_BYTES,
-    Chunks,
+    Buffers,
     earlier_faults_first,
     matching_files,
     peek,
     read_ahead,
-    stored_chunks,
+    stored_buffers,
 )
 from pipeline.extracts.text import TextTable, stacked
 from pipeline.settings.base import fold_header
@@ -41,7 +41,7 @@ class InputFile:
     table: TextTable
     sha256: str
     size: int
-    parts: list[MatchedFile] = field(default_factory=list)
+    matched: list[MatchedFile] = field(default_factory=list)
     """The files of a pattern."""
 
     def record(self, name: str, source: Source) -> InputRecord:
@@ -52,13 +52,13 @@ class InputFile:
             sha256=self.sha256,
             bytes=self.size,
             rows=self.table.rows.len(),
-            parts=self.parts,
+            parts=self.matched,
         )
 
 
 @dataclass(frozen=True)
 class OpenInput:
-    """An input that has been hashed, checked and cut into pieces."""
+    """An input that has been hashed, checked and cut into batches."""
 
     heading: TextTable
     files: list[TextFile]
@@ -66,12 +66,12 @@ class OpenInput:
     """What is added to the numbers of each file's rows."""
     sha256: str
     size: int
-    parts: list[MatchedFile] = field(default_factory=list)
+    matched: list[MatchedFile] = field(default_factory=list)
 
     def as_file(self, table: TextTable, rows: Sequence[int]) -> InputFile:
         """The input, once it is known how many rows each file has."""
-        parts = [part.model_copy(update={"rows": own}) for part, own in zip(self.parts, rows, strict=False)]
-        return InputFile(table, self.sha256, self.size, parts)
+        matched = [file.model_copy(update={"rows": number}) for file, number in zip(self.matched, rows, strict=False)]
+        return InputFile(table, self.sha256, self.size, matched)
 
 
 def read_file(source: Source, locate: Callable[[str], Path], wanted: Collection[str]) -> InputFile:
@@ -79,21 +79,21 @@ def read_file(source: Source, locate: Callable[[str], Path], wanted: Collection[
 
     `wanted` are the column names expected, by which the header is found below any title lines.
     """
-    whole = open_input(source, locate, wanted, Shelf())
+    whole = open_input(source, locate, wanted, Spool())
     tables = [file.table() for file in whole.files]
     tables = [replace(table, rows=table.rows + before) for table, before in zip(tables, whole.rows_before, strict=True)]
     return whole.as_file(stacked(whole.heading, tables), [table.rows.len() for table in tables])
 
 
-def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection[str], shelf: Shelf) -> OpenInput:
-    """The same, in pieces on a shelf. Formats are told apart by content, not by name."""
+def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection[str], spool: Spool) -> OpenInput:
+    """The same, in batches on a spool. Formats are told apart by content, not by name."""
     if source.query:
         from pipeline.extracts.formats.queries import read_query
 
-        file, sha256, size = read_query(source, locate, shelf, wanted)
+        file, sha256, size = read_query(source, locate, spool, wanted)
         return OpenInput(file.heading, [file], [0], sha256, size)
     paths = matching_files(locate(source.path), source.path)
-    files = [_open_one(path, source.model_copy(update={"path": name}), wanted, shelf) for name, path in paths.items()]
+    files = [_open_one(path, source.model_copy(update={"path": name}), wanted, spool) for name, path in paths.items()]
     return files[0][0] if source.path in paths else _joined(files, source)
 
 
@@ -104,86 +104,86 @@ def query_hash(source: Source, locate: Callable[[str], Path]) -> str:
     return hash_query(source, locate)
 
 
-def _open_one(path: Path, source: Source, wanted: Collection[str], shelf: Shelf) -> tuple[OpenInput, int]:
+def _open_one(path: Path, source: Source, wanted: Collection[str], spool: Spool) -> tuple[OpenInput, int]:
     """A file, and the number of its last row."""
     digest, size = hashlib.sha256(), 0
 
-    def hashed() -> Chunks:
+    def hashed() -> Buffers:
         nonlocal size
-        for chunk in stored_chunks(path, source):
-            digest.update(chunk)
-            size += len(chunk)
-            yield chunk
+        for buffer in stored_buffers(path, source):
+            digest.update(buffer)
+            size += len(buffer)
+            yield buffer
 
-    content = read_ahead(unpack(hashed(), source, shelf))
-    file, last_row = without_margins(_cut(content, source, wanted, shelf))
+    content = read_ahead(unpack(hashed(), source, spool))
+    file, last_row = without_header_and_footer(_cut(content, source, wanted, spool))
     return OpenInput(file.heading, [file], [0], digest.hexdigest(), size), last_row
 
 
-def _cut(content: Chunks, source: Source, wanted: Collection[str], shelf: Shelf) -> TextFile:
+def _cut(content: Buffers, source: Source, wanted: Collection[str], spool: Spool) -> TextFile:
     start, content = peek(content, SIGNATURE_BYTES)
     with earlier_faults_first(content):
         if start.startswith((ZIP, OLD_WORKBOOK)):
-            return in_pieces(read_workbook(_whole(content, source, shelf, "a workbook"), source, wanted, shelf), shelf)
+            return in_batches(read_workbook(_whole(content, source, spool, "a workbook"), source, wanted, spool), spool)
         if source.sheet or source.range:
             raise InputError(f"{source.path} is not a workbook, so `sheet` and `range` do not apply. Remove them.")
         if start.startswith(PARQUET):
-            return read_parquet(shelf.keep(content), source.path, wanted, shelf)
+            return read_parquet(spool.keep(content), source.path, wanted, spool)
         if start.startswith((typed.SAS_TRANSPORT, typed.SAS_DATA_SET)):
-            return in_pieces(typed.read_sas(_whole(content, source, shelf, "a SAS file"), source, wanted), shelf)
+            return in_batches(typed.read_sas(_whole(content, source, spool, "a SAS file"), source, wanted), spool)
     with earlier_faults_first(lines := as_lines(content, source)):
         if source.fixed_width:
-            return read_fixed_width(lines, source, shelf)
-        return read_delimited(lines, source, wanted, shelf)
+            return read_fixed_width(lines, source, spool)
+        return read_delimited(lines, source, wanted, spool)
 
 
-def _whole(content: Chunks, source: Source, shelf: Shelf, kind: str) -> bytes:
-    chunks, size = [], 0
-    for chunk in content:
-        shelf.refuse_beyond_room(_MEMORY_PER_BYTE * (size := size + len(chunk)), source.path, kind)
-        chunks.append(chunk)
-    return b"".join(chunks)
+def _whole(content: Buffers, source: Source, spool: Spool, kind: str) -> bytes:
+    buffers, size = [], 0
+    for buffer in content:
+        spool.refuse_beyond_room(_MEMORY_PER_BYTE * (size := size + len(buffer)), source.path, kind)
+        buffers.append(buffer)
+    return b"".join(buffers)
 
 
 def _joined(inputs: list[tuple[OpenInput, int]], source: Source) -> OpenInput:
     """The files one below another, with their rows numbered on."""
     first, before = inputs[0][0].heading, 0
     seen: dict[str, str] = {}
-    files, parts, spans = [], [], []
-    for own, last_row in inputs:
-        files.append(_in_order_of(first, own.files[0]))
-        name = own.heading.name
-        if last_row and not source.is_dated_by_name and seen.setdefault(own.sha256, name) != name:
-            raise InputError(f"{name} is a copy of {seen[own.sha256]} and would count twice. Remove one.")
-        parts.append(MatchedFile(path=name, sha256=own.sha256, first_row=before + 1))
+    files, matched, spans = [], [], []
+    for opened, last_row in inputs:
+        files.append(_in_order_of(first, opened.files[0]))
+        name = opened.heading.name
+        if last_row and not source.is_dated_by_name and seen.setdefault(opened.sha256, name) != name:
+            raise InputError(f"{name} is a copy of {seen[opened.sha256]} and would count twice. Remove one.")
+        matched.append(MatchedFile(path=name, sha256=opened.sha256, first_row=before + 1))
         spans.append((files[-1].heading, before + 1, before + last_row))
         before += last_row
     common = replace(
         first,
         stored_dates=frozenset.intersection(*(file.heading.stored_dates for file in files)),
         stored_numbers=frozenset.intersection(*(file.heading.stored_numbers for file in files)),
-        doubts=tuple(doubt for file in files for doubt in file.heading.doubts),
+        warnings=tuple(warning for file in files for warning in file.heading.warnings),
     )
     return OpenInput(
         replace(common, name=source.path, files=tuple(spans)),
-        [replace(file, heading=replace(common.as_part(file.heading), doubts=())) for file in files],
+        [replace(file, heading=replace(common.for_file(file.heading), warnings=())) for file in files],
         [first_row - 1 for _, first_row, _ in spans],
-        hashlib.sha256("".join(own.sha256 for own, _ in inputs).encode()).hexdigest(),
-        sum(own.size for own, _ in inputs),
-        parts,
+        hashlib.sha256("".join(opened.sha256 for opened, _ in inputs).encode()).hexdigest(),
+        sum(opened.size for opened, _ in inputs),
+        matched,
     )
 
 
 def _in_order_of(first: TextTable, file: TextFile) -> TextFile:
     table = file.heading
-    theirs, ours = ([fold_header(header) for header in own.headers] for own in (first, table))
+    theirs, ours = ([fold_header(header) for header in heading.headers] for heading in (first, table))
     if table.delimiter != first.delimiter:
-        raise InputError(f"{table.name} is in another format than {first.name}. Make it an extract of its own.")
+        raise InputError(f"{table.name} is in another format than {first.name}. Make it an extract of its opened.")
     if ours == theirs:
         return file
     if sorted(ours) != sorted(theirs) or len(set(ours)) < len(ours):
         odd = f": {listing(sorted(set(ours) ^ set(theirs)))}" if first.sure_of_header and table.sure_of_header else ""
-        raise InputError(f"{table.name} has other columns than {first.name}{odd}. Make it an extract of its own.")
+        raise InputError(f"{table.name} has other columns than {first.name}{odd}. Make it an extract of its opened.")
     order = tuple(ours.index(header) for header in theirs)
-    dates, numbers = (frozenset(map(order.index, own)) for own in (table.stored_dates, table.stored_numbers))
+    dates, numbers = (frozenset(map(order.index, places)) for places in (table.stored_dates, table.stored_numbers))
     return replace(file, order=order, heading=replace(table, stored_dates=dates, stored_numbers=numbers))

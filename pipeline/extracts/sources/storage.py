@@ -1,4 +1,4 @@
-"""Files as they are stored: found by a pattern, and read a chunk at a time within a limit on their size."""
+"""Files as they are stored: found by a pattern, and read a buffer at a time within a limit on their size."""
 
 import errno
 import gzip
@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO
 
 from pipeline.core.errors import InputError, TransientError
-from pipeline.extracts.sources import chunks as pieces
+from pipeline.extracts.sources import batches
 from pipeline.settings.sources import Source
 
 MEGABYTE = 1 << 20
@@ -27,7 +27,7 @@ _PASSING_FAULTS = (
 SIGNATURE_BYTES = 263
 """How much of its start tells a file's format."""
 
-Chunks = Iterator[bytes]
+Buffers = Iterator[bytes]
 
 
 def matching_files(path: Path, written: str) -> dict[str, Path]:
@@ -53,20 +53,20 @@ def matching_files(path: Path, written: str) -> dict[str, Path]:
 
 def read_bytes(path: Path, source: Source) -> bytes:
     """A file's content as it is stored."""
-    return b"".join(stored_chunks(path, source))
+    return b"".join(stored_buffers(path, source))
 
 
-def stored_chunks(path: Path, source: Source) -> Chunks:
-    """The same, a chunk at a time. That the file changed meanwhile is raised at the end."""
+def stored_buffers(path: Path, source: Source) -> Buffers:
+    """The same, a buffer at a time. That the file changed meanwhile is raised at the end."""
     most = source.max_megabytes * MEGABYTE
     try:
         with path.open("rb") as file:
             refuse_if_locked(file)
             before, size = os.fstat(file.fileno()), 0
-            for chunk in chunks_of(file):
-                if max(size := size + len(chunk), before.st_size) > most:
+            for buffer in buffers_of(file):
+                if max(size := size + len(buffer), before.st_size) > most:
                     break
-                yield chunk
+                yield buffer
             if stat.S_ISREG(before.st_mode) and _stamp(before) != _stamp(path.stat()):
                 raise changed_while_read(source.path)
     except OSError as error:
@@ -82,36 +82,36 @@ def stored_chunks(path: Path, source: Source) -> Chunks:
         raise InputError(f"{source.path}: it is over {source.max_megabytes:,} MB. Split it, or raise max_megabytes.")
 
 
-def chunks_of(stream: IO[bytes] | gzip.GzipFile) -> Chunks:
+def buffers_of(stream: IO[bytes] | gzip.GzipFile) -> Buffers:
     """What is left of a stream."""
-    return iter(lambda: stream.read(pieces.PIECE_BYTES), b"")
+    return iter(lambda: stream.read(batches.BATCH_BYTES), b"")
 
 
-def peek(chunks: Chunks, size: int) -> tuple[bytes, Chunks]:
-    """The first so many bytes, and the chunks as they were."""
+def peek(buffers: Buffers, size: int) -> tuple[bytes, Buffers]:
+    """The first so many bytes, and the buffers as they were."""
     taken, length = [], 0
-    while length < size and (chunk := next(chunks, None)) is not None:
-        taken.append(chunk)
-        length += len(chunk)
-    return b"".join(taken)[:size], chain(taken, chunks)
+    while length < size and (buffer := next(buffers, None)) is not None:
+        taken.append(buffer)
+        length += len(buffer)
+    return b"".join(taken)[:size], chain(taken, buffers)
 
 
-def read_ahead(chunks: Chunks) -> Chunks:
-    """The chunks, each made in another thread while the one before is used."""
+def read_ahead(buffers: Buffers) -> Buffers:
+    """The buffers, each made in another thread while the one before is used."""
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, chunks, b"")
-        while chunk := coming.result():
-            coming = pool.submit(next, chunks, b"")
-            yield chunk
+        coming = pool.submit(next, buffers, b"")
+        while buffer := coming.result():
+            coming = pool.submit(next, buffers, b"")
+            yield buffer
 
 
 @contextmanager
-def earlier_faults_first(chunks: Chunks) -> Iterator[None]:
+def earlier_faults_first(buffers: Buffers) -> Iterator[None]:
     """On a fault, read on: a file that is damaged or still being written can look malformed before that shows."""
     try:
         yield
     except InputError:
-        deque(chunks, maxlen=0)
+        deque(buffers, maxlen=0)
         raise
 
 

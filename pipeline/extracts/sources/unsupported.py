@@ -36,11 +36,11 @@ _TEXT_KINDS = (
 )
 
 
-def refuse_foreign(start: bytes, name: str) -> None:
+def refuse_unsupported(start: bytes, name: str) -> None:
     """Stop at a file that starts as one of them does."""
     is_wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = start.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
-    found = [own[1:] for own in _KINDS if re.match(own[0], start)]
-    found += [own[1:] for own in _TEXT_KINDS if re.match(own[0], text)]
+    found = [kind[1:] for kind in _KINDS if re.match(kind[0], start)]
+    found += [kind[1:] for kind in _TEXT_KINDS if re.match(kind[0], text)]
     for kind, remedy in found:
         raise InputError(f"{name} is {kind}. {remedy}")

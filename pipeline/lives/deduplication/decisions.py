@@ -11,8 +11,8 @@ from polars import col
 from pipeline.core.arrays import Integers
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
+from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.sources.reader import InputFile, read_file
-from pipeline.extracts.text import Fields, match_fields, wanted_headers
 from pipeline.settings.lives import DECISION_FIELDS, MUST_LINK
 from pipeline.settings.sources import Source
 from pipeline.store.records import DecisionFiles

@@ -5,11 +5,11 @@ from polars import col
 
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.wording import count
+from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.decoding import decode
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources.reader import read_file
-from pipeline.extracts.text import Fields, match_fields, wanted_headers
 from pipeline.partitions.partition import record_partitions
 from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, Extract
 from pipeline.store.records import ExtractFiles
@@ -49,7 +49,7 @@ def read_records(work: Work) -> None:
             )
         )
         records.append(file.record(name, extract))
-        warnings += fields.doubts
+        warnings += fields.warnings
     work.put(ExtractFiles(files=records))
     accepted = _accept(work, pl.concat(frames))
     if settings.validation.rules:

@@ -176,7 +176,7 @@ def test_a_first_person_with_a_blank_is_not_taken_for_a_header(study, content):
 
 @pytest.mark.parametrize(("none", "death"), [("0", "20170324"), ("0000-00-00", "2017-03-24"), ("0.0", "20170324.0")])
 def test_dates_of_death_are_found_among_placeholders(study, none, death):
-    rows = "".join(f"19500325,20150325,{own},0\n" for own in (none, none, death))
+    rows = "".join(f"19500325,20150325,{day},0\n" for day in (none, none, death))
     text = draft(study, study.write("a.csv", f"DOB,StartDt,DOD,Arrears\n{rows}"))
     extract = tomllib.loads(text.replace("# none_markers", "none_markers"))["extracts"][0]
     assert (extract["columns"]["death_date"], extract["none_markers"]) == ("DOD", {"death_date": [none]})

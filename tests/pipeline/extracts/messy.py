@@ -1,4 +1,4 @@
-"""Small extracts with many faults, most of them on a few rows only, so that blocks disagree."""
+"""Small extracts with many faults, most of them on a few rows only, so that chunks disagree."""
 
 import gzip
 import io

@@ -17,7 +17,7 @@ def read(study, content, extract="", path="policies.csv"):
     file = study.configure(f'[study]\n{REGION}\n[[extracts]]\npath = "{path}"\n{extract}')
     with work_folder(load_configuration(file)) as work:
         read_extracts(work)
-        return pl.concat(block.read(ROWS) for block in partitions_of(work, "chunks")), work.warnings()
+        return pl.concat(chunk.read(ROWS) for chunk in partitions_of(work, "chunks")), work.warnings()
 
 
 def assert_read_as_clean(study, content, extract=""):

@@ -4,10 +4,10 @@ import polars as pl
 import pytest
 
 from pipeline.core.errors import InputError
+from pipeline.extracts.fields import match_fields
 from pipeline.extracts.formats.typed import text_table
 from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.day_counts import counted_dates
-from pipeline.extracts.text import match_fields
 from pipeline.settings.sources import Source
 from tests.pipeline.extracts.reading import assert_read_as_clean
 from tests.support.samples import CLEAN, redated

@@ -9,10 +9,10 @@ import pytest
 import xlsxwriter
 
 from pipeline.core.errors import InputError
+from pipeline.extracts.fields import match_fields
 from pipeline.extracts.formats.typed import text_table
 from pipeline.extracts.parsing.dates import parse_dates
-from pipeline.extracts.sources import chunks as pieces
-from pipeline.extracts.text import match_fields
+from pipeline.extracts.sources import batches
 from pipeline.partitions import sizing
 from pipeline.settings.reserves import Reserves
 from pipeline.settings.sources import Extract
@@ -27,7 +27,7 @@ def parsed(columns, **settings):
     source, frame = Extract(path="a.csv", **settings), pl.DataFrame(columns)
     fields = match_fields(text_table("a.csv", frame.get_columns(), frame.height), source, columns, ())
     dates = parse_dates(fields, [name for name in columns if name != "status"], source.date_format)
-    return {name: days.cast(pl.String).to_list() for name, days in dates.items()}, fields.doubts
+    return {name: days.cast(pl.String).to_list() for name, days in dates.items()}, fields.warnings
 
 
 @pytest.mark.parametrize("extract", ["", 'date_format = "%d/%m/%Y"'])
@@ -117,8 +117,8 @@ def test_stored_dates_are_months_if_all_are_first_days(day, found):
     assert dates["birth_date"] == found
 
 
-def test_a_few_months_among_whole_dates_are_rejected_with_the_setting_whatever_the_blocks(study, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 64)
+def test_a_few_months_among_whole_dates_are_rejected_with_the_setting_whatever_the_chunks(study, monkeypatch):
+    monkeypatch.setattr(batches, "BATCH_BYTES", 64)
     monkeypatch.setattr(sizing, "rows_per_partition", lambda settings: 2)
     rows = "\n".join([MEMBERS, *(f"{number},M,01/02/1940,01/06/2005," for number in range(3, 9))])
     version = study.run(rows, header=HEADER, more=LENIENT)

@@ -44,7 +44,7 @@ def test_values_are_exact_whatever_the_databases_own_defaults(database):
     }
     table = answer(database.url.replace("postgresql", "postgres"), f"SELECT {', '.join(values)}")
     assert list(table.frame().row(0)) == list(values.values())
-    assert "death_date has a time such as 23:00 on 1 row" in table.doubts[0]
+    assert "death_date has a time such as 23:00 on 1 row" in table.warnings[0]
 
 
 def test_a_database_without_an_encoding_gives_text(database):

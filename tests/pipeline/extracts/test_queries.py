@@ -4,17 +4,17 @@ from contextlib import closing
 import pytest
 
 from pipeline.core.errors import InputError
+from pipeline.extracts.fields import match_fields
 from pipeline.extracts.parsing.numbers import parse_numbers
-from pipeline.extracts.sources import chunks as pieces
+from pipeline.extracts.sources import batches
 from pipeline.extracts.sources.reader import open_input, query_hash, read_file
-from pipeline.extracts.text import match_fields
 from pipeline.settings.sources import Source
 
 
 @pytest.fixture
 def ask(tmp_path, monkeypatch):
     """The arguments for reading a query, two rows at a time."""
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 80)
+    monkeypatch.setattr(batches, "BATCH_BYTES", 80)
     with closing(sqlite3.connect(tmp_path / "a.db")) as connection:
         connection.execute("CREATE TABLE unused (a)")
     return lambda query, **settings: (Source(path="sqlite:///a.db", query=query, **settings), tmp_path.joinpath)
@@ -34,7 +34,7 @@ def test_the_hash_ignores_order_and_batches_and_nothing_else(ask, monkeypatch):
         "(1.234)",
         "('1.234')",
     ]
-    assert len({first, *(query_hash(*ask(f"VALUES {own}")) for own in others)}) == 1 + len(others)
+    assert len({first, *(query_hash(*ask(f"VALUES {rows}")) for rows in others)}) == 1 + len(others)
     monkeypatch.undo()
     assert query_hash(*ask(f"VALUES {rows}")) == first
 
@@ -47,10 +47,10 @@ def test_a_stored_number_keeps_its_value_whatever_a_later_batch_holds(ask, last,
 
 
 def test_rows_are_shelved_as_they_come_and_a_late_fault_quotes_no_one(ask, tmp_path):
-    (folder := tmp_path / "shelf").mkdir()
+    (folder := tmp_path / "spool").mkdir()
     query = "SELECT CAST(column1 AS TEXT) FROM (VALUES (1), (2), (3), (4), (5), (6), (x'417368ff'))"
     with pytest.raises(InputError, match="the query failed") as raised:
-        open_input(*ask(query), (), pieces.Shelf(folder))
+        open_input(*ask(query), (), batches.Spool(folder))
     assert "Ash" not in str(raised.value)
     assert len(list(folder.iterdir())) >= 2
 

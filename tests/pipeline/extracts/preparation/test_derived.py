@@ -3,7 +3,7 @@ import json
 import pytest
 
 from pipeline.core.errors import InputError
-from pipeline.extracts.sources import chunks as pieces
+from pipeline.extracts.sources import batches
 from pipeline.partitions import sizing
 from tests.support.prepared import BOOK, COLUMNS, derive, is_private, prepared
 from tests.support.studies import LENIENT, PERIOD
@@ -168,17 +168,17 @@ def test_a_row_with_shifted_cells_stops_nothing(study):
     assert (rows["malformed"].to_list(), warnings) == ([False, True, False], [])
 
 
-def test_blocks_agree_with_the_whole_though_one_alone_would_misread_its_dates(study, monkeypatch):
+def test_chunks_agree_with_the_whole_though_one_alone_would_misread_its_dates(study, monkeypatch):
     line = "1/1/1950,1/2/2015,,in_force,{}\n"
     book = "birth_date,entry_date,exit_date,status,signed\n" + 9 * line.format("3/4/2014") + line.format("4/30/2014")
     lines = derive(x="month(signed)") + '\nwhere = "nullif(month(signed), 3) > 0"'
     book = book.replace("1/2/2015,,in_force,4/30", "1/22/2015,,in_force,4/30")
     whole, warnings = prepared(study, lines, book=book, extract="")
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 64)
+    monkeypatch.setattr(batches, "BATCH_BYTES", 64)
     monkeypatch.setattr(sizing, "rows_per_partition", lambda settings: 2)
-    rows, block_warnings = prepared(study, lines, book=book, extract="")
+    rows, chunk_warnings = prepared(study, lines, book=book, extract="")
     assert rows["factor_0"].to_list() == ["3"] * 9 + ["4"]
-    assert (rows.rows(), block_warnings) == (whole.rows(), warnings)
+    assert (rows.rows(), chunk_warnings) == (whole.rows(), warnings)
     assert any("9 rows (0 dead; first row 1) left out" in warning for warning in warnings)
 
 

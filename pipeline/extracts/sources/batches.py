@@ -1,4 +1,4 @@
-"""A file cut into pieces of whole rows, each of which can be turned into text columns on its own."""
+"""A file cut into batches of whole rows, each of which can be turned into text columns on its own."""
 
 import io
 import math
@@ -13,29 +13,29 @@ import polars as pl
 from pipeline.core.errors import InputError, InternalCheckError, LifestudyError
 from pipeline.extracts.text import TextTable, stacked, trimmed
 
-PIECE_BYTES = 4 << 20
+BATCH_BYTES = 4 << 20
 _BYTES_PER_CELL, _LEAST_WIDTH = 4, 10
 
-Kept = bytes | Path
+Spooled = bytes | Path
 Split = Callable[[bytes], tuple[list[pl.Series], pl.Series]]
-"""A piece's bytes to its columns of trimmed text, and whether each row is malformed."""
+"""A batch's bytes to its columns of trimmed text, and whether each row is malformed."""
 
 
 def most_rows(width: int) -> int:
-    """How many rows a piece may have, since even a blank cell takes memory."""
-    return max(1, PIECE_BYTES // (_BYTES_PER_CELL * max(width, _LEAST_WIDTH)))
+    """How many rows a batch may have, since even a blank cell takes memory."""
+    return max(1, BATCH_BYTES // (_BYTES_PER_CELL * max(width, _LEAST_WIDTH)))
 
 
-def opened(kept: Kept) -> BinaryIO:
-    """What a shelf has kept, to read."""
-    return kept.open("rb") if isinstance(kept, Path) else io.BytesIO(kept)
+def opened(spooled: Spooled) -> BinaryIO:
+    """Spooled bytes, opened for reading."""
+    return spooled.open("rb") if isinstance(spooled, Path) else io.BytesIO(spooled)
 
 
 @dataclass(frozen=True)
-class Piece:
+class Batch:
     """Some rows, blank ones included."""
 
-    kept: Kept
+    spooled: Spooled
     size: int
     first_row: int
     rows: int
@@ -44,25 +44,25 @@ class Piece:
     """The numbers of those that are no data, such as total lines."""
 
     def content(self) -> bytes:
-        with opened(self.kept) as file:
+        with opened(self.spooled) as file:
             return file.read()
 
 
 @dataclass(frozen=True)
-class Shelf:
+class Spool:
     """Where a file's bytes are kept once they are hashed: in a folder, or else in memory."""
 
     folder: Path | None = None
     room: float = math.inf
     """The bytes of memory that a file may take if it has to be held whole."""
 
-    def keep(self, chunks: Iterable[bytes]) -> Kept:
+    def keep(self, buffers: Iterable[bytes]) -> Spooled:
         if self.folder is None:
-            return b"".join(chunks)
+            return b"".join(buffers)
         path = self.folder / uuid.uuid4().hex
         try:
             with path.open("wb") as file:
-                file.writelines(chunks)
+                file.writelines(buffers)
         except OSError as error:
             # As an OSError it would be taken for a fault in reading the input.
             raise LifestudyError(
@@ -70,47 +70,47 @@ class Shelf:
             ) from error
         return path
 
-    def pieces(self, contents: Iterable[tuple[bytes, int]]) -> tuple[Piece, ...]:
+    def batches(self, contents: Iterable[tuple[bytes, int]]) -> tuple[Batch, ...]:
         """Keep each run of bytes, given with its number of rows."""
-        pieces, first_row = [], 1
+        batches, first_row = [], 1
         for content, rows in contents:
-            pieces.append(Piece(self.keep([content]), len(content), first_row, rows, b'"' in content))
+            batches.append(Batch(self.keep([content]), len(content), first_row, rows, b'"' in content))
             first_row += rows
-        return tuple(pieces)
+        return tuple(batches)
 
     def refuse_beyond_room(self, needed: float, name: str, kind: str) -> None:
         """Stop at a file that can only be read whole, and needs more bytes than there is room for."""
         if needed > self.room:
             raise InputError(
                 f"{name}: {kind} is read whole, and this one is too large for memory_limit. Save it as CSV or "
-                "Parquet, which are read in blocks, or raise the limit."
+                "Parquet, which are read in chunks, or raise the limit."
             )
 
 
 @dataclass(frozen=True)
 class TextFile:
-    """One file, with all that depends on its whole layout already settled."""
+    """One file, with all that depends on its whole layout already worked out."""
 
     heading: TextTable
     """Its table, without rows."""
-    pieces: tuple[Piece, ...]
+    batches: tuple[Batch, ...]
     split: Split
     order: tuple[int, ...] = ()
     """The columns to take, if they are to be in another file's order."""
 
-    def table_of(self, piece: Piece) -> TextTable:
-        """A piece's rows, less those that are blank or left out."""
-        columns, malformed = self.split(piece.content())
-        rows = pl.int_range(piece.first_row, piece.first_row + piece.rows, eager=True)
-        if malformed.len() != piece.rows:
-            raise InternalCheckError(f"{self.heading.name}: rows were miscounted from row {piece.first_row}.")
+    def table_of(self, batch: Batch) -> TextTable:
+        """A batch's rows, less those that are blank or left out."""
+        columns, malformed = self.split(batch.content())
+        rows = pl.int_range(batch.first_row, batch.first_row + batch.rows, eager=True)
+        if malformed.len() != batch.rows:
+            raise InternalCheckError(f"{self.heading.name}: rows were miscounted from row {batch.first_row}.")
         columns = [columns[place] for place in self.order] or columns
         table = replace(self.heading, columns=columns, rows=rows, malformed=malformed).without_blank_rows()
-        return table.where(~table.rows.is_in(piece.left_out)) if piece.left_out else table
+        return table.where(~table.rows.is_in(batch.left_out)) if batch.left_out else table
 
     def tables(self, *, backwards: bool = False) -> Iterator[TextTable]:
-        """The table of each piece that has rows."""
-        tables = map(self.table_of, reversed(self.pieces) if backwards else self.pieces)
+        """The table of each batch that has rows."""
+        tables = map(self.table_of, reversed(self.batches) if backwards else self.batches)
         return (table for table in tables if table.rows.len())
 
     def table(self) -> TextTable:
@@ -119,23 +119,23 @@ class TextFile:
 
     def without(self, rows: pl.Series) -> "TextFile":
         """The file less the rows of these numbers, which are in order."""
-        pieces = []
-        for piece in self.pieces:
-            start, stop = rows.search_sorted(pl.Series([piece.first_row, piece.first_row + piece.rows]))
-            pieces.append(replace(piece, left_out=(*piece.left_out, *rows[start:stop])))
-        return replace(self, pieces=tuple(pieces))
+        batches = []
+        for batch in self.batches:
+            start, stop = rows.search_sorted(pl.Series([batch.first_row, batch.first_row + batch.rows]))
+            batches.append(replace(batch, left_out=(*batch.left_out, *rows[start:stop])))
+        return replace(self, batches=tuple(batches))
 
 
 def packed(frame: pl.DataFrame) -> tuple[bytes, int]:
-    """Columns as the content of a piece."""
+    """Columns as the content of a batch."""
     return frame.write_ipc(None, compat_level=pl.CompatLevel.oldest()).getvalue(), frame.height
 
 
-def in_pieces(table: TextTable, shelf: Shelf) -> TextFile:
+def in_batches(table: TextTable, spool: Spool) -> TextFile:
     """A table that had to be read whole, so that it need not be parsed whole too."""
     frame = table.frame().with_columns(malformed=table.malformed) if table.columns else pl.DataFrame()
-    pieces = shelf.pieces(map(packed, frame.iter_slices(most_rows(frame.width))))
-    return TextFile(stacked(table, []), pieces, _unpacked)
+    batches = spool.batches(map(packed, frame.iter_slices(most_rows(frame.width))))
+    return TextFile(stacked(table, []), batches, _unpacked)
 
 
 def _unpacked(content: bytes) -> tuple[list[pl.Series], pl.Series]:

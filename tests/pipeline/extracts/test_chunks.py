@@ -15,7 +15,7 @@ from pipeline.core.timeline import day_number
 from pipeline.extracts import stage
 from pipeline.extracts.records import ExtractContents
 from pipeline.extracts.schemas import ROWS
-from pipeline.extracts.sources import chunks as pieces
+from pipeline.extracts.sources import batches
 from pipeline.extracts.sources.reader import open_input, read_file
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import mapping_with
@@ -33,15 +33,15 @@ ROW = "Ash,1950-01-01,2015-01-01,,in_force,5,north\n"
 
 @pytest.fixture
 def read(study, monkeypatch):
-    """The rows or error, and the notes, from reading in pieces of `size` bytes and blocks of `rows` rows."""
+    """The rows or error, and the notes, from reading in batches of `size` bytes and chunks of `rows` rows."""
 
     def facts(work):
         sizes = work.find(ChunkSizes)
         found = {"extracts": work.inputs(), "contents": work.find(ExtractContents), "warnings": work.warnings()}
-        return found | {"rows_in_blocks": sizes.rows if sizes else []}
+        return found | {"rows_in_chunks": sizes.rows if sizes else []}
 
     def read(extract='path = "a.csv"', size=64, rows=2, top=""):
-        monkeypatch.setattr(pieces, "PIECE_BYTES", size)
+        monkeypatch.setattr(batches, "BATCH_BYTES", size)
         monkeypatch.setattr(sizing, "rows_per_partition", lambda settings: rows)
         file = study.configure(f'{top}\n[study]\n{PERIOD}\nfactors = ["region"]\n[[extracts]]\n{extract}')
         with work_folder(load_configuration(file)) as work:
@@ -50,20 +50,20 @@ def read(study, monkeypatch):
             except LifestudyError as error:
                 return f"{error.exit_status} {error}", facts(work)
             assert {path.name for path in work.folder.iterdir() if path.is_dir()} == {"chunks", "version"}
-            return pl.concat(block.read(ROWS) for block in partitions_of(work, "chunks")), facts(work)
+            return pl.concat(chunk.read(ROWS) for chunk in partitions_of(work, "chunks")), facts(work)
 
     return read
 
 
 @pytest.mark.parametrize("seed", range(28))
-def test_messy_files_are_read_alike_in_tiny_blocks_and_in_one(study, read, seed):
+def test_messy_files_are_read_alike_in_tiny_chunks_and_in_one(study, read, seed):
     random = Random(seed)
     files, extract = messy_extract(random)
     for name, content in files.items():
         study.write(name, content)
     whole, notes = read(extract, 1 << 20, 1000)
     tiny, tiny_notes = read(extract, random.choice([1, 7, 64, 301]), random.choice([3, 5]))
-    assert sum(tiny_notes.pop("rows_in_blocks", [])) == sum(notes.pop("rows_in_blocks", []))
+    assert sum(tiny_notes.pop("rows_in_chunks", [])) == sum(notes.pop("rows_in_chunks", []))
     assert tiny_notes == notes
     assert tiny == whole if isinstance(whole, str) else (tiny.schema, tiny.rows()) == (whole.schema, whole.rows())
 
@@ -82,7 +82,7 @@ def test_the_last_row_settles_how_the_first_is_read(study, read):
 
     with mapping_with(by_post):
         rows, notes = read()
-    assert notes["rows_in_blocks"] == [2, 2]
+    assert notes["rows_in_chunks"] == [2, 2]
     assert rows["birth", "amount"].row(0) == (day_number(date(1950, 3, 4)), 1200)
     assert notes["extracts"][0].sha256 == hashlib.sha256(content).hexdigest()
     assert "'X' and 'x'" in notes["warnings"][0]
@@ -99,12 +99,12 @@ def test_the_last_row_settles_how_the_first_is_read(study, read):
         (ROW, ROW.replace("Ash", "\udce9"), "line 5 is not UTF-8"),
     ],
 )
-def test_a_fault_is_found_across_blocks(study, read, first, last, message):
+def test_a_fault_is_found_across_chunks(study, read, first, last, message):
     study.write("a.csv", (HEADER + first + ROW * 2 + last).encode(errors="surrogateescape"))
     assert message in read()[0]
 
 
-def test_a_code_that_is_a_name_in_another_block_is_not_quoted(study, read):
+def test_a_code_that_is_a_name_in_another_chunk_is_not_quoted(study, read):
     study.write("a.csv", HEADER + ROW.replace("in_force", "Oak") + ROW + ROW.replace("Ash", "Oak"))
     assert "1 row with an unknown status cannot be used" in read()[1]["warnings"][0]
 
@@ -113,7 +113,7 @@ def test_equal_rows_hash_alike_on_the_fast_and_slow_paths(study, read):
     quoted = ROW.replace("Ash", '"Ash"').replace(",,", ',"",')
     study.write("a.csv", HEADER + ROW + quoted + quoted.replace(",", ",  ") + ROW.replace("Ash", "Ash ") + "Elm\n")
     hashes = read()[0].select("row_hash").rows()
-    assert [own == hashes[0] for own in hashes] == [True] * 4 + [False]
+    assert [found == hashes[0] for found in hashes] == [True] * 4 + [False]
 
 
 def test_a_patterns_record_counts_each_files_rows(study, read):
@@ -129,18 +129,18 @@ def test_a_patterns_record_counts_each_files_rows(study, read):
     ]
 
 
-def test_blocks_of_ages_and_of_dates_have_the_same_columns(study, read):
+def test_chunks_of_ages_and_of_dates_have_the_same_columns(study, read):
     study.write("a.csv", HEADER + ROW)
     study.write("b.csv", "entry_age,exit_age,status,amount,region\n60,61,death,1,x")
     assert read('path = "a.csv"\n[[extracts]]\npath = "b.csv"')[0]["extract", "dated"].rows() == [(0, True), (1, False)]
 
 
-def test_a_wide_file_has_fewer_rows_to_a_block(study, read):
+def test_a_wide_file_has_fewer_rows_to_a_chunk(study, read):
     study.write("a.csv", HEADER + ROW.replace("Ash", "Ash" * 500) * 4)
-    assert read(rows=8)[1]["rows_in_blocks"] == [2, 2]
+    assert read(rows=8)[1]["rows_in_chunks"] == [2, 2]
 
 
-def test_what_cannot_be_read_in_blocks_is_refused_beyond_an_explicit_limit(study, read, monkeypatch):
+def test_what_cannot_be_read_in_chunks_is_refused_beyond_an_explicit_limit(study, read, monkeypatch):
     monkeypatch.setattr(stage, "BYTES_PER_ROW", 0.2)
     study.write("a.csv", workbook({"a": CELLS}))
     assert read()[0].height == 2
@@ -154,11 +154,11 @@ def test_levels_too_many_to_compare_are_refused(study, read, monkeypatch):
 
 
 def test_a_file_that_grows_while_it_is_read_is_to_be_tried_again(study, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 1 << 16)
+    monkeypatch.setattr(batches, "BATCH_BYTES", 1 << 16)
     path = study.write("a.csv", HEADER + ROW * 50_000)
     size = path.stat().st_size
 
-    class Meddling(pieces.Shelf):
+    class Meddling(batches.Spool):
         def keep(self, chunks):
             if path.stat().st_size == size:
                 with path.open("ab") as file:

@@ -1,4 +1,4 @@
-"""One block's typed rows, prepared as the settings say: revaluation, look-ups, derived columns, then `where`."""
+"""One chunk's typed rows, prepared as the settings say: revaluation, look-ups, derived columns, then `where`."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ import polars as pl
 
 from pipeline.core.conditions import check_expression
 from pipeline.core.errors import InputError
+from pipeline.extracts.fields import Fields
 from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.preparation.columns import Column, ExtractColumns, looked_up_column
 from pipeline.extracts.preparation.conversion import as_tidy_text
@@ -18,7 +19,7 @@ from pipeline.extracts.preparation.lookups import join_keys, matching_rows
 from pipeline.extracts.preparation.personal import reveals
 from pipeline.extracts.preparation.revaluation import revalued
 from pipeline.extracts.schemas import INDEX, LOOKUP
-from pipeline.extracts.text import MISSING_LEVEL, Fields
+from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.settings.base import fold_header
 from pipeline.settings.validation import rule_mark
 from pipeline.store.work import Work
@@ -42,23 +43,23 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
         fields.require("amount", ", which revalue needs")
         index = work.read(INDEX.numbered(extract)) if revalue.index else None
         rows = rows.with_columns(amount=revalued(rows, revalue, index, findings))
-    block = _Block(work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings)
-    added = {name: block.column(name) for name in settings.added_columns}
+    chunk = _Chunk(work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings)
+    added = {name: chunk.column(name) for name in settings.added_columns}
     prepared = {
-        stored: block.levels(factor, added[factor])
+        stored: chunk.levels(factor, added[factor])
         for factor, stored in zip(study.factors, factor_columns(study), strict=True)
         if factor in added
     }
     for number in settings.rules_on_added_columns:
         rule = settings.validation.rules[number]
         key = f"validation.rules[{number + 1}] ({rule.name})"
-        prepared[rule_mark(number)] = block.condition(rule.condition, key).values.fill_null(False)
+        prepared[rule_mark(number)] = chunk.condition(rule.condition, key).values.fill_null(False)
     if study.where:
-        prepared[INCLUDED] = block.included(study.where)
+        prepared[INCLUDED] = chunk.included(study.where)
     return rows.with_columns(**prepared), findings
 
 
-class _Block:
+class _Chunk:
     """The added columns, each worked out when it is first needed. The settings ensure that none needs itself."""
 
     def __init__(self, work: Work, given: ExtractColumns, findings: Findings) -> None:
@@ -114,9 +115,9 @@ class _Block:
             # Warnings quote levels.
             text = text.set(shown, None)
         fields = self._given.fields
-        alone = replace(fields, table=replace(fields.table, columns=[text]), positions={factor: 0}, doubts=[])
+        alone = replace(fields, table=replace(fields.table, columns=[text]), positions={factor: 0}, warnings=[])
         levels = alone.levels(factor)
-        fields.doubts.extend(doubt for doubt in alone.doubts if doubt not in fields.doubts)
+        fields.warnings.extend(warning for warning in alone.warnings if warning not in fields.warnings)
         return levels
 
     def _compute(self, expression: str, key: str, being_made: Collection[str] = ()) -> Column:

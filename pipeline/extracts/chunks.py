@@ -1,0 +1,155 @@
+"""An extract parsed in chunks of its batches, with the result of parsing it whole."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from pipeline.core.errors import InputError, InternalCheckError
+from pipeline.extracts.fields import Fields, match_fields
+from pipeline.extracts.parsing.codes import count_unknown_codes, has_personal_value
+from pipeline.extracts.parsing.format_inference import Choices, ChunkInference, FileInference, FormatInference
+from pipeline.extracts.policies import parse_policies
+from pipeline.extracts.preparation.chunk import prepare
+from pipeline.extracts.schemas import FORMAT_COUNTS, ROWS, UNKNOWN_CODES
+from pipeline.extracts.sources.batches import Batch, TextFile
+from pipeline.extracts.sources.reader import OpenInput
+from pipeline.partitions import sizing
+from pipeline.partitions.mapping import each_partition, map_partitions
+from pipeline.partitions.partition import Partition
+from pipeline.settings.sources import EXTRACT_FIELDS
+from pipeline.store.work import Work
+
+# The memory that text takes while it is parsed.
+_PER_BYTE, _PER_CELL = 4, 40
+# A level takes so much less than a row.
+_LEVELS_PER_ROW = 2
+# Smaller chunks are not worth sharing between threads.
+_LEAST_SHARED = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chunk(Partition):
+    """Batches of one file. Its `rows` count a wide row as several."""
+
+    file: TextFile
+    file_number: int
+    rows_before: int
+    """What is added to its rows' numbers, in a pattern."""
+    extract: int
+    system: int
+    choices: Choices = field(default_factory=dict)
+
+    def fields(self, inference: FormatInference) -> Fields:
+        """The text of its rows."""
+        extract = self.settings.extracts[self.extract]
+        fields = match_fields(self.file.table(), extract, EXTRACT_FIELDS, self.settings.factors_in(extract))
+        return replace(fields, inference=inference)
+
+
+def plan_chunks(work: Work, whole: OpenInput, first_number: int, extract: int, system: int) -> list[Chunk]:
+    """The chunks of an extract, numbered on. None takes rows from two files."""
+    settings, width = work.settings, len(whole.heading.headers)
+    total = sum(_weight(batch, width) for file in whole.files for batch in file.batches)
+    most = sizing.rows_per_partition(settings)
+    count = max(math.ceil(total / most), min(sizing.threads(settings), total // _LEAST_SHARED), 1)
+    chunks: list[Chunk] = []
+    for number, (file, before) in enumerate(zip(whole.files, whole.rows_before, strict=True)):
+        # A first line that is no header may be a person, who must not be sent to a scheduler.
+        heading = file.heading if file.heading.sure_of_header else replace(file.heading, headers=[""] * width)
+        for batches, weight in _runs(file.batches, width, total / count, most):
+            run = replace(file, heading=heading, batches=batches)
+            facts = {"file_number": number, "rows_before": before, "extract": extract, "system": system}
+            chunks.append(Chunk(work, "chunks", first_number + len(chunks), weight, file=run, choices={}, **facts))
+    return chunks
+
+
+def _weight(batch: Batch, width: int) -> int:
+    return max(batch.rows, (_PER_BYTE * batch.size + _PER_CELL * batch.rows * width) // sizing.BYTES_PER_ROW)
+
+
+def _runs(batches: Sequence[Batch], width: int, aim: float, most: int) -> Iterator[tuple[tuple[Batch, ...], int]]:
+    run: list[Batch] = []
+    weight = 0
+    for batch in batches:
+        if run and (weight >= aim or weight + _weight(batch, width) > most):
+            yield tuple(run), weight
+            run, weight = [], 0
+        run.append(batch)
+        weight += _weight(batch, width)
+    if run:
+        yield tuple(run), weight
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """How a chunk's parsing went."""
+
+    rows: int
+    choices: Choices
+    is_written: bool
+
+
+def parse_chunks(chunks: Sequence[Chunk]) -> tuple[list[Parsed], FileInference]:
+    """Write each chunk's `rows` in the formats that its rows suggest, and add up the counts behind those choices."""
+    results, inference = [], FileInference()
+    for chunk, parsed in zip(chunks, each_partition(_parse, chunks) if chunks else (), strict=True):
+        results.append(parsed)
+        inference.add(chunk.file.heading.name, chunk.read(FORMAT_COUNTS))
+        chunk.path(FORMAT_COUNTS).unlink()
+        _refuse_countless_levels(chunk, inference)
+    return results, inference
+
+
+def _refuse_countless_levels(chunk: Chunk, inference: FileInference) -> None:
+    most = _LEVELS_PER_ROW * sizing.rows_that_fit(chunk.settings)
+    for question, files in inference.sums.items():
+        if chunk.settings.memory_limit and question.startswith("levels") and max(map(len, files.values())) > most:
+            raise InputError(
+                f"{chunk.file.heading.name}: there are too many {question} to compare within memory_limit. "
+                "Use a column with fewer, or raise the limit."
+            )
+
+
+def correct_chunks(chunks: Sequence[Chunk], results: Sequence[Parsed], choices: Choices) -> None:
+    """Parse again those that chose otherwise than their whole file."""
+    again = []
+    for chunk, parsed in zip(chunks, results, strict=True):
+        if not parsed.is_written:
+            raise InternalCheckError(f"{chunk.file.heading.name}: a chunk has a fault that its file has not.")
+        if (agreed := {question: choices[question] for question in parsed.choices}) != parsed.choices:
+            again.append(replace(chunk, choices=agreed))
+    if again and not all(parsed.is_written for parsed in map_partitions(_parse, again)):
+        raise InternalCheckError(f"{again[0].file.heading.name}: a chunk could not be parsed again.")
+
+
+def is_personal(chunks: Sequence[Chunk], codes: list[str]) -> bool:
+    """Whether any of the codes is a value in a personal column of any chunk."""
+    chunks[0].work.write(UNKNOWN_CODES.numbered(chunks[0].extract), pl.Series("code", codes).to_frame())
+    return any(map_partitions(_has_personal_value, chunks))
+
+
+def _has_personal_value(chunk: Chunk) -> bool:
+    codes = chunk.work.read(UNKNOWN_CODES.numbered(chunk.extract))["code"]
+    return has_personal_value(chunk.fields(FormatInference()), codes.to_list())
+
+
+def _parse(chunk: Chunk) -> Parsed:
+    inference = ChunkInference(dict(chunk.choices))
+    fields, extract = chunk.fields(inference), chunk.settings.extracts[chunk.extract]
+    count_unknown_codes(fields, extract)
+    is_written = False
+    # The whole file has any such fault too, and words it with the others.
+    with suppress(InputError):
+        rows = parse_policies(fields, extract, chunk.settings.study)
+        numbers = {"extract": pl.lit(chunk.extract, pl.Int64), "system": pl.lit(chunk.system, pl.Int64)}
+        rows = rows.with_columns(pl.col("row") + chunk.rows_before, **numbers)
+        rows, findings = prepare(rows, fields, chunk.work, chunk.extract)
+        chunk.write(ROWS, rows)
+        findings.keep(chunk)
+        is_written = True
+    if not chunk.choices:
+        chunk.write(FORMAT_COUNTS, inference.frame())
+    return Parsed(fields.table.rows.len(), inference.choices, is_written)
