@@ -12,7 +12,7 @@ from pipeline.core.errors import DataCheckError
 from pipeline.core.wording import listing
 from pipeline.run.fingerprints import step_key, version_fingerprint, without_sections
 from pipeline.run.input_hashes import hash_inputs, refuse_changed_inputs
-from pipeline.run.step_cache import StepCache, forget_identities
+from pipeline.run.step_cache import StepCache
 from pipeline.settings.loading import Configuration
 from pipeline.store.disk import full_disk_reported
 from pipeline.store.manifest import source_hash
@@ -88,21 +88,21 @@ def run_flow(
     folder = configuration.study_folder
     with sole_writer(folder, say_waiting), work_folder(configuration) as work:
         latest = next(readable_versions(folder), None)
-        kept = StepCache(work)
+        cache = StepCache(work)
         work.put(RunRecord(flow=flow, flow_code=source_hash(Path(__file__).parent)))
         run_steps([Step(hash_inputs, "Hashing inputs")], work, runner)
         if not force and latest and _holds_results(latest, work):
-            kept.forget_identities()
+            cache.forget_identities()
             rejects_file(work).unlink(missing_ok=True)
             return Outcome(latest.manifest.version, is_new=False)
         *working, writing = steps
-        kept.retain(() if force else [step.name for step in working])
+        cache.retain(() if force else [step.name for step in working])
         try:
             with cluster(work):
-                _reuse_or_run(working, work, kept, runner)
+                _reuse_or_run(working, work, cache, runner)
         except DataCheckError:
             # Mending the data means reading them again, so there is no cause to hold on to names.
-            kept.forget_identities()
+            cache.forget_identities()
             raise
         try:
             run_steps([_guarded(writing)], work, runner)
@@ -126,25 +126,23 @@ def _holds_results(version: Version, work: Work) -> bool:
     return not faults
 
 
-def _reuse_or_run(steps: Sequence[Step], work: Work, kept: StepCache, runner: Runner) -> None:
+def _reuse_or_run(steps: Sequence[Step], work: Work, cache: StepCache, runner: Runner) -> None:
     # Names are forgotten once lives are built. To build them again, the steps that gave the names must run again too.
     for last, merging in ((place, step) for place, step in enumerate(steps) if step.ends_identities):
-        if not all(kept.holds(step.name, step.key(work)) for step in steps[: last + 1] if merging.follows(step)):
-            kept.discard_incomplete()
+        if not all(cache.holds(step.name, step.key(work)) for step in steps[: last + 1] if merging.follows(step)):
+            cache.discard_incomplete()
     for place, step in enumerate(steps):
-        if is_reused := kept.holds(step.name, step.key(work)):
+        if is_reused := cache.holds(step.name, step.key(work)):
             with progress(f"{step.label}: reused"):
-                kept.restore(step.name)
+                cache.restore(step.name)
         else:
-            kept.discard(later.name for later in steps[place:] if later.follows(step))
-            before = kept.survey()
+            cache.discard(later.name for later in steps[place:] if later.follows(step))
+            before = cache.survey()
             run_steps([_guarded(step)], work, runner)
         if step.ends_identities:
-            forget_identities(work.folder)
+            cache.forget_identities()
         if not is_reused and work.settings.keep_steps:
-            kept.keep(step.name, step.key(work), before)
-        if step.ends_identities:
-            kept.forget_identities()
+            cache.save(step.name, step.key(work), before)
 
 
 def _guarded(step: Step) -> Step:

@@ -98,7 +98,7 @@ def parse_chunks(chunks: Sequence[Chunk]) -> tuple[list[Parsed], FileInference]:
     for chunk, parsed in zip(chunks, each_partition(_parse, chunks) if chunks else (), strict=True):
         results.append(parsed)
         inference.add(chunk.file.heading.name, chunk.read(FORMAT_COUNTS))
-        chunk.path(FORMAT_COUNTS).unlink()
+        chunk.remove(FORMAT_COUNTS)
         _refuse_countless_levels(chunk, inference)
     return results, inference
 

@@ -55,7 +55,7 @@ def write_holdings(work: Work, partitions: Sequence[Partition], summaries: Seque
     for table in tables.values():
         gather_result(work, table, partitions)
     for partition in partitions:
-        partition.path("holdings").unlink(missing_ok=True)
+        partition.remove("holdings")
     merges, bands = (pl.concat(frames) for frames in zip(*summaries, strict=True))
     by_rule = merges.group_by("rule").sum()
     work.write_result(MergesByRule, by_rule.sort("merges", "rule", descending=[True, False]))

@@ -5,6 +5,7 @@ once, in the Parquet file's metadata, and comes back as a constant, which Polars
 """
 
 import base64
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,14 +17,17 @@ _LEAST_ROWS = 2_000
 
 
 def write_frame(path: Path, frame: pl.DataFrame, *, whole: bool = False) -> None:
-    """`whole` keeps every column in the file itself, for other readers than `read_frame`."""
+    """The file appears complete or not at all. `whole` keeps every column in it, for readers other than ours."""
     metadata = None
     if not whole and frame.height >= _LEAST_ROWS:
         # One column always stays, to give the number of rows.
         constant = [column.name for column in frame.get_columns()[1:] if _is_constant(column)]
         first_row = pl.DataFrame(frame.head(1).rows(), frame.schema, orient="row").write_ipc(None).getvalue()
         frame, metadata = frame.drop(constant), {_FIRST_ROW: base64.b64encode(first_row).decode()}
-    frame.write_parquet(path, compression="lz4", statistics=False, metadata=metadata)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{uuid.uuid4().hex}.draft")
+    frame.write_parquet(draft, compression="lz4", statistics=False, metadata=metadata)
+    draft.replace(path)
 
 
 def _is_constant(column: pl.Series) -> bool:

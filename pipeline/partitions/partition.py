@@ -1,21 +1,25 @@
 """A part of a run's policies, and its files."""
 
-import uuid
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
 from pipeline.partitions.frames import column_names, read_frame, write_frame
+from pipeline.partitions.sizing import partition_count, refuse_unless_fits
 from pipeline.settings.study import Settings
 from pipeline.store.frames import FrameSchema, declared, name_of
+from pipeline.store.memory import Memory
 from pipeline.store.records import Record
 from pipeline.store.work import Work
-from pipeline.tables.base import Table, conform
 
-_RESULT = "result_"
+if TYPE_CHECKING:
+    from pipeline.tables.base import Table
+
+_holding = threading.Lock()
 
 Kind = Literal["chunks", "policies", "lives", "previous_ids"]
 """`chunks` are runs of rows as they were read. A part of `policies` holds every row of a range of policy ids, and
@@ -45,36 +49,70 @@ class Partition:
         return self.folder / f"{name_of(schema)}.parquet"
 
     def write(self, schema: FrameSchema | str, frame: pl.DataFrame) -> None:
-        """Keep a frame for later steps."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        draft = self.folder / f"{uuid.uuid4().hex}.draft"
-        write_frame(draft, declared(schema, frame), whole=name_of(schema).startswith(_RESULT))
-        draft.replace(self.path(schema))
+        """Keep a frame for later steps: in memory while the whole study fits there, and otherwise in a file."""
+        path, memory = self.path(schema), self.work.memory
+        declared(schema, frame)
+        with _holding:
+            if memory.is_on:
+                memory.hold(path, frame)
+                if not self._study_fits():
+                    _spill(memory)
+                return
+        write_frame(path, frame)
+
+    def _study_fits(self) -> bool:
+        """Until the policies are counted, the rows read so far must tell."""
+        if sizes := self.work.find(PolicySizes):
+            return not sizes.is_shuffled
+        rows = sum(frame.height for frame in list(self.work.memory.frames.values()))
+        return partition_count(self.settings, rows) == 1
 
     def pass_on(self, schema: FrameSchema | str, frame: pl.DataFrame) -> None:
-        """Keep a frame that this same step will read once. Where all the rows fit at once, it stays in memory."""
-        if self.settings.dask_scheduler or self.work.get(PolicySizes).is_shuffled:
-            self.write(schema, frame)
-        else:
-            self.work.passing[self.path(schema)] = declared(schema, frame)
+        """Keep a frame that this same step will read once."""
+        self.write(schema, frame)
+        self.work.memory.read_once.add(self.path(schema))
 
     def has(self, schema: FrameSchema | str) -> bool:
         """Whether there is such a frame to read."""
-        return self.path(schema) in self.work.passing or self.path(schema).exists()
+        return self.path(schema) in self.work.memory.frames or self.path(schema).exists()
 
     def read(self, schema: FrameSchema | str, columns: Sequence[str] | None = None) -> pl.DataFrame:
-        """A frame kept earlier."""
-        if (frame := self.work.passing.pop(self.path(schema), None)) is not None:
-            return frame.select(columns) if columns else frame
-        return read_frame(self.path(schema), columns)
+        """A frame kept earlier, or some of its columns."""
+        path, memory = self.path(schema), self.work.memory
+        with _holding:
+            frame = memory.frames.get(path)
+            if path in memory.read_once:
+                memory.drop(path)
+        if frame is None:
+            return read_frame(path, columns)
+        return frame.select(columns) if columns else frame.clone()
 
     def columns(self, schema: FrameSchema | str) -> list[str]:
-        """The names in a frame that was written."""
-        return column_names(self.path(schema))
+        """The names in a frame kept earlier."""
+        frame = self.work.memory.frames.get(self.path(schema))
+        return column_names(self.path(schema)) if frame is None else frame.columns
 
-    def write_result(self, table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
-        """Validate this part's rows of a result table, for `gather_result`."""
-        self.pass_on(_RESULT + table._name, conform(table, frame, groups))
+    def remove(self, schema: FrameSchema | str) -> None:
+        """Let go of a frame that nothing will read again."""
+        self.work.remove(self.path(schema))
+
+    def write_result(self, table: "type[Table]", frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
+        """Validate this partition's rows of a result table, for `gather_result`."""
+        from pipeline.tables.base import conform  # Pandera is imported while the extracts are read.
+
+        path, frame = self.folder / f"result_{table._name}.parquet", conform(table, frame, groups)
+        if self.work.memory.is_on:
+            self.work.memory.hold(path, frame)
+        else:
+            write_frame(path, frame, whole=True)
+
+
+def _spill(memory: Memory) -> None:
+    """Put every frame in its file, and hold no more."""
+    memory.is_on = False
+    for path, frame in list(memory.frames.items()):
+        write_frame(path, frame)
+        memory.drop(path)
 
 
 class Sizes(Record):
@@ -123,14 +161,23 @@ def partitions_of(work: Work, kind: Kind) -> list[Partition]:
     return [Partition(work, kind, number, size) for number, size in enumerate(work.get(_SIZES[kind]).rows) if size]
 
 
-def gather_result(work: Work, table: type[Table], partitions: Sequence[Partition]) -> None:
-    """Put the parts' rows of a result table one below another, without holding them all."""
-    paths = [partition.path(_RESULT + table._name) for partition in partitions]
-    target = work.results / f"{table._name}.parquet"
-    target.unlink(missing_ok=True)
-    if paths[0] in work.passing:
-        pl.concat(map(work.passing.pop, paths), rechunk=True).write_parquet(target)
-        return
-    pl.scan_parquet(paths, glob=False, hive_partitioning=False).sink_parquet(target)
+def check_partitions(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Partition]:
+    """Note the parts' sizes. `crowded` says why one part could be much larger than was meant."""
+    settings, partitions = work.settings, record_partitions(work, kind, sizes)
+    largest = max(partition.rows for partition in partitions)
+    cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded
+    what = f"{largest:,} rows must be worked together, because {cause}"
+    refuse_unless_fits(work, largest, what, "Remove the cause")
+    return partitions
+
+
+def gather_result(work: Work, table: "type[Table]", partitions: Sequence[Partition]) -> None:
+    """Put the partitions' rows of a result table one below another. Those in files are never all held at once."""
+    paths = [partition.folder / f"result_{table._name}.parquet" for partition in partitions]
+    if work.memory.is_on:
+        work.write_conformed(table, [work.memory.frames[path] for path in paths])
+    else:
+        work.remove(work.result_path(table))
+        pl.scan_parquet(paths, glob=False, hive_partitioning=False).sink_parquet(work.result_path(table))
     for path in paths:
-        path.unlink()
+        work.remove(path)

@@ -2,14 +2,12 @@
 
 import math
 import os
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
 
 from pipeline.core.errors import InputError
-from pipeline.partitions.partition import Kind, Partition, record_partitions
 from pipeline.settings.resources import SMALLEST_LIMIT, in_bytes
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
@@ -48,8 +46,9 @@ def rows_per_partition(settings: Settings) -> int:
 
 
 def partition_count(settings: Settings, rows: int) -> int:
-    """How many parts these rows are worked in."""
-    needed = math.ceil(rows / rows_per_partition(settings))
+    """How many partitions these rows are worked in. One is the quickest, so it may have the memory of every thread."""
+    fits_in_one = rows <= min(threads(settings) * rows_per_partition(settings), _MOST_ROWS)
+    needed = 1 if fits_in_one else math.ceil(rows / rows_per_partition(settings))
     return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTITIONS)
 
 
@@ -57,16 +56,6 @@ def partitions_for_speed(settings: Settings, rows: int) -> int:
     """The same, but enough to keep every thread busy, for work that gains more by that than dealing costs."""
     at_once = max(1, min(threads(settings), rows // _LEAST_ROWS))
     return settings.partitions or math.ceil(partition_count(settings, rows) / at_once) * at_once
-
-
-def check_partitions(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Partition]:
-    """Note the parts' sizes. `crowded` says why one part could be much larger than was meant."""
-    settings, partitions = work.settings, record_partitions(work, kind, sizes)
-    largest = max(partition.rows for partition in partitions)
-    cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded
-    what = f"{largest:,} rows must be worked together, because {cause}"
-    refuse_unless_fits(work, largest, what, "Remove the cause")
-    return partitions
 
 
 def refuse_unless_fits(work: Work, rows: float, what: str, remedy: str) -> None:

@@ -1,7 +1,7 @@
-"""Finished steps, kept so that the next run of the study need not do them again.
+"""The step cache: finished steps, saved so that the next run of the study need not do them again.
 
-A kept step is whatever it changed in the work folder: its notes, and hard links to its files. Only the study's
-`sole_writer` may use them. They hold personal data, so each user has a private folder of them.
+A cached step is whatever it changed in the work folder: hard links to its files, and files of the frames that it held
+in memory. Only the study's `sole_writer` may use them. They hold personal data, so each user has a private folder.
 """
 
 import os
@@ -13,12 +13,13 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from pipeline.partitions.frames import write_frame
 from pipeline.run.input_hashes import InputHashes
 from pipeline.store.lineage import Heritage, carried_on, current_heritage
 from pipeline.store.manifest import LifeIdRecord, file_hash
-from pipeline.store.work import Work
+from pipeline.store.work import Work, remove_path
 
-KEPT_DAYS = 7
+CACHE_DAYS = 7
 _IDENTIFYING = ("chunks", "policies", "previous_ids")
 """What holds names, postcodes and ids in a work folder, and is not needed once lives are built."""
 _PREFIX, _RECORD, _FILES = ".kept-", "step.json", "files"
@@ -27,19 +28,19 @@ _PREFIX, _RECORD, _FILES = ".kept-", "step.json", "files"
 class _Record(BaseModel):
     key: str
     files: dict[str, str | None]
-    """The SHA-256 of each file written, and None for each folder made."""
+    """The SHA-256 of each file written, and None for a folder or for identifying rows that stayed in memory."""
     removed: list[str]
     life_ids: LifeIdRecord | None
     heritage: Heritage | None
     """What it inherited, if it gave out life ids."""
 
 
-Survey = dict[str, tuple[int, int, int] | None]
-"""The files and folders of a work folder at one moment."""
+Survey = dict[str, object]
+"""The files and folders of a work folder at one moment, each with something that changes whenever it does."""
 
 
 class StepCache:
-    """This user's kept steps of a study, less any that are too old, only half kept, or no longer allowed."""
+    """This user's cached steps of a study, less any that are too old, only half saved, or no longer allowed."""
 
     def __init__(self, work: Work) -> None:
         self._work = work
@@ -48,12 +49,12 @@ class StepCache:
         self._is_usable: dict[str, bool] = {}
         for path in self._folder.glob(f"*/{_RECORD}"):
             with suppress(OSError, ValueError):
-                if abs(time.time() - path.stat().st_mtime) < KEPT_DAYS * 86_400:
+                if abs(time.time() - path.stat().st_mtime) < CACHE_DAYS * 86_400:
                     self._records[path.parent.name] = _Record.model_validate_json(path.read_bytes())
         self.retain(list(self._records) if work.settings.keep_steps else ())
 
     def holds(self, step: str, key: str) -> bool:
-        """Whether the step is kept under this key, undamaged, and is what a fresh run would give."""
+        """Whether the step is cached under this key, undamaged, and is what a fresh run would give."""
         record = self._records.get(step)
         if record is None or record.key != key:
             return False
@@ -65,7 +66,7 @@ class StepCache:
         """Do to the work folder what a step that it `holds` did."""
         record, work = self._records[step], self._work
         for name in record.removed:
-            _remove(work.folder / name)
+            work.remove(work.folder / name)
         for name in record.files:
             if (path := self._path(step, name)).exists() or not _is_identifying(name):
                 _link(path, work.folder / name)
@@ -74,36 +75,49 @@ class StepCache:
             work.warn("life_ids", [])
 
     def survey(self) -> Survey:
-        """The work folder as it is now."""
-        folder = self._work.folder
-        paths = sorted(set(folder.rglob("*")) - {self._work.record_path(InputHashes)})
-        return {path.relative_to(folder).as_posix(): _stamp(path) for path in paths}
+        """The work folder as it is now, with what is held in memory or waits to be written."""
+        work = self._work
+        paths = set(work.folder.rglob("*")) - {work.record_path(InputHashes), *work.memory.stamps}
+        stamps = {path: _stamp(path) for path in paths} | work.memory.stamps
+        return {path.relative_to(work.folder).as_posix(): stamp for path, stamp in sorted(stamps.items())}
 
-    def keep(self, step: str, key: str, before: Survey) -> None:
-        """Keep what has changed since `before`. The record is written last, so a step is kept whole or not at all."""
+    def save(self, step: str, key: str, before: Survey) -> None:
+        """Save what has changed since `before`. The record is written last, so a step is saved whole or not at all."""
         after, work = self.survey(), self._work
-        written = {name: stamp for name, stamp in after.items() if name not in before or before[name] != stamp}
+        written = [name for name, stamp in after.items() if name not in before or before[name] != stamp]
         life_ids = work.get(LifeIdRecord) if work.record_path(LifeIdRecord).name in written else None
+        ids_from = current_heritage(work.configuration.study_folder) if life_ids else None
         self._folder.mkdir(0o700, exist_ok=True)
         self._folder.chmod(0o700)
         self._path(step, "").mkdir(parents=True)
+        frames, queued = {}, []
         for name in written:
-            _link(work.folder / name, self._path(step, name))
-        record = _Record(
-            key=key,
-            files={name: file_hash(work.folder / name) if stamp else None for name, stamp in written.items()},
-            removed=[name for name in before if name not in after],
-            life_ids=life_ids,
-            heritage=current_heritage(work.configuration.study_folder) if life_ids else None,
-        )
-        (self._folder / step / _RECORD).write_text(record.model_dump_json(), encoding="utf-8")
+            if (path := work.folder / name) not in work.memory.stamps:
+                _link(path, self._path(step, name))
+            elif path not in work.memory.frames:
+                queued.append(name)
+            elif not _is_identifying(name):
+                frames[name] = work.memory.frames[path]
+        files = {name: self._digest(step, name) for name in written}
+
+        def finish() -> None:
+            for name in queued:
+                _link(work.folder / name, self._path(step, name))
+            for name, frame in frames.items():
+                write_frame(self._path(step, name), frame)
+            files.update({name: self._digest(step, name) for name in (*queued, *frames)})
+            removed = [name for name in before if name not in after]
+            record = _Record(key=key, files=files, removed=removed, life_ids=life_ids, heritage=ids_from)
+            (self._folder / step / _RECORD).write_text(record.model_dump_json(), encoding="utf-8")
+
+        work.memory.later(finish)
 
     def discard(self, steps: Iterable[str]) -> None:
-        """Remove these steps, where they are kept."""
+        """Remove these steps, where they are cached."""
         for step in steps:
             self._records.pop(step, None)
-            _remove(self._folder / step / _RECORD)
-            _remove(self._folder / step)
+            remove_path(self._folder / step / _RECORD)
+            remove_path(self._folder / step)
         with suppress(OSError):
             self._folder.rmdir()
 
@@ -112,20 +126,25 @@ class StepCache:
         self.discard([path.name for path in self._folder.glob("*") if path.name not in steps])
 
     def discard_incomplete(self) -> None:
-        """Remove the steps whose identifying files have been forgotten."""
-        records = self._records.items()
-        self.discard([step for step, own in records if not all(self._path(step, name).exists() for name in own.files)])
+        """Remove the steps whose identifying frames have been forgotten, or were only ever in memory."""
+        for step, record in list(self._records.items()):
+            if not all(self._path(step, name).exists() for name in record.files):
+                self.discard([step])
 
     def forget_identities(self) -> None:
-        """Remove every kept name, postcode and national id."""
-        for folder in self._folder.glob(f"*/{_FILES}"):
-            forget_identities(folder)
+        """Remove every name, postcode and national id from the work folder and the cache."""
+        for folder in (self._work.folder, *self._folder.glob(f"*/{_FILES}")):
+            for name in _IDENTIFYING:
+                self._work.remove(folder / name)
 
     def _path(self, step: str, name: str) -> Path:
         return self._folder / step / _FILES / name
 
+    def _digest(self, step: str, name: str) -> str | None:
+        return file_hash(path) if (path := self._path(step, name)).is_file() else None
+
     def _is_sound(self, step: str) -> bool:
-        """Kept files are not flushed to the disk, so a power cut can leave them wrong."""
+        """Cached files are not flushed to the disk, so a power cut can leave them wrong."""
         return all(
             (digest is None or file_hash(path) == digest)
             if (path := self._path(step, name)).exists()
@@ -144,14 +163,8 @@ class StepCache:
         return carried_on(record.life_ids, results, heritage) if heritage else None
 
 
-def forget_identities(folder: Path) -> None:
-    """Remove the names, postcodes and national ids from a work folder."""
-    for name in _IDENTIFYING:
-        _remove(folder / name)
-
-
 def clear_step_cache(study_folder: Path) -> list[Path]:
-    """Remove every user's kept steps, and return the folders that this user could not remove."""
+    """Remove every user's step cache, and return the folders that this user could not remove."""
     for folder in study_folder.glob(f"{_PREFIX}*"):
         shutil.rmtree(folder, ignore_errors=True)
     return sorted(study_folder.glob(f"{_PREFIX}*"))
@@ -175,10 +188,3 @@ def _link(source: Path, target: Path) -> None:
             target.hardlink_to(source)
         except OSError:
             shutil.copyfile(source, target)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    elif path.exists():
-        path.unlink()

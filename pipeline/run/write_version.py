@@ -34,6 +34,7 @@ def write_version(work: Work) -> None:
     """Add the report and the manifest, and rename the results into place under the next free number."""
     work.write_result(Rejects, all_rejects(work))
     write_rejects_by_rule(work)
+    work.memory.wait()
     study_folder = work.configuration.study_folder
     manifest = _describe(work)
     for name in manifest.tables:

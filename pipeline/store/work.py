@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar, get_args
+from typing import TYPE_CHECKING, TypeVar, get_args
 
 import polars as pl
 from pydantic import BaseModel
@@ -21,10 +21,13 @@ from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
 from pipeline.store.disk import full_disk_reported
 from pipeline.store.frames import FrameSchema, declared, name_of
-from pipeline.store.locks import locked, locked_if_free
+from pipeline.store.locks import locked
 from pipeline.store.manifest import InputRecord
+from pipeline.store.memory import Memory
 from pipeline.store.records import ExtractFiles, InputFiles, ReserveFiles, Topic
-from pipeline.tables.base import Table, conform
+
+if TYPE_CHECKING:
+    from pipeline.tables.base import Table
 
 _PREFIX = ".work-"
 Facts = TypeVar("Facts", bound=BaseModel)
@@ -36,8 +39,7 @@ class Work:
 
     configuration: Configuration
     folder: Path
-    passing: dict[Path, pl.DataFrame] = field(default_factory=dict, compare=False, repr=False)
-    """Frames that `Part.pass_on` holds in place of these files."""
+    memory: Memory = field(default_factory=lambda: Memory(is_on=False), compare=False, repr=False)
 
     @property
     def settings(self) -> Settings:
@@ -60,13 +62,30 @@ class Work:
         """An intermediate frame."""
         return pl.read_parquet(self.path(schema), columns=list(columns) if columns else None, glob=False)
 
-    def write_result(self, table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
+    def write_result(self, table: "type[Table]", frame: pl.DataFrame, groups: Sequence[str] = ()) -> None:
         """Validate a result table and set it aside for the version."""
-        conform(table, frame, groups).rechunk().write_parquet(_vacated(self.results / f"{table._name}.parquet"))
+        from pipeline.tables.base import conform  # Pandera is imported while the extracts are read.
 
-    def read_result(self, table: type[Table]) -> pl.DataFrame:
+        self.write_conformed(table, [conform(table, frame, groups)])
+
+    def write_conformed(self, table: "type[Table]", frames: Sequence[pl.DataFrame]) -> None:
+        """Set aside rows that are already validated. The file may be written in the background."""
+        path = self.result_path(table)
+        self.memory.later(lambda: pl.concat(frames, rechunk=True).rechunk().write_parquet(_vacated(path)), path)
+
+    def result_path(self, table: "type[Table]") -> Path:
+        """Where a result table will lie."""
+        return self.results / f"{table._name}.parquet"
+
+    def read_result(self, table: "type[Table]") -> pl.DataFrame:
         """A result table written by an earlier step."""
-        return pl.read_parquet(self.results / f"{table._name}.parquet", glob=False)
+        self.memory.wait()
+        return pl.read_parquet(self.result_path(table), glob=False)
+
+    def remove(self, path: Path) -> None:
+        """Remove a frame, a file or a folder of them, if it is there."""
+        self.memory.drop(path)
+        remove_path(path)
 
     def record_path(self, kind: type[BaseModel]) -> Path:
         """Where the record of a type lies."""
@@ -103,22 +122,31 @@ class Work:
 
 
 def _vacated(path: Path) -> Path:
-    """The path, with nothing at it. A file there may be a hard link to a kept one, which must not be written over."""
+    """The path, with nothing at it. A file there may be linked to the step cache, and must not be overwritten."""
     path.unlink(missing_ok=True)
     return path
+
+
+def remove_path(path: Path) -> None:
+    """Remove a file or folder, if it is there."""
+    if path.is_dir():
+        shutil.rmtree(path)
+    elif path.exists():
+        path.unlink()
 
 
 @contextmanager
 def work_folder(configuration: Configuration) -> Iterator[Work]:
     """A new work folder beside the study's versions, so that one rename can finish the run."""
-    study_folder = configuration.study_folder
-    work = Work(configuration, study_folder / f"{_PREFIX}{secrets.token_hex(8)}")
+    study_folder, memory = configuration.study_folder, Memory(is_on=not configuration.settings.dask_scheduler)
+    work = Work(configuration, study_folder / f"{_PREFIX}{secrets.token_hex(8)}", memory)
     with ExitStack() as stack, full_disk_reported(study_folder):
         with _writing_to(study_folder):
             clear_abandoned_work(study_folder)
             # The lock comes first and goes last, so a folder whose lock is free has no live run.
-            stack.enter_context(locked(work.folder.with_suffix(".lock")))
+            stack.enter_context(locked(work.folder.with_suffix(".lock"), on_wait=lambda: None))
             stack.callback(shutil.rmtree, work.folder, ignore_errors=True)
+            stack.callback(memory.close)
             work.folder.mkdir(0o700)
         work.results.mkdir()
         yield work
@@ -126,7 +154,7 @@ def work_folder(configuration: Configuration) -> Iterator[Work]:
 
 @contextmanager
 def sole_writer(study_folder: Path, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Wait until no other process is adding a version to the study or using its kept steps, and keep them out."""
+    """Wait until no other process is adding a version to the study or using its step cache, and keep them out."""
     with ExitStack() as stack:
         with full_disk_reported(study_folder), _writing_to(study_folder):
             stack.enter_context(locked(study_folder / ".lock", on_wait))
@@ -148,8 +176,7 @@ def clear_abandoned_work(study_folder: Path) -> list[Path]:
     """Remove the work folders of killed runs, and return those that this user could not remove."""
     left = []
     for folder in sorted({path.with_suffix("") for path in study_folder.glob(f"{_PREFIX}*")}):
-        with suppress(PermissionError), locked_if_free(folder.with_suffix(".lock")) as is_abandoned:
-            if is_abandoned:
-                shutil.rmtree(folder, ignore_errors=True)
-                left += [folder] if folder.exists() else []
+        with suppress(PermissionError, TimeoutError), locked(folder.with_suffix(".lock")):
+            shutil.rmtree(folder, ignore_errors=True)
+            left += [folder] if folder.exists() else []
     return left

@@ -7,9 +7,9 @@ from polars import col
 from pipeline.core.arrays import Integers
 from pipeline.extracts.schemas import ROWS
 from pipeline.partitions.mapping import map_partitions
-from pipeline.partitions.partition import Partition, PolicySizes, partitions_of, record_partitions
+from pipeline.partitions.partition import Partition, PolicySizes, check_partitions, partitions_of, record_partitions
 from pipeline.partitions.shuffle import shuffle, shuffled_to
-from pipeline.partitions.sizing import check_partitions, partition_count
+from pipeline.partitions.sizing import partition_count
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
 from pipeline.validation.schemas import KEY_SAMPLE, POLICY_BOUNDARIES

@@ -27,15 +27,21 @@ def main():
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, redirect_stderr(io.StringIO()):
-        folder = Path(name)
-        trials = Trials(folder, options.lives)
-        try_each("SIGKILL", trials.kill, folder / "killed", trials.moments(options.kills, options.seed))
-        if options.full_disks:
-            try:
-                with small_disk(folder / "disk") as disk:
-                    try_each("Full disk", trials.fill_disk, disk, trials.moments(options.full_disks, options.seed + 1))
-            except CannotMountError as error:
-                raise SystemExit(f"Full disk: not tried, as it {error}.") from None
+        # One partition is held in memory, and two are in files.
+        for partitions in (1, 2):
+            (folder := Path(name, str(partitions))).mkdir()
+            trials, seed = Trials(folder, options.lives, partitions), options.seed + 2 * partitions
+            kills, full_disks = (
+                trials.moments(options.kills // 2, seed),
+                trials.moments(options.full_disks // 2, seed + 1),
+            )
+            try_each(f"SIGKILL, partitions = {partitions}", trials.kill, folder / "killed", kills)
+            if options.full_disks:
+                try:
+                    with small_disk(folder / "disk") as disk:
+                        try_each(f"Full disk, partitions = {partitions}", trials.fill_disk, disk, full_disks)
+                except CannotMountError as error:
+                    raise SystemExit(f"Full disk: not tried, as it {error}.") from None
 
 
 if __name__ == "__main__":

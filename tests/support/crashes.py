@@ -70,15 +70,18 @@ class Moment:
 
 
 class Trials:
-    """A study with one version, whose extract has since grown, and what an undisturbed run then gives."""
+    """A study with one version, whose extract has since grown, and what an undisturbed run then gives.
 
-    def __init__(self, folder, lives):
+    With one partition the run holds its frames in memory, and writes in the background.
+    """
+
+    def __init__(self, folder, lives, partitions=1):
         self.template = Study(folder / "template")
         self.template.folder.mkdir()
         book = simulate_book(Book(lives=lives, bad_rows=4))
         self.template.write("standard.csv", standard_table(loading=1.1).write_csv())
         self.template.write("policies.csv", book.tail(lives).write_csv())
-        self.first = self.template.run_settings(SETTINGS).manifest
+        self.first = self.template.run_settings(f"partitions = {partitions}\n{SETTINGS}").manifest
         self.template.write("policies.csv", book.write_csv())
         self.seconds = {}
 

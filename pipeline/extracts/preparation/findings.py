@@ -45,7 +45,7 @@ class Findings:
         if found := [(words, *facts) for words, facts in self.found.items()]:
             chunk.write(FINDINGS, pl.DataFrame(found, FINDINGS.columns, orient="row"))
         else:
-            chunk.path(FINDINGS).unlink(missing_ok=True)
+            chunk.remove(FINDINGS)
 
 
 def word_findings(chunks: Sequence[Partition], source: str, study: Study, *, is_list: bool) -> list[str]:

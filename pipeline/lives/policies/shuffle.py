@@ -14,9 +14,8 @@ from pipeline.lives.persistent_ids.previous_ids import Inheritance, deal_previou
 from pipeline.lives.policies.numbering import number_policies
 from pipeline.lives.policies.routing import Routes, plan_routes
 from pipeline.partitions.mapping import map_partitions
-from pipeline.partitions.partition import Partition, partitions_of
+from pipeline.partitions.partition import Partition, check_partitions, partitions_of
 from pipeline.partitions.shuffle import shuffle, shuffled_to
-from pipeline.partitions.sizing import check_partitions
 from pipeline.store.work import Work
 from pipeline.validation.verdicts import VALIDATION_ONLY
 

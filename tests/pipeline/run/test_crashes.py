@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import polars as pl
 import pytest
@@ -12,6 +13,7 @@ from pipeline.run.step_cache import clear_step_cache
 from pipeline.settings.loading import load_configuration
 from pipeline.store.verification import verify_versions
 from pipeline.store.work import work_folder
+from pipeline.tables.records import Conflicts
 from tests.support.crashes import CannotMountError, Trials, fill, small_disk
 from tests.support.studies import command, environment
 
@@ -20,7 +22,12 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 
 @pytest.fixture(scope="module")
 def trials(tmp_path_factory):
-    return Trials(tmp_path_factory.mktemp("trials"), lives=1000)
+    return Trials(tmp_path_factory.mktemp("trials"), lives=1000, partitions=2)
+
+
+@pytest.fixture(scope="module")
+def in_memory(tmp_path_factory):
+    return Trials(tmp_path_factory.mktemp("in_memory"), lives=1000)
 
 
 @pytest.fixture
@@ -37,6 +44,30 @@ def test_a_killed_run_harms_nothing_and_is_resumed(trials, tmp_path):
         ran = trials.kill(tmp_path / "killed", moment)
         # The step before may have printed its line and not yet been kept.
         assert set(ran) <= set(list(trials.seconds)[moment.place - 1 :])
+
+
+def test_a_killed_run_in_memory_harms_nothing(in_memory, tmp_path):
+    for moment in in_memory.moments(2, seed=1):
+        in_memory.kill(tmp_path / "killed", moment)
+
+
+def test_a_disk_that_fills_under_the_background_writer_is_reported(in_memory, disk):
+    study = in_memory.copy(disk / "study")
+    clear_step_cache(study.store)
+
+    def runner(step, work):
+        step.run(work)
+        if step.name == "build_lives":
+            work.memory.later(lambda: fill(disk))
+            work.write_conformed(Conflicts, [work.read_result(Conflicts)])
+            with suppress(OSError, pl.exceptions.PolarsError):
+                work.memory.wait()
+            (disk / "ballast").unlink()
+
+    with pytest.raises(LifestudyError, match="the disk is full"):
+        run_or_reuse(load_configuration(study.file), runner)
+    assert verify_versions(study.store) == {"v0001": []}
+    in_memory.check_recovery(study)
 
 
 def test_the_command_says_that_the_disk_is_full(trials, disk):

@@ -15,7 +15,7 @@ from flows.steps import run_or_reuse
 from pipeline.core.errors import DataCheckError, InputError, TransientError
 from pipeline.run.fingerprints import step_key, version_fingerprint
 from pipeline.run.input_hashes import hash_inputs
-from pipeline.run.step_cache import KEPT_DAYS
+from pipeline.run.step_cache import CACHE_DAYS
 from pipeline.run.write_version import write_version
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.study import Settings
@@ -267,11 +267,14 @@ def test_a_changed_look_up_redoes_the_study_and_its_keys_are_never_kept(study):
     assert "7QQ" not in kept_text(study)
 
 
-def test_a_stopped_run_resumes_and_holds_names_only_until_lives_are_built(study):
+@pytest.mark.parametrize("partitions", [1, 2])
+def test_a_stopped_run_resumes_and_holds_names_only_until_lives_are_built(study, partitions):
     study.run(ROW + ",Ash", header=HEADER + ",surname")
+    edit(study.file, "[study]", f"partitions = {partitions}\n[study]")
     edit(study.folder / "policies.csv", "Ash", "Quillfeather")
     stop_at(study, "build_lives")
-    assert "Quillfeather" in kept_text(study)
+    # A study of one partition has its rows in memory alone.
+    assert ("Quillfeather" in kept_text(study)) == (partitions > 1)
     assert [path.stat().st_mode & 0o777 for path in study.store.glob(".*")] == [0o700]
     stop_at(study, "estimate_survival")
     assert "Quillfeather" not in kept_text(study)
@@ -290,7 +293,7 @@ def test_damaged_and_old_steps_are_not_reused(study):
     study.run(ROW, more="[crude_rates]")
     assert study.ran[1] == "build_exposure"
     for path in study.store.glob(".kept-*/**/*"):
-        os.utime(path, (time.time() - KEPT_DAYS * 86_400 - 1,) * 2)
+        os.utime(path, (time.time() - CACHE_DAYS * 86_400 - 1,) * 2)
     assert study.run_again().manifest.version == 2
     assert not list(study.store.glob(".*"))
 
