@@ -13,7 +13,7 @@ from pipeline.run.step_cache import clear_step_cache
 from pipeline.settings.loading import load_configuration
 from pipeline.store.verification import verify_versions
 from pipeline.store.work import work_folder
-from pipeline.tables.records import Conflicts
+from pipeline.tables.experience import Spells
 from tests.support.crashes import CannotMountError, Trials, fill, small_disk
 from tests.support.studies import command, environment
 
@@ -59,7 +59,7 @@ def test_a_disk_that_fills_under_the_background_writer_is_reported(in_memory, di
         step.run(work)
         if step.name == "build_lives":
             work.memory.later(lambda: fill(disk))
-            work.write_conformed(Conflicts, [work.read_result(Conflicts)])
+            work.write_conformed(Spells, [pl.DataFrame({"life_id": range(10_000)})])
             with suppress(OSError, pl.exceptions.PolarsError):
                 work.memory.wait()
             (disk / "ballast").unlink()

@@ -107,7 +107,7 @@ def stop_at(study, name, error=KeyboardInterrupt):
 
 def kept_text(study):
     files = [path for path in study.store.glob(".*/**/*") if path.is_file()]
-    return "".join(pl.read_parquet(f).write_csv() if f.suffix == ".parquet" else f.read_text() for f in files)
+    return "".join(pl.read_parquet(f).write_json() if f.suffix == ".parquet" else f.read_text() for f in files)
 
 
 def assert_as_if_afresh(study):
