@@ -1,4 +1,4 @@
-"""A partition's accepted rows to their histories. Every row stays, apart from the exits of policies that no file holds."""
+"""Resolves a partition's accepted rows into histories. Only the exits of policies that no file holds are left out."""
 
 import polars as pl
 from polars import col

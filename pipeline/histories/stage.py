@@ -18,7 +18,7 @@ _COUNTED = ("policy", "vanished_at", "unlisted_exit", "late_death", "factor_chan
 
 
 def resolve_histories(work: Work) -> None:
-    """Write each partition's `history`, if any system has extracts of several dates or lists, and note what it shows."""
+    """Write each partition's `HISTORY` and its warnings, if any system has lists or extracts of several dates."""
     calendar = Calendar.of(work)
     warnings = calendar_warnings(calendar)
     if dates := [file.as_at for file in calendar.files if file.as_at < FOREVER and not file.settings.as_at]:

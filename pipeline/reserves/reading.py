@@ -16,9 +16,9 @@ from pipeline.reserves.schemas import RESERVE_GROUPS, RESERVE_ROWS
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.store.records import Record, ReserveFiles
 from pipeline.store.work import Work
-from pipeline.tables.rules import find_breaches, without_breaches
+from pipeline.tables.rules import without_breaches
 from pipeline.validation.rejects import stop_if_too_many
-from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
+from pipeline.validation.reserve_rules import ClaimInput, ExpectancyInput
 from pipeline.validation.schemas import RESERVE_REJECTS
 
 
@@ -65,12 +65,12 @@ def read_reserves(work: Work) -> None:
         work.write(RESERVE_GROUPS, labels.unique().sort(pl.all()))
         fields.warnings.extend(_odd_groups(labels, name))
     rows = parse_reserves(fields, reserves, layout, group)
-    rules = EXPECTANCY_RULES if layout.kind == Kind.TABLE else CLAIM_RULES
-    breaches = find_breaches(rows, rules)
+    contract = ExpectancyInput if layout.kind == Kind.TABLE else ClaimInput
+    breaches = contract.breaches(rows)
     rejects = breaches.select(
         source=pl.lit(name), row=rows["row"][breaches["position"]], rule="rule", died=pl.lit(None, pl.Boolean)
     )
-    stop_if_too_many(work, rejects, rows.height, rules, by_death=False)
+    stop_if_too_many(work, rejects, rows.height, contract._rules, by_death=False)
     accepted = without_breaches(rows, breaches)
     work.write(RESERVE_REJECTS, rejects)
     work.write(RESERVE_ROWS, accepted.select(*RESERVE_ROWS.columns, *(n for n in RESERVE_ROWS.optional if n in rows)))

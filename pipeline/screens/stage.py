@@ -37,7 +37,7 @@ _COLUMNS = (*ID_FIELDS, *COVER, "sex", "issue_age", "birth", "issue", "amount", 
 def screen_extracts(work: Work) -> None:
     """Write `data_quality`, and warn of each finding. No row is changed or set aside."""
     settings = work.settings
-    marks = {rule.name: rule.broken.meta.output_name() for rule in user_rules(settings, "warn")}
+    marks = {rule.name: rule.condition.meta.output_name() for rule in user_rules(settings, "warn")}
     screens = (*SCREENS, _own_rules_screen(marks))
     tallies = OVERVIEW | {name: tally for screen in screens for name, tally in screen.tallies.items()}
     totals = take_tallies(work, tallies, [*_COLUMNS, *marks.values()], range(len(settings.extracts)))

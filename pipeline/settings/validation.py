@@ -6,7 +6,6 @@ from pydantic import Field, field_validator
 
 from pipeline.settings.base import Section, refuse_repeats
 from pipeline.settings.preparation import Condition
-from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
 
 
 class UserRule(Section):
@@ -22,6 +21,9 @@ class UserRule(Section):
     @field_validator("name")
     @classmethod
     def _not_built_in(cls, name: str) -> str:
+        # This imports Pandera, which settings without such rules need not wait for.
+        from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
+
         if name.casefold() in (rule.name for rule in (*POLICY_RULES, CONFLICTING_LIFE)):
             raise ValueError(f"'{name}' is the name of a built-in rule; choose another")
         return name

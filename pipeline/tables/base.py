@@ -1,20 +1,41 @@
-"""What a result table is, and how a frame is made to conform to one."""
+"""The Pandera models of inputs and of result tables, and how a frame is made to conform to a table."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import pandera.polars as pa
 import polars as pl
-from pandera.config import ValidationDepth, config_context
-from pandera.errors import SchemaError, SchemaErrors
 
-from pipeline.core.arrays import sharing
 from pipeline.core.errors import InternalCheckError
+from pipeline.tables.rules import Rule, describe_failure, failed_checks, find_breaches
 
 
-def column(description: str, **checks: Any) -> Any:
+def column(description: str, **options: Any) -> Any:
     """A described column."""
-    return pa.Field(description=description, **checks)
+    return pa.Field(description=description, **options)
+
+
+def nullable(description: str, **options: Any) -> Any:
+    """A described column that may hold nulls."""
+    return column(description, nullable=True, **options)
+
+
+class Input(pa.DataFrameModel):
+    """The contract for the typed rows of an input file. A column's `title` names the fields that it is read from."""
+
+    _rules: ClassVar[tuple[Rule, ...]]
+
+    @classmethod
+    def to_schema(cls) -> pa.DataFrameSchema:
+        """The columns, with each rule as a check of whole rows."""
+        return pa.DataFrameSchema(super().to_schema().columns, checks=[rule.check() for rule in cls._rules])
+
+    @classmethod
+    def breaches(cls, rows: pl.DataFrame, user_rules: Sequence[Rule] = ()) -> pl.DataFrame:
+        """As for `find_breaches`. A missing column or a wrong type is an error."""
+        return find_breaches(rows, (*cls._rules, *user_rules), super().to_schema().columns)
 
 
 class Table(pa.DataFrameModel):
@@ -22,9 +43,9 @@ class Table(pa.DataFrameModel):
 
     _name: ClassVar[str]
     _key: ClassVar[tuple[str, ...]] = ()
-    """With the user's own columns, these identify a row."""
+    """With the user's columns, these identify a row."""
     _groups_before: ClassVar[str | None] = None
-    """The user's own columns (factors, or `by`) stand before this one."""
+    """The user's columns (factors, or `by`) stand before this one."""
     _aggregate: ClassVar[bool] = True
     """False where a row is about one policy, life or input row. Such a table never leaves the store."""
     _occasional: ClassVar[tuple[str, ...]] = ()
@@ -49,43 +70,45 @@ def stack(table: type[Table], frames: Iterable[pl.DataFrame], groups: Iterable[s
     return pl.concat([empty, *frames], how="diagonal_relaxed")
 
 
-def failed_checks(schema: pa.DataFrameSchema, frame: pl.DataFrame) -> list[SchemaError]:
-    """Every check that the frame fails. Pandera's environment variables cannot switch this off."""
-    with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
-        try:
-            schema.validate(frame, lazy=True)
-        except SchemaErrors as errors:
-            return list(errors.schema_errors)
-    return []
-
-
 def conform(table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ()) -> pl.DataFrame:
     """The frame's declared columns, in order and with their declared types, after validation.
 
-    `groups` are the user's own columns.
+    `groups` are the user's columns.
     """
     declared = declared_columns(table, frame.schema)
     present = {name: spec for name, spec in declared.items() if spec.required or name in frame.columns}
-    own = [name for name in groups if name not in declared]
+    groups = [name for name in groups if name not in declared]
     order = list(present)
     if table._groups_before:
         position = order.index(table._groups_before)
-        order[position:position] = own
+        order[position:position] = groups
     frame = frame.select(order).cast({name: spec.dtype.type for name, spec in present.items()})
     if frame.is_empty():
         return frame
-    key = [name for name in (*table._key, *own) if name in order] if table._key else []
-    # Where no two hashes agree the key is unique, and that is far quicker to see.
-    schema = pa.DataFrameSchema(present, unique=key if key and sharing(frame.select(key), key).height else None)
-    faults = [
-        f"{error.schema.name or 'key'} ({getattr(error.check, 'name', error.check)})"
-        for error in failed_checks(schema, frame)
-    ]
-    faults += [
-        f"{name} (not a number)"
-        for name, kind in frame.schema.items()
-        if kind.is_float() and frame[name].is_nan().any()
-    ]
+    key = [name for name in (*table._key, *groups) if name in order] if table._key else []
+    floats = frame.select(pl.selectors.float().is_nan().any())
+    faults = [f"{has_nan.name} (not a number)" for has_nan in floats if has_nan.item()]
+    if not _is_plainly_valid(frame, present, key):
+        faults += map(describe_failure, failed_checks(pa.DataFrameSchema(present, unique=key or None), frame))
     if faults:
         raise InternalCheckError(f"The table {table._name} failed validation: {', '.join(faults)}.")
     return frame
+
+
+def _is_plainly_valid(frame: pl.DataFrame, columns: Mapping[str, pa.Column], key: Sequence[str]) -> bool:
+    """Validating a whole schema takes several queries a column, so it is left until there is a fault to name.
+
+    Here each distinct Pandera check runs once, on all the columns that have it, placed end to end.
+    """
+    nulls, checked = frame.null_count().row(0, named=True), defaultdict(list)
+    for name, spec in columns.items():
+        if nulls[name] and not spec.nullable:
+            return False
+        for check in spec.checks:
+            checked[check.error, spec.dtype.type].append((check, frame[name].alias("value")))
+    for pairs in checked.values():
+        check, values = pairs[0][0], pl.concat([values for _, values in pairs], rechunk=False)
+        if not check(values.to_frame().lazy(), "value").check_passed.collect(engine="in-memory").item():
+            return False
+    # Where no two hashes agree the key is unique.
+    return not key or bool(np.diff(np.sort(frame.select(key).hash_rows().to_numpy())).all())

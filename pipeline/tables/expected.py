@@ -2,14 +2,14 @@
 
 from typing import Any, ClassVar
 
-from pipeline.tables.base import Table, column
+from pipeline.tables.base import Table, column, nullable
 from pipeline.tables.experience import by_life_policies, sex_column
 
 _KEY = ("basis", "age", "year", "duration", "issue_age", "sex")
 
 
 def _figure(description: str) -> Any:
-    return column(description, nullable=True, ge=0)
+    return nullable(description, ge=0)
 
 
 class _Cells(Table):
@@ -65,8 +65,8 @@ class ActualExpectedSummary(_Cells):
     grouping: str = column("The columns that make the groups, or `all`")
     expected_deaths: float = column("On central exposure", ge=0)
     ratio: float = _figure("deaths / expected_deaths; null if none are expected")
-    lower: float = _figure("Its lower exact Poisson limit")
-    upper: float = _figure("Its upper limit")
+    lower: float = _figure("Lower end of its exact Poisson confidence interval")
+    upper: float = _figure("Upper end of its confidence interval")
     credibility: float = _figure("Z, by limited fluctuation")
     blended_ratio: float = _figure("Z × ratio + 1 - Z")
     blended_rate: float = _figure("blended_ratio × expected_deaths / central_exposure")

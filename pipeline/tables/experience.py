@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from pipeline.tables.base import Table, column
+from pipeline.tables.base import Table, column, nullable
 
 
 def sex_column() -> Any:
     """The declaration of `sex`, wherever it appears."""
-    return column("F or M; null where sex is not known or not modelled", isin=["F", "M"], nullable=True)
+    return nullable("F or M; null where sex is not known or not modelled", isin=["F", "M"])
 
 
 def by_life_policies(figure: str) -> Any:
@@ -26,15 +26,13 @@ class Spells(Table):
     _groups_before = "entry_age"
     _occasional = ("life_policies",)
 
-    life_id: int = column("The life's id, which lasts from version to version", ge=1)
+    life_id: int = column("The life's persistent id, which lasts from version to version", ge=1)
     sex: str = sex_column()
     entry_age: float = column("Exact age in years when the spell starts", ge=0)
     exit_age: float = column("Exact age in years when the spell ends", gt=0)
     died: bool = column("Whether the spell ends in the decrement studied")
     amount: float | None = column("The sum of the policies in force", ge=0)
-    entry_day: int | None = column(
-        "Days from the study's start to the spell's; null without dates", ge=0, nullable=True
-    )
+    entry_day: int | None = nullable("Days from the study's start to the spell's; null without dates", ge=0)
     life_policies: int | None = column("The life's policies in force; only in a study of deaths by policy", ge=1)
 
 
@@ -50,9 +48,9 @@ class Exposure(Table):
     _occasional = ("deaths_life_policies", "central_exposure_life_policies", "initial_exposure_life_policies")
 
     age: int = column("Age on the study's basis, by default last birthday", ge=0)
-    year: int = column("Calendar year; null for extracts without dates", nullable=True)
+    year: int = nullable("Calendar year; null for extracts without dates")
     duration: int | None = column("Policy year, from 1; there with `policy_years` or `select_years`", ge=1)
-    issue_age: int | None = column("Age at issue, likewise; null in the pooled last duration", ge=0, nullable=True)
+    issue_age: int | None = nullable("Age at issue, likewise; null in the pooled last duration", ge=0)
     sex: str = sex_column()
     deaths: int = column("Exits by the decrement studied", ge=0)
     central_exposure: float = column("Years of age gained under observation", gt=0)
@@ -79,7 +77,7 @@ class KaplanMeier(Table):
     at_risk: int = column("Lives, or policies, with entry age < age <= exit age", ge=1)
     deaths: int = column("Deaths at this age", ge=1)
     survival: float = column("Kaplan-Meier probability of surviving past this age", ge=0, le=1)
-    std_error: float = column("Greenwood's standard error; null once survival is 0", ge=0, nullable=True)
-    lower: float = column("Lower 95% log-log limit", ge=0, le=1, nullable=True)
-    upper: float = column("Upper 95% log-log limit", ge=0, le=1, nullable=True)
+    std_error: float = nullable("Greenwood's standard error; null once survival is 0", ge=0)
+    lower: float = nullable("Lower end of the 95% log-log confidence interval", ge=0, le=1)
+    upper: float = nullable("Upper end of the 95% log-log confidence interval", ge=0, le=1)
     cumulative_hazard: float = column("Nelson-Aalen estimate", gt=0)

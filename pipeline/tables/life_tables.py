@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from pipeline.tables.base import Table, column
+from pipeline.tables.base import Table, column, nullable
 from pipeline.tables.experience import sex_column
 
 _KEY = ("life_table", "sex", "reserve_group", "age")
@@ -15,9 +15,9 @@ class _Stated(Table):
     life_table: str = column("The life table's name")
     basis: str = column("Where its rates come from, and on which ages")
     projection: str = column("period or cohort", isin=["period", "cohort"])
-    year: int = column("The calendar year of a period table, if it has one, or a cohort's year of birth", nullable=True)
+    year: int = nullable("The calendar year of a period table, if it has one, or a cohort's year of birth")
     sex: str = sex_column()
-    reserve_group: str = column("For a gauntlet, its group", nullable=True)
+    reserve_group: str = nullable("For a gauntlet, its group")
     age: int = column("Age in years, counted as `basis` says", ge=0)
 
 
@@ -31,8 +31,8 @@ class LifeTables(_Stated):
     deaths: float = column("d", ge=0)
     years_lived: float = column("L, within the year", ge=0)
     years_to_live: float = column("T, from this age on, the closing tail included", ge=0)
-    central_rate: float = column("m = d / L; null where it is infinite", ge=0, nullable=True)
-    hazard: float = column("μ: a law's or gauntlet's own, else that of the fractional assumption", ge=0, nullable=True)
+    central_rate: float = nullable("m = d / L; null where it is infinite", ge=0)
+    hazard: float = nullable("μ: a law's or gauntlet's own, else that of the fractional assumption", ge=0)
     complete_expectancy: float = column("T / l", ge=0)
     curtate_expectancy: float = column("The expected whole years", ge=0)
     fractional: str = column("The assumption within a year of age")
@@ -52,9 +52,7 @@ class LifeValues(_Valued):
 
     annuity_value: float = column("The annuity of 1 a year", ge=0)
     assurance_value: float = column("The assurance of 1", ge=0)
-    level_premium: float = column(
-        "assurance_value / annuity_value; null if nothing is ever paid in", ge=0, nullable=True
-    )
+    level_premium: float = nullable("assurance_value / annuity_value; null if nothing is ever paid in", ge=0)
 
 
 class LifeReserves(_Valued):

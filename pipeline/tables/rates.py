@@ -1,13 +1,7 @@
 """Tables of crude and graduated rates, and of competing decrements."""
 
-from typing import Any
-
-from pipeline.tables.base import Table, column
+from pipeline.tables.base import Table, column, nullable
 from pipeline.tables.experience import sex_column
-
-
-def _figure(description: str, **checks: Any) -> Any:
-    return column(description, nullable=True, **checks)
 
 
 class CrudeRates(Table):
@@ -21,7 +15,7 @@ class CrudeRates(Table):
     estimator: str = column("constant_force, actuarial, moment, uniform_deaths or product_limit")
     deaths: int = column("Exits by the decrement studied", ge=0)
     qx: float = column("The estimate. The actuarial and moment ones can exceed 1 on very little exposure", ge=0)
-    variance: float = _figure("Its variance; null where qx is 1 or more", ge=0)
+    variance: float = nullable("Its variance; null where qx is 1 or more", ge=0)
 
 
 class DecrementRates(Table):
@@ -71,10 +65,10 @@ class GraduationFits(_Graduated):
     _groups_before = "status"
 
     status: str = column("converged or failed", isin=["converged", "failed"])
-    smoothing: float = _figure("The weight of the penalty", gt=0)
-    effective_parameters: float = _figure("The trace of the smoother", gt=0)
-    deviance: float = _figure("Poisson deviance", ge=0)
-    chi_square: float = _figure("The sum over ages of (deaths - expected)² / expected", ge=0)
+    smoothing: float = nullable("The weight of the penalty", gt=0)
+    effective_parameters: float = nullable("The trace of the smoother", gt=0)
+    deviance: float = nullable("Poisson deviance", ge=0)
+    chi_square: float = nullable("The sum over ages of (deaths - expected)² / expected", ge=0)
 
 
 class GraduatedRates(_Graduated):
@@ -89,9 +83,9 @@ class GraduatedRates(_Graduated):
     central_exposure: float = column("Years observed; 0 where the rate is interpolated or extrapolated", ge=0)
     hazard: float = column("The constant force over the year of age", ge=0)
     qx: float = column("1 - exp(-hazard)", ge=0, le=1)
-    qx_lower: float = column("Lower 95% limit", ge=0, le=1)
-    qx_upper: float = column("Upper 95% limit", ge=0, le=1)
-    deviance_residual: float = _figure("Poisson deviance residual; null without exposure")
+    qx_lower: float = column("Lower end of the 95% confidence interval", ge=0, le=1)
+    qx_upper: float = column("Upper end of the 95% confidence interval", ge=0, le=1)
+    deviance_residual: float = nullable("Poisson deviance residual; null without exposure")
 
 
 class GraduationTests(_Graduated):
@@ -103,5 +97,5 @@ class GraduationTests(_Graduated):
 
     test: str = column("chi_square, signs, runs or serial_correlation")
     statistic: float = column("χ², positive residuals, runs or lag-one correlation")
-    degrees_of_freedom: int = _figure("For χ², less the effective parameters, rounded", ge=1)
-    p_value: float = column("Small values speak against the graduation", ge=0, le=1)
+    degrees_of_freedom: int = nullable("For χ², less the effective parameters, rounded", ge=1)
+    p_value: float = column("Small values are evidence against the graduation", ge=0, le=1)

@@ -1,13 +1,13 @@
 """Tables that account for the input."""
 
-from pipeline.tables.base import Table, column
+from pipeline.tables.base import Table, column, nullable
 
 MOVEMENTS = ("opening", "new", "reinstated", "amount_changed", "exit", "unexplained", "closing")
 """Those of `roll_forward`, in order."""
 _SOURCE = "The input file, by its name or path in the settings"
 _ROW = "The row in that file; the first below the header is 1"
 _POLICY_ID = "The policy's id, or else its row number"
-_LIFE_ID = "The life's id, which lasts from version to version"
+_LIFE_ID = "The life's persistent id, which lasts from version to version"
 
 
 class Rejects(Table):
@@ -20,7 +20,7 @@ class Rejects(Table):
     source: str = column(_SOURCE)
     row: int = column(_ROW, ge=1)
     rule: str = column("The rule broken")
-    died: bool = column("Whether the row reports the decrement studied; null if unknown", nullable=True)
+    died: bool = nullable("Whether the row reports the decrement studied; null if unknown")
 
 
 class RejectsByRule(Table):
@@ -45,13 +45,11 @@ class Reconciliation(Table):
 
     step: str = column("The step")
     records: int = column("Rows, policies, lives or knots left after the step", ge=0)
-    deaths: int = column("Deaths left after the step; null for reserves", ge=0, nullable=True)
+    deaths: int = nullable("Deaths left after the step; null for reserves", ge=0)
     records_removed: int = column("Records that the step set aside or merged", ge=0)
-    deaths_removed: int = column("Deaths that the step set aside or merged; negative if it adds some", nullable=True)
+    deaths_removed: int = nullable("Deaths that the step set aside or merged; negative if it adds some")
     description: str = column("What the step removes")
-    noted: int | None = column(
-        "Policies that the step reports; there with extracts of several dates", ge=0, nullable=True
-    )
+    noted: int | None = nullable("Policies that the step reports; there with extracts of several dates", ge=0)
 
 
 class RollForward(Table):
@@ -62,7 +60,7 @@ class RollForward(Table):
 
     year: int = column("Calendar year, cut to the study's start and end")
     movement: str = column("`opening`, `new`, `reinstated`, `amount_changed`, `exit`, `unexplained` or `closing`")
-    status: str = column("The kind of exit; `in_force` where cover simply ends", nullable=True)
+    status: str = nullable("The kind of exit; `in_force` where cover simply ends")
     policies: int = column("Policies; negative for those that leave")
     amount: float | None = column("Their amount, likewise")
 
@@ -83,9 +81,9 @@ class PolicyLives(Table):
     source: str = column("The first extract that holds the policy")
     policy_id: str = column(_POLICY_ID)
     life_id: int = column(_LIFE_ID, ge=1)
-    rule: str = column("The matching rule that merged the policy into the life", nullable=True)
-    matched_source: str = column("The extract of the policy that it matched", nullable=True)
-    matched_policy_id: str = column("The policy that it matched", nullable=True)
+    rule: str = nullable("The matching rule that merged the policy into the life")
+    matched_source: str = nullable("The extract of the policy that it matched")
+    matched_policy_id: str = nullable("The policy that it matched")
     has_policy_id: bool = column("False where `policy_id` is a row number, which carries no life id")
 
 
@@ -114,7 +112,7 @@ class Restatements(Table):
     source: str = column(_SOURCE)
     row: int = column(_ROW, ge=1)
     policy_id: str = column(_POLICY_ID)
-    as_at: str = column("The date of the row's extract", nullable=True)
+    as_at: str = nullable("The date of the row's extract")
     restated: str = column("`death`, another `exit`, or the `values` of amount and factors")
 
 
@@ -138,8 +136,8 @@ class PoliciesPerLife(Table):
     _name = "policies_per_life"
     _key = ("amount_from",)
 
-    amount_from: float = column("The least amount in the band; null for lives without one", ge=0, nullable=True)
-    amount_to: float = column("The amount that starts the next band", gt=0, nullable=True)
+    amount_from: float = nullable("The least amount in the band; null for lives without one", ge=0)
+    amount_to: float = nullable("The amount that starts the next band", gt=0)
     lives: int = column("Lives, whether or not the study observes them", ge=1)
     policies: int = column("Their policies", ge=1)
     policies_per_life: float = column("The mean number of policies", ge=1)

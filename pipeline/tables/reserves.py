@@ -1,51 +1,46 @@
 """Tables made from reserves. Knots, expectancies and hazards are in years, or in money, as `scale` says."""
 
-from typing import Any
-
-from pipeline.tables.base import Table, column
+from pipeline.tables.base import Table, column, nullable
 
 
-def _figure(description: str, **checks: Any) -> Any:
-    return column(description, nullable=True, **checks)
-
-
-class Gauntlet(Table):
-    """One row per group and step [start, end) of the hazard that reproduces the expectancies."""
-
-    _name = "gauntlet"
+class _ByStart(Table):
     _key = ("start",)
     _groups_before = "start"
 
+
+class Gauntlet(_ByStart):
+    """One row per group and step [start, end) of the hazard that reproduces the expectancies."""
+
+    _name = "gauntlet"
+
     start: float = column("The knot at which the step starts", ge=0)
-    end: float = _figure("The next knot; null for the last step, which runs for ever or to the limit", gt=0)
+    end: float = nullable("The next knot; null for the last step, which runs for ever or to the limit", gt=0)
     expectancy: float = column("The expectancy at `start` that the hazards reproduce", gt=0)
     original_expectancy: float = column("The expectancy as given, before any repair", gt=0)
     hazard: float = column("The constant hazard on the step, net of any interest", ge=0)
     survival: float = column("Probability of reaching `start` from the group's first knot", ge=0, le=1)
     zero_hazard: bool = column("Whether the expectancies leave room for no exits on the step")
-    claims: int = _figure("Open claims in the band, or closed claims above the knot; null for a table", ge=1)
-    hazard_lower: float = _figure("Lower 95% bootstrap limit; null for a table", ge=0)
-    hazard_upper: float = _figure("Upper 95% bootstrap limit", ge=0)
-    survival_lower: float = _figure("Lower 95% bootstrap limit", ge=0, le=1)
-    survival_upper: float = _figure("Upper 95% bootstrap limit", ge=0, le=1)
-    mass_at_limit: float = _figure("On the last step, with a `limit`: the probability of reaching it", ge=0, le=1)
+    claims: int = nullable("Open claims in the band, or closed claims above the knot; null for a table", ge=1)
+    hazard_lower: float = nullable("Lower end of the 95% bootstrap confidence interval; null for a table", ge=0)
+    hazard_upper: float = nullable("Upper end of the 95% bootstrap confidence interval", ge=0)
+    survival_lower: float = nullable("Lower end of the 95% bootstrap confidence interval", ge=0, le=1)
+    survival_upper: float = nullable("Upper end of the 95% bootstrap confidence interval", ge=0, le=1)
+    mass_at_limit: float = nullable("On the last step, with a `limit`: the probability of reaching it", ge=0, le=1)
     scale: str = column("time or money", isin=["time", "money"])
     basis: str = column("`reserves`, a reserving basis and not experience; or `closed_claims`")
 
 
-class GauntletRates(Table):
+class GauntletRates(_ByStart):
     """One row per group and whole period [start, end), from the first knot through the last."""
 
     _name = "gauntlet_rates"
-    _key = ("start",)
-    _groups_before = "start"
 
     start: float = column("Where the period starts", ge=0)
     end: float = column("Where it ends", gt=0)
     survival: float = column("Probability of reaching `start` from the group's first knot", ge=0, le=1)
     qx: float = column("Probability of closing in the period, if open at its start", ge=0, le=1)
-    qx_lower: float = _figure("Lower 95% bootstrap limit; null for a table", ge=0, le=1)
-    qx_upper: float = _figure("Upper 95% bootstrap limit", ge=0, le=1)
+    qx_lower: float = nullable("Lower end of the 95% bootstrap confidence interval; null for a table", ge=0, le=1)
+    qx_upper: float = nullable("Upper end of the 95% bootstrap confidence interval", ge=0, le=1)
 
 
 class ExpectancyFits(Table):
@@ -59,7 +54,7 @@ class ExpectancyFits(Table):
     parameter: str = column("a, b, c, d and k; or knot_1, value_1, … and last_slope")
     estimate: float = column("Its value")
     root_mean_square_error: float = column("Of the whole function at the knots, weighted by claims", ge=0)
-    mass_at_limit: float = _figure("With a `limit`, the probability of reaching it from 0", ge=0, le=1)
+    mass_at_limit: float = nullable("With a `limit`, the probability of reaching it from 0", ge=0, le=1)
 
 
 class ExpectancyCurves(Table):
@@ -90,10 +85,10 @@ class ExpectancyField(Table):
     expectancy_y: float = column("V, their mean excess over y", gt=0)
     hazard_x: float = column("The gauntlet of U along x", ge=0)
     hazard_y: float = column("The gauntlet of V along y", ge=0)
-    fitted_expectancy_x: float = _figure("The rational fit to U; null with under 7 points", gt=0)
-    fitted_expectancy_y: float = _figure("The rational fit to V", gt=0)
-    fitted_hazard_x: float = _figure("(1 + ∂U/∂x) / U of that fit", ge=0)
-    fitted_hazard_y: float = _figure("(1 + ∂V/∂y) / V of that fit", ge=0)
+    fitted_expectancy_x: float = nullable("The rational fit to U; null with under 7 points", gt=0)
+    fitted_expectancy_y: float = nullable("The rational fit to V", gt=0)
+    fitted_hazard_x: float = nullable("(1 + ∂U/∂x) / U of that fit", ge=0)
+    fitted_hazard_y: float = nullable("(1 + ∂V/∂y) / V of that fit", ge=0)
 
 
 class ExpectancyFieldFits(Table):
@@ -109,25 +104,23 @@ class ExpectancyFieldFits(Table):
     root_mean_square_error: float = column("Over the lattice, weighted by claims", ge=0)
 
 
-class ReserveExperience(Table):
+class ReserveExperience(_ByStart):
     """One row per group and gauntlet step on which the study has exposure."""
 
     _name = "reserve_experience"
-    _key = ("start",)
-    _groups_before = "start"
 
     start: float = column("The knot at which the step starts", ge=0)
-    end: float = _figure("The next knot; null for the last step", gt=0)
+    end: float = nullable("The next knot; null for the last step", gt=0)
     axis: str = column("The study's age or duration", isin=["age", "duration"])
     central_exposure: float = column("Years observed on the step", gt=0)
     closures: int = column("Closures observed on it", ge=0)
     observed_hazard: float = column("closures / central_exposure", ge=0)
     implied_hazard: float = column("The gauntlet's hazard", ge=0)
     implied_closures: float = column("implied_hazard × central_exposure", ge=0)
-    actual_over_implied: float = _figure("closures / implied_closures; null where none are implied", ge=0)
-    lower: float = _figure("Its lower 95% exact Poisson limit", ge=0)
-    upper: float = _figure("Its upper 95% exact Poisson limit", ge=0)
-    finding: str = _figure("`too_short` if claims close more slowly than implied, beyond the limits; or `too_long`")
+    actual_over_implied: float = nullable("closures / implied_closures; null where none are implied", ge=0)
+    lower: float = nullable("Lower end of its 95% exact Poisson confidence interval", ge=0)
+    upper: float = nullable("Upper end of its 95% exact Poisson confidence interval", ge=0)
+    finding: str = nullable("`too_short` if claims close more slowly than implied, beyond that interval; or `too_long`")
 
 
 RESERVE_TABLES = (

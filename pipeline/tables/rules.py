@@ -1,14 +1,21 @@
-"""A validation rule, and the use of Pandera to find every row that breaks one."""
+"""A validation rule, and the use of Pandera to find every row that breaks one.
+
+Pandera takes half a second to import, so this module imports it only when rules are applied.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import pandera.polars as pa
 import polars as pl
-from pandera.errors import SchemaErrorReason
 
 from pipeline.core.errors import InternalCheckError
-from pipeline.tables.base import failed_checks
+
+if TYPE_CHECKING:
+    from pandera.errors import SchemaError
+    from pandera.polars import Check, Column, DataFrameSchema, PolarsData
+
+_EVERY_ROW = pl.lit(True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,14 +23,26 @@ class Rule:
     """A named reason to reject a row."""
 
     name: str
-    broken: pl.Expr
-    """True on rows that break the rule. Null passes, as another rule reports the missing value."""
+    condition: pl.Expr
+    """True on faulty rows. Null passes, as another rule reports the missing value."""
     advice: str
     """The cause and the remedy."""
+    applies: pl.Expr = _EVERY_ROW
+    """The rows that the rule is for. If there are none, the condition is not evaluated."""
 
-    def check(self) -> pa.Check:
-        passes = ~self.broken.fill_null(False)
-        return pa.Check(lambda data: data.lazyframe.select(passes), name=self.name, n_failure_cases=1)
+    @property
+    def broken(self) -> pl.Expr:
+        return self.applies & self.condition
+
+    def check(self) -> "Check":
+        """A Pandera check that says only whether every row passes, so that no report can quote a personal value."""
+        from pandera.polars import Check
+
+        def passes(data: "PolarsData") -> bool:
+            queries = (data.lazyframe.select(rows.any()) for rows in (self.applies, self.broken))
+            return not all(query.collect(engine="in-memory").item() for query in queries)
+
+        return Check(passes, name=self.name, description=self.advice)
 
 
 WRONG_FIELD_COUNT = Rule(
@@ -33,16 +52,39 @@ WRONG_FIELD_COUNT = Rule(
 )
 
 
-def find_breaches(rows: pl.DataFrame, rules: Sequence[Rule]) -> pl.DataFrame:
-    """One row per breach: the `position` of the row in the frame, and the `rule`."""
-    needed = sorted({name for rule in rules for name in rule.broken.meta.root_names()})
-    schema = pa.DataFrameSchema(checks=[rule.check() for rule in rules])
+def failed_checks(schema: "DataFrameSchema", frame: pl.DataFrame) -> list["SchemaError"]:
+    """Every check that the frame fails. Pandera's environment variables cannot switch this off."""
+    from pandera.config import config_context
+    from pandera.errors import SchemaErrors
+
+    with config_context(validation_enabled=True, validation_depth="SCHEMA_AND_DATA"):
+        try:
+            schema.validate(frame, lazy=True)
+        except SchemaErrors as errors:
+            return list(errors.schema_errors)
+    return []
+
+
+def describe_failure(error: "SchemaError") -> str:
+    """The column and the check. Pandera's own message may quote values."""
+    if error.reason_code.name == "COLUMN_NOT_IN_DATAFRAME":
+        return f"{error.failure_cases} (missing)"
+    return f"{error.schema.name or 'rows'} ({getattr(error.check, 'name', error.check)})"
+
+
+def find_breaches(
+    rows: pl.DataFrame, rules: Sequence[Rule], columns: dict[str, "Column"] | None = None
+) -> pl.DataFrame:
+    """One row per breach: the `position` of the row in the frame, and the `rule`. The rows must have the `columns`."""
+    from pandera.polars import DataFrameSchema
+
+    failures = failed_checks(DataFrameSchema(columns), rows)
+    failures = failures or failed_checks(DataFrameSchema(checks=[rule.check() for rule in rules]), rows)
+    if faults := [describe_failure(error) for error in failures if error.reason_code.name != "DATAFRAME_CHECK"]:
+        raise InternalCheckError(f"The rules could not be applied: {', '.join(faults)}.")
     breaches = [pl.DataFrame(schema={"position": pl.get_index_type(), "rule": pl.String})]
-    for error in failed_checks(schema, rows.select(needed)):
-        if error.reason_code != SchemaErrorReason.DATAFRAME_CHECK:
-            raise InternalCheckError(f"The rule {error.check.name} could not be applied.")
-        positions = (~error.check_output.lazy().collect().to_series()).arg_true()
-        breaches.append(positions.to_frame("position").with_columns(rule=pl.lit(error.check.name)))
+    for rule in (rules[error.check_index] for error in failures):
+        breaches.append(rows.select(position=rule.broken.arg_true()).with_columns(rule=pl.lit(rule.name)))
     return pl.concat(breaches).sort("position", maintain_order=True)
 
 

@@ -18,8 +18,8 @@ from pipeline.partitions.sizing import rows_that_fit
 from pipeline.settings.study import Settings, Study
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
-from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
-from pipeline.tables.rules import Rule, find_breaches
+from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES, PolicyInput
+from pipeline.tables.rules import Rule
 from pipeline.validation.corrections import with_amounts_at_exit
 from pipeline.validation.partitioning import divide_by_policy, rows_of
 from pipeline.validation.records import ExtractDate, ExtractDates, RowCounts
@@ -90,7 +90,7 @@ def _validate_partition(partition: Partition) -> _Findings:
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
     )
     rows = with_user_rules(rows, partition.work.configuration)
-    breaches = find_breaches(rows, _rules(settings))
+    breaches = PolicyInput.breaches(rows, user_rules(settings, "reject"))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
     partition.write(PARTITION_REJECTS, rejects.with_columns(breaches["rule"]))
     corrected = [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]

@@ -55,7 +55,7 @@ def write_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str
 
 
 def checked_rows(partition: Partition, columns: Sequence[str] | None = None) -> pl.DataFrame:
-    """Every row of a partition of `policies`, in file order, with `accepted`, `repeat`, `died`, `source` and own marks."""
+    """Every row of a partition of `policies`, in file order, with the columns of `VERDICTS`."""
     if columns is None:
         return rows_of(partition).drop("row_hash").with_columns(partition.read(VERDICTS))
     added = partition.columns(VERDICTS)

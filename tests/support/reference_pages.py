@@ -20,9 +20,9 @@ from pipeline.settings import (
     validation,
 )
 from pipeline.tables.catalogue import TABLES
-from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES
+from pipeline.tables.policy_input import CONFLICTING_LIFE, PolicyInput
 from pipeline.tables.reserves import RESERVE_TABLES
-from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
+from pipeline.validation.reserve_rules import ClaimInput, ExpectancyInput
 from tests.support.studies import REPOSITORY
 
 NOTICE = "`make docs` writes this page from the code."
@@ -93,16 +93,27 @@ def tables_page():
         rows = []
         for name, column in table.to_schema().columns.items():
             if name == table._groups_before:
-                own = "The `by` columns" if table in RESERVE_TABLES or table._name in BY_TABLES else "The factors"
-                own += ", and any derived variables" * (
+                meaning = "The `by` columns" if table in RESERVE_TABLES or table._name in BY_TABLES else "The factors"
+                meaning += ", and any derived variables" * (
                     table._name in ("fitted_rates", "gompertz_forms", "life_tables", "life_values", "life_reserves")
                 )
-                rows.append(["(your own)", "String", own])
+                rows.append(["(your own)", "String", meaning])
             rows.append([f"`{name}`", str(column.dtype), column.description])
         parts += [f"## `{table._name}`", inspect.getdoc(table), grid(["Column", "Type", "Meaning"], rows)]
         if table._name == "reconciliation":
             parts.append(grid(["Step", "Removes"], [[f"`{step}`", text] for step, text in STEPS.items()]))
     return "\n\n".join(parts) + "\n"
+
+
+def contract(model):
+    """Each column of an input, with the rules that test it."""
+    rows = []
+    for name, column in model.to_schema().columns.items():
+        fields = ", ".join(f"`{field}`" for field in column.title.split(", ")) if column.title else "(worked out)"
+        rules = [rule for rule in model._rules if {name, f"{name}_given"} & set(rule.condition.meta.root_names())]
+        checks = ", ".join(f"`{rule.name}`" for rule in rules if column.title)
+        rows.append([fields, f"`{name}`", str(column.dtype), column.description, checks])
+    return grid(["Field", "Column", "Type", "Meaning", "Checks"], rows)
 
 
 def rules_page():
@@ -113,16 +124,17 @@ def rules_page():
         "`<store>/<name>/rejects.csv`. Policies and reserves are each held to that share. Every run gives the\n"
         "shares of dead and living rows rejected, because losing one more often than the other biases the rates.\n"
         f"{NOTICE}",
+        "Each kind of input is a Pandera model, whose columns, types and rules are below. A missing column or a\n"
+        "wrong type stops the run. No message quotes a value from a row.",
     ]
-    for title, rules in (
-        ("Policies", (*POLICY_RULES, CONFLICTING_LIFE)),
-        ("Expectancy tables", EXPECTANCY_RULES),
-        ("Claims", CLAIM_RULES),
+    for title, model, later_rules in (
+        ("Policies", PolicyInput, [CONFLICTING_LIFE]),
+        ("Expectancy tables", ExpectancyInput, []),
+        ("Claims", ClaimInput, []),
     ):
-        parts += [
-            f"## {title}",
-            grid(["Rule", "Cause and remedy"], [[f"`{rule.name}`", rule.advice] for rule in rules]),
-        ]
+        rules = [[f"`{rule.name}`", rule.advice] for rule in (*model._rules, *later_rules)]
+        parts += [f"## {title}", f"The model is `{model.__module__}.{model.__name__}`.\n{inspect.getdoc(model)}"]
+        parts += [contract(model), grid(["Rule", "Cause and remedy"], rules)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -18,9 +18,22 @@ def test_columns_take_their_declared_order_and_types():
 
 @pytest.mark.parametrize(
     "change",
-    [{"deaths": -1}, {"age": None}, {"sex": "Quill"}, {"central_exposure": float("nan")}, {"band": "Quill"}],
+    [
+        {"deaths": -1},
+        {"age": None},
+        {"sex": "Quill"},
+        {"central_exposure": float("nan")},
+        {"initial_exposure": 0},
+        {"band": "Quill"},
+    ],
 )
 def test_a_bad_result_is_refused_without_quoting_it(change):
     with pytest.raises(InternalCheckError, match="exposure failed validation") as raised:
         conform(Exposure, GOOD.with_columns(**{name: pl.lit(value) for name, value in change.items()}), ["band"])
     assert "Quill" not in str(raised.value)
+
+
+@pytest.mark.parametrize("name", ["age", "deaths", "central_exposure", "initial_exposure"])
+def test_one_bad_value_is_found_in_any_column_that_shares_a_check(name):
+    with pytest.raises(InternalCheckError, match=rf"failed validation: {name} \(greater_than\w*\)\."):
+        conform(Exposure, GOOD.with_columns(pl.Series(name, [1, -1])), ["band"])
