@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import wraps
 from pathlib import Path
 
+from flows.lazy_imports import importing_meanwhile
 from flows.terminal.exit_status import new_versions
 from flows.terminal.output import complain, progress, warn
 from pipeline.core.errors import DataCheckError
@@ -14,13 +15,13 @@ from pipeline.run.fingerprints import step_key, version_fingerprint, without_sec
 from pipeline.run.input_hashes import hash_inputs, refuse_changed_inputs
 from pipeline.run.step_cache import StepCache
 from pipeline.settings.loading import Configuration
+from pipeline.settings.sources import Extract
 from pipeline.store.disk import full_disk_reported
 from pipeline.store.manifest import source_hash
 from pipeline.store.records import NewVersion, RunRecord
 from pipeline.store.verification import find_faults
 from pipeline.store.versions import Version, readable_versions, version_numbers
 from pipeline.store.work import Work, sole_writer, work_folder
-from pipeline.validation.rejects import rejects_file
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Step:
     question: Callable[[Work], object] | None = None
     ends_identities: bool = False
     """Whether it is the last step to need names, postcodes and ids."""
+    reads_extracts: bool = False
 
     @property
     def name(self) -> str:
@@ -93,7 +95,7 @@ def run_flow(
         run_steps([Step(hash_inputs, "Hashing inputs")], work, runner)
         if not force and latest and _holds_results(latest, work):
             cache.forget_identities()
-            rejects_file(work).unlink(missing_ok=True)
+            work.rejects_file.unlink(missing_ok=True)
             return Outcome(latest.manifest.version, is_new=False)
         *working, writing = steps
         cache.retain(() if force else [step.name for step in working])
@@ -138,11 +140,18 @@ def _reuse_or_run(steps: Sequence[Step], work: Work, cache: StepCache, runner: R
         else:
             cache.discard(later.name for later in steps[place:] if later.follows(step))
             before = cache.survey()
-            run_steps([_guarded(step)], work, runner)
+            # Only Polars is needed to read CSV, and it leaves the interpreter free.
+            is_overlapped = step.reads_extracts and all(_is_csv(extract) for extract in work.settings.extracts)
+            with importing_meanwhile(later.run for later in steps[place + 1 :] if is_overlapped):
+                run_steps([_guarded(step)], work, runner)
         if step.ends_identities:
             cache.forget_identities()
         if not is_reused and work.settings.keep_steps:
             cache.save(step.name, step.key(work), before)
+
+
+def _is_csv(extract: Extract) -> bool:
+    return not extract.query and extract.path.lower().endswith((".csv", ".csv.gz", ".txt"))
 
 
 def _guarded(step: Step) -> Step:

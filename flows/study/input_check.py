@@ -10,7 +10,7 @@ from pipeline.lives.policies.shuffle import resolve_decisions
 from pipeline.partitions.partition import partitions_of
 from pipeline.settings.loading import Configuration
 from pipeline.store.work import Work, work_folder
-from pipeline.validation.rejects import all_rejects, rejected_rows, rejects_file, write_rejects_file
+from pipeline.validation.rejects import all_rejects, rejected_rows, write_rejects_file
 
 
 def _check_decisions(work: Work) -> None:
@@ -48,4 +48,4 @@ def check_input(configuration: Configuration) -> None:
         if rejects.height:
             say(f"Rejects: {write_rejects_file(work, rejects)}")
         else:
-            rejects_file(work).unlink(missing_ok=True)
+            work.rejects_file.unlink(missing_ok=True)

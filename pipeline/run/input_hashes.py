@@ -11,7 +11,6 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from pipeline.core.errors import InputError, TransientError
-from pipeline.expected.loading import soa_path
 from pipeline.extracts.sources.reader import query_hash
 from pipeline.extracts.sources.storage import changed_while_read, matching_files, read_bytes, refuse_if_locked
 from pipeline.settings.expected import TableFile
@@ -76,6 +75,8 @@ def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] 
         if source.query:
             return {source.path: query_hash(source, locate)}
         if isinstance(source, TableFile) and source.path.lower().startswith("soa:"):
+            from pipeline.expected.loading import soa_path
+
             paths = {source.path: soa_path(source.path)}
         else:
             paths = matching_files(locate(source.path), source.path)

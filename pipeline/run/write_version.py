@@ -25,7 +25,7 @@ from pipeline.store.verification import version_before
 from pipeline.store.versions import Version, version_folder, version_numbers
 from pipeline.store.work import Work
 from pipeline.tables.records import Rejects
-from pipeline.validation.rejects import all_rejects, rejects_file, write_rejects_by_rule
+from pipeline.validation.rejects import all_rejects, write_rejects_by_rule
 
 REPORT = "report.html"
 
@@ -57,7 +57,7 @@ def write_version(work: Work) -> None:
             if not target.exists():
                 raise
     _flush_folder(study_folder)
-    rejects_file(work).unlink(missing_ok=True)
+    work.rejects_file.unlink(missing_ok=True)
 
 
 def _describe(work: Work) -> Manifest:

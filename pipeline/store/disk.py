@@ -3,28 +3,33 @@
 import errno
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import duckdb
 from polars.exceptions import PanicException, PolarsError
 
 from pipeline.core.errors import LifestudyError
 
-_WRITERS_ERRORS = (OSError, PolarsError, PanicException, duckdb.Error)
 # Polars and DuckDB pass on only the system's words. DuckDB also stops spilling just short of the disk's end.
 _WORDS = re.compile(
     f"{os.strerror(errno.ENOSPC)}|{os.strerror(errno.EDQUOT)}|not enough space on the disk|max_temp_directory_size"
 )
 
 
+def _is_from_writer(error: BaseException) -> bool:
+    """DuckDB is slow to import, and can have raised nothing unless it was imported."""
+    duckdb = sys.modules.get("duckdb")
+    return isinstance(error, (OSError, PolarsError, PanicException, *([duckdb.Error] if duckdb else [])))
+
+
 def _says_full(error: BaseException | None) -> bool:
     """Whether this error, or one that led to it, is for want of space."""
     while error is not None:
         # A database server's error is about its own disk, so only those of the libraries that write here count.
-        if isinstance(error, _WRITERS_ERRORS) and _WORDS.search(str(error)):
+        if _is_from_writer(error) and _WORDS.search(str(error)):
             return True
         error = error.__cause__ or error.__context__
     return False
@@ -46,7 +51,7 @@ def full_disk_reported(study_folder: Path) -> Iterator[None]:
     try:
         yield
     except (Exception, PanicException) as error:
-        if not (_says_full(error) or (isinstance(error, _WRITERS_ERRORS) and _is_full(study_folder))):
+        if not (_says_full(error) or (_is_from_writer(error) and _is_full(study_folder))):
             raise
         raise LifestudyError(
             f"{study_folder}: the disk is full, or your quota is. No version was written, and the earlier ones are "

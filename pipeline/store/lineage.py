@@ -9,7 +9,6 @@ from pydantic import BaseModel
 from pipeline.core.errors import InputError, LifestudyError
 from pipeline.store.manifest import LifeIdRecord, Manifest, file_hash
 from pipeline.store.versions import Version, open_version, version_numbers
-from pipeline.tables.records import LifeChanges, PolicyLives
 
 
 class Heritage(BaseModel):
@@ -72,7 +71,7 @@ def current_heritage(study_folder: Path) -> Heritage | None:
     latest = latest_with_lives(study_folder)
     if latest is None or latest.manifest.life_ids is None:
         return None
-    names = (PolicyLives._name, LifeChanges._name)
+    names = ("policy_lives", "life_changes")
     files = {inherited_path(latest, name).name: latest.manifest.tables[name].sha256 for name in names}
     return Heritage(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
 

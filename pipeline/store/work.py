@@ -50,6 +50,11 @@ class Work:
         """The folder that becomes the version."""
         return self.folder / "version"
 
+    @property
+    def rejects_file(self) -> Path:
+        """Where the rejects go when no version is written. The next version removes the file."""
+        return self.configuration.study_folder / "rejects.csv"
+
     def path(self, schema: FrameSchema | str) -> Path:
         """Where an intermediate frame lies."""
         return self.folder / f"{name_of(schema)}.parquet"

@@ -15,16 +15,11 @@ from pipeline.tables.rules import Rule
 from pipeline.validation.schemas import POLICY_REJECTS, RESERVE_REJECTS
 
 
-def rejects_file(work: Work) -> Path:
-    """Where the rejects go when no version is written. The next version removes the file."""
-    return work.configuration.study_folder / "rejects.csv"
-
-
 def write_rejects_file(work: Work, rejects: pl.DataFrame) -> Path:
     """Write the rejects as CSV for a spreadsheet."""
     draft = work.folder / "rejects.csv"
     draft.write_text(spreadsheet_csv(conform(Rejects, rejects)), encoding="utf-8")
-    return draft.replace(rejects_file(work))
+    return draft.replace(work.rejects_file)
 
 
 def all_rejects(work: Work) -> pl.DataFrame:
