@@ -1,4 +1,4 @@
-"""Rows that a warning is about, counted in each part and added up."""
+"""Rows that a warning is about, counted in each partition and added up."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -25,11 +25,11 @@ class FlaggedRows:
         return cls(rows.height if count is None else count, int(rows["died"].sum()), first)
 
     @classmethod
-    def total(cls, sightings: Iterable["FlaggedRows"]) -> "FlaggedRows":
-        """Several parts' sightings as one."""
-        found = [sighting for sighting in sightings if sighting.count]
-        first = min((sighting.first for sighting in found), default=())
-        return cls(sum(sighting.count for sighting in found), sum(sighting.deaths for sighting in found), first)
+    def total(cls, several: Iterable["FlaggedRows"]) -> "FlaggedRows":
+        """Several partitions' rows as one."""
+        found = [flagged for flagged in several if flagged.count]
+        first = min((flagged.first for flagged in found), default=())
+        return cls(sum(flagged.count for flagged in found), sum(flagged.deaths for flagged in found), first)
 
     @property
     def place(self) -> str:

@@ -1,4 +1,4 @@
-"""A part's frames on the disk.
+"""A partition's frames on the disk.
 
 Many columns hold one value throughout: a field that no extract has, or a fact about the file. Such a column is kept
 once, in the Parquet file's metadata, and comes back as a constant, which Polars moves about at no cost.

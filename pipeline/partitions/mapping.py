@@ -1,4 +1,4 @@
-"""Doing one thing to every part: in this process's threads, unless a flow has lent a cluster."""
+"""Doing one thing to every partition: in this process's threads, unless a flow has lent a cluster."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -36,7 +36,7 @@ _mapper: ContextVar[Mapper] = ContextVar("mapper", default=_in_threads)
 
 @contextmanager
 def mapping_with(mapper: Mapper) -> Iterator[None]:
-    """Have another mapper do the parts' work for the duration."""
+    """Have another mapper do the partitions' work for the duration."""
     token = _mapper.set(mapper)
     try:
         yield
@@ -47,10 +47,10 @@ def mapping_with(mapper: Mapper) -> Iterator[None]:
 def each_partition(
     function: Callable[..., Result], partitions: Sequence[Partition], **arguments: Any
 ) -> Iterator[Result]:
-    """`function(part, **arguments)` for each part, in order, as the results are asked for.
+    """`function(partition, **arguments)` for each partition, in order, as the results are asked for.
 
-    The function may run twice, or on another machine. It must be importable, write only files of its own through
-    `Part.write`, and leave the notes alone. Its arguments and result must be small, and hold no name or id.
+    The function may run twice, or on another machine. It must be importable, write only through `Partition.write`, and
+    put no record. Its arguments and result must be small, and hold no name or id.
     """
     return _mapper.get()(partial(function, **arguments), partitions)
 

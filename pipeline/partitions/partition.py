@@ -1,4 +1,4 @@
-"""A part of a run's policies, and its files."""
+"""A partition of a run's policies, and its files."""
 
 import threading
 from collections.abc import Iterable, Sequence
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _holding = threading.Lock()
 
 Kind = Literal["chunks", "policies", "lives", "previous_ids"]
-"""`chunks` are runs of rows as they were read. A part of `policies` holds every row of a range of policy ids, and
-a part of `lives` every policy of its lives. `previous_ids` are runs of an earlier version's `policy_lives`."""
+"""`chunks` are runs of rows as they were read. A partition of `policies` holds every row of a range of policy ids,
+and one of `lives` every policy of its lives. `previous_ids` are runs of an earlier version's `policy_lives`."""
 
 
 @dataclass(frozen=True)
@@ -157,12 +157,12 @@ def record_partitions(work: Work, kind: Kind, sizes: Iterable[int]) -> list[Part
 
 
 def partitions_of(work: Work, kind: Kind) -> list[Partition]:
-    """The parts of a kind, in order. Those that were dealt no rows are left out."""
+    """The partitions of a kind, in order. Those that have no rows are left out."""
     return [Partition(work, kind, number, size) for number, size in enumerate(work.get(_SIZES[kind]).rows) if size]
 
 
 def check_partitions(work: Work, kind: Kind, sizes: Iterable[int], crowded: str) -> list[Partition]:
-    """Note the parts' sizes. `crowded` says why one part could be much larger than was meant."""
+    """Record the partitions' sizes. `crowded` says why one partition could be much larger than was meant."""
     settings, partitions = work.settings, record_partitions(work, kind, sizes)
     largest = max(partition.rows for partition in partitions)
     cause = f"partitions = {settings.partitions}, or because {crowded}" if settings.partitions else crowded

@@ -1,4 +1,4 @@
-"""How large a part may be, and how many are worked at once, within `memory_limit`."""
+"""How large a partition may be, and how many are worked at once, within `memory_limit`."""
 
 import math
 import os
@@ -15,9 +15,9 @@ from pipeline.store.work import Work
 # Measured on policies with names, postcodes and ids, at the hungriest step.
 BYTES_PER_ROW = 1500
 _LIBRARIES = 500_000_000
-# Larger parts are no faster, and smaller ones cost more in files than they save.
+# Larger partitions are no faster, and smaller ones cost more in files than they save.
 _MOST_ROWS, _LEAST_ROWS = 1_500_000, 250_000
-# Parts come out a little uneven.
+# Partitions come out a little uneven.
 _FILLING = 0.85
 LEAST_PARTITIONS, _LEAST_ON_A_CLUSTER = 1, 8
 _USUAL_MEMORY = 8 * 10**9
@@ -34,14 +34,14 @@ def rows_that_fit(settings: Settings) -> int:
 
 
 def threads(settings: Settings) -> int:
-    """How many parts one process works at once. A Dask worker is taken to have one thread."""
+    """How many partitions one process works at once. A Dask worker is taken to have one thread."""
     if settings.dask_scheduler:
         return 1
     return max(1, min(pl.thread_pool_size(), rows_that_fit(settings) // _LEAST_ROWS))
 
 
 def rows_per_partition(settings: Settings) -> int:
-    """The size to aim for, in blocks too."""
+    """The size to aim for, in chunks too."""
     return min(_MOST_ROWS, int(_FILLING * rows_that_fit(settings) / threads(settings)))
 
 
@@ -53,7 +53,7 @@ def partition_count(settings: Settings, rows: int) -> int:
 
 
 def partitions_for_speed(settings: Settings, rows: int) -> int:
-    """The same, but enough to keep every thread busy, for work that gains more by that than dealing costs."""
+    """The same, but enough to keep every thread busy, for work that gains more by that than a shuffle costs."""
     at_once = max(1, min(threads(settings), rows // _LEAST_ROWS))
     return settings.partitions or math.ceil(partition_count(settings, rows) / at_once) * at_once
 

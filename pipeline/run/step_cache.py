@@ -15,7 +15,7 @@ from pydantic import BaseModel
 
 from pipeline.partitions.frames import write_frame
 from pipeline.run.input_hashes import InputHashes
-from pipeline.store.lineage import Heritage, carried_on, current_heritage
+from pipeline.store.lineage import IdSource, carried_on, current_id_source
 from pipeline.store.manifest import LifeIdRecord, file_hash
 from pipeline.store.work import Work, remove_path
 
@@ -31,8 +31,8 @@ class _Record(BaseModel):
     """The SHA-256 of each file written, and None for a folder or for identifying rows that stayed in memory."""
     removed: list[str]
     life_ids: LifeIdRecord | None
-    heritage: Heritage | None
-    """What it inherited, if it gave out life ids."""
+    id_source: IdSource | None
+    """What it carried on, if it gave out life ids."""
 
 
 Survey = dict[str, object]
@@ -86,7 +86,7 @@ class StepCache:
         after, work = self.survey(), self._work
         written = [name for name, stamp in after.items() if name not in before or before[name] != stamp]
         life_ids = work.get(LifeIdRecord) if work.record_path(LifeIdRecord).name in written else None
-        ids_from = current_heritage(work.configuration.study_folder) if life_ids else None
+        ids_from = current_id_source(work.configuration.study_folder) if life_ids else None
         self._folder.mkdir(0o700, exist_ok=True)
         self._folder.chmod(0o700)
         self._path(step, "").mkdir(parents=True)
@@ -107,7 +107,7 @@ class StepCache:
                 write_frame(self._path(step, name), frame)
             files.update({name: self._digest(step, name) for name in (*queued, *frames)})
             removed = [name for name in before if name not in after]
-            record = _Record(key=key, files=files, removed=removed, life_ids=life_ids, heritage=ids_from)
+            record = _Record(key=key, files=files, removed=removed, life_ids=life_ids, id_source=ids_from)
             (self._folder / step / _RECORD).write_text(record.model_dump_json(), encoding="utf-8")
 
         work.memory.later(finish)
@@ -156,11 +156,11 @@ class StepCache:
         """What the step would now record of the life ids, if it gave any out and that can be known."""
         if record.life_ids is None:
             return None
-        heritage = current_heritage(self._work.configuration.study_folder)
-        if heritage == record.heritage:
+        id_source = current_id_source(self._work.configuration.study_folder)
+        if id_source == record.id_source:
             return record.life_ids
         results = {name.removeprefix(f"{self._work.results.name}/"): digest for name, digest in record.files.items()}
-        return carried_on(record.life_ids, results, heritage) if heritage else None
+        return carried_on(record.life_ids, results, id_source) if id_source else None
 
 
 def clear_step_cache(study_folder: Path) -> list[Path]:

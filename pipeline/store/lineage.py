@@ -1,4 +1,4 @@
-"""The line of versions along which life ids are handed down."""
+"""The version from which persistent life ids are carried on."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +11,7 @@ from pipeline.store.manifest import LifeIdRecord, Manifest, file_hash
 from pipeline.store.versions import Version, open_version, version_numbers
 
 
-class Heritage(BaseModel):
+class IdSource(BaseModel):
     """All that a run takes from the version whose life ids it carries on."""
 
     version: int
@@ -66,23 +66,23 @@ def _ids_given(manifest: Manifest) -> tuple[object, ...]:
     return record, manifest.tables["policy_lives"].sha256
 
 
-def current_heritage(study_folder: Path) -> Heritage | None:
+def current_id_source(study_folder: Path) -> IdSource | None:
     """What a run would inherit now."""
     latest = latest_with_lives(study_folder)
     if latest is None or latest.manifest.life_ids is None:
         return None
     names = ("policy_lives", "life_changes")
     files = {inherited_path(latest, name).name: latest.manifest.tables[name].sha256 for name in names}
-    return Heritage(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
+    return IdSource(version=latest.manifest.version, life_ids=latest.manifest.life_ids, files=files)
 
 
-def carried_on(record: LifeIdRecord, results: Mapping[str, str | None], heritage: Heritage) -> LifeIdRecord | None:
-    """The record of a cached step that gave out life ids, as it would write it after `heritage`; None if unknown.
+def carried_on(record: LifeIdRecord, results: Mapping[str, str | None], id_source: IdSource) -> LifeIdRecord | None:
+    """The record of a cached step that gave out life ids, as it would write it after `id_source`; None if unknown.
 
     It is known if that version has the step's own ids and `results`. Every life then inherits the id that it has,
     none merges or splits, and every policy is found again, so there is nothing to warn of.
     """
-    same_ids = record.model_copy(update={"carried_from": heritage.life_ids.carried_from}) == heritage.life_ids
-    if not same_ids or not heritage.files.items() <= results.items():
+    same_ids = record.model_copy(update={"carried_from": id_source.life_ids.carried_from}) == id_source.life_ids
+    if not same_ids or not id_source.files.items() <= results.items():
         return None
-    return record.model_copy(update={"carried_from": heritage.version})
+    return record.model_copy(update={"carried_from": id_source.version})
