@@ -9,6 +9,7 @@ import typer
 
 from flows.commands import diff, fit_rates, publish, run, simulate, store
 from flows.process import tune_process
+from flows.terminal.output import complain
 from pipeline.core.errors import LifestudyError
 
 app = typer.Typer(
@@ -49,7 +50,6 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    from flows.terminal.output import complain
 
     complain("Error", message, "bold red")
     sys.exit(status)

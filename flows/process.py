@@ -7,6 +7,8 @@ import os
 _DEFAULTS = {
     # Our matrices are small, and OpenBLAS's idle threads would spin on the cores that Polars needs.
     "OPENBLAS_NUM_THREADS": "1",
+    # Pydantic would look through every installed package for plugins.
+    "PYDANTIC_DISABLE_PLUGINS": "__all__",
 }
 
 

@@ -7,6 +7,7 @@ import typer
 
 from flows.commands.formats import Format, FormatOption, print_frame
 from flows.commands.options import Config
+from flows.terminal.output import warn
 from pipeline.core.errors import InputError
 
 commands = typer.Typer()
@@ -46,7 +47,6 @@ def diff(
 ) -> None:
     """Explain the change from one version to another. As CSV, the part is the bridge unless you name another."""
     from flows.commands.diff_summary import say_comparison
-    from flows.terminal.output import warn
     from pipeline.changes.comparison import compare_versions
     from pipeline.settings.loading import find_study_folder
     from pipeline.store.versions import open_version

@@ -1,10 +1,14 @@
 """Printing a table in the format that the user chose."""
 
 import sys
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from flows.terminal.output import say, say_table
+from pipeline.core.errors import InputError
 
 if TYPE_CHECKING:
     import polars as pl
@@ -21,21 +25,18 @@ class Format(StrEnum):
 FormatOption = Annotated[
     Format, typer.Option("--format", help="csv is exact; spreadsheet is CSV in which no text can act as a formula.")
 ]
-_ROWS_SHOWN = 200
+ROWS_SHOWN = 200
 
 
 def print_frame(frame: "pl.DataFrame", form: Format) -> None:
     """Print every row as CSV, or the first rows as aligned columns."""
     import polars as pl
 
-    from flows.terminal.output import say, say_table
-    from pipeline.core.errors import InputError
     from pipeline.store.spreadsheet import spreadsheet_csv
 
     if form == Format.TABLE:
-        say_table(frame.columns, frame.head(_ROWS_SHOWN).cast({pl.Date: pl.String, pl.Datetime: pl.String}).rows())
-        if frame.height > _ROWS_SHOWN:
-            say(f"The first {_ROWS_SHOWN} of {frame.height:,} rows. --format csv prints them all.")
+        rows = frame.head(ROWS_SHOWN).cast({pl.Date: pl.String, pl.Datetime: pl.String}).rows()
+        print_head(frame.columns, rows, frame.height)
         return
     try:
         text = frame.write_csv() if form == Format.CSV else spreadsheet_csv(frame)
@@ -43,3 +44,10 @@ def print_frame(frame: "pl.DataFrame", form: Format) -> None:
         raise InputError("CSV cannot hold a list, struct or interval. Cast that column to VARCHAR.") from None
     sys.stdout.buffer.write(text.encode())
     sys.stdout.buffer.flush()
+
+
+def print_head(headers: Sequence[str], rows: Sequence[Sequence[object]], total: int) -> None:
+    """Print the first of `total` rows as aligned columns."""
+    say_table(headers, rows)
+    if total > len(rows):
+        say(f"The first {len(rows)} of {total:,} rows. --format csv prints them all.")

@@ -10,6 +10,7 @@ import typer
 
 from flows.commands.options import Config, Direct
 from flows.terminal.exit_status import status_4_once_stored
+from flows.terminal.output import progress, say
 
 commands = typer.Typer()
 
@@ -35,7 +36,6 @@ def demo(
     direct: Direct = False,
 ) -> None:
     """Simulate a portfolio and its claims, and run both flows on them."""
-    from flows.terminal.output import progress, say
 
     with progress("Simulating a book"):
         from flows.commands.dispatch import run_and_summarise
@@ -58,7 +58,6 @@ def init(
     delimiter: Annotated[str | None, typer.Option(help="The character between fields, if unusual.")] = None,
 ) -> None:
     """Draft settings from files' columns and values, for you to confirm."""
-    from flows.terminal.output import say
     from pipeline.drafting.draft import write_draft
 
     options = {"encoding": encoding, "sheet": sheet, "range": cells, "member": member, "delimiter": delimiter}

@@ -10,6 +10,7 @@ import typer
 
 from flows.commands.formats import Format, FormatOption, print_frame
 from flows.commands.options import Config, VersionOption, pairs
+from flows.terminal.output import progress, say
 
 commands = typer.Typer(help="Write synthetic data, or simulate from a fitted model.", no_args_is_help=True)
 
@@ -41,7 +42,6 @@ def extract(
     seed: Seed = 1,
 ) -> None:
     """Write a synthetic policy extract with known mortality."""
-    from flows.terminal.output import say
     from pipeline.simulation.book import Book, lifetimes_by_sex, simulate_book, write_extract
 
     lifetimes = lifetimes_by_sex(law, pairs(parameter, "--parameter"))
@@ -102,7 +102,6 @@ def insurer(
 
 
 def _say_written(settings: Path) -> None:
-    from flows.terminal.output import say
 
     say(f"Wrote the files and their settings to {settings.parent}.")
     say(f"To study them, run: lifestudy run {shlex.quote(str(settings))}")
@@ -115,7 +114,6 @@ def loss_run(
     seed: Seed = 1,
 ) -> None:
     """Write a synthetic loss run of disability claims."""
-    from flows.terminal.output import say
     from pipeline.simulation.book import write_extract
     from pipeline.simulation.claims import simulate_loss_run
 
@@ -137,7 +135,6 @@ def run_off(
 ) -> None:
     """Run off the lives in force, with random lifetimes."""
     from flows.study.stored_model import restore_model
-    from flows.terminal.output import progress
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)
@@ -160,7 +157,6 @@ def misestimation(
 ) -> None:
     """Value the annuities in force under parameters drawn from their covariance."""
     from flows.study.stored_model import restore_model
-    from flows.terminal.output import progress
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)
@@ -184,7 +180,6 @@ def bootstrap(
 ) -> None:
     """Resample lives, for actual over fitted deaths by lives and amounts."""
     from flows.study.stored_model import restore_model
-    from flows.terminal.output import progress
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)

@@ -1,16 +1,17 @@
 """The commands that read stored versions and look after the store."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from flows.commands.formats import Format, FormatOption, print_frame
+from flows.commands.formats import ROWS_SHOWN, Format, FormatOption, print_frame, print_head
 from flows.commands.options import Config, VersionOption, pairs
+from flows.terminal.output import say
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError
-
-if TYPE_CHECKING:
-    from pipeline.store.versions import Version
+from pipeline.core.wording import count, listing
+from pipeline.settings.file import existing_study_folder
+from pipeline.store.versions import list_versions, open_tables, open_version
 
 commands = typer.Typer()
 
@@ -18,10 +19,7 @@ commands = typer.Typer()
 @commands.command()
 def versions(config: Config, version: VersionOption = None, form: FormatOption = Format.TABLE) -> None:
     """List the stored versions."""
-    from pipeline.settings.loading import find_study_folder
-    from pipeline.store.versions import list_versions
-
-    print_frame(list_versions(find_study_folder(config), version), form)
+    print_frame(list_versions(_folder(config), version), form)
 
 
 @commands.command()
@@ -32,8 +30,11 @@ def show(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Print a stored table."""
-    stored = _open(config, version)
-    print_frame(stored.contents() if table is None else stored.table(table), form)
+    import polars as pl
+
+    tables = open_tables(_folder(config), version)
+    contents = pl.DataFrame({"table": list(tables.rows), "rows": list(tables.rows.values())})
+    print_frame(contents if table is None else tables.read(table), form)
 
 
 @commands.command()
@@ -44,9 +45,13 @@ def query(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Run SQL on the stored tables."""
-    from pipeline.store.query import query_version
+    from pipeline.store.query import query_frame, query_head
 
-    print_frame(query_version(_open(config, version), sql), form)
+    tables = open_tables(_folder(config), version)
+    if form == Format.TABLE:
+        print_head(*query_head(tables, sql, ROWS_SHOWN))
+    else:
+        print_frame(query_frame(tables, sql), form)
 
 
 @commands.command()
@@ -54,7 +59,7 @@ def movement(config: Config, version: VersionOption = None, form: FormatOption =
     """Show how the gauntlet moved from the version before."""
     from pipeline.reserves.movement import gauntlet_movement, previous_gauntlet
 
-    stored = _open(config, version)
+    stored = open_version(_checked_folder(config), version)
     previous = previous_gauntlet(stored)
     if previous is None:
         raise InputError(f"No version before {stored.folder} has a gauntlet. Run another refresh first.")
@@ -70,11 +75,9 @@ def export(
     version: VersionOption = None,
 ) -> None:
     """Write a life table as CSV or XTbML."""
-    from flows.terminal.output import say
-    from pipeline.core.wording import count
     from pipeline.life_tables.export import export_life_table
 
-    cells = export_life_table(_open(config, version), life_table, pairs(where, "--where"), out)
+    cells = export_life_table(open_version(_checked_folder(config), version), life_table, pairs(where, "--where"), out)
     say(f"Wrote {count(cells, 'table')} to {out}.")
 
 
@@ -85,11 +88,9 @@ def report(
     version: VersionOption = None,
 ) -> None:
     """Rebuild a version's report, as a page or an Excel workbook."""
-    from flows.terminal.output import say
     from pipeline.report.files import write_report
-    from pipeline.settings.loading import find_study_folder
 
-    manifest = write_report(find_study_folder(config), version, out).manifest
+    manifest = write_report(_checked_folder(config), version, out).manifest
     say(f"Wrote {manifest.name}, version {manifest.version}, to {out}.")
 
 
@@ -99,11 +100,9 @@ def verify(
     version: Annotated[int | None, typer.Option("--version", help="A stored version; default all.")] = None,
 ) -> None:
     """Check the stored files against their manifests."""
-    from flows.terminal.output import say
-    from pipeline.settings.loading import find_study_folder
     from pipeline.store.verification import verify_versions
 
-    folder = find_study_folder(config)
+    folder = _checked_folder(config)
     found = verify_versions(folder, version)
     for name, faults in found.items():
         say(f"{name}: {'FAILED' if faults else 'intact'}")
@@ -116,13 +115,10 @@ def verify(
 def clean(config: Config) -> None:
     """Remove the study's working files, which hold personal data. No version is touched."""
     from flows.runner import say_waiting
-    from flows.terminal.output import say
-    from pipeline.core.wording import listing
     from pipeline.run.step_cache import clear_step_cache
-    from pipeline.settings.loading import find_study_folder
     from pipeline.store.work import clear_abandoned_work, sole_writer
 
-    folder = find_study_folder(config)
+    folder = _checked_folder(config)
     if folder.is_dir():
         with sole_writer(folder, say_waiting):
             if left := clear_step_cache(folder) + clear_abandoned_work(folder):
@@ -130,8 +126,12 @@ def clean(config: Config) -> None:
     say(f"{folder} holds no kept or abandoned work.")
 
 
-def _open(config: Path, version: int | None) -> "Version":
-    from pipeline.settings.loading import find_study_folder
-    from pipeline.store.versions import open_version
+def _folder(config: Path) -> Path:
+    """Checking every setting would take longer than the command itself, so is done only to explain a missing folder."""
+    return existing_study_folder(config) or _checked_folder(config)
 
-    return open_version(find_study_folder(config), version)
+
+def _checked_folder(config: Path) -> Path:
+    from pipeline.settings.loading import find_study_folder
+
+    return find_study_folder(config)

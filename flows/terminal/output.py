@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.cells import cell_len
-from rich.console import Console
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -29,6 +28,8 @@ def note(text: str) -> None:
 
 def complain(label: str, text: str, style: str) -> None:
     """Print a warning or an error."""
+    from rich.console import Console
+
     sys.stdout.flush()
     console = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
     console.print(f"{label}:", style=style, end=" ")
@@ -44,6 +45,8 @@ def warn(warnings: Iterable[str]) -> None:
 @contextmanager
 def progress(label: str) -> Iterator[None]:
     """A spinner on a terminal while the work goes on, then a line with the time that it took."""
+    from rich.console import Console
+
     console, started = Console(stderr=True, highlight=False), time.monotonic()
     with console.status(label):
         yield

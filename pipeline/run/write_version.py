@@ -10,19 +10,10 @@ import polars as pl
 from pipeline.report.page import report_page
 from pipeline.run.fingerprints import version_fingerprint
 from pipeline.store.lineage import refuse_if_overtaken
-from pipeline.store.manifest import (
-    FORMAT_VERSION,
-    MANIFEST,
-    LifeIdRecord,
-    Manifest,
-    TableRecord,
-    describe_code,
-    file_hash,
-    manifest_bytes,
-)
+from pipeline.store.manifest import LifeIdRecord, Manifest, TableRecord, describe_code, file_hash, manifest_bytes
 from pipeline.store.records import DecisionFiles, LatestAsAt, LookupFiles, NewVersion, RunRecord, StandardTableFiles
 from pipeline.store.verification import version_before
-from pipeline.store.versions import Version, version_folder, version_numbers
+from pipeline.store.versions import FORMAT_VERSION, MANIFEST, Version, version_folder, version_numbers
 from pipeline.store.work import Work
 from pipeline.tables.records import Rejects
 from pipeline.validation.rejects import all_rejects, write_rejects_by_rule

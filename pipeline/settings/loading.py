@@ -1,18 +1,18 @@
 """Reading a settings file, with every fault in it put into words."""
 
 import os
-import tomllib
 from copy import deepcopy
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import suggestion
+from pipeline.settings.file import locate, read_toml
 from pipeline.settings.rolling import Rolling, resolve_dates
 from pipeline.settings.schedule import Schedule
 from pipeline.settings.study import Settings
@@ -31,7 +31,7 @@ class Configuration:
 
     def locate(self, path: str) -> Path:
         """The place that a path in the settings means."""
-        return _locate(self.file, path)
+        return locate(self.file, path)
 
     @property
     def study_folder(self) -> Path:
@@ -52,34 +52,17 @@ class _Timing(BaseModel):
 
 def load_configuration(file: Path, when: date | datetime | None = None) -> Configuration:
     """Read and check a TOML settings file, for a run on a date or at a moment. The default is now."""
-    written = _read(file)
+    written = read_toml(file)
     content = deepcopy(written)
     try:
         timing = _Timing.model_validate(content if isinstance(content.get("study"), dict) else content | {"study": {}})
         day = _run_date(timing.schedule, when)
-        resolve_dates(content, timing.study.rolling, day, lambda path: os.path.lexists(_locate(file, path)))
+        resolve_dates(content, timing.study.rolling, day, lambda path: os.path.lexists(locate(file, path)))
         return Configuration(Settings.model_validate(content), file.absolute(), None if content == written else day)
     except ValidationError as error:
         raise InputError("\n".join(f"{file}: {line}" for line in describe_faults(error, Settings))) from None
     except ValueError as error:
         raise InputError(f"{file}: {error}") from None
-
-
-def _read(file: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(file.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{file}: cannot read the settings ({error.strerror}). Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{file}: the settings are not UTF-8 text. Save the file as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{file}: not valid TOML: {error}. Text needs quotes, and a Windows path single quotes."
-        ) from None
-
-
-def _locate(file: Path, path: str) -> Path:
-    return file.parent / os.path.expanduser(path)  # noqa: PTH111 (Path raises on an unknown ~name)
 
 
 def _run_date(schedule: Schedule | None, when: date | datetime | None) -> date:
@@ -130,6 +113,6 @@ def _keys_at(section: type[BaseModel], place: tuple[int | str, ...]) -> list[str
     for part in place:
         if part in section.model_fields:
             annotation = section.model_fields[str(part)].annotation
-            inner = (annotation, *get_args(annotation), *(k for own in get_args(annotation) for k in get_args(own)))
+            inner = (annotation, *get_args(annotation), *(k for outer in get_args(annotation) for k in get_args(outer)))
             section = next(kind for kind in inner if isinstance(kind, type) and issubclass(kind, BaseModel))
     return list(section.model_fields)

@@ -14,6 +14,7 @@ from pipeline.core.wording import suggestion
 from pipeline.settings.base import Date, Section, fold_header, refuse_repeats
 from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, KaplanMeier, LifeTable
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
+from pipeline.settings.file import DEFAULT_STORE
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
 from pipeline.settings.preparation import Condition, Expression, Lookup, added_columns, check_added_columns
@@ -115,7 +116,7 @@ class Settings(Section):
 
     name: str
     """The study's name, and that of its folder in the store."""
-    store: str = Field("results", min_length=1)
+    store: str = Field(DEFAULT_STORE, min_length=1)
     """The folder that holds results, relative to the settings file."""
     keep_steps: bool = True
     """Keep finished steps, which hold birth dates, for the next run to reuse. `false` leaves none on the disk."""

@@ -12,8 +12,6 @@ from typing import Any
 
 from pydantic import BaseModel
 
-FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
 _INDIRECT_LIBRARIES = ("pandas", "pyarrow")
 _BLANK = "0" * 64
 

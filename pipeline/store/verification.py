@@ -4,8 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from pipeline.core.errors import InputError
-from pipeline.store.manifest import MANIFEST, Manifest, file_hash, matches_checksum
-from pipeline.store.versions import NewerFormatError, Version, open_version, version_folder, version_numbers
+from pipeline.store.manifest import Manifest, file_hash, matches_checksum
+from pipeline.store.versions import MANIFEST, NewerFormatError, Version, open_version, version_folder, version_numbers
 
 
 def find_faults(version: Version) -> list[str]:
@@ -49,18 +49,18 @@ def verify_versions(study_folder: Path, number: int | None = None) -> dict[str, 
     if not stored or number not in (None, *stored):
         open_version(study_folder, number)  # It says that there is no such version.
     found, last = {}, 0
-    for own in stored if number is None else [number]:
-        if number is None and own > last + 1:
-            ends = dict.fromkeys(version_folder(study_folder, end).name for end in (last + 1, own - 1))
+    for checked in stored if number is None else [number]:
+        if number is None and checked > last + 1:
+            ends = dict.fromkeys(version_folder(study_folder, end).name for end in (last + 1, checked - 1))
             found[" to ".join(ends)] = ["missing"]
-        last = own
+        last = checked
         try:
-            faults = find_faults(open_version(study_folder, own))
+            faults = find_faults(open_version(study_folder, checked))
         except NewerFormatError:
             raise
         except InputError:
             faults = [f"{MANIFEST} is missing or damaged"]
-        found[version_folder(study_folder, own).name] = faults
+        found[version_folder(study_folder, checked).name] = faults
     return found
 
 

@@ -1,16 +1,27 @@
-"""Finding and opening stored versions. Readers need no lock."""
+"""Finding and opening stored versions. Readers need no lock.
+
+Polars and the manifest's models are imported where they are used, so that `show` and `query` start quickly.
+"""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
-
-import polars as pl
+from typing import TYPE_CHECKING, Any
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing, suggestion
-from pipeline.store.manifest import FORMAT_VERSION, MANIFEST, Manifest
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from pipeline.store.manifest import Manifest
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
 
 
 class NewerFormatError(InputError):
@@ -18,33 +29,48 @@ class NewerFormatError(InputError):
 
 
 @dataclass(frozen=True)
-class Version:
-    """One stored result."""
+class StoredTables:
+    """A version's tables, with the number of rows in each."""
 
     folder: Path
-    manifest: Manifest
+    rows: Mapping[str, int]
 
-    def contents(self) -> pl.DataFrame:
-        """The tables and their sizes."""
-        tables = self.manifest.tables
-        return pl.DataFrame({"table": list(tables), "rows": [table.rows for table in tables.values()]})
-
-    def table_path(self, name: str) -> Path:
+    def path(self, name: str) -> Path:
         """Where a table lies."""
-        if name not in self.manifest.tables:
-            raise InputError(f"{self.folder} has no table '{name}'. {suggestion(name, self.manifest.tables)}")
+        if name not in self.rows:
+            raise InputError(f"{self.folder} has no table '{name}'. {suggestion(name, self.rows)}")
         path = self.folder / f"{name}.parquet"
         if not path.is_file():
             raise InputError(f"{path} is in the manifest but missing. Restore it, or run the study again.")
         return path
 
-    def table(self, name: str) -> pl.DataFrame:
+    def read(self, name: str) -> "pl.DataFrame":
         """A whole table."""
-        path = self.table_path(name)
+        import polars as pl
+
+        path = self.path(name)
         try:
             return pl.read_parquet(path, glob=False)
         except (pl.exceptions.PolarsError, OSError):
             raise InputError(f"{path} is damaged. Restore it, or run the study again.") from None
+
+
+@dataclass(frozen=True)
+class Version:
+    """One stored result."""
+
+    folder: Path
+    manifest: "Manifest"
+
+    @property
+    def tables(self) -> StoredTables:
+        return StoredTables(self.folder, {name: table.rows for name, table in self.manifest.tables.items()})
+
+    def table_path(self, name: str) -> Path:
+        return self.tables.path(name)
+
+    def table(self, name: str) -> "pl.DataFrame":
+        return self.tables.read(name)
 
 
 def version_folder(study_folder: Path, number: int) -> Path:
@@ -60,6 +86,21 @@ def version_numbers(study_folder: Path) -> list[int]:
 
 def open_version(study_folder: Path, number: int | None = None) -> Version:
     """A version by number, or the latest."""
+    from pipeline.store.manifest import Manifest
+
+    with _manifest_json(study_folder, number) as (folder, content):
+        return Version(folder, Manifest.model_validate(content))
+
+
+def open_tables(study_folder: Path, number: int | None = None) -> StoredTables:
+    """Its tables alone, for which the rest of the manifest need not be checked."""
+    with _manifest_json(study_folder, number) as (folder, content):
+        return StoredTables(folder, {name: int(table["rows"]) for name, table in dict(content["tables"]).items()})
+
+
+@contextmanager
+def _manifest_json(study_folder: Path, number: int | None) -> Iterator[tuple[Path, Any]]:
+    """A version's folder and its manifest's content. A key or value that the caller cannot use counts as damage."""
     numbers = version_numbers(study_folder)
     if not numbers:
         raise InputError(f"{study_folder} holds no version yet. Make one with `lifestudy run`.")
@@ -74,7 +115,7 @@ def open_version(study_folder: Path, number: int | None = None) -> Version:
                 f"{folder} is in store format {content['format_version']}, and this Lifestudy reads up to "
                 f"format {FORMAT_VERSION}. Upgrade Lifestudy."
             )
-        return Version(folder, Manifest.model_validate(content))
+        yield folder, content
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is missing or damaged. Restore it, or choose another --version.") from None
 
@@ -90,19 +131,15 @@ def readable_versions(study_folder: Path) -> Iterator[Version]:
             continue
 
 
-def list_versions(study_folder: Path, number: int | None = None) -> pl.DataFrame:
+def list_versions(study_folder: Path, number: int | None = None) -> "pl.DataFrame":
     """One row for each stored version, or for the one asked for."""
-    numbers = version_numbers(study_folder) if number is None else [number]
-    rows = [
-        (
-            m.version,
-            f"{m.created_at:%Y-%m-%dT%H:%M:%SZ}",
-            m.flow,
-            sum(f.rows for f in m.inputs),
-            len(m.warnings),
-            m.code.version,
-        )
-        for m in (open_version(study_folder, number).manifest for number in numbers)
-    ]
+    import polars as pl
+
+    rows = []
+    for listed in version_numbers(study_folder) if number is None else [number]:
+        with _manifest_json(study_folder, listed) as (_, manifest):
+            created = f"{datetime.fromisoformat(manifest['created_at']):%Y-%m-%dT%H:%M:%SZ}"
+            counts = sum(file["rows"] for file in manifest["inputs"]), len(manifest["warnings"])
+            rows.append((int(manifest["version"]), created, manifest["flow"], *counts, manifest["code"]["version"]))
     columns = ["version", "created_at", "flow", "rows_read", "warnings", "code_version"]
     return pl.DataFrame(rows, schema=columns, orient="row")

@@ -17,7 +17,14 @@ def csv(*arguments):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "unwanted"), [(["--help"], "polars"), (["run", "study.toml", "--direct"], "prefect")]
+    ("arguments", "unwanted"),
+    [
+        (["--help"], {"polars"}),
+        (["run", "study.toml", "--direct"], {"prefect"}),
+        (["show", "study.toml", "exposure"], {"pipeline.settings.study", "duckdb", "numpy"}),
+        (["versions", "study.toml"], {"pipeline.settings.study", "duckdb", "numpy"}),
+        (["query", "study.toml", "FROM exposure"], {"pipeline.settings.study", "polars", "numpy"}),
+    ],
 )
 def test_what_is_not_needed_is_not_imported(study, arguments, unwanted):
     study.run(ROW)
@@ -25,7 +32,7 @@ def test_what_is_not_needed_is_not_imported(study, arguments, unwanted):
     done = subprocess.run(traced, capture_output=True, text=True, cwd=study.folder, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
-    assert unwanted not in imported
+    assert not unwanted & imported
 
 
 def test_the_summary_is_a_result_and_the_rest_is_not(study):
@@ -46,8 +53,15 @@ def test_reading_the_store(study):
     assert csv("versions", study.file)["version"].to_list() == [1, 2]
     assert csv("show", study.file, "exposure", "--version", 1)["band", "deaths"].rows() == [("=1+1", 1)]
     assert csv("query", study.file, "SELECT sum(deaths) AS d FROM exposure")["d"].item() == 0
+    assert "The first 200 of 300 rows" in lifestudy("query", study.file, "FROM range(300)").stdout
     assert ",'=1+1," in lifestudy("show", study.file, "spells", "--version", 1, "--format", "spreadsheet").stdout
     assert "\\x1b[2J" in lifestudy("show", study.file, "spells").stdout
+
+
+def test_a_mistyped_key_explains_why_no_version_is_found(study):
+    study.run(ROW)
+    study.file.write_text(study.file.read_text().replace("name =", "nme ="))
+    assert "Did you mean 'name'" in lifestudy("show", study.file).stderr
 
 
 @pytest.mark.parametrize(

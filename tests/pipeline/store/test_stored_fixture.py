@@ -5,7 +5,7 @@ import shutil
 import pytest
 from polars.testing import assert_frame_equal
 
-from pipeline.store.query import query_version
+from pipeline.store.query import query_frame
 from pipeline.store.verification import verify_versions
 from pipeline.store.versions import list_versions, open_version
 from tests.support.studies import REPOSITORY, Study
@@ -20,7 +20,7 @@ def test_each_version_opens_whole(number):
     assert len(version.manifest.tables) > 30
     for name, record in version.manifest.tables.items():
         assert version.table(name).height == record.rows
-    assert query_version(version, "SELECT sum(deaths), round(sum(central_exposure), 1) FROM exposure").row(0) == (
+    assert query_frame(version.tables, "SELECT sum(deaths), round(sum(central_exposure), 1) FROM exposure").row(0) == (
         75,
         593.2,
     )

@@ -7,7 +7,7 @@ import pytest
 
 from pipeline.core.errors import InputError
 from pipeline.simulation.book import Book, simulate_book
-from pipeline.store.query import query_version
+from pipeline.store.query import query_frame, query_head
 from pipeline.store.spreadsheet import spreadsheet_csv
 from pipeline.store.verification import verify_versions
 from pipeline.store.versions import open_version, version_numbers
@@ -62,7 +62,7 @@ def test_a_newer_format_is_refused(study):
 
 def test_a_query_reads_the_version_and_nothing_else(study):
     version = study.run(ROW)
-    assert query_version(version, "SELECT sum(deaths) FROM exposure JOIN spells USING (sex)").item() == 1
+    assert query_frame(version.tables, "SELECT sum(deaths) FROM exposure JOIN spells USING (sex)").item() == 1
     for sql in (
         f"COPY (SELECT 1) TO '{version.folder}/exposure.parquet'",
         "SELECT 1; SELECT 2",
@@ -70,7 +70,19 @@ def test_a_query_reads_the_version_and_nothing_else(study):
         "SELECT * FROM absent",
     ):
         with pytest.raises(InputError):
-            query_version(version, sql)
+            query_frame(version.tables, sql)
+        with pytest.raises(InputError):
+            query_head(version.tables, sql, 10)
+
+
+def test_the_head_of_a_query_keeps_its_order_and_counts_the_rest(study):
+    tables = study.run(ROW).tables
+    sql = "SELECT range AS n, 'infinity'::DATE AS n, TIMESTAMPTZ '2020-06-15' AS moment FROM range(500) ORDER BY 1 DESC"
+    names, rows, total = query_head(tables, sql, 2)
+    assert (len(names), names[0], total) == (3, "n", 500)
+    assert [(n, day, moment[:10]) for n, day, moment in rows] == [(n, "infinity", "2020-06-15") for n in (499, 498)]
+    assert ("exposure",) in query_head(tables, "SHOW TABLES", 200)[1]
+    assert query_head(tables, "SELECT deaths FROM exposure WHERE false", 2) == (["deaths"], [], 0)
 
 
 def test_awkward_folder_and_factor_names_stay_text(tmp_path):
@@ -82,7 +94,7 @@ def test_awkward_folder_and_factor_names_stay_text(tmp_path):
         study=PERIOD + """\nfactors = ["a'; --", "cell"]""",
         more="""[[models]]\nname = "m"\nlaws = ["exponential"]\nformula = "`a'; --` + cell" """,
     )
-    found = query_version(version, """SELECT "a'; --", cell, year FROM exposure WHERE deaths = 1""")
+    found = query_frame(version.tables, """SELECT "a'; --", cell, year FROM exposure WHERE deaths = 1""")
     assert found.rows() == [("'); DROP TABLE x; --", "7", 2016)]
 
 
