@@ -1,6 +1,7 @@
 """The frame that the histories step writes. Times are days, or ticks on rows that are not `dated`."""
 
 import polars as pl
+from polars._typing import PolarsDataType
 
 from pipeline.extracts.schemas import FACTORS, INCLUDED
 from pipeline.store.frames import FrameSchema
@@ -9,7 +10,7 @@ from pipeline.validation.schemas import ACCEPTED
 RESTATED = pl.Enum(["death", "exit", "values"])
 MARKS = ("carried_back_to", "overridden_to", "unlisted_to")
 """Each is the time until which a row's days can bias a study, for a warning that gives their share of exposure."""
-RESOLVED = {
+RESOLVED: dict[str, PolarsDataType] = {
     # The row is observed on [observed_from, observed_to) at most.
     **dict.fromkeys(("observed_from", "observed_to"), pl.Int64),
     # It can give the amount and factors of [describes_from, describes_to), where null is the end of its cover.

@@ -9,7 +9,7 @@ from scipy.special import bdtr
 from pipeline.core.arrays import Floats
 from pipeline.core.wording import listing
 from pipeline.screens.months import MONTHLY, by_month, observed_in
-from pipeline.screens.screen import Evidence, Finding, Screen
+from pipeline.screens.screen import Finding, Summary, screen
 
 _LEAST_EXPECTED = 15
 _DEATHS_FOR_A_RATE = 50
@@ -28,29 +28,34 @@ def _nearby_rate(deaths: Floats, years: Floats) -> float | None:
     return float(total / years[:months].sum()) if total >= _LEAST_DEATHS_FOR_A_RATE else None
 
 
-def _finding(evidence: Evidence, months: pl.DataFrame, runs: Sequence[tuple[int, int]], words: str) -> Finding:
+def _finding(summary: Summary, months: pl.DataFrame, runs: Sequence[tuple[int, int]], words: str) -> Finding:
     """A finding about runs of months, each [first, stop) by position. The words have a place for their names."""
     names, periods = [], []
     for first, stop in runs:
         run = months["month"][first:stop]
         names.append(" to ".join(dict.fromkeys(f"{month:%Y-%m}" for month in (run[0], run[-1]))))
         periods.append((run.cast(pl.Int64)[0], run.dt.month_end().cast(pl.Int64)[-1]))
-    return Finding("death_date", *observed_in(evidence, periods), words.format(months=listing(names)))
+    return Finding("death_date", *observed_in(summary, periods), words.format(months=listing(names)))
 
 
-def _has_file_of_deaths(evidence: Evidence) -> bool:
-    extracts = (total for (_, tally), total in evidence.totals.items() if tally == "read")
+def _has_file_of_deaths(summary: Summary) -> bool:
+    extracts = (total for (_, aggregate), total in summary.totals.items() if aggregate == "read")
     return any(2 * total["accepted_dead"][0] > total["accepted"][0] for total in extracts)
 
 
-def _empty_months(evidence: Evidence) -> Iterator[Finding]:
-    if (months := by_month(evidence)) is None:
+@screen(
+    "Exposure without its deaths makes rates too low. Supply the deaths, or leave the months out with "
+    "usable_from, usable_to or the study's exclude.",
+    **MONTHLY,
+)
+def months_without_deaths(summary: Summary) -> Iterator[Finding]:
+    if (months := by_month(summary)) is None:
         return
     deaths, years = months.select("deaths", "years").to_numpy().T
     if not deaths.any():
-        if years.sum() * _LIGHTEST_RATE >= _LEAST_EXPECTED and not _has_file_of_deaths(evidence):
+        if years.sum() * _LIGHTEST_RATE >= _LEAST_EXPECTED and not _has_file_of_deaths(summary):
             words = f"No death falls in {{months}}, in {years.sum():,.0f} years of exposure."
-            yield _finding(evidence, months, [(0, len(deaths))], words)
+            yield _finding(summary, months, [(0, len(deaths))], words)
         return
     runs, missing = [], 0.0
     for first, stop in np.flatnonzero(np.diff(deaths == 0, prepend=False, append=False)).reshape(-1, 2).tolist():
@@ -61,7 +66,7 @@ def _empty_months(evidence: Evidence) -> Iterator[Finding]:
             missing += expected
     if runs:
         yield _finding(
-            evidence, months, runs, f"No death falls in {{months}}, where nearby months suggest {missing:,.0f}."
+            summary, months, runs, f"No death falls in {{months}}, where nearby months suggest {missing:,.0f}."
         )
 
 
@@ -75,8 +80,13 @@ def _shortfall(deaths: Floats, years: Floats, months: slice, others: slice, allo
     return float(bdtr(found, found + elsewhere, share)), found / (weight * elsewhere)
 
 
-def _late_start(evidence: Evidence) -> Iterator[Finding]:
-    if (months := by_month(evidence)) is None:
+@screen(
+    "Earlier deaths may have been purged or never recorded, which makes rates too low. Supply them, or set "
+    "usable_from.",
+    **MONTHLY,
+)
+def deaths_starting_late(summary: Summary) -> Iterator[Finding]:
+    if (months := by_month(summary)) is None:
         return
     deaths, years = months.select("deaths", "years").to_numpy().T
     rises = [
@@ -87,11 +97,15 @@ def _late_start(evidence: Evidence) -> Iterator[Finding]:
     # Months with no deaths at all have a screen of their own.
     if chance < 1e-6 and ratio > 0:
         words = f"The death rate in {{months}} is {ratio:.0%} of that in the next twelve months."
-        yield _finding(evidence, months, [(max(at - 12, 0), at)], words)
+        yield _finding(summary, months, [(max(at - 12, 0), at)], words)
 
 
-def _tail(evidence: Evidence) -> Iterator[Finding]:
-    if (months := by_month(evidence)) is None:
+@screen(
+    "Deaths not yet reported make rates too low. End the study earlier, set usable_to, or use a later extract.",
+    **MONTHLY,
+)
+def deaths_tailing_off(summary: Summary) -> Iterator[Finding]:
+    if (months := by_month(summary)) is None:
         return
     deaths, years = months.select("deaths", "years").to_numpy().T
     tails = []
@@ -101,26 +115,4 @@ def _tail(evidence: Evidence) -> Iterator[Finding]:
     chance, ratio, first = min(tails, default=(1, 1, 0))
     if chance < 1e-5:
         words = f"The death rate in {{months}} is {ratio:.0%} of that in the months before."
-        yield _finding(evidence, months, [(first, len(deaths))], words)
-
-
-MONTHS_WITHOUT_DEATHS = Screen(
-    "months_without_deaths",
-    _empty_months,
-    "Exposure without its deaths makes rates too low. Supply the deaths, or leave the months out with "
-    "usable_from, usable_to or the study's exclude.",
-    MONTHLY,
-)
-DEATHS_STARTING_LATE = Screen(
-    "deaths_starting_late",
-    _late_start,
-    "Earlier deaths may have been purged or never recorded, which makes rates too low. Supply them, or set "
-    "usable_from.",
-    MONTHLY,
-)
-DEATHS_TAILING_OFF = Screen(
-    "deaths_tailing_off",
-    _tail,
-    "Deaths not yet reported make rates too low. End the study earlier, set usable_to, or use a later extract.",
-    MONTHLY,
-)
+        yield _finding(summary, months, [(first, len(deaths))], words)

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from pipeline.core.timeline import TICKS_PER_YEAR, day_number
 from pipeline.core.wording import count
-from pipeline.screens.counts import Tally
+from pipeline.screens.aggregates import Aggregate
 from pipeline.screens.rows import Rows
-from pipeline.screens.screen import Evidence, Finding, Screen, chance_of_at_least, rows_in
+from pipeline.screens.screen import Finding, Summary, chance_of_at_least, rows_in, screen
 
 _CENTENARIANS_REACHING_110 = 0.02
 _CENTENARIANS_REACHING_115 = 0.001
@@ -21,21 +21,21 @@ _LEAST_AMOUNTS = 30
 _LEAST_MULTIPLE = 10
 # Positive floats are in the order of their bits. Without this many of the last, a band is at most 0.4% wide.
 _BAND_BITS = 44
-_BITS_AT_A_TIME = 16
 
 
-def _centenarians(own: Rows) -> pl.DataFrame:
+def _centenarians(rows: Rows) -> pl.DataFrame:
     """By the highest of 100, 110 and 115 that they reach."""
-    age = col("exit") / TICKS_PER_YEAR
-    if own.dated and own.study.end:
-        last = pl.min_horizontal("exit", "death", "as_at", day_number(own.study.end))
-        born = pl.coalesce("birth", pl.coalesce("issue", "entry") - col("issue_age") * 365.25)
-        age = (last - (born if own.accepted["birth"].has_nulls() else col("birth"))) / 365.25
-    old = own.accepted.select("died", "birth", "sex", age=age).filter(col("age") >= 100)
+    old, age = rows.accepted, col("exit") / TICKS_PER_YEAR
+    if rows.dated and rows.study.end:
+        end, born = day_number(rows.study.end), col("birth")
+        if old["birth"].has_nulls():
+            born = pl.coalesce("birth", pl.coalesce("issue", "entry") - col("issue_age") * 365.25)
+        old, age = old.filter(born < end - 36_500), (pl.min_horizontal("exit", "death", "as_at", end) - born) / 365.25
+    old = old.select("died", "birth", "sex", age=age).filter(col("age") >= 100)
     return old.select(
         "died",
         value=pl.when(col("age") >= 115).then(115).when(col("age") >= 110).then(110).otherwise(100).cast(pl.Int64),
-        person=pl.struct("birth", "sex", "age").hash(),
+        people=pl.struct("birth", "sex", "age").hash(),
         has_birth=col("birth").is_not_null(),
     )
 
@@ -46,8 +46,13 @@ def _children(rows: Rows) -> pl.DataFrame:
     return young.with_columns(col("value").sign())
 
 
-def _ages(evidence: Evidence) -> Iterator[Finding]:
-    old = evidence["centenarians"]
+@screen(
+    "These suggest wrong birth dates, or deaths never reported. Check the rows, or set min_age and max_age.",
+    centenarians=Aggregate(_centenarians),
+    children=Aggregate(_children, needs_dates=True),
+)
+def implausible_ages(summary: Summary) -> Iterator[Finding]:
+    old = summary["centenarians"]
     counted = "people" if old["has_birth"].sum() else "rows"
     past_100, past_110, past_115 = (int(old.filter(col("value") >= age)[counted].sum()) for age in (100, 110, 115))
     too_many = chance_of_at_least(past_110, _CENTENARIANS_REACHING_110 * past_100) < 1e-5
@@ -55,41 +60,40 @@ def _ages(evidence: Evidence) -> Iterator[Finding]:
         found = old.filter(col("value") >= 110)
         words = f"Age 110 is passed on {count(rows_in(found), 'row')}, of {rows_in(old):,} that pass 100."
         yield Finding.among(found, "exit_age", words)
-    if evidence.dated:
-        found = evidence["children"].filter(value=0)
+    if summary.dated:
+        found = summary["children"].filter(value=0)
         newborn = rows_in(found)
-        if rows_in(evidence["children"]) < 2 * newborn < evidence["read"]["accepted"][0]:
+        if rows_in(summary["children"]) < 2 * newborn < summary["read"]["accepted"][0]:
             words = f"The birth date is the entry date on {count(newborn, 'row')}, in a book of adults."
             yield Finding.among(found, "entry_age", words)
 
 
-def _bands(rows: Rows, bits: int, within: tuple[int, int] | None = None) -> pl.DataFrame:
-    """Positive amounts without their last bits, perhaps only those in one wider band, given with its own bits."""
-    amounts = rows.accepted["amount"].drop_nulls().to_numpy()
-    patterns = amounts[amounts > 0].view(np.int64)
-    return pl.DataFrame({"value": (patterns[patterns >> within[1] == within[0]] if within else patterns) >> bits})
+_amount_bits = col("amount").filter(col("amount") > 0).reinterpret(dtype=pl.Int64)
 
 
-def _band_at(bands: pl.DataFrame, rank: int) -> tuple[int, int, int]:
-    """The band that holds the amount of this rank from 0, the amount's rank in it, and its rows."""
-    reached = bands["rows"].cum_sum()
-    place = reached.search_sorted(rank, "right")
-    return bands["value"][place], rank - reached[place] + bands["rows"][place], bands["rows"][place]
+def _bands(rows: Rows) -> pl.DataFrame:
+    return rows.accepted.select(value=_amount_bits // 2**_BAND_BITS)
 
 
-def _start_of(band: int, bits: int = _BAND_BITS) -> float:
-    return float(np.int64(band << bits).view(np.float64))
+def _in_band(rows: Rows, band: int) -> pl.DataFrame:
+    return rows.accepted.select(value=_amount_bits).filter(col("value") // 2**_BAND_BITS == band)
 
 
-def _amount_at(evidence: Evidence, rank: int) -> float:
-    """The exact amount of a rank, by narrowing its band. No tally has over 65,536 values."""
-    (band, rank, rows), bits = _band_at(evidence["amounts"], rank), _BAND_BITS
-    while bits:
-        wider, bits = (band, bits), 0 if rows <= 2**_BITS_AT_A_TIME else max(bits - _BITS_AT_A_TIME, 0)
-        band, rank, rows = _band_at(
-            evidence.look_again(Tally(partial(_bands, bits=bits, within=wider)), "amount"), rank
-        )
-    return _start_of(band, bits)
+def _value_at(total: pl.DataFrame, rank: int) -> int:
+    """The value of this rank, from 0, among the rows counted."""
+    return int(total["value"][total["rows"].cum_sum().search_sorted(rank, "right")])
+
+
+def _start_of(band: int) -> float:
+    return float(np.int64(band << _BAND_BITS).view(np.float64))
+
+
+def _amount_at(summary: Summary, rank: int) -> float:
+    """The exact amount of a rank. Only the amounts in its band are held at once."""
+    band = _value_at(summary["amounts"], rank)
+    rank -= rows_in(summary["amounts"].filter(col("value") < band))
+    bits = _value_at(summary.second_pass(Aggregate(partial(_in_band, band=band)), "amount"), rank)
+    return float(np.int64(bits).view(np.float64))
 
 
 def _log_limit(median: float, high: float, rows: int) -> float:
@@ -107,37 +111,27 @@ def _above(rows: Rows, log_limit: float) -> pl.DataFrame:
     return amounts.select("amount", col("died") & is_above, above=is_above, amount_above=col("amount") * is_above)
 
 
-def _amounts(evidence: Evidence) -> Iterator[Finding]:
-    bands = evidence["amounts"]
+@screen(
+    "A few such rows can decide the rates by amounts. Check their units, or set amount_cap under [study].",
+    amounts=Aggregate(_bands),
+)
+def outlying_amounts(summary: Summary) -> Iterator[Finding]:
+    bands = summary["amounts"]
     if (rows := rows_in(bands)) < _LEAST_AMOUNTS:
         return
     ranks = rows // 2, rows * 9 // 10
-    middle, upper = (_band_at(bands, rank)[0] for rank in ranks)
+    middle, upper = (_value_at(bands, rank) for rank in ranks)
     # Usually the bands alone show that the largest amount is within the limit.
     if _start_of(upper) and np.log(_start_of(bands["value"][-1] + 1)) < _log_limit(
         _start_of(middle + 1), _start_of(upper), rows
     ):
         return
-    median, high = (_amount_at(evidence, rank) for rank in ranks)
+    median, high = (_amount_at(summary, rank) for rank in ranks)
     log_limit = _log_limit(median, high, rows)
-    total = evidence.look_again(Tally(partial(_above, log_limit=log_limit)), "amount").row(0, named=True)
+    total = summary.second_pass(Aggregate(partial(_above, log_limit=log_limit)), "amount").row(0, named=True)
     if total["above"]:
         words = (
             f"The amount is over {np.exp(log_limit) / median:,.0f} times the median on {count(total['above'], 'row')}, "
             f"with {total['amount_above'] / total['amount']:.1%} of the total."
         )
         yield Finding("amount", total["above"], total["died"], words)
-
-
-IMPLAUSIBLE_AGES = Screen(
-    "implausible_ages",
-    _ages,
-    "These suggest wrong birth dates, or deaths never reported. Check the rows, or set min_age and max_age.",
-    {"centenarians": Tally(_centenarians), "children": Tally(_children, needs_dates=True)},
-)
-OUTLYING_AMOUNTS = Screen(
-    "outlying_amounts",
-    _amounts,
-    "A few such rows can decide the rates by amounts. Check their units, or set amount_cap under [study].",
-    {"amounts": Tally(partial(_bands, bits=_BAND_BITS))},
-)

@@ -10,10 +10,10 @@ from polars import col
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import day_number
 from pipeline.core.wording import count, listing
-from pipeline.screens.counts import Tally
+from pipeline.screens.aggregates import Aggregate
 from pipeline.screens.markers import DAYS
-from pipeline.screens.rows import DEAD_PERSON, Rows
-from pipeline.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least, rows_in
+from pipeline.screens.rows import DEAD_PERSON, PERSON, Rows
+from pipeline.screens.screen import BEYOND_CHANCE, Finding, Summary, chance_of_at_least, rows_in, screen
 from pipeline.settings.sources import EVERY_FIELD, formats_by_field, lacks_day
 
 _LEAST_ROWS = 10
@@ -25,8 +25,8 @@ _date = col("day").cast(pl.Date)
 
 
 def _deaths(rows: Rows) -> pl.DataFrame:
-    dead = rows.accepted.select("birth", "issue_age", "sex", "death", "died").drop_nulls("death")
-    return dead.select("died", DEAD_PERSON, value="death")
+    dead = rows.accepted.select(*PERSON, "death", "died").drop_nulls("death")
+    return dead.select("died", people=DEAD_PERSON, value="death")
 
 
 def _other_exits(rows: Rows) -> pl.DataFrame:
@@ -71,26 +71,37 @@ def _heaped(total: pl.DataFrame, time: str, sample: str, least_dates: int) -> It
         yield Finding.among(found, f"{time}_date", words)
 
 
-def _is_to_the_month(evidence: Evidence, *fields: str) -> bool:
+def _is_to_the_month(summary: Summary, *fields: str) -> bool:
     """Such dates are all on the 15th, and have a warning of their own."""
-    formats = formats_by_field(evidence.work.settings.extracts[evidence.number].date_format)
+    formats = formats_by_field(summary.work.settings.extracts[summary.number].date_format)
     return any(lacks_day(formats.get(field, formats.get(EVERY_FIELD))) for field in fields)
 
 
-def _births(evidence: Evidence) -> Iterator[Finding]:
+@screen(
+    "Such dates usually stand in for unknown ones, which misstates ages and can merge different people. "
+    "Ask for the true dates.",
+    birth=DAYS["birth"],
+)
+def heaped_birth_dates(summary: Summary) -> Iterator[Finding]:
     # A heap must cover several years, so that naming its day gives away nobody's birth date.
-    if not _is_to_the_month(evidence, "birth_date"):
-        yield from _heaped(evidence["birth"], "birth", "rows", least_dates=3)
+    if not _is_to_the_month(summary, "birth_date"):
+        yield from _heaped(summary["birth"], "birth", "rows", least_dates=3)
 
 
-def _exits(evidence: Evidence) -> Iterator[Finding]:
-    study = evidence.study
-    if not (evidence.dated and study.start and study.end) or _is_to_the_month(evidence, "exit_date", "death_date"):
+@screen(
+    "These may be dates of processing or of a transfer, which misplace exposure and can hide deaths. "
+    "Ask what happened on them.",
+    deaths=Aggregate(_deaths, needs_dates=True),
+    other_exits=Aggregate(_other_exits, needs_dates=True),
+)
+def heaped_exit_dates(summary: Summary) -> Iterator[Finding]:
+    study = summary.study
+    if not (summary.dated and study.start and study.end) or _is_to_the_month(summary, "exit_date", "death_date"):
         return
-    yield from _heaped(evidence["deaths"], "death", "people", least_dates=1)
+    yield from _heaped(summary["deaths"], "death", "people", least_dates=1)
 
     # Cover is routinely cut at the turn of a year and on the extract's last day.
-    if (exits := evidence["other_exits"].rename({"value": "day"})).is_empty():
+    if (exits := summary["other_exits"].rename({"value": "day"})).is_empty():
         return
     days = exits.filter(
         col("day") < col("day").max(),
@@ -107,19 +118,3 @@ def _exits(evidence: Evidence) -> Iterator[Finding]:
         dates: list[date] = pl.Series(heaped).cast(pl.Date).to_list()
         words = f"{count(rows_in(found), 'exit')} other than by death fall on {listing(dates)}."
         yield Finding.among(found, "exit_date", words)
-
-
-HEAPED_BIRTH_DATES = Screen(
-    "heaped_birth_dates",
-    _births,
-    "Such dates usually stand in for unknown ones, which misstates ages and can merge different people. "
-    "Ask for the true dates.",
-    {"birth": DAYS["birth"]},
-)
-HEAPED_EXIT_DATES = Screen(
-    "heaped_exit_dates",
-    _exits,
-    "These may be dates of processing or of a transfer, which misplace exposure and can hide deaths. "
-    "Ask what happened on them.",
-    {"deaths": Tally(_deaths, needs_dates=True), "other_exits": Tally(_other_exits, needs_dates=True)},
-)

@@ -11,9 +11,9 @@ from polars import col
 from pipeline.core.arrays import Integers
 from pipeline.core.timeline import OLDEST_AGE, day_number
 from pipeline.core.wording import count, listing
-from pipeline.screens.counts import Tally
+from pipeline.screens.aggregates import Aggregate
 from pipeline.screens.rows import Rows
-from pipeline.screens.screen import BEYOND_CHANCE, Evidence, Finding, Screen, chance_of_at_least, rows_in
+from pipeline.screens.screen import BEYOND_CHANCE, Finding, Summary, chance_of_at_least, rows_in, screen
 
 # The first or last days of common databases, spreadsheets and statistics packages, and clerks' favourites.
 _MARKER_DATES = (
@@ -30,7 +30,7 @@ def _days(rows: Rows, time: str) -> pl.DataFrame:
 
 
 DAYS = {
-    time: Tally(partial(_days, time=time), needs_dates=time != "birth")
+    time: Aggregate(partial(_days, time=time), needs_dates=time != "birth")
     for time in ("birth", "issue", "entry", "exit", "death")
 }
 
@@ -48,13 +48,13 @@ def _stands_out(days: Integers, rows: Integers, marker: date, least: int) -> boo
     return found >= least and chance_of_at_least(found, _LEAST_RATIO * usual) < BEYOND_CHANCE
 
 
-def _dates(evidence: Evidence, time: str) -> Iterator[Finding]:
-    days = evidence[time]
+def _dates(summary: Summary, time: str) -> Iterator[Finding]:
+    days = summary[time]
     least = _LEAST_BIRTHS if time == "birth" else 1
     values, rows = days["value"].to_numpy(), days["rows"].to_numpy()
     markers = [day_number(marker) for marker in _MARKER_DATES if _stands_out(values, rows, marker, least)]
-    if time != "birth" and evidence.study.end:
-        markers += values[values > day_number(evidence.study.end) + OLDEST_AGE * 365.25].tolist()
+    if time != "birth" and summary.study.end:
+        markers += values[values > day_number(summary.study.end) + OLDEST_AGE * 365.25].tolist()
     if markers:
         found = days.filter(col("value").is_in(markers)).sort("rows", "value", descending=True)
         words = f"{time}_date is {listing(found['value'].cast(pl.Date), 4)} on {count(rows_in(found), 'row')}."
@@ -63,8 +63,8 @@ def _dates(evidence: Evidence, time: str) -> Iterator[Finding]:
 
 def _marker_amounts(rows: Rows) -> pl.DataFrame:
     """By the marker's place in the list."""
-    found = rows.read.select("amount", "died").filter(col("amount") >= min(_MARKER_AMOUNTS))
-    found = found.filter(col("amount").is_in(_MARKER_AMOUNTS))
+    large = rows.read.select("amount", "died").filter(col("amount") >= min(_MARKER_AMOUNTS))
+    found = large.filter(col("amount").is_in(_MARKER_AMOUNTS))
     return found.select("died", value=pl.Series(_MARKER_AMOUNTS).search_sorted(found["amount"]))
 
 
@@ -74,12 +74,12 @@ def _amounts_near(rows: Rows, markers: list[float]) -> pl.DataFrame:
     )
 
 
-def _amounts(evidence: Evidence) -> Iterator[Finding]:
-    found = evidence["marker_amounts"]
+def _amounts(summary: Summary) -> Iterator[Finding]:
+    found = summary["marker_amounts"]
     if found.is_empty():
         return
     seen, markers = [_MARKER_AMOUNTS[place] for place in found["value"]], {}
-    near = evidence.look_again(Tally(partial(_amounts_near, markers=seen)), "amount")
+    near = summary.second_pass(Aggregate(partial(_amounts_near, markers=seen)), "amount")
     for place, (marker, rows) in enumerate(zip(seen, found["rows"], strict=True)):
         # The rows to expect on any one whole number within a tenth of the marker.
         usual = (near[f"{marker}"][0] - rows + 1) / (0.2 * marker)
@@ -91,17 +91,14 @@ def _amounts(evidence: Evidence) -> Iterator[Finding]:
         yield Finding.among(found, "amount", f"amount is {values} on {count(rows_in(found), 'row')}.")
 
 
-def _markers(evidence: Evidence) -> Iterator[Finding]:
+@screen(
+    'Such a value is taken at its word. If it means "none" or "unknown", list it in the extract\'s none_markers.',
+    **DAYS,
+    marker_amounts=Aggregate(_marker_amounts),
+)
+def marker_values(summary: Summary) -> Iterator[Finding]:
     for time in DAYS:
         # Without a column of its own, the death date is a copy of the exit date.
-        if time in evidence and (time != "death" or evidence["read"]["death_given"][0]):
-            yield from _dates(evidence, time)
-    yield from _amounts(evidence)
-
-
-MARKER_VALUES = Screen(
-    "marker_values",
-    _markers,
-    'Such a value is taken at its word. If it means "none" or "unknown", list it in the extract\'s none_markers.',
-    DAYS | {"marker_amounts": Tally(_marker_amounts)},
-)
+        if time in summary and (time != "death" or summary["read"]["death_given"][0]):
+            yield from _dates(summary, time)
+    yield from _amounts(summary)

@@ -8,30 +8,30 @@ from polars import col
 
 from pipeline.core.arrays import Integers
 from pipeline.core.statuses import DEATH
-from pipeline.screens.counts import Tally
-from pipeline.screens.rows import COVER, DEAD_PERSON, Rows
-from pipeline.screens.screen import Evidence, rows_in
+from pipeline.screens.aggregates import Aggregate
+from pipeline.screens.rows import COVER, DEAD_PERSON, PERSON, Rows
+from pipeline.screens.screen import Summary, rows_in
 from pipeline.settings.periods import observed_periods
 
 
 def _ends(rows: Rows, end: str) -> pl.DataFrame:
-    return rows.observed.select(value=end)
+    return rows.observed.select(value=col(end).filter("covered"))
 
 
 def _deaths(rows: Rows) -> pl.DataFrame:
-    places = rows.observed.select("place", "death").drop_nulls()["place"]
-    return rows.covering.select("birth", "issue_age", "sex", "death")[places].select(DEAD_PERSON, value="death")
+    dead = rows.observed.select(col(*PERSON, "death").filter(col("covered") & col("death").is_not_null()))
+    return dead.select(people=DEAD_PERSON, value="death")
 
 
 def _within(rows: Rows, periods: list[tuple[int, int]]) -> pl.DataFrame:
-    return rows.observed.select(
+    return rows.observed.filter("covered").select(
         covered=pl.any_horizontal((col("start") <= high) & (col("stop") > low) for low, high in periods),
         died=pl.any_horizontal(col("death").is_between(low, high) for low, high in periods),
     )
 
 
 # A snapshot alone may hold only its own year's deaths.
-_of_system = partial(Tally, needs_dates=True, by_system=True)
+_of_system = partial(Aggregate, needs_dates=True, by_system=True)
 MONTHLY = {
     "starts": _of_system(partial(_ends, end="start")),
     "stops": _of_system(partial(_ends, end="stop")),
@@ -39,22 +39,22 @@ MONTHLY = {
 }
 
 
-def by_month(evidence: Evidence) -> pl.DataFrame | None:
+def by_month(summary: Summary) -> pl.DataFrame | None:
     """The experience of the extract's whole system, if it is the last of it, without the excluded periods.
 
     Each `month` with any exposure, by its first day and in order, has `years`, and `deaths` counted once a person.
     """
-    if evidence.study.decrement != DEATH or "starts" not in evidence or evidence["starts"].is_empty():
+    if summary.study.decrement != DEATH or "starts" not in summary or summary["starts"].is_empty():
         return None
-    days = np.arange(evidence["starts"]["value"][0], evidence["stops"]["value"][-1] + 1)
+    days = np.arange(summary["starts"]["value"][0], summary["stops"]["value"][-1] + 1)
 
-    def daily(tally: str, column: str) -> Integers:
+    def daily(aggregate: str, column: str) -> Integers:
         counts = np.zeros_like(days)
-        counts[evidence[tally]["value"].to_numpy() - days[0]] = evidence[tally][column].to_numpy()
+        counts[summary[aggregate]["value"].to_numpy() - days[0]] = summary[aggregate][column].to_numpy()
         return counts
 
     exposed = (daily("starts", "rows") - daily("stops", "rows")).cumsum()
-    periods = observed_periods(evidence.study)
+    periods = observed_periods(summary.study)
     table = (
         pl.DataFrame({"day": days, "exposed": exposed, "deaths": daily("observed_deaths", "people")})
         .filter(pl.any_horizontal(col("day").is_between(*period, closed="left") for period in periods), exposed > 0)
@@ -65,12 +65,12 @@ def by_month(evidence: Evidence) -> pl.DataFrame | None:
     return table if table.height else None
 
 
-def observed_in(evidence: Evidence, periods: list[tuple[int, int]]) -> tuple[int, int]:
+def observed_in(summary: Summary, periods: list[tuple[int, int]]) -> tuple[int, int]:
     """The system's rows with cover, and with a death, in any of these periods, each by its first and last day."""
     if len(periods) == 1:
         ((low, high),), day = periods, col("value")
-        covered = rows_in(evidence["starts"].filter(day <= high)) - rows_in(evidence["stops"].filter(day <= low))
-        return covered, rows_in(evidence["observed_deaths"].filter(day.is_between(low, high)))
+        covered = rows_in(summary["starts"].filter(day <= high)) - rows_in(summary["stops"].filter(day <= low))
+        return covered, rows_in(summary["observed_deaths"].filter(day.is_between(low, high)))
     # A row may be in several periods, and counts once.
-    total = evidence.look_again(_of_system(partial(_within, periods=periods)), *COVER)
+    total = summary.second_pass(_of_system(partial(_within, periods=periods)), *COVER)
     return total["covered"][0], total["died"][0]

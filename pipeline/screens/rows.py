@@ -1,38 +1,49 @@
-"""The rows that one extract has in one part, as the screens' tallies see them."""
+"""The rows that one extract has in one partition, as the screens' aggregates see them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import polars as pl
 from polars import col
 
 from pipeline.core.statuses import DEATH
-from pipeline.settings.sources import Extract
-from pipeline.settings.study import Study
+from pipeline.core.timeline import day_number, shared_days
+from pipeline.histories.calendar import Calendar
+from pipeline.histories.schemas import HISTORY
+from pipeline.partitions.partition import Partition
+from pipeline.settings.study import Settings, Study
+from pipeline.validation.verdicts import checked_rows
 
 ID_FIELDS = ("policy_id", "client_id", "national_id")
-COVER = ("status", "entry", "exit", "death", "as_at")
+PERSON = ("birth", "issue_age", "sex")
+COVER = (*PERSON, "status", "entry", "exit", "death", "as_at")
 """The columns that `Rows.observed` needs."""
-HISTORY_COLUMNS = ("extract", *COVER, "birth", "issue_age", "sex", "observed_from", "observed_to", "repeats_to")
-DEAD_PERSON = pl.struct("birth", pl.when(col("birth").is_null()).then("issue_age"), "sex").hash().alias("person")
-"""Rows that agree in this and in the day of death are taken as one person's."""
+DEAD_PERSON = pl.struct("birth", pl.when(col("birth").is_null()).then("issue_age"), "sex", "death").hash()
+"""Rows that agree in this are taken as one person's."""
 
 
 @dataclass(frozen=True)
 class Rows:
     """At least one row was read. Perhaps none was accepted."""
 
-    study: Study
-    extract: Extract
+    partition: Partition
+    number: int
+    """That of the extract."""
     read: pl.DataFrame
-    days: Sequence[tuple[int, int]] = ()
-    """The days of the study on which the extract can observe them, as intervals [start, stop)."""
-    history: pl.DataFrame | None = None
 
     @property
+    def study(self) -> Study:
+        return self.partition.settings.study
+
+    @cached_property
+    def last_of_system(self) -> int:
+        return extracts_of_system(self.number, self.partition.settings)[-1]
+
+    @cached_property
     def dated(self) -> bool:
-        return bool(self.read["dated"][0])
+        return bool(self.read.head(1)["dated"].item())
 
     @cached_property
     def accepted(self) -> pl.DataFrame:
@@ -41,27 +52,42 @@ class Rows:
         return rows if rows["accepted"].all() else rows.filter("accepted")
 
     @cached_property
-    def covering(self) -> pl.DataFrame:
-        """The accepted rows, as their histories leave them."""
-        return self.accepted if self.history is None else self.history
-
-    @cached_property
     def observed(self) -> pl.DataFrame:
-        """Dated rows with cover on the extract's usable days, over [start, stop), and any `death` on those days.
+        """The cover [start, stop) of dated rows on the study's usable days, and any `death` in it.
 
-        Each has its `place` among the `covering`.
+        They are the accepted rows as their histories leave them. Only those that are `covered` have any such days.
         """
-        start, stop = col("entry"), (col("as_at") + 1)
-        if self.history is not None:
+        study, rows, start, stop = self.study, self.accepted, col("entry"), col("as_at") + 1
+        if self.partition.has(HISTORY):
+            history = self.partition.read(HISTORY, ["extract", *COVER, "observed_from", "observed_to", "repeats_to"])
+            rows = history.filter(extract=self.number)
             start, stop = pl.max_horizontal("observed_from", "repeats_to"), col("observed_to")
+        period = [(day_number(study.start), day_number(study.end) + 1)] if study.start and study.end else []
+        days = shared_days(Calendar.of(self.partition.work).observable_days()[self.number], period)
         dead = col("status") == DEATH
         ending = pl.when(dead).then(col("death") + 1).otherwise(pl.min_horizontal("exit", "death"))
         frames = [
-            self.covering.select(
-                start=start.clip(first),
-                stop=pl.min_horizontal(ending, stop, after_last),
-                death=pl.when(dead, col("death") < pl.min_horizontal(stop, after_last)).then("death"),
-            ).with_row_index("place")
-            for first, after_last in self.days or [(0, 0)]
+            rows.with_columns(
+                start=start.clip(first), stop=pl.min_horizontal(ending, stop).fill_null(last).clip(None, last)
+            )
+            for first, last in days or [(0, 0)]
         ]
-        return pl.concat(frames).filter(col("start") < col("stop"))
+        death = pl.when(dead, col("death") < col("stop")).then("death")
+        return pl.concat(frames).select(*PERSON, "start", "stop", death, covered=col("start") < col("stop"))
+
+
+def rows_by_extract(partition: Partition, columns: Sequence[str]) -> Iterator[Rows]:
+    """Each extract that has rows in the partition, with these columns."""
+    read = checked_rows(partition, ["extract", "dated", "accepted", "died", *columns])
+    # The rows lie in the order of the extracts, so slices serve.
+    later = range(1, len(partition.settings.extracts))
+    starts = read["extract"].search_sorted(pl.Series(later), side="left").to_list() if later else []
+    for number, (start, stop) in enumerate(pairwise([0, *starts, read.height])):
+        if start < stop:
+            yield Rows(partition, number, read[start:stop])
+
+
+def extracts_of_system(number: int, settings: Settings) -> list[int]:
+    """An extract's number, and those of the others that name its system, in order."""
+    system = settings.extracts[number].system
+    return [n for n, extract in enumerate(settings.extracts) if n == number or (system and extract.system == system)]

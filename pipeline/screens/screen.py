@@ -1,12 +1,13 @@
 """A screen, what it looks at and what it finds."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import polars as pl
+from polars import col
 from scipy.special import gammainc
 
-from pipeline.screens.counts import Tally, Totals, take_tallies
+from pipeline.screens.aggregates import Aggregate, Totals, add_up
 from pipeline.screens.rows import Rows
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
@@ -16,17 +17,15 @@ BEYOND_CHANCE = 1e-8
 
 
 def _read(rows: Rows) -> pl.DataFrame:
-    return rows.read.select(
-        "died", "dated", "death_given", "accepted", accepted_dead=pl.col("accepted") & pl.col("died")
-    )
+    return rows.read.select("died", "dated", "death_given", "accepted", accepted_dead=col("accepted") & col("died"))
 
 
-OVERVIEW = {"read": Tally(_read)}
+OVERVIEW = {"read": Aggregate(_read)}
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """One extract, as the screens see it."""
+class Summary:
+    """The totals of one extract's aggregates, which are all that a screen sees."""
 
     work: Work
     number: int
@@ -40,15 +39,15 @@ class Evidence:
     def dated(self) -> bool:
         return bool(self["read"]["dated"][0])
 
-    def __contains__(self, tally: str) -> bool:
-        return (self.number, tally) in self.totals
+    def __contains__(self, aggregate: str) -> bool:
+        return (self.number, aggregate) in self.totals
 
-    def __getitem__(self, tally: str) -> pl.DataFrame:
-        return self.totals[self.number, tally]
+    def __getitem__(self, aggregate: str) -> pl.DataFrame:
+        return self.totals[self.number, aggregate]
 
-    def look_again(self, tally: Tally, *columns: str) -> pl.DataFrame:
-        """The total of a further tally. It reads these columns of every part, so is only for likely findings."""
-        return take_tallies(self.work, {"": tally}, columns, [self.number])[self.number, ""]
+    def second_pass(self, aggregate: Aggregate, *columns: str) -> pl.DataFrame:
+        """The total of a further aggregate. It reads every partition again, so it is only for likely findings."""
+        return add_up(self.work, {"": aggregate}, columns, [self.number])[self.number, ""]
 
 
 @dataclass(frozen=True)
@@ -62,8 +61,11 @@ class Finding:
 
     @classmethod
     def among(cls, total: pl.DataFrame, subject: str, words: str) -> "Finding":
-        """A finding about the rows counted in a tally's total, or in some of it."""
+        """A finding about the rows counted in an aggregate's total, or in some of it."""
         return cls(subject, rows_in(total), int(total["died"].sum()), words)
+
+
+Search = Callable[[Summary], Iterable[Finding]]
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,16 @@ class Screen:
     """A named search of an extract."""
 
     name: str
-    search: Callable[[Evidence], Iterable[Finding]]
+    search: Search
     advice: str
     """Why a finding matters, and the remedy."""
-    tallies: Mapping[str, Tally] = field(default_factory=dict)
-    """What the search needs counted. Screens that use one name share the tally."""
+    aggregates: Mapping[str, Aggregate]
+    """What the search needs counted. Screens that use one name share the aggregate."""
+
+
+def screen(advice: str, **aggregates: Aggregate) -> Callable[[Search], Screen]:
+    """Make a function into the screen of the same name."""
+    return lambda search: Screen(search.__name__, search, advice, aggregates)
 
 
 def rows_in(total: pl.DataFrame) -> int:

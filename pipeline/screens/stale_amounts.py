@@ -7,6 +7,7 @@ test of Schoenfeld residuals for an effect of amount that changes with time, all
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -17,11 +18,9 @@ from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import day_number
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of
-from pipeline.screens.counts import Tally
-from pipeline.screens.rows import COVER, Rows
-from pipeline.screens.screen import Evidence, Finding, Screen
-from pipeline.settings.study import Settings
-from pipeline.validation.verdicts import checked_rows
+from pipeline.screens.aggregates import Aggregate
+from pipeline.screens.rows import COVER, Rows, extracts_of_system, rows_by_extract
+from pipeline.screens.screen import Finding, Summary, screen
 
 _YEAR = 365.25
 _LEAST_DEATHS, _LEAST_CELLS = 30, 12
@@ -35,11 +34,10 @@ _USUAL_CHANGE_WITH_AGE = 0.005
 _LEAST_VARIANCE = 0.05**2
 _BAND_YEARS = 5
 _STRATUM = ("sex", "entered", "born")
-_MOMENTS = ("one", "death", "entry", "log")
 
 
 def _is_screened(rows: Rows) -> pl.Expr:
-    extract = rows.extract
+    extract = rows.partition.settings.extracts[rows.number]
     is_as_exported = not (extract.revalue or extract.kind)
     return (col("amount") > 0) & (is_as_exported and rows.study.decrement == DEATH)
 
@@ -56,13 +54,13 @@ def _known_death(rows: Rows) -> pl.Expr:
 
 def _moments(rows: Rows) -> pl.DataFrame:
     """The products from which the dead's log amounts are regressed on their dates of death and entry."""
-    dead = rows.accepted.select(*COVER, "amount").filter(_is_screened(rows), _known_death(rows))
-    terms = dead.select(col("death", "entry") / _YEAR, one=pl.lit(1.0), log=col("amount").log())
-    return terms.select((col(one) * col(other)).sum().alias(f"{one} {other}") for one in _MOMENTS for other in _MOMENTS)
+    dead = rows.accepted.select(col("death", "entry", "amount").filter(_is_screened(rows) & _known_death(rows)))
+    terms = np.vstack([np.ones(dead.height), dead["death"] / _YEAR, dead["entry"] / _YEAR, dead["amount"].log()])
+    return pl.DataFrame((terms @ terms.T).reshape(1, -1))
 
 
 def _rise_with_date_of_death(moments: pl.DataFrame) -> bool:
-    products = np.array([[moments[f"{one} {other}"][0] for other in _MOMENTS] for one in _MOMENTS])
+    products = moments.drop("value", "rows").to_numpy().reshape(4, 4)
     if (deaths := products[0, 0]) < _LEAST_DEATHS:
         return False
     spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / deaths
@@ -73,13 +71,11 @@ def _rise_with_date_of_death(moments: pl.DataFrame) -> bool:
     )
 
 
-def _cells(partition: Partition, extracts: Sequence[int]) -> pl.DataFrame:
+def _cells(partition: Partition, extracts: Sequence[int]) -> list[pl.DataFrame]:
     """Sums over the rows of each stratum that end in each quarter, with the `as_at` that they have."""
-    settings, found = partition.settings, []
-    read = checked_rows(partition, ["extract", "accepted", *COVER, "birth", "issue_age", "sex", "amount"])
-    for number in extracts:
-        rows = Rows(settings.study, settings.extracts[number], read.filter(extract=number))
-        start, end = (day_number(day) for day in (settings.study.start, settings.study.end) if day)
+    found = []
+    start, end = (day_number(day) for day in (partition.settings.study.start, partition.settings.study.end) if day)
+    for rows in (rows for rows in rows_by_extract(partition, [*COVER, "amount"]) if rows.number in extracts):
         valued = pl.min_horizontal("exit", "death", _last_day(rows))
         born = pl.coalesce("birth", col("entry") - col("issue_age") * _YEAR)
         lives = rows.accepted.filter(_is_screened(rows), col("entry") <= valued).select(
@@ -102,7 +98,7 @@ def _cells(partition: Partition, extracts: Sequence[int]) -> pl.DataFrame:
                 deaths=col("dead").sum().cast(pl.Int64),
             )
         )
-    return pl.concat(found)
+    return found
 
 
 def _yearly_increase(cells: pl.DataFrame) -> tuple[float, float]:
@@ -136,19 +132,19 @@ def _shortfall(cells: pl.DataFrame, force: float) -> float:
     return float(1 - given / revalued)
 
 
-def _system_of(number: int, settings: Settings) -> list[int]:
-    system = settings.extracts[number].system
-    return [n for n, extract in enumerate(settings.extracts) if n == number or (system and extract.system == system)]
-
-
-def _search(evidence: Evidence) -> Iterator[Finding]:
-    if "dead_amounts" not in evidence or not _rise_with_date_of_death(evidence["dead_amounts"]):
+@screen(
+    "If pensions rise each year, give the extract its as_at and the increases, as in revalue = { rate = 0.03, "
+    'increase_day = "04-01", to = 2023-12-31 }.',
+    dead_amounts=Aggregate(_moments, needs_dates=True, by_system=True),
+)
+def stale_amounts(summary: Summary) -> Iterator[Finding]:
+    if "dead_amounts" not in summary or not _rise_with_date_of_death(summary["dead_amounts"]):
         return
-    settings = evidence.work.settings
-    extracts = _system_of(evidence.number, settings)
+    settings = summary.work.settings
+    extracts = extracts_of_system(summary.number, settings)
     if len({settings.extracts[number].as_at for number in extracts}) > 1:
         return
-    cells = pl.concat(map_partitions(_cells, partitions_of(evidence.work, "policies"), extracts=extracts))
+    cells = pl.concat(chain(*map_partitions(_cells, partitions_of(summary.work, "policies"), extracts=extracts)))
     # Yearly files give each amount as it was known at the time.
     if cells["as_at"].n_unique() > 1:
         return
@@ -164,12 +160,3 @@ def _search(evidence: Evidence) -> Iterator[Finding]:
             f"{_shortfall(cells, force):.0%} too low."
         )
         yield Finding("amount", rows, deaths, words)
-
-
-STALE_AMOUNTS = Screen(
-    "stale_amounts",
-    _search,
-    "If pensions rise each year, give the extract its as_at and the increases, as in revalue = { rate = 0.03, "
-    'increase_day = "04-01", to = 2023-12-31 }.',
-    {"dead_amounts": Tally(_moments, needs_dates=True, by_system=True)},
-)

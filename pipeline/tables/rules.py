@@ -13,7 +13,7 @@ from pipeline.core.errors import InternalCheckError
 
 if TYPE_CHECKING:
     from pandera.errors import SchemaError
-    from pandera.polars import Check, Column, DataFrameSchema, PolarsData
+    from pandera.polars import Check, Column, DataFrameSchema
 
 _EVERY_ROW = pl.lit(True)
 
@@ -34,15 +34,15 @@ class Rule:
     def broken(self) -> pl.Expr:
         return self.applies & self.condition
 
+    def finds_any(self, rows: pl.LazyFrame) -> bool:
+        """Whether any row breaks the rule. The streaming engine takes five times as long to start."""
+        return all(rows.select(test.any()).collect(engine="in-memory").item() for test in (self.applies, self.broken))
+
     def check(self) -> "Check":
         """A Pandera check that says only whether every row passes, so that no report can quote a personal value."""
         from pandera.polars import Check
 
-        def passes(data: "PolarsData") -> bool:
-            queries = (data.lazyframe.select(rows.any()) for rows in (self.applies, self.broken))
-            return not all(query.collect(engine="in-memory").item() for query in queries)
-
-        return Check(passes, name=self.name, description=self.advice)
+        return Check(lambda data: not self.finds_any(data.lazyframe), name=self.name, description=self.advice)
 
 
 WRONG_FIELD_COUNT = Rule(

@@ -54,14 +54,15 @@ def resolve_birth_and_sex(rows: pl.DataFrame, settings: Settings) -> pl.DataFram
     )
 
 
-def with_amounts_at_exit(rows: pl.DataFrame) -> pl.DataFrame:
-    """Offices often blank the amount of a policy that has ended. It takes that of the policy's extract before."""
-    numbered = rows.select(*_POLICY, "as_at", "entry", "amount", "status", "has_amount").with_row_index("place")
-    blank = numbered.filter("has_amount", col("amount").is_null(), col("status") != IN_FORCE).drop_nulls("as_at")
-    if blank.is_empty():
-        return rows
+def amounts_at_exit(rows: pl.DataFrame) -> pl.DataFrame:
+    """The `amount` column. Offices often blank that of a policy that has ended, so it takes the one before."""
+    is_blank = col("has_amount") & col("amount").is_null() & (col("status") != IN_FORCE) & col("as_at").is_not_null()
+    if not rows.select(is_blank.any()).item():
+        return rows.select("amount")
+    numbered = rows.select(*_POLICY, "as_at", "entry", "amount", is_blank=is_blank).with_row_index("place")
+    blank = numbered.filter("is_blank")
     earlier = numbered.drop_nulls(["as_at", "amount"]).join(blank, on=_POLICY, how="semi")
     carried = blank.select("place", *_POLICY, "as_at").join(earlier, on=_POLICY, suffix="_before")
     carried = carried.filter(col("as_at_before") < col("as_at")).sort("as_at_before", "entry", "amount")
     carried = carried.unique("place", keep="last").sort("place")
-    return rows.with_columns(rows["amount"].clone().scatter(carried["place"], carried["amount"]))
+    return rows["amount"].clone().scatter(carried["place"], carried["amount"]).to_frame()

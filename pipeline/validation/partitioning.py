@@ -1,4 +1,4 @@
-"""Chunks of rows to partitions that each hold a range of policy ids, in the order in which policies are numbered."""
+"""Shuffles rows into partitions that each hold a range of policy ids, in the order in which policies are numbered."""
 
 import numpy as np
 import polars as pl
@@ -46,7 +46,7 @@ def rows_of(partition: Partition, columns: list[str] | None = None) -> pl.DataFr
     chunks = partitions_of(partition.work, "chunks")
     if partition.work.get(PolicySizes).is_shuffled:
         return shuffled_to(partition, ROWS, chunks, columns)
-    return pl.concat((chunk.read(ROWS, columns) for chunk in chunks), how="diagonal", rechunk=True)
+    return pl.concat((chunk.read(ROWS, columns) for chunk in chunks), how="diagonal")
 
 
 def partition_of_policy(work: Work, rows: pl.DataFrame) -> pl.Series:

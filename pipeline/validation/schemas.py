@@ -14,8 +14,9 @@ ADDED = {
 ACCEPTED = {**POLICY, **ADDED}
 """The columns of an accepted row that later steps need, apart from its factors and `included`."""
 
-CORRECTED = {name: POLICY[name] for name in ("birth", "sex", "amount")}
-VERDICTS = FrameSchema("verdicts", {"accepted": pl.Boolean}, {**ADDED, **CORRECTED, **RULE_MARKS})
+_SHARES_ID = {"shares_id": pl.Boolean}  # Another row may have the same policy id.
+_CORRECTED = {name: POLICY[name] for name in ("birth", "sex", "amount")}
+VERDICTS = FrameSchema("verdicts", {"accepted": pl.Boolean}, {**ADDED, **_CORRECTED, **RULE_MARKS, **_SHARES_ID})
 """For each partition of `policies`, one row per row that was read, with any column that validation corrected."""
 
 _REJECT = {"source": pl.String, "row": pl.Int64, "rule": pl.String, "died": pl.Boolean}

@@ -20,49 +20,51 @@ from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
 from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES, PolicyInput
 from pipeline.tables.rules import Rule
-from pipeline.validation.corrections import with_amounts_at_exit
+from pipeline.validation.corrections import amounts_at_exit
 from pipeline.validation.partitioning import divide_by_policy, rows_of
 from pipeline.validation.records import ExtractDate, ExtractDates, RowCounts
 from pipeline.validation.rejects import rejected_rows, stop_if_too_many, uneven_rejection
 from pipeline.validation.schemas import PARTITION_REJECTS, POLICY_REJECTS, ROW_REJECTS
 from pipeline.validation.user_rules import fields_given, refuse_absent_fields, user_rules, with_user_rules
-from pipeline.validation.verdicts import with_repeats, write_verdicts
-from pipeline.validation.warnings import find_doubts, word_doubts
+from pipeline.validation.verdicts import beside, with_repeats, write_verdicts
+from pipeline.validation.warnings import flag_rows, row_warnings
 
-# A reject is so much narrower than a row.
+# This many rejects take the memory of one row of an extract.
 _REJECTS_PER_ROW = 3
 
 
 @dataclass(frozen=True)
 class _Findings:
-    rows: int
     deaths: int
     breaches: Counter[str]
     fields_given: set[str]
     has_ages: bool
-    doubts: dict[str, FlaggedRows]
+    flagged: dict[str, FlaggedRows]
     dates: pl.DataFrame
-    """Each `extract`, `system` and `as_at` with accepted rows, and whether any is in force, and any `died`."""
+    """Rows of `ExtractDate`."""
 
 
 def validate_policies(work: Work) -> None:
-    """Write each partition's `verdicts`, and `policy_rejects`. `died` marks rows that report the decrement studied."""
+    """Write each partition's `VERDICTS`, and `POLICY_REJECTS`. `died` marks rows that report the decrement studied."""
     partitions = divide_by_policy(work)
     found = map_partitions(_validate_partition, partitions)
-    refuse_absent_fields(work.configuration, set().union(*(own.fields_given for own in found)))
-    breaches = dict(sorted(sum((own.breaches for own in found), Counter()).items()))
-    work.put(RowCounts(rows=sum(own.rows for own in found), deaths=sum(own.deaths for own in found), breaches=breaches))
+    refuse_absent_fields(work.configuration, set().union(*(findings.fields_given for findings in found)))
+    breaches = dict(sorted(sum((findings.breaches for findings in found), Counter()).items()))
+    rows = sum(partition.rows for partition in partitions)
+    work.put(RowCounts(rows=rows, deaths=sum(findings.deaths for findings in found), breaches=breaches))
     stop_if_too_many_to_list(work)
-    rejects = pl.concat(partition.read(PARTITION_REJECTS) for partition in partitions).sort(
-        "extract", "row", maintain_order=True
-    )
-    work.write(ROW_REJECTS, rejects.drop("extract"))
+    rejects = pl.concat(partition.read(PARTITION_REJECTS) for partition in partitions)
+    rejects = rejects.sort("extract", "row", maintain_order=True).drop("extract")
+    work.write(ROW_REJECTS, rejects)
     account_for_rejects(work, rejects)
-    dates = _with_empty_files(pl.concat(own.dates for own in found), work).group_by("extract", "system", "as_at").max()
-    dates.columns = list(ExtractDate.model_fields)
+    dates = (
+        _with_empty_files(pl.concat(findings.dates for findings in found), work)
+        .group_by("extract", "system", "as_at")
+        .max()
+    )
     work.put(ExtractDates(dates=[ExtractDate(**row) for row in dates.sort("extract", "as_at").to_dicts()]))
-    has_ages = any(own.has_ages for own in found)
-    work.warn("validation", word_doubts([own.doubts for own in found], work.settings, has_ages=has_ages))
+    has_ages = any(findings.has_ages for findings in found)
+    work.warn("validation", row_warnings([findings.flagged for findings in found], work.settings, has_ages=has_ages))
 
 
 def _with_empty_files(dates: pl.DataFrame, work: Work) -> pl.DataFrame:
@@ -77,42 +79,50 @@ def _with_empty_files(dates: pl.DataFrame, work: Work) -> pl.DataFrame:
 
 
 def _rules(settings: Settings) -> tuple[Rule, ...]:
-    return (*POLICY_RULES, *user_rules(settings, "reject"))
+    return (*POLICY_RULES, *user_rules(settings, "reject"), CONFLICTING_LIFE)
 
 
 def _validate_partition(partition: Partition) -> _Findings:
-    settings = partition.settings
-    study = settings.study
-    read = rows_of(partition)
-    rows = with_amounts_at_exit(with_repeats(read, settings)).with_columns(
-        source=pl.Series(settings.sources).gather(read["extract"]),
+    settings, read = partition.settings, rows_of(partition)
+    study, sources = settings.study, settings.sources
+    rows = with_repeats(read, settings)
+    rows = beside(rows, amounts_at_exit(rows)).with_columns(
+        # A constant takes no memory.
+        source=pl.lit(sources[0]),
         died=reports_decrement(study),
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
     )
+    if len(sources) > 1:
+        rows = beside(rows, pl.Series(sources).gather(rows["extract"]).to_frame("source"))
     rows = with_user_rules(rows, partition.work.configuration)
     breaches = PolicyInput.breaches(rows, user_rules(settings, "reject"))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
     partition.write(PARTITION_REJECTS, rejects.with_columns(breaches["rule"]))
-    corrected = [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]
-    added = [*rows.drop("mixed_people", "corrected").columns[read.width :], *corrected]
-    rows = rows.with_columns(write_verdicts(partition, rows, added, breaches))
-    as_at, in_force = col("as_at").fill_null(FOREVER), (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
-    dates = (
-        rows.lazy()
-        .filter("accepted")
-        .group_by("extract", "system", as_at)
-        .agg(in_force.any(), col("died").any())
-        .collect()
-    )
+    added = rows.drop(*read.columns, "mixed_people", "corrected").columns
+    added += [name for name in ("birth", "sex", "amount") if not rows[name].equals(read[name])]
+    rows = beside(rows, write_verdicts(partition, rows, added, breaches).to_frame())
     return _Findings(
-        rows=rows.height,
         deaths=int(rows["died"].sum()),
         breaches=Counter(dict(breaches["rule"].value_counts().rows())),
         fields_given=fields_given(rows, settings),
         has_ages=(rows["accepted"] & ~rows["dated"]).any(),
-        doubts=find_doubts(rows, settings),
-        dates=dates,
+        flagged=flag_rows(rows, settings),
+        dates=_extract_dates(rows),
     )
+
+
+def _extract_dates(rows: pl.DataFrame) -> pl.DataFrame:
+    keys = ("extract", "system", "as_at")
+    in_force = (col("status") == IN_FORCE) & col("dated") & ~col("is_exits")
+    facts = (
+        (in_force & col("accepted")).any().alias("has_in_force"),
+        (col("died") & col("accepted")).any().alias("has_deaths"),
+    )
+    if rows["accepted"].any() and rows.select(col(keys).n_unique()).row(0) == (1, 1, 1):
+        dates = rows.select(col(keys).first(), *facts)
+    else:
+        dates = rows.lazy().filter("accepted").group_by(keys).agg(facts).collect()
+    return dates.with_columns(col("as_at").fill_null(FOREVER))
 
 
 def stop_if_too_many_to_list(work: Work, conflicting_rows: int = 0) -> None:
@@ -120,7 +130,7 @@ def stop_if_too_many_to_list(work: Work, conflicting_rows: int = 0) -> None:
     settings = work.settings
     breaches = Counter(work.get(RowCounts).breaches) + Counter({CONFLICTING_LIFE.name: conflicting_rows})
     if breaches.total() > _REJECTS_PER_ROW * rows_that_fit(settings):
-        advice = {rule.name: rule.advice for rule in (*_rules(settings), CONFLICTING_LIFE)}
+        advice = {rule.name: rule.advice for rule in _rules(settings)}
         lines = [f"  {rule}: {count(rows, 'row')}\n    {advice[rule]}" for rule, rows in breaches.most_common()]
         ending = "Correct the rows or the settings, or raise memory_limit."
         raise DataCheckError("\n".join(["Too many rows are rejected to list within memory_limit.", *lines, ending]))
@@ -137,7 +147,7 @@ def account_for_rejects(work: Work, rejects: pl.DataFrame) -> None:
     counts = work.get(RowCounts)
     rows_read, deaths_read = counts.rows, counts.deaths
     work.write(POLICY_REJECTS, rejects.select("source", "row", "rule", "died"))
-    stop_if_too_many(work, rejects, rows_read, (*_rules(work.settings), CONFLICTING_LIFE), by_death=True)
+    stop_if_too_many(work, rejects, rows_read, _rules(work.settings), by_death=True)
     warnings = uneven_rejection(rejects, rows_read, deaths_read, outcome_words(work.settings.study.decrement))
     for extract in work.files(ExtractFiles):
         lost = rejected_rows(rejects).filter(source=extract.source).height

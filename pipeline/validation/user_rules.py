@@ -14,6 +14,7 @@ from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings, Study
 from pipeline.settings.validation import UserRule, rule_mark
 from pipeline.tables.rules import Rule
+from pipeline.validation.verdicts import beside
 
 # A blank in these says something of the policy. Elsewhere a wholly blank field is one that no extract has.
 _MAY_BE_ALL_BLANK = ("exit_date", "death_date", "exit_age")
@@ -29,10 +30,9 @@ def user_rules(settings: Settings, action: str) -> list[Rule]:
 def with_user_rules(rows: pl.DataFrame, configuration: Configuration) -> pl.DataFrame:
     """Add a column for each of the user's rules, true where its condition holds."""
     settings = configuration.settings
-    fields, levels = _fields(settings.study), field_levels(settings)
     for number, rule in _rules_on_fields(settings):
         try:
-            rows = rows.with_columns(_meets(rule.condition, rows, fields, levels).alias(rule_mark(number)))
+            rows = beside(rows, _meets(rule.condition, rows, settings).to_frame(rule_mark(number)))
         except ValueError as error:
             raise _fault(configuration, number, str(error)) from None
     return rows
@@ -40,9 +40,8 @@ def with_user_rules(rows: pl.DataFrame, configuration: Configuration) -> pl.Data
 
 def fields_given(rows: pl.DataFrame, settings: Settings) -> set[str]:
     """The fields of the user's rules that some row gives."""
-    fields = _fields(settings.study)
     names = {name for _, rule in _rules_on_fields(settings) for name in check_condition(rule.condition)}
-    given = {name for name in names if rows.select(fields[name].is_not_null().any()).item()}
+    given = {name for name in names if rows.select(_fields(settings.study)[name].is_not_null().any()).item()}
     return given.union(_MAY_BE_ALL_BLANK) if rows["dated"].any() else given
 
 
@@ -72,8 +71,8 @@ def _fields(study: Study) -> dict[str, pl.Expr]:
     return {"source": col("source"), **field_values(), **levels}
 
 
-def _meets(condition: str, rows: pl.DataFrame, fields: dict[str, pl.Expr], levels: dict[str, list[str]]) -> pl.Series:
-    names = check_condition(condition)
+def _meets(condition: str, rows: pl.DataFrame, settings: Settings) -> pl.Series:
+    fields, names = _fields(settings.study), check_condition(condition)
     for name in names:
         if name not in fields:
             raise ValueError(
@@ -81,7 +80,7 @@ def _meets(condition: str, rows: pl.DataFrame, fields: dict[str, pl.Expr], level
                 "Text goes in single quotes."
             )
     values = rows.select(fields[name].alias(name) for name in names)
-    refuse_futile_comparisons(condition, values.schema, levels)
+    refuse_futile_comparisons(condition, values.schema, field_levels(settings))
     try:
         outcome = evaluate(condition, values)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
