@@ -1,4 +1,4 @@
-"""An extract parsed in chunks of its batches, with the result of parsing it whole."""
+"""An extract parsed in chunks that fit in memory, with the same result as parsing it whole."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,8 +26,6 @@ from pipeline.store.work import Work
 _PER_BYTE, _PER_CELL = 4, 40
 # A level takes so much less than a row.
 _LEVELS_PER_ROW = 2
-# Smaller chunks are not worth sharing between threads.
-_LEAST_SHARED = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,11 +48,11 @@ class Chunk(Partition):
 
 
 def plan_chunks(work: Work, whole: OpenInput, first_number: int, extract: int, system: int) -> list[Chunk]:
-    """The chunks of an extract, numbered on. None takes rows from two files."""
+    """The fewest chunks of an extract, since joining them takes a copy. None has rows from two files."""
     settings, width = work.settings, len(whole.heading.headers)
     total = sum(_weight(batch, width) for file in whole.files for batch in file.batches)
     most = sizing.rows_per_partition(settings)
-    count = max(math.ceil(total / most), min(sizing.threads(settings), total // _LEAST_SHARED), 1)
+    count = max(math.ceil(total / most), 1)
     chunks: list[Chunk] = []
     for number, (file, before) in enumerate(zip(whole.files, whole.rows_before, strict=True)):
         # A first line that is no header may be a person, who must not be sent to a scheduler.
@@ -139,7 +137,7 @@ def _has_personal_value(chunk: Chunk) -> bool:
 def _parse(chunk: Chunk) -> Parsed:
     inference = ChunkInference(dict(chunk.choices))
     fields, extract = chunk.fields(inference), chunk.settings.extracts[chunk.extract]
-    count_unknown_codes(fields, extract)
+    count_unknown_codes(fields)
     is_written = False
     # The whole file has any such fault too, and words it with the others.
     with suppress(InputError):
@@ -147,7 +145,7 @@ def _parse(chunk: Chunk) -> Parsed:
         numbers = {"extract": pl.lit(chunk.extract, pl.Int64), "system": pl.lit(chunk.system, pl.Int64)}
         rows = rows.with_columns(pl.col("row") + chunk.rows_before, **numbers)
         rows, findings = prepare(rows, fields, chunk.work, chunk.extract)
-        chunk.write(ROWS, rows)
+        chunk.write(ROWS, rows.rechunk())
         findings.keep(chunk)
         is_written = True
     if not chunk.choices:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from dataclasses import field as attribute
+from functools import cached_property
 
 import polars as pl
 
@@ -61,7 +62,15 @@ class Fields:
         if field in self.positions:
             return self.table.columns[self.positions[field]].alias(field)
         constant = self.source.constants.get(field, "").strip() or None
-        return pl.repeat(constant, self.table.rows.len(), dtype=pl.String, eager=True).alias(field)
+        return pl.Series(field, [constant], pl.String).new_from_index(0, self.table.rows.len())
+
+    @cached_property
+    def decoded(self) -> dict[str, pl.Series]:
+        """An extract's status and sex, where it gives them; null for a code that is not declared."""
+        if not isinstance(self.source, Extract):
+            return {}
+        codes = {"status": self.source.status_codes, "sex": self.source.sex_codes}
+        return {field: decode(self.text(field), codes[field]) for field in codes if field in self}
 
     def places(self, field: str) -> tuple[int, ...]:
         """The positions of all the columns that give a field."""

@@ -8,8 +8,9 @@ from pipeline.core.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
 from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.as_at import as_at_days
 from pipeline.extracts.parsing.dates import parse_dates
-from pipeline.extracts.parsing.decoding import decode
 from pipeline.extracts.parsing.numbers import parse_numbers
+from pipeline.extracts.schemas import TIMES
+from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.settings.sources import (
     AGE_FIELDS,
     DATE_FIELDS,
@@ -22,6 +23,9 @@ from pipeline.settings.sources import (
 from pipeline.settings.study import Study
 
 _COVER_DATES = ("entry_date", "exit_date", "death_date")
+# Polars stores a literal once, however many rows it has.
+_NO_TEXT = pl.lit(None, pl.String)
+_TIME_COLUMNS = [time + ending for time in TIMES for ending in ("", "_given")]
 _TICKS_PER_UNIT = {
     "years": TICKS_PER_YEAR,
     "quarters": TICKS_PER_YEAR // 4,
@@ -62,9 +66,9 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
         amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields and not is_exits else None
     rows = fields.table.rows.to_frame("row").with_columns(
         _policy_ids(fields, extract),
-        *(fields.value(name) for name in IDENTITY_FIELDS),
+        *(fields.value(name) if name in fields else _NO_TEXT.alias(name) for name in IDENTITY_FIELDS),
         *(fields.levels(factor).alias(name) for factor, name in zip(study.factors, factor_columns(study), strict=True)),
-        cause=fields.levels("cause"),
+        cause=fields.levels("cause") if "cause" in fields else pl.lit(MISSING_LEVEL),
         has_cause=pl.lit("cause" in fields),
         issue_age=issue_age,
         issue_age_given=fields.value("issue_age").is_not_null() if is_rated else pl.lit(False),
@@ -82,15 +86,14 @@ def parse_policies(fields: Fields, extract: Extract, study: Study) -> pl.DataFra
         has_status=pl.lit("status" in fields),
         as_at=as_at,
         exit_day=pl.lit(int(extract.exit_day == "included"), pl.Int64),
-        sex=decode(fields.text("sex"), extract.sex_codes),
-        status=decode(fields.text("status"), extract.status_codes),
+        sex=fields.decoded.get("sex", pl.lit(extract.sex_codes.get(""), pl.String)),
+        status=fields.decoded.get("status", pl.lit(extract.status_codes.get(""), pl.String)),
         amount=pl.lit(None, pl.Float64) if amount is None else amount,
     )
     with faults.noted():
         rows = _with_dates(rows, fields, extract) if dated else _with_ages(rows, fields, extract)
     faults.raise_all()
-    times = [name.replace("_date", ending) for name in DATE_FIELDS for ending in ("", "_given")]
-    return rows.select(pl.exclude(times), *times)
+    return rows.select(pl.exclude(_TIME_COLUMNS), *_TIME_COLUMNS)
 
 
 def _policy_ids(fields: Fields, extract: Extract) -> pl.Series:
@@ -143,11 +146,15 @@ def _require(fields: Fields, *choices: tuple[str, ...]) -> None:
     faults.raise_all()
 
 
-def _times(fields: Fields, extract: Extract, names: tuple[str, ...]) -> dict[str, pl.Series]:
-    columns: dict[str, pl.Series] = {}
-    for name, dates in parse_dates(fields, list(names), extract.date_format).items():
+def _times(fields: Fields, extract: Extract, names: tuple[str, ...]) -> dict[str, pl.Series | pl.Expr]:
+    formats = formats_by_field(extract.date_format)
+    # A declared format is checked even where the file lacks its field.
+    dates = parse_dates(fields, [name for name in names if name in fields or formats], extract.date_format)
+    columns: dict[str, pl.Series | pl.Expr] = {}
+    for name in names:
         time = name.removesuffix("_date")
-        columns |= {time: dates.cast(pl.Int64), f"{time}_given": fields.value(name).is_not_null()}
+        columns[time] = dates[name].cast(pl.Int64) if name in fields else pl.lit(None, pl.Int64)
+        columns[f"{time}_given"] = fields.value(name).is_not_null() if name in fields else pl.lit(False)
     return columns
 
 

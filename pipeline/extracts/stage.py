@@ -1,11 +1,8 @@
 """The step that reads every extract into chunks of typed rows."""
 
-import math
-import tempfile
 from collections import Counter
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import polars as pl
 
@@ -20,10 +17,9 @@ from pipeline.extracts.preparation.files import forget_lookups, read_preparation
 from pipeline.extracts.preparation.findings import word_findings
 from pipeline.extracts.records import ExtractContents
 from pipeline.extracts.schemas import ROWS
-from pipeline.extracts.sources.batches import Spool
 from pipeline.extracts.sources.reader import open_input
+from pipeline.extracts.spooling import work_spool
 from pipeline.partitions.partition import record_partitions
-from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
 from pipeline.settings.sources import AGE_FIELDS, AS_AT, EXTRACT_FIELDS
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
@@ -35,26 +31,25 @@ _FIELDS_THAT_MATTER = [field for field in EXTRACT_FIELDS if field not in (*AGE_F
 def read_extracts(work: Work) -> None:
     """Write each chunk's `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
     settings = work.settings
-    room = BYTES_PER_ROW * rows_that_fit(settings) if settings.memory_limit else math.inf
     firsts, records, warnings = [], [], read_preparation_files(work)
     sizes: list[int] = []
     readings: dict[object, str] = {}
     systems: dict[str | int, int] = {}
     faults = Faults()
     for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
-        with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
+        with faults.noted(), work_spool(work) as spool:
             factors = settings.factors_in(extract)
             wanted = wanted_headers(
                 extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read)
             )
-            whole = open_input(extract, work.configuration.locate, wanted, Spool(Path(folder), room))
+            whole = open_input(extract, work.configuration.locate, wanted, spool)
             fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
             warnings += near_misses(fields, _FIELDS_THAT_MATTER)
             system = systems.setdefault(extract.system or number, len(systems))
             chunks = plan_chunks(work, whole, len(sizes), number, system)
             results, inference = parse_chunks(chunks)
             fields = replace(fields, inference=inference)
-            warnings += unknown_code_warnings(fields, extract, name, partial(is_personal, chunks))
+            warnings += unknown_code_warnings(fields, name, partial(is_personal, chunks))
             _, findings = prepare(parse_policies(fields, extract, settings.study), fields, work, number)
             warnings += [warning for warning in findings.on_settings if warning not in warnings]
             filled = [chunk for chunk, parsed in zip(chunks, results, strict=True) if parsed.rows]

@@ -50,7 +50,8 @@ class TextTable:
 
     def row_hashes(self) -> pl.Series:
         """What tells apart rows that differ only in unused columns, or in the spelling of a value."""
-        return self.frame().with_columns(malformed=self.malformed).hash_rows()
+        # Adding a column to the frame would make Polars copy all the others.
+        return self.frame().hash_rows() ^ self.malformed.cast(pl.UInt64)
 
     def for_file(self, one: "TextTable") -> "TextTable":
         """A pattern's table under the name and stored types of one of its files."""

@@ -34,12 +34,14 @@ def read_delimited(lines: Buffers, source: Source, wanted: Collection[str], spoo
     if delimiter == " ":
         lines = (re.sub(rb"(?m)^ +| +$", b"", run) for run in lines)
     width = len(headers)
-    batches = spool.batches(whole_rows(lines, delimiter, most_rows(width), source.path))
-    fields = width + _rows_end_in_delimiter(batches, delimiter, width, source.path)
-    for batch in batches:
-        if batch.is_quoted and occurrences(content := batch.content(), "\n") > batch.rows:
-            frame, malformed, _ = _cells(content, delimiter, width, fields)
-            _refuse_swallowed_rows(frame, malformed, delimiter, source.path, batch.first_row)
+    split_now = partial(_split_now, delimiter=delimiter, width=width)
+    batches = spool.batches(whole_rows(lines, delimiter, most_rows(width), source.path), split_now)
+    waiting = [batch for batch in batches if not isinstance(batch.spooled, pl.DataFrame)]
+    # The rows of a batch that is already split have as many fields as the header.
+    fields = width + (len(waiting) == len(batches) and _rows_end_in_delimiter(batches, delimiter, width, source.path))
+    for batch in waiting:
+        if b'"' in (content := batch.content()) and occurrences(content, "\n") > batch.rows:
+            _refuse_swallowed_rows(*_cells(content, delimiter, width, fields), delimiter, source.path, batch.first_row)
     empty = heading(source.path, headers, sure_of_header=bool(names_found(headers, wanted)), delimiter=delimiter)
     return TextFile(empty, batches, partial(_split, delimiter=delimiter, width=width, fields=fields))
 
@@ -93,31 +95,39 @@ def _rows_end_in_delimiter(batches: Sequence[Batch], delimiter: str, width: int,
     return filled > 0 and are_blank
 
 
-def _split(content: bytes, delimiter: str, width: int, fields: int) -> tuple[list[pl.Series], pl.Series]:
-    frame, malformed, is_regular = _cells(content, delimiter, width, fields)
-    return frame.get_columns() if is_regular and not _may_be_padded(content, delimiter) else trimmed(frame), malformed
+def _split_now(content: bytes, rows: int, delimiter: str, width: int) -> pl.DataFrame | None:
+    """The columns, if each row is one line with the header's number of fields."""
+    if width == 1 or (b'"' in content and occurrences(content, "\n") > rows):
+        return None
+    frame = _read_regular(content, delimiter, width)
+    return None if frame is None else _tidy(frame, content, delimiter)
 
 
-def _may_be_padded(content: bytes, delimiter: str) -> bool:
+def _split(content: bytes, delimiter: str, width: int, fields: int) -> tuple[list[pl.Series], pl.Series | None]:
+    frame, malformed = _cells(content, delimiter, width, fields)
+    if malformed is None:
+        return _tidy(frame, content, delimiter).get_columns(), None
+    return trimmed(_unguarded(frame, content)), malformed
+
+
+def _tidy(frame: pl.DataFrame, content: bytes, delimiter: str) -> pl.DataFrame:
     """Trimming costs as much as splitting, and most files need none."""
-    if any(mark in content for mark in _HIDING_SPACES):
-        return True
-    characters, is_edge = np.frombuffer(content, np.uint8), np.zeros(256, bool)
-    is_edge[list(f"{delimiter}\n".encode())] = True
-    blanks = np.flatnonzero(characters <= ord(" "))
-    blanks = blanks[~is_edge[characters[blanks]]]
-    return bool(is_edge[characters[blanks - 1]].any() or is_edge[characters[blanks + 1]].any())
+    if not any(mark in content for mark in _HIDING_SPACES):
+        characters = np.frombuffer(content, np.uint8)
+        is_edge = (characters == ord(delimiter)) | (characters == ord("\n"))
+        is_blank = (characters <= ord(" ")) & ~is_edge
+        if not (is_blank[0] or (is_blank[1:] & is_edge[:-1]).any() or (is_blank[:-1] & is_edge[1:]).any()):
+            return frame
+    return pl.DataFrame(trimmed(_unguarded(frame, content)))
 
 
-def _cells(content: bytes, delimiter: str, width: int, fields: int) -> tuple[pl.DataFrame, pl.Series, bool]:
-    """The first `width` fields of each row; whether it has another number than `fields`; and whether Polars read it."""
-    if delimiter == " " and b'"' not in content:
-        content = re.sub(rb"  +", b" ", content)
+def _cells(content: bytes, delimiter: str, width: int, fields: int) -> tuple[pl.DataFrame, pl.Series | None]:
+    """The first `width` fields of each row; and, unless Polars read them, whether a row has other than `fields`."""
     if (frame := _read_regular(content, delimiter, fields)) is not None:
-        return _unguarded(frame[:, :width], content), pl.repeat(False, frame.height, eager=True), True
+        return frame[:, :width], None
     rows = pl.Series(list(records(text_lines(content), delimiter)), dtype=pl.List(pl.String))
     frame = pl.DataFrame({str(index): rows.list.get(index, null_on_oob=True) for index in range(width)})
-    return _unguarded(frame, content), rows.list.len() != fields, False
+    return frame, rows.list.len() != fields
 
 
 def _unguarded(frame: pl.DataFrame, content: bytes) -> pl.DataFrame:
@@ -128,11 +138,13 @@ def _unguarded(frame: pl.DataFrame, content: bytes) -> pl.DataFrame:
 
 def _read_regular(content: bytes, delimiter: str, fields: int) -> pl.DataFrame | None:
     """The fast path, for rows that all have the right number of fields."""
+    if delimiter == " " and b'"' not in content:
+        content = re.sub(rb"  +", b" ", content)
     # Polars would drop a byte-order mark, or unpack what starts like an archive.
     if content.startswith(_TAKEN_FOR_MARKS) or (delimiter == " " and b"  " in content):
         return None
     rows, between_fields = occurrences(content, "\n"), occurrences(content, delimiter)
-    if b'"' in content:
+    if quote := '"' if b'"' in content else None:
         quotes = places(content, '"')
         if not is_plainly_quoted(content, quotes, delimiter):
             return None
@@ -144,18 +156,20 @@ def _read_regular(content: bytes, delimiter: str, fields: int) -> pl.DataFrame |
         return None
     try:
         schema = {str(index): pl.String for index in range(fields)}
-        frame = pl.read_csv(content, has_header=False, separator=delimiter, schema=schema)
+        frame = pl.read_csv(content, has_header=False, separator=delimiter, quote_char=quote, schema=schema)
     except pl.exceptions.PolarsError:
         return None
     return frame if frame.height == rows else None
 
 
 def _refuse_swallowed_rows(
-    frame: pl.DataFrame, malformed: pl.Series, delimiter: str, name: str, first_row: int
+    frame: pl.DataFrame, malformed: pl.Series | None, delimiter: str, name: str, first_row: int
 ) -> None:
     """Two stray quotes make one field of all the rows between them."""
     as_long_as_a_row = pl.all().str.count_matches(delimiter, literal=True) >= frame.width - 1
-    holds_row = pl.all().str.contains("\n", literal=True) & (as_long_as_a_row | pl.lit(malformed))
+    holds_row = pl.all().str.contains("\n", literal=True) & (
+        as_long_as_a_row | pl.lit(False if malformed is None else malformed)
+    )
     swallowing = frame.select(pl.any_horizontal(holds_row)).to_series().arg_true()
     if swallowing.len():
         raise quote_error(name, first_row + swallowing[0])

@@ -7,6 +7,9 @@ from functools import partial
 from typing import Any
 
 import polars as pl
+import pyarrow as pa  # type: ignore[import-untyped]
+import pyarrow.compute as pc  # type: ignore[import-untyped]
+import pyarrow.parquet as pq  # type: ignore[import-untyped]
 
 from pipeline.core.errors import InputError
 from pipeline.extracts.formats.typed import as_text, is_text, storage, text_table
@@ -16,16 +19,11 @@ from pipeline.extracts.sources.batches import Spool, Spooled, TextFile, most_row
 from pipeline.extracts.text import trimmed
 from pipeline.settings.base import fold_header
 
-PARQUET = b"PAR1"
 _BUFFER_BYTES = 1 << 16
 
 
 def read_parquet(spooled: Spooled, name: str, wanted: Collection[str], spool: Spool) -> TextFile:
     """Columns of lists or records are left out."""
-    import pyarrow as pa  # type: ignore[import-untyped]
-    import pyarrow.compute as pc  # type: ignore[import-untyped]
-    import pyarrow.parquet as pq  # type: ignore[import-untyped]
-
     not_text: set[str] = set()
     midnights: Counter[str] = Counter()
     times: Counter[str] = Counter()
@@ -69,7 +67,7 @@ def read_parquet(spooled: Spooled, name: str, wanted: Collection[str], spool: Sp
     return TextFile(replace(heading, warnings=tuple(warnings)), content, partial(_split, not_text=not_text))
 
 
-def _split(content: bytes, not_text: Collection[str]) -> tuple[list[pl.Series], pl.Series]:
+def _split(content: bytes, not_text: Collection[str]) -> tuple[list[pl.Series], None]:
     frame = pl.read_ipc(content)
     texts = [column.bin.encode("hex") if column.name in not_text else as_text(column) for column in frame]
-    return trimmed(pl.DataFrame(texts)), pl.repeat(False, frame.height, eager=True)
+    return trimmed(pl.DataFrame(texts)), None

@@ -116,7 +116,7 @@ class _Answer:
         self.total += sum(int(word) << (32 * n) for n, word in enumerate(digests.sum(axis=0, dtype=np.uint64)))
 
 
-def _split(content: bytes, width: int, mixed: Collection[str]) -> tuple[list[pl.Series], pl.Series]:
+def _split(content: bytes, width: int, mixed: Collection[str]) -> tuple[list[pl.Series], None]:
     frame = pl.read_ipc(content)
     columns = [
         without_point(text, frame[_IS_STORED + text.name])
@@ -124,7 +124,7 @@ def _split(content: bytes, width: int, mixed: Collection[str]) -> tuple[list[pl.
         else text
         for text in frame[:, :width]
     ]
-    return columns, pl.repeat(False, frame.height, eager=True)
+    return columns, None
 
 
 def _text(value: object) -> str | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline.core.arrays import Integers
 from pipeline.core.errors import InputError
-from pipeline.extracts.sources.lines import LONGEST_LINE, cut, places
+from pipeline.extracts.sources.lines import LONGEST_LINE, cut, occurrences, places
 from pipeline.extracts.sources.storage import Buffers
 
 
@@ -36,6 +36,10 @@ def whole_rows(lines: Buffers, delimiter: str, most: int, name: str) -> Iterator
     rest, row = b"", 1
     for run in lines:
         content = rest + run
+        if b'"' not in content and (rows := occurrences(content, "\n")) <= most:
+            yield content, rows
+            row += rows
+            continue
         ends = _row_ends(content, delimiter, name, row)
         yield from cut(content, ends, most)
         rest, row = content[ends[-1] + 1 :] if len(ends) else content, row + len(ends)

@@ -1,8 +1,10 @@
-"""A SAS data set or transport file as typed columns."""
+"""A SAS data set or transport file as text."""
 
 import codecs
 import io
 import re
+from collections.abc import Collection
+from dataclasses import replace
 from itertools import accumulate
 from string import ascii_uppercase
 from typing import Any
@@ -10,6 +12,10 @@ from typing import Any
 import polars as pl
 
 from pipeline.core.errors import InputError, missing_package
+from pipeline.core.wording import count, listing
+from pipeline.extracts.formats.typed import text_table
+from pipeline.extracts.text import TextTable
+from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
 
 _TRANSPORT_RECORD = 80
@@ -27,11 +33,28 @@ _SPECIAL_MISSING = {ord(letter): letter for letter in f"{ascii_uppercase}_"}
 Values = dict[str, list[Any]]
 
 
-def sas_columns(
-    content: bytes, source: Source, *, is_transport: bool
-) -> tuple[list[pl.Series], dict[int, dict[int, str]]]:
+def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> TextTable:
+    """A SAS data set or transport file."""
+    columns, specials = _columns(content, source)
+    table = text_table(source.path, columns, len(columns[0]) if columns else 0)
+    texts, warnings = list(table.columns), []
+    declared = {marker for markers in source.none_markers.values() for marker in markers}
+    # As a blank, a death on an unknown date would be a survivor.
+    for place, codes in specials.items():
+        texts[place] = texts[place].scatter(list(codes), list(codes.values()))
+        others = [code for code in codes.values() if code not in declared]
+        if others and fold_header(table.headers[place]) in wanted:
+            warnings.append(
+                f"{source.path}: {table.headers[place]} has special missing values ({listing(sorted(set(others)))}) "
+                f'on {count(len(others), "row")}, which are not read as blanks. List any that mean "none" in '
+                "none_markers."
+            )
+    return replace(table, columns=texts, warnings=tuple(warnings))
+
+
+def _columns(content: bytes, source: Source) -> tuple[list[pl.Series], dict[int, dict[int, str]]]:
     """The columns; and by column and row the special missing values, as SAS writes them, like `.U`."""
-    values, about = _values(content, source, is_transport)
+    values, about = _values(content, source, is_transport=content.startswith(b"HEADER RECORD"))
     columns, specials = [], {}
     for place, (name, cells) in enumerate(values.items()):
         if about.readstat_variable_types[name] == "string":

@@ -1,21 +1,12 @@
 """The writing out of typed columns, such as a SAS file's, as text in one standard form."""
 
-from collections.abc import Collection
-from dataclasses import replace
 from datetime import date
 
 import polars as pl
 
 from pipeline.core.timeline import day_number
-from pipeline.core.wording import count, listing
-from pipeline.extracts.formats.sas import sas_columns
 from pipeline.extracts.formats.zones import local_times
 from pipeline.extracts.text import TextTable
-from pipeline.settings.base import fold_header
-from pipeline.settings.sources import Source
-
-SAS_TRANSPORT = b"HEADER RECORD*******LIB"
-SAS_DATA_SET = bytes(12) + b"\xc2\xea\x81\x60"
 
 
 def storage(column: pl.Series) -> pl.Series:
@@ -29,25 +20,6 @@ def is_text(column: pl.Series) -> bool:
         return column.dtype != pl.Binary or column.cast(pl.String).dtype == pl.String
     except pl.exceptions.PolarsError:
         return False
-
-
-def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> TextTable:
-    """A SAS data set or transport file."""
-    columns, specials = sas_columns(content, source, is_transport=content.startswith(SAS_TRANSPORT))
-    table = text_table(source.path, columns, len(columns[0]) if columns else 0)
-    texts, warnings = list(table.columns), []
-    declared = {marker for markers in source.none_markers.values() for marker in markers}
-    # As a blank, a death on an unknown date would be a survivor.
-    for place, codes in specials.items():
-        texts[place] = texts[place].scatter(list(codes), list(codes.values()))
-        others = [code for code in codes.values() if code not in declared]
-        if others and fold_header(table.headers[place]) in wanted:
-            warnings.append(
-                f"{source.path}: {table.headers[place]} has special missing values ({listing(sorted(set(others)))}) "
-                f'on {count(len(others), "row")}, which are not read as blanks. List any that mean "none" in '
-                "none_markers."
-            )
-    return replace(table, columns=texts, warnings=tuple(warnings))
 
 
 def text_table(name: str, columns: list[pl.Series], height: int) -> TextTable:

@@ -24,7 +24,6 @@ from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import CELL_RANGE, EVERY_FIELD, Source
 
-OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MOST_CELLS = 200_000_000
 _MEMORY_PER_BYTE = 5
 _SERIAL_OF_2100 = 73_051

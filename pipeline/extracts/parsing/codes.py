@@ -5,36 +5,28 @@ from collections.abc import Callable
 
 from pipeline.core.wording import count, listing
 from pipeline.extracts.fields import Fields
-from pipeline.extracts.parsing.decoding import decode
-from pipeline.settings.sources import PERSONAL_FIELDS, Extract
+from pipeline.settings.sources import PERSONAL_FIELDS
 
 _MOST_CODES_QUOTED = 12
 _SECTIONS = {"status": "statuses", "sex": "sexes"}
 
 
-def count_unknown_codes(fields: Fields, extract: Extract) -> dict[str, tuple[int, Counter[str]]]:
+def count_unknown_codes(fields: Fields) -> dict[str, tuple[int, Counter[str]]]:
     """For status and sex, the rows with an unknown code, and the codes unless there are too many to quote."""
     found = {}
-    for field, codes in (("status", extract.status_codes), ("sex", extract.sex_codes)):
-        if field in fields:
-            text = fields.text(field).fill_null("").alias("code")
-            written = text.unique()
-            odd = written.filter(decode(written, codes).is_null())
-            unknown = text.filter(text.is_in(odd.implode()) & ~fields.table.malformed) if odd.len() else odd
-            some = dict(unknown.value_counts().head(_MOST_CODES_QUOTED + 1).rows())
-            found[field] = (
-                fields.total(f"unknown {field}", {"rows": unknown.len()})["rows"],
-                fields.total(f"{field} codes", some),
-            )
+    for field, meanings in fields.decoded.items():
+        unknown, some = 0, {}
+        if meanings.has_nulls():
+            codes = fields.text(field).filter(meanings.is_null() & ~fields.table.malformed).fill_null("")
+            unknown, some = codes.len(), dict(codes.value_counts().head(_MOST_CODES_QUOTED + 1).rows())
+        found[field] = fields.total(f"unknown {field}", {"rows": unknown})["rows"], fields.total(f"{field} codes", some)
     return found
 
 
-def unknown_code_warnings(
-    fields: Fields, extract: Extract, name: str, is_personal: Callable[[list[str]], bool]
-) -> list[str]:
+def unknown_code_warnings(fields: Fields, name: str, is_personal: Callable[[list[str]], bool]) -> list[str]:
     """`is_personal` says whether any of some codes is also a value in a personal column."""
     warnings = []
-    for field, (rows, codes) in count_unknown_codes(fields, extract).items():
+    for field, (rows, codes) in count_unknown_codes(fields).items():
         if rows:
             risk = ", and may be deaths" if field == "status" else ""
             ranked = sorted(codes, key=lambda code: (-codes[code], code))

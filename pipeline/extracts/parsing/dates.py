@@ -26,6 +26,7 @@ _REWRITES = (
     (r"(?i)sept\b", "Sep"),
     (r"^\d[A-Za-z]{3}\d{4}$", "0$0"),
 )
+_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _YEAR_LAST = r"^\d{1,2}-\d{1,2}-\d{4}$"
 _UNAMBIGUOUS = (
     (r"^\d{4}-\d{1,2}-\d{1,2}$", "%Y-%m-%d"),
@@ -88,12 +89,8 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
     # Each spelling is parsed once, and found again by its number.
     kind = pl.Categorical(pl.Categories.random())
     coded, names = pl.DataFrame(texts).select(pl.all().cast(kind)), ", ".join(texts)
-    spellings = kind.categories.to_series().to_frame("text")
-    spellings = spellings.with_columns(tidy=_tidied(spellings["text"])).with_columns(
-        standard=pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS),
-        **_orders(),
-    )
-    is_iso = pl.col("text").str.contains(r"^\d{4}-\d{2}-\d{2}") & (not (date_format or "").startswith("%Y-%d"))
+    spellings = _readings(_categories(coded, kind))
+    is_iso = pl.col("text").str.contains(_ISO) & (not (date_format or "").startswith("%Y-%d"))
     # ISO dates are accepted beside another format, unless that too begins with the year.
     iso = pl.when(is_iso).then("standard")
     if date_format is None:
@@ -122,6 +119,23 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
             dates[name] = known.gather(coded[name].to_physical()).alias(name)
     faults.raise_all()
     return dates
+
+
+def _categories(coded: pl.DataFrame, kind: pl.Categorical) -> pl.Series:
+    """The text of each code in order. `Categories.to_series` would fetch them one by one."""
+    last = max(code or 0 for code in coded.select(pl.all().to_physical().max() + 1).row(0))
+    return pl.int_range(last, dtype=pl.UInt32, eager=True).cat.to(kind).cast(pl.String)
+
+
+def _readings(text: pl.Series) -> pl.DataFrame:
+    """Each spelling's `text` and `tidy` text, with its date in a `standard` form, `day_first` and `month_first`."""
+    spellings = text.to_frame("text")
+    if text.str.contains(f"{_ISO}$").all():
+        no_order = dict.fromkeys(("day_first", "month_first"), pl.lit(None, pl.Date))
+        standard = pl.col("text").str.to_date("%Y-%m-%d", strict=False, cache=False)
+        return spellings.with_columns(tidy="text", standard=standard, **no_order)
+    standard = pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS)
+    return spellings.with_columns(tidy=_tidied(text)).with_columns(standard=standard, **_orders())
 
 
 def _with_months(fields: Fields, text: pl.Series, dates: pl.Series, date_format: str) -> tuple[pl.Series, pl.Series]:

@@ -1,13 +1,16 @@
 """A file's codes to what the settings say that they mean."""
 
+import re
 from collections.abc import Mapping
 
 import polars as pl
 
+_ZERO_DECIMALS = re.compile(r"^(-?[0-9]+)[.,](0{1,2}|0{4,})$")
+
 
 def without_zero_decimals(text: pl.Series) -> pl.Series:
     """`1` for `1.0`, as pandas saves a column of whole numbers that has blanks. `1.000` may be a thousand."""
-    return text.str.replace(r"^(-?[0-9]+)[.,](0{1,2}|0{4,})$", "$1")
+    return text.str.replace(_ZERO_DECIMALS.pattern, "$1")
 
 
 def decode(text: pl.Series, codes: Mapping[str, str]) -> pl.Series:
@@ -16,12 +19,8 @@ def decode(text: pl.Series, codes: Mapping[str, str]) -> pl.Series:
     `1.0` and `1` are one code, unless both are declared.
     """
     text = text.fill_null("")
-    written = text.unique()
-    whole = dict(zip(without_zero_decimals(pl.Series(list(codes), dtype=pl.String)), codes.values(), strict=True))
-    folded = written.str.to_lowercase()
-    as_written, as_number = (
-        spelling.replace_strict(known, default=None, return_dtype=pl.String)
-        for spelling, known in ((folded, codes), (without_zero_decimals(folded), {**whole, **codes}))
-    )
-    meanings = as_written.fill_null(as_number)
-    return text if meanings.equals(written) else text.replace_strict(written, meanings, return_dtype=pl.String)
+    by_number = {**{_ZERO_DECIMALS.sub(r"\1", code): meaning for code, meaning in codes.items()}, **codes}
+    meanings = {code: codes.get(code.lower(), by_number.get(_ZERO_DECIMALS.sub(r"\1", code))) for code in text.unique()}
+    if all(code == meaning for code, meaning in meanings.items()):
+        return text
+    return text.replace_strict(meanings, return_dtype=pl.String)

@@ -9,8 +9,6 @@ from polars import col
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count
 from pipeline.extracts.fields import Fields
-from pipeline.extracts.parsing.decoding import decode
-from pipeline.settings.sources import Extract
 
 _MIDDLE_DAY = 15
 # A file as at June knows about the whole of June.
@@ -71,6 +69,4 @@ def place_in_months(fields: Fields, dates: dict[str, pl.Series], months: dict[st
 
 def _ends_in_death(fields: Fields) -> pl.Expr:
     """Cover that ended otherwise may well have ended before a death in the same month."""
-    if "status" not in fields or not isinstance(fields.source, Extract):
-        return pl.lit(True)
-    return pl.lit(decode(fields.text("status"), fields.source.status_codes)).eq_missing(DEATH)
+    return pl.lit(fields.decoded["status"]).eq_missing(DEATH) if "status" in fields.decoded else pl.lit(True)

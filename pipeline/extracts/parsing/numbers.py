@@ -26,8 +26,9 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
     if fields.positions.get(name) in fields.table.stored_numbers or name in fields.source.constants:
         return numbers
     # Most values are plain, and have no other reading. Only the rest are looked at closely.
-    is_plain = (numbers.is_not_null() & ~every.str.contains(r"\.[0-9]{3}$")) | every.is_null()
-    has_point = (is_plain & every.str.contains(".", literal=True)).fill_null(False)
+    decimals = every.str.len_bytes() - every.str.find(".", literal=True) - 1
+    is_plain = (numbers.is_not_null() & decimals.ne_missing(3)) | every.is_null()
+    has_point = is_plain & decimals.is_not_null()
     others = (~is_plain).arg_true()
     text = _without_signs(every.gather(others), fields, name, thousands)
     readings = {mark: _read(text, mark, thousands) for mark in fields.source.decimal or ".,"}
@@ -98,5 +99,5 @@ def _read(text: pl.Series, mark: str, thousands: bool) -> pl.Series:
 
 
 def _finite(text: pl.Series) -> pl.Series:
-    numbers = text.cast(pl.Float64, strict=False).to_frame()
-    return numbers.select(pl.when(pl.first().is_finite()).then(pl.first())).to_series()
+    numbers = text.cast(pl.Float64, strict=False)
+    return numbers if (is_finite := numbers.is_finite()).all() else numbers.set(~is_finite.fill_null(False), None)

@@ -1,15 +1,10 @@
 """The files that preparation reads. They are checked once, and wait in the work folder for the chunks."""
 
-import math
-import tempfile
-from pathlib import Path
-
 from pipeline.core.errors import Faults
 from pipeline.extracts.preparation.lookups import read_lookup
 from pipeline.extracts.preparation.revaluation import read_index
 from pipeline.extracts.schemas import INDEX, LOOKUP
-from pipeline.extracts.sources.batches import Spool
-from pipeline.partitions.sizing import BYTES_PER_ROW, rows_that_fit
+from pipeline.extracts.spooling import work_spool
 from pipeline.store.records import LookupFiles
 from pipeline.store.work import Work
 
@@ -17,11 +12,10 @@ from pipeline.store.work import Work
 def read_preparation_files(work: Work) -> list[str]:
     """Write each look-up and index, note them for the manifest, and return the warnings."""
     settings, faults = work.settings, Faults()
-    room = BYTES_PER_ROW * rows_that_fit(settings) if settings.memory_limit else math.inf
     records, warnings = [], []
     for number, lookup in enumerate(settings.lookups):
-        with faults.noted(), tempfile.TemporaryDirectory(dir=work.folder, ignore_cleanup_errors=True) as folder:
-            frame, record, warnings = read_lookup(work, lookup, Spool(Path(folder), room))
+        with faults.noted(), work_spool(work) as spool:
+            frame, record, warnings = read_lookup(work, lookup, spool)
             work.write(LOOKUP.numbered(number), frame)
             records.append(record)
             warnings += warnings

@@ -15,10 +15,14 @@ from pipeline.extracts.text import TextTable, stacked, trimmed
 
 BATCH_BYTES = 4 << 20
 _BYTES_PER_CELL, _LEAST_WIDTH = 4, 10
+# What Polars takes for each value of text, beyond its characters.
+_BYTES_PER_VIEW = 16
 
 Spooled = bytes | Path
-Split = Callable[[bytes], tuple[list[pl.Series], pl.Series]]
-"""A batch's bytes to its columns of trimmed text, and whether each row is malformed."""
+Split = Callable[[bytes], tuple[list[pl.Series], pl.Series | None]]
+"""A batch's bytes to its columns of trimmed text, and whether each row is malformed; None if no row can be."""
+SplitNow = Callable[[bytes, int], pl.DataFrame | None]
+"""A batch's bytes and number of rows to its columns, unless the rest of the file could change how it is read."""
 
 
 def most_rows(width: int) -> int:
@@ -35,26 +39,29 @@ def opened(spooled: Spooled) -> BinaryIO:
 class Batch:
     """Some rows, blank ones included."""
 
-    spooled: Spooled
+    spooled: Spooled | pl.DataFrame
+    """Their bytes; or their columns of trimmed text, if those were split at once and no row is malformed."""
     size: int
     first_row: int
     rows: int
-    is_quoted: bool
     left_out: tuple[int, ...] = ()
     """The numbers of those that are no data, such as total lines."""
 
     def content(self) -> bytes:
+        assert not isinstance(self.spooled, pl.DataFrame)
         with opened(self.spooled) as file:
             return file.read()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Spool:
     """Where a file's bytes are kept once they are hashed: in a folder, or else in memory."""
 
     folder: Path | None = None
     room: float = math.inf
     """The bytes of memory that a file may take if it has to be held whole."""
+    spare: float = 0
+    """The bytes of memory left for batches that are held as columns, which saves writing and reading a copy."""
 
     def keep(self, buffers: Iterable[bytes]) -> Spooled:
         if self.folder is None:
@@ -70,11 +77,16 @@ class Spool:
             ) from error
         return path
 
-    def batches(self, contents: Iterable[tuple[bytes, int]]) -> tuple[Batch, ...]:
-        """Keep each run of bytes, given with its number of rows."""
+    def batches(
+        self, contents: Iterable[tuple[bytes, int]], split_now: SplitNow = lambda content, rows: None
+    ) -> tuple[Batch, ...]:
+        """Keep each run of bytes, given with its number of rows: as columns, while there is memory to spare."""
         batches, first_row = [], 1
         for content, rows in contents:
-            batches.append(Batch(self.keep([content]), len(content), first_row, rows, b'"' in content))
+            frame = split_now(content, rows) if self.spare > 0 else None
+            if frame is not None:
+                self.spare -= len(content) + _BYTES_PER_VIEW * rows * frame.width
+            batches.append(Batch(self.keep([content]) if frame is None else frame, len(content), first_row, rows))
             first_row += rows
         return tuple(batches)
 
@@ -100,11 +112,15 @@ class TextFile:
 
     def table_of(self, batch: Batch) -> TextTable:
         """A batch's rows, less those that are blank or left out."""
-        columns, malformed = self.split(batch.content())
+        if isinstance(batch.spooled, pl.DataFrame):
+            columns, malformed = batch.spooled.get_columns(), None
+        else:
+            columns, malformed = self.split(batch.content())
         rows = pl.int_range(batch.first_row, batch.first_row + batch.rows, eager=True)
-        if malformed.len() != batch.rows:
+        if any(column.len() != batch.rows for column in columns):
             raise InternalCheckError(f"{self.heading.name}: rows were miscounted from row {batch.first_row}.")
         columns = [columns[place] for place in self.order] or columns
+        malformed = pl.repeat(False, batch.rows, eager=True) if malformed is None else malformed
         table = replace(self.heading, columns=columns, rows=rows, malformed=malformed).without_blank_rows()
         return table.where(~table.rows.is_in(batch.left_out)) if batch.left_out else table
 
@@ -133,11 +149,10 @@ def packed(frame: pl.DataFrame) -> tuple[bytes, int]:
 
 def in_batches(table: TextTable, spool: Spool) -> TextFile:
     """A table that had to be read whole, so that it need not be parsed whole too."""
-    frame = table.frame().with_columns(malformed=table.malformed) if table.columns else pl.DataFrame()
+    frame = table.frame()
     batches = spool.batches(map(packed, frame.iter_slices(most_rows(frame.width))))
     return TextFile(stacked(table, []), batches, _unpacked)
 
 
-def _unpacked(content: bytes) -> tuple[list[pl.Series], pl.Series]:
-    frame = pl.read_ipc(content)
-    return trimmed(frame.drop("malformed")), frame["malformed"]
+def _unpacked(content: bytes) -> tuple[list[pl.Series], None]:
+    return trimmed(pl.read_ipc(content)), None

@@ -108,7 +108,7 @@ def _whole_lines(buffers: Buffers, source: Source) -> Buffers:
             filled = len(held.rstrip(_AT_THE_END))
             if len(held) - filled > LONGEST_LINE:
                 filled = len(held)
-            _refuse_long_lines(held[:filled], line, source)
+            _refuse_long_lines(held, filled, line, source)
             stop = held.rfind(b"\n", 0, filled) + 1
             run, held = held[:stop], held[stop:] + buffer
             if run:
@@ -117,14 +117,14 @@ def _whole_lines(buffers: Buffers, source: Source) -> Buffers:
     held = held.rstrip(_AT_THE_END)
     if is_empty and not held.strip():
         raise InputError(f"{source.path}: the file is empty. Export it again.")
-    _refuse_long_lines(held, line, source)
+    _refuse_long_lines(held, len(held), line, source)
     if held:
         yield held + b"\n"
 
 
-def _refuse_long_lines(text: bytes, line: int, source: Source) -> None:
+def _refuse_long_lines(text: bytes, stop: int, line: int, source: Source) -> None:
     start = 0
-    while len(text) - start > LONGEST_LINE:
+    while stop - start > LONGEST_LINE:
         if (end := text.rfind(b"\n", start, start + LONGEST_LINE + 1)) < 0:
             raise _too_long(source, line + text.count(b"\n", 0, start))
         start = end + 1

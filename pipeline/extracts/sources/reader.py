@@ -1,17 +1,14 @@
 """The one reader: any input to columns of text. Nothing is parsed or inferred here."""
 
 import hashlib
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
-from pipeline.extracts.formats import typed
 from pipeline.extracts.formats.delimited import read_delimited
-from pipeline.extracts.formats.fixed_width import read_fixed_width
-from pipeline.extracts.formats.parquet import PARQUET, read_parquet
-from pipeline.extracts.formats.workbook import OLD_WORKBOOK, read_workbook
 from pipeline.extracts.sources.archives import ZIP, unpack
 from pipeline.extracts.sources.batches import Spool, TextFile, in_batches
 from pipeline.extracts.sources.header_footer import without_header_and_footer
@@ -32,6 +29,8 @@ from pipeline.store.manifest import InputRecord, MatchedFile
 
 # The least that a format which is read whole takes.
 _MEMORY_PER_BYTE = 10
+_WORKBOOKS, _PARQUET = (ZIP, b"\xd0\xcf\x11\xe0"), b"PAR1"
+_SAS_FILES = (b"HEADER RECORD*******LIB", bytes(12) + b"\xc2\xea\x81\x60")
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def read_file(source: Source, locate: Callable[[str], Path], wanted: Collection[
 
     `wanted` are the column names expected, by which the header is found below any title lines.
     """
-    whole = open_input(source, locate, wanted, Spool())
+    whole = open_input(source, locate, wanted, Spool(spare=math.inf))
     tables = [file.table() for file in whole.files]
     tables = [replace(table, rows=table.rows + before) for table, before in zip(tables, whole.rows_before, strict=True)]
     return whole.as_file(stacked(whole.heading, tables), [table.rows.len() for table in tables])
@@ -121,18 +120,27 @@ def _open_one(path: Path, source: Source, wanted: Collection[str], spool: Spool)
 
 
 def _cut(content: Buffers, source: Source, wanted: Collection[str], spool: Spool) -> TextFile:
+    """The file in batches. Only the reader of its format is imported, as some are slow to load."""
     start, content = peek(content, SIGNATURE_BYTES)
     with earlier_faults_first(content):
-        if start.startswith((ZIP, OLD_WORKBOOK)):
+        if start.startswith(_WORKBOOKS):
+            from pipeline.extracts.formats.workbook import read_workbook
+
             return in_batches(read_workbook(_whole(content, source, spool, "a workbook"), source, wanted, spool), spool)
         if source.sheet or source.range:
             raise InputError(f"{source.path} is not a workbook, so `sheet` and `range` do not apply. Remove them.")
-        if start.startswith(PARQUET):
+        if start.startswith(_PARQUET):
+            from pipeline.extracts.formats.parquet import read_parquet
+
             return read_parquet(spool.keep(content), source.path, wanted, spool)
-        if start.startswith((typed.SAS_TRANSPORT, typed.SAS_DATA_SET)):
-            return in_batches(typed.read_sas(_whole(content, source, spool, "a SAS file"), source, wanted), spool)
+        if start.startswith(_SAS_FILES):
+            from pipeline.extracts.formats.sas import read_sas
+
+            return in_batches(read_sas(_whole(content, source, spool, "a SAS file"), source, wanted), spool)
     with earlier_faults_first(lines := as_lines(content, source)):
         if source.fixed_width:
+            from pipeline.extracts.formats.fixed_width import read_fixed_width
+
             return read_fixed_width(lines, source, spool)
         return read_delimited(lines, source, wanted, spool)
 

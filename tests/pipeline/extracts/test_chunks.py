@@ -12,7 +12,7 @@ import pytest
 
 from pipeline.core.errors import LifestudyError, TransientError
 from pipeline.core.timeline import day_number
-from pipeline.extracts import stage
+from pipeline.extracts import spooling, stage
 from pipeline.extracts.records import ExtractContents
 from pipeline.extracts.schemas import ROWS
 from pipeline.extracts.sources import batches
@@ -29,6 +29,8 @@ from tests.support.studies import PERIOD
 
 HEADER = "surname,birth_date,entry_date,exit_date,status,amount,region\n"
 ROW = "Ash,1950-01-01,2015-01-01,,in_force,5,north\n"
+# Reading connects to nothing. The setting only keeps batches and frames out of memory.
+ON_A_CLUSTER = 'dask_scheduler = "tcp://localhost:8786"'
 
 
 @pytest.fixture
@@ -49,26 +51,28 @@ def read(study, monkeypatch):
                 stage.read_extracts(work)
             except LifestudyError as error:
                 return f"{error.exit_status} {error}", facts(work)
-            assert {path.name for path in work.folder.iterdir() if path.is_dir()} == {"chunks", "version"}
+            assert {path.name for path in work.folder.iterdir() if path.is_dir()} - {"chunks"} == {"version"}
             return pl.concat(chunk.read(ROWS) for chunk in partitions_of(work, "chunks")), facts(work)
 
     return read
 
 
 @pytest.mark.parametrize("seed", range(28))
-def test_messy_files_are_read_alike_in_tiny_chunks_and_in_one(study, read, seed):
+def test_messy_files_are_read_alike_in_tiny_chunks_and_in_one(study, read, seed, monkeypatch):
     random = Random(seed)
     files, extract = messy_extract(random)
     for name, content in files.items():
         study.write(name, content)
     whole, notes = read(extract, 1 << 20, 1000)
+    # Some batches are split at once, and the rest when their chunk is parsed.
+    monkeypatch.setattr(spooling, "_SPARE_SHARE", 1e-6 * (seed % 3))
     tiny, tiny_notes = read(extract, random.choice([1, 7, 64, 301]), random.choice([3, 5]))
     assert sum(tiny_notes.pop("rows_in_chunks", [])) == sum(notes.pop("rows_in_chunks", []))
     assert tiny_notes == notes
     assert tiny == whole if isinstance(whole, str) else (tiny.schema, tiny.rows()) == (whole.schema, whole.rows())
 
 
-def test_the_last_row_settles_how_the_first_is_read(study, read):
+def test_the_last_row_decides_how_the_first_is_read(study, read):
     early, late = "Ash;03/04/1950;01/01/2015;;in_force;1.200;x\n", "Oak;03/25/1950;01/01/2015;;in_force;2,5;X\n"
     content = gzip.compress((HEADER.replace(",", ";") + early * 2 + late * 2).encode())
     study.write("a.csv", content)
@@ -81,7 +85,7 @@ def test_the_last_row_settles_how_the_first_is_read(study, read):
             yield pickle.loads(sent[-1])
 
     with mapping_with(by_post):
-        rows, notes = read()
+        rows, notes = read(top=ON_A_CLUSTER)
     assert notes["rows_in_chunks"] == [2, 2]
     assert rows["birth", "amount"].row(0) == (day_number(date(1950, 3, 4)), 1200)
     assert notes["extracts"][0].sha256 == hashlib.sha256(content).hexdigest()
@@ -141,7 +145,7 @@ def test_a_wide_file_has_fewer_rows_to_a_chunk(study, read):
 
 
 def test_what_cannot_be_read_in_chunks_is_refused_beyond_an_explicit_limit(study, read, monkeypatch):
-    monkeypatch.setattr(stage, "BYTES_PER_ROW", 0.2)
+    monkeypatch.setattr(spooling, "BYTES_PER_ROW", 0.2)
     study.write("a.csv", workbook({"a": CELLS}))
     assert read()[0].height == 2
     assert "a workbook is read whole, and this one is too large" in read(top='memory_limit = "1GB"')[0]
