@@ -6,6 +6,7 @@ from datetime import date
 from pathlib import Path
 
 from flows.prefect.dask_cluster import on_cluster
+from flows.prefect.embedded_server import EmbeddedServer
 from flows.prefect.secret_blocks import publish_with_secrets
 from flows.steps import flow_name
 from flows.study.summary import print_summary
@@ -20,12 +21,16 @@ _UNDATED = "no setting follows the run's date"
 _DATING = "Add study.rolling, or put {date} in a path."
 
 
-def run_and_summarise(files: Sequence[Path], *, direct: bool, day: date | None = None, force: bool = False) -> None:
-    """Run each settings file in turn."""
-    _run_each([load_for_date(file, day) for file in files], direct=direct, force=force)
+def run_and_summarise(
+    files: Sequence[Path], server: EmbeddedServer | None = None, *, day: date | None = None, force: bool = False
+) -> None:
+    """Run each settings file in turn: as a Prefect flow if there is a `server`, and otherwise directly."""
+    _run_each([load_for_date(file, day) for file in files], server, force)
 
 
-def run_past_dates(file: Path, first: date, last: date | None, *, direct: bool, force: bool) -> None:
+def run_past_dates(
+    file: Path, first: date, last: date | None, server: EmbeddedServer | None = None, *, force: bool = False
+) -> None:
     """Run each date on which the schedule came due. The first failure stops it, so that versions stay in order."""
     configuration = load_configuration(file)
     if configuration.day is None:
@@ -33,14 +38,14 @@ def run_past_dates(file: Path, first: date, last: date | None, *, direct: bool, 
     days = _schedule_of(configuration).due_dates(first, min(last or date.max, configuration.day))
     if not days:
         raise InputError(f"{file}: no run came due from {first} to {last or 'today'}. Check the dates and the cron.")
-    _run_each([load_configuration(file, day) for day in days], direct=direct, force=force)
+    _run_each([load_configuration(file, day) for day in days], server, force)
 
 
 def serve_schedules(files: Sequence[Path]) -> None:
     """Check every settings file, then serve them all."""
-    studies = [(own, _schedule_of(own)) for own in map(load_configuration, files)]
+    studies = [(configuration, _schedule_of(configuration)) for configuration in map(load_configuration, files)]
     try:
-        refuse_repeats((own.settings.name for own, _ in studies), "The study name")
+        refuse_repeats((configuration.settings.name for configuration, _ in studies), "The study name")
     except ValueError as error:
         raise InputError(f"{error}. Each becomes a deployment of that name.") from None
 
@@ -63,18 +68,18 @@ def load_for_date(file: Path, day: date | None) -> Configuration:
     return configuration
 
 
-def _run_each(configurations: Sequence[Configuration], *, direct: bool, force: bool) -> None:
+def _run_each(configurations: Sequence[Configuration], server: EmbeddedServer | None, force: bool) -> None:
     with ExitStack() as stack:
-        if not direct:
+        if server:
             from flows.prefect.server import prefect_server
             from flows.prefect.study_flows import FLOWS
 
-            stack.enter_context(prefect_server())
+            stack.enter_context(prefect_server(server))
         for configuration in configurations:
             if configuration.day:
                 note(f"Running for {configuration.day}")
-            if direct:
-                run_and_publish(configuration, print_summary, publish_with_secrets, on_cluster, force=force)
-            else:
+            if server:
                 flow = FLOWS[flow_name(configuration.settings)]
                 flow(str(configuration.file), configuration.day, force, verbose=True)
+            else:
+                run_and_publish(configuration, print_summary, publish_with_secrets, on_cluster, force=force)

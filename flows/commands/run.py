@@ -1,16 +1,20 @@
 """The commands that draft, check and run studies, now or on a schedule."""
 
 import shlex
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from flows.commands.options import Config, Direct
 from flows.terminal.exit_status import status_4_once_stored
 from flows.terminal.output import progress, say
+
+if TYPE_CHECKING:
+    from flows.prefect.embedded_server import EmbeddedServer
 
 commands = typer.Typer()
 
@@ -30,6 +34,19 @@ RunDate = Annotated[date | None, _date_option("--date", "The date that the perio
 Force = Annotated[bool, typer.Option("--force", help="Make a new version even if nothing has changed.")]
 
 
+@contextmanager
+def _server_unless(direct: bool) -> Iterator["EmbeddedServer | None"]:
+    """The context of a run. The server comes before any heavy import, so that the two processes start side by side."""
+    with status_4_once_stored():
+        if direct:
+            yield None
+        else:
+            from flows.prefect.embedded_server import EmbeddedServer
+
+            with EmbeddedServer() as server:
+                yield server
+
+
 @commands.command()
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write.")] = Path("lifestudy-demo"),
@@ -37,13 +54,13 @@ def demo(
 ) -> None:
     """Simulate a portfolio and its claims, and run both flows on them."""
 
-    with progress("Simulating a book"):
-        from flows.commands.dispatch import run_and_summarise
-        from flows.study.demo import write_demo
+    with _server_unless(direct) as server:
+        with progress("Simulating a book"):
+            from flows.commands.dispatch import run_and_summarise
+            from flows.study.demo import write_demo
 
-        files = write_demo(folder)
-    with status_4_once_stored():
-        run_and_summarise(files, direct=direct)
+            files = write_demo(folder)
+        run_and_summarise(files, server)
     say(f"\nNext, try: lifestudy show {shlex.quote(str(files[0]))} model_fits")
 
 
@@ -91,10 +108,10 @@ def link(config: Config) -> None:
 @commands.command()
 def run(config: Config, direct: Direct = False, day: RunDate = None, force: Force = False) -> None:
     """Run the annual study, or the reserve refresh if there are no extracts."""
-    from flows.commands.dispatch import run_and_summarise
+    with _server_unless(direct) as server:
+        from flows.commands.dispatch import run_and_summarise
 
-    with status_4_once_stored():
-        run_and_summarise([config], direct=direct, day=day, force=force)
+        run_and_summarise([config], server, day=day, force=force)
 
 
 @commands.command()
@@ -106,10 +123,10 @@ def backfill(
     force: Force = False,
 ) -> None:
     """Run the schedule's past dates, oldest first."""
-    from flows.commands.dispatch import run_past_dates
+    with _server_unless(direct) as server:
+        from flows.commands.dispatch import run_past_dates
 
-    with status_4_once_stored():
-        run_past_dates(config, first, last, direct=direct, force=force)
+        run_past_dates(config, first, last, server, force=force)
 
 
 @commands.command()

@@ -26,6 +26,7 @@ from prefect.runner import Runner
 from prefect.schedules import Cron
 from prefect.states import Scheduled
 
+from flows.prefect.embedded_server import EmbeddedServer
 from flows.prefect.server import prefect_server
 from flows.prefect.study_flows import FLOWS
 from flows.steps import flow_name
@@ -57,7 +58,7 @@ class _Runner(Runner):
 
 def serve_deployments(studies: Sequence[tuple[Configuration, Schedule]]) -> None:
     """Register the studies and run them, until SIGINT or SIGTERM."""
-    with prefect_server(scheduling=True) as address:
+    with EmbeddedServer(scheduling=True) as embedded, prefect_server(embedded) as address:
         # One run at a time keeps late runs in order. Left unpaused, a schedule keeps the runs that it misses.
         runner = _Runner(name="lifestudy", limit=1, prefetch_seconds=0, pause_on_shutdown=False)
         try:

@@ -1,53 +1,65 @@
-"""Prefect's embedded server, made to stay quiet and to end with the process that started it."""
+"""Starting and stopping Prefect's embedded server. Prefect is not imported here, so the server can be started first."""
 
 import os
 import subprocess
 import sys
+from contextlib import closing
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import flows.prefect.environment  # noqa: F401
 
-# isort: split
-from prefect.server.api.server import SubprocessASGIServer
-from prefect.settings import get_current_settings
-
-# Its standard input is a pipe from the run, which closes however the run ends, even by SIGKILL.
-_SERVE = """
-import os, signal, sys, threading, uvicorn
-
-def stop_with_parent():
-    os.read(0, 1)
-    signal.raise_signal(signal.SIGTERM)
-
-threading.Thread(target=stop_with_parent, daemon=True).start()
-uvicorn.run(
-    "prefect.server.api.server:create_app", factory=True, host="127.0.0.1", port=int(sys.argv[1]),
-    log_level="error", lifespan="on", timeout_graceful_shutdown=3,
-)
-"""
+_STOPPING_SECONDS = 30
+_FOR_ONE_RUN = {
+    # Registering block types imports every Prefect collection. A block's type is registered when it is saved, too.
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+    # Tasks and events are then written every few seconds and on stopping, and none is left waiting behind a write.
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "10000",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "10000",
+}
 
 
-class EmbeddedServer(SubprocessASGIServer):
-    """It writes to a log and not the terminal, and outlasts Ctrl-C long enough to record it."""
+class EmbeddedServer:
+    """A server's process, which starts while the caller does other work, and outlasts Ctrl-C long enough to record it.
 
-    scheduling = False
-    """Whether it runs the scheduler, which Prefect's temporary servers leave out."""
+    With `scheduling` it runs Prefect's scheduler too. None is started if PREFECT_API_URL names a server.
+    """
 
-    @property
-    def log(self) -> Path:
-        return get_current_settings().home / f"lifestudy-{'scheduler' if self.scheduling else 'server'}.log"
+    def __init__(self, *, scheduling: bool = False) -> None:
+        self.scheduling = scheduling
+        self.log_name = f"lifestudy-{'scheduler' if scheduling else 'server'}.log"
+        self._process: subprocess.Popen[bytes] | None = None
 
-    def _run_uvicorn_command(self) -> "subprocess.Popen[Any]":
-        own = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_FINAL": "1"}
-        own["PREFECT__SERVER_EPHEMERAL"] = "" if self.scheduling else "1"
-        self.log.parent.mkdir(parents=True, exist_ok=True)
-        with self.log.open("wb") as log:
-            return subprocess.Popen(
-                [sys.executable, "-P", "-c", _SERVE, str(self.port)],
-                env=os.environ | own | get_current_settings().to_environment_variables(exclude_unset=True),
+    def __enter__(self) -> Self:
+        if not os.environ.get("PREFECT_API_URL"):
+            script = Path(__file__).with_name("server_process.py")
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", script, self.log_name, *["--scheduling"] * self.scheduling],
+                env=({} if self.scheduling else _FOR_ONE_RUN) | os.environ | {"PREFECT_UI_ENABLED": "0"},
                 stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
                 start_new_session=True,
             )
+        return self
+
+    def await_url(self, seconds: float) -> str | None:
+        """The API's address once it answers, or None if the server fails or takes longer than that."""
+        port = self._process.stdout.readline().strip() if self._process and self._process.stdout else b""
+        try:
+            with closing(HTTPConnection("127.0.0.1", int(port), timeout=seconds)) as connection:
+                connection.request("GET", "/api/health")
+                return f"http://127.0.0.1:{int(port)}/api" if connection.getresponse().status == 200 else None
+        except (ValueError, OSError, HTTPException):
+            return None
+
+    def __exit__(self, *error: object) -> None:
+        if self._process:
+            try:
+                # This closes its standard input.
+                self._process.communicate(timeout=_STOPPING_SECONDS)
+            except subprocess.TimeoutExpired:
+                self._process.kill()
+                self._process.wait()

@@ -15,6 +15,7 @@ from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+from flows.prefect.embedded_server import EmbeddedServer
 from flows.terminal.output import progress
 from pipeline.core.errors import InputError, LifestudyError
 
@@ -34,15 +35,16 @@ def flush_at_exit() -> None:
 
 
 @contextmanager
-def prefect_server(*, scheduling: bool = False) -> Iterator[str]:
-    """The address of a reachable server. An embedded one is stopped afterwards, whatever happens."""
+def prefect_server(embedded: EmbeddedServer | None = None) -> Iterator[str]:
+    """The address of the configured server, or else of an embedded one: that given, or one started for the purpose."""
     _keep_logs_off_the_terminal()
     with ExitStack() as stack:
         if url := get_current_settings().api.url:
             _check_reachable(url)
         else:
-            url = stack.enter_context(_embedded_server(scheduling))
-        if scheduling and "PREFECT_LOGGING_LEVEL" not in os.environ:
+            url = _await_embedded(embedded or stack.enter_context(EmbeddedServer()))
+            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+        if embedded and embedded.scheduling and "PREFECT_LOGGING_LEVEL" not in os.environ:
             # Each scheduled run has a process of its own.
             os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
         stack.callback(flush)
@@ -76,23 +78,14 @@ def _check_reachable(url: str) -> None:
         )
 
 
-@contextmanager
-def _embedded_server(scheduling: bool) -> Iterator[str]:
+def _await_embedded(server: EmbeddedServer) -> str:
     for name in ("no_proxy", "NO_PROXY"):
         os.environ[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1"]))
-    with ExitStack() as stack:
-        with progress("Starting Prefect's embedded server"):
-            from flows.prefect.embedded_server import EmbeddedServer
-
-            server = EmbeddedServer()
-            server.scheduling = scheduling
-            stack.callback(server.stop)
-            try:
-                server.start()
-            except RuntimeError:
-                raise LifestudyError(
-                    f"Prefect's embedded server did not start; its log is {server.log}. Run with --direct, or "
-                    "set PREFECT_HOME to a new folder."
-                ) from None
-        with temporary_settings({PREFECT_API_URL: server.api_url}):
-            yield server.api_url
+    settings = get_current_settings()
+    with progress("Starting Prefect's embedded server"):
+        if url := server.await_url(settings.server.ephemeral.startup_timeout_seconds):
+            return url
+        raise LifestudyError(
+            f"Prefect's embedded server did not start; its log is {settings.home / server.log_name}. Run with "
+            "--direct, or set PREFECT_HOME to a new folder."
+        )

@@ -98,13 +98,11 @@ def test_faults_in_the_call(study):
     with pytest.raises(InputError, match="still to come"):
         load_configuration(study.file, date.today() + timedelta(days=3))
     with pytest.raises(InputError, match="no setting follows"):
-        run_past_dates(study.file, date(2020, 1, 1), None, direct=True, force=False)
+        run_past_dates(study.file, date(2020, 1, 1), None, force=False)
     with pytest.raises(InputError, match="'test' appears twice"):
         serve_schedules([study.file, study.file])
     with pytest.raises(InputError, match="no run came due"):
-        run_past_dates(
-            study.configure(YEARLY + ROLLING + EXTRACT), date(2020, 1, 6), date(2021, 1, 4), direct=True, force=False
-        )
+        run_past_dates(study.configure(YEARLY + ROLLING + EXTRACT), date(2020, 1, 6), date(2021, 1, 4), force=False)
     assert "from 1800 on" in CliRunner().invoke(app, ["backfill", str(study.file), "--from", "0001-01-01"]).stderr
     with pytest.raises(InputError, match="has no schedule"):
         serve_schedules([study.configure(EXTRACT)])
@@ -148,7 +146,7 @@ def test_a_backfill_rolls_in_order_and_keeps_life_ids_and_decisions(study, capsy
         formula = "1"
     """)
     with pytest.raises(InputError, match=r"a_2021\.csv: cannot read"):
-        run_past_dates(study.file, date(2020, 1, 5), None, direct=True, force=False)
+        run_past_dates(study.file, date(2020, 1, 5), None, force=False)
     assert version_numbers(study.store) == [1, 2]
     first, second = (open_version(study.store, number) for number in (1, 2))
     assert first.table("exposure")["year"].unique().sort().to_list() == [2018, 2019]
@@ -165,7 +163,7 @@ def test_a_backfill_rolls_in_order_and_keeps_life_ids_and_decisions(study, capsy
     assert restored.value == pytest.approx(first.table("model_fits")["log_likelihood"].item())
 
     capsys.readouterr()
-    run_and_summarise([study.file], direct=True, day=date(2021, 7, 1))
+    run_and_summarise([study.file], day=date(2021, 7, 1))
     assert "No new version was needed: version 2" in capsys.readouterr().out
-    run_and_summarise([study.file], direct=True, day=date(2021, 7, 1), force=True)
+    run_and_summarise([study.file], day=date(2021, 7, 1), force=True)
     assert version_numbers(study.store) == [1, 2, 3]

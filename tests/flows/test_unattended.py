@@ -39,7 +39,7 @@ def waits(monkeypatch):
 
 
 def run(study):
-    run_and_summarise([study.file], direct=True)
+    run_and_summarise([study.file])
 
 
 def test_a_locked_file_is_tried_again_and_bad_data_is_not(study, waits, capsys):
@@ -140,9 +140,9 @@ def test_only_the_latest_date_of_a_backfill_is_published(study, capsys):
         extracts = [{ path = "policies.csv" }]
         publish = { to = "sqlite:///pricing.db" }
     """)
-    run_past_dates(study.file, date(date.today().year - 2, 1, 1), None, direct=True, force=False)
+    run_past_dates(study.file, date(date.today().year - 2, 1, 1), None, force=False)
     latest = version_numbers(study.store)[-1]
-    run_and_summarise([study.file], direct=True, day=date(2020, 1, 1))
+    run_and_summarise([study.file], day=date(2020, 1, 1))
     assert f"version {latest + 1} is not published" in capsys.readouterr().out
     with closing(sqlite3.connect(study.folder / "pricing.db")) as pricing:
         assert pricing.execute("SELECT DISTINCT version FROM exposure").fetchall() == [(latest,)]
@@ -154,12 +154,12 @@ def test_a_backfilled_refresh_is_known_as_old_and_any_fault_after_a_version_is_s
         study.write(f"{year}.csv", "age,expectancy\n0,4\n1,5")
     study.configure('schedule = { cron = "0 0 1 1 *" }\nreserves = { path = "{date:%Y}.csv" }')
     to = f"sqlite:///{study.folder}/pricing.db"
-    serving.run(study.file, direct=True, day=date(2023, 1, 1))
+    serving.run(study.file, day=date(2023, 1, 1))
     publish(study.file, to)
     with pytest.raises(PublishError, match=r"2022\.csv: cannot read.*\nVersions 2, 3 were stored"):
-        serving.backfill(study.file, date(2020, 1, 1), direct=True)
+        serving.backfill(study.file, date(2020, 1, 1))
     with pytest.raises(InputError, match=r"2022\.csv: cannot read"):
-        serving.backfill(study.file, date(2021, 1, 1), direct=True)
+        serving.backfill(study.file, date(2021, 1, 1))
     with pytest.raises(PublishError, match="run for 2021-01-01, before version 1's 2023-01-01"):
         publish(study.file, to)
 
@@ -171,7 +171,7 @@ def test_a_backfilled_refresh_is_known_as_old_and_any_fault_after_a_version_is_s
     with closing(sqlite3.connect(study.folder / "pricing.db")) as pricing:
         pricing.execute("BEGIN EXCLUSIVE")
         with pytest.raises(PublishError, match=r"Interrupted\.\nVersion 4 was stored"):
-            serving.run(study.file, direct=True)
+            serving.run(study.file)
 
 
 def test_users_text_in_an_artifact_stays_text():
