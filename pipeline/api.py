@@ -14,9 +14,10 @@ from pipeline.expected.standard import StandardTable
 from pipeline.fitting.data.frames import experience_of, labels_of, numbers_of
 from pipeline.fitting.grouped import GroupedResults
 from pipeline.fitting.results.tables import ModelResults
-from pipeline.laws.catalogue import ALL_LAWS, build_laws
+from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime
+from pipeline.laws.names import ALL_LAWS
 from pipeline.life_tables.table import LifeTable, life_table
 from pipeline.reserves.arrays import expectancy_field, fit_expectancy, gauntlet
 from pipeline.reserves.conditions import check_expectancy

@@ -5,27 +5,6 @@ from collections.abc import Sequence
 from pipeline.laws import actuarial, distributions, flexible, gammas, powers
 from pipeline.laws.law import Law
 
-_SIXTEEN = (
-    actuarial.GOMPERTZ,
-    actuarial.MAKEHAM,
-    actuarial.PERKS,
-    actuarial.BEARD,
-    actuarial.MAKEHAM_PERKS,
-    actuarial.MAKEHAM_BEARD,
-    powers.EXPONENTIAL,
-    powers.PARETO,
-    powers.WEIBULL,
-    distributions.LOGISTIC,
-    distributions.LOG_LOGISTIC,
-    distributions.NORMAL,
-    distributions.LOGNORMAL,
-    distributions.INVERSE_GAUSSIAN,
-    gammas.GAMMA,
-    gammas.GENERALISED_GAMMA,
-)
-ALL_LAWS = tuple(law.name for law in _SIXTEEN)
-"""What `laws = "all"` means."""
-
 
 def build_laws(
     knots: Sequence[float] = (),
@@ -33,12 +12,15 @@ def build_laws(
     hermite_ages: Sequence[float] = (50, 110),
     oldest: float = 130.0,
 ) -> dict[str, Law]:
-    """The sixteen laws and the five others, of which three take their form from the arguments."""
-    others = (
-        powers.RAYLEIGH,
-        powers.UNIFORM,
+    """Each of `LAW_NAMES`. Three take their form from the arguments."""
+    laws = (
+        *(actuarial.GOMPERTZ, actuarial.MAKEHAM, actuarial.PERKS),
+        *(actuarial.BEARD, actuarial.MAKEHAM_PERKS, actuarial.MAKEHAM_BEARD),
+        *(powers.EXPONENTIAL, powers.PARETO, powers.WEIBULL),
+        *(distributions.LOGISTIC, distributions.LOG_LOGISTIC, distributions.NORMAL, distributions.LOGNORMAL),
+        *(distributions.INVERSE_GAUSSIAN, gammas.GAMMA, gammas.GENERALISED_GAMMA, powers.RAYLEIGH, powers.UNIFORM),
         flexible.piecewise_exponential(knots),
         flexible.polynomial(polynomial[0], polynomial[1], oldest),
         flexible.hermite(hermite_ages[0], hermite_ages[1]),
     )
-    return {law.name: law for law in (*_SIXTEEN, *others)}
+    return {law.name: law for law in laws}

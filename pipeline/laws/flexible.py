@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 
 from pipeline.core.arrays import Floats
-from pipeline.fitting.data.weights import split_at
+from pipeline.laws.intervals import split_at
 from pipeline.laws.jets import Jet
 from pipeline.laws.law import Law, Nesting, Parameters, Scale
 from pipeline.laws.special import exp, log

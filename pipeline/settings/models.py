@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from pipeline.core.formula import AGE, INTERCEPT, Term, parse_formula, variables_of
 from pipeline.core.wording import listing, suggestion
-from pipeline.laws.catalogue import ALL_LAWS, build_laws
+from pipeline.laws.names import ALL_LAWS, LAW_NAMES
 from pipeline.settings.base import Breaks, Code, Section, WholeBreaks, refuse_repeats
 
 DERIVED_VARIABLES = ("amount", "amount_band", "birth_cohort", "issue_age", "select_period", "year")
@@ -69,8 +69,8 @@ class Model(Section):
     @classmethod
     def _known_laws(cls, laws: list[str]) -> list[str]:
         for name in laws:
-            if name not in build_laws():
-                raise ValueError(f"'{name}' is not a law. {suggestion(name, build_laws())}")
+            if name not in LAW_NAMES:
+                raise ValueError(f"'{name}' is not a law. {suggestion(name, LAW_NAMES)}")
         return list(dict.fromkeys(laws))
 
     @field_validator("polynomial")
@@ -83,10 +83,8 @@ class Model(Section):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        laws = build_laws(polynomial=self.polynomial)
-        offered = {AGE, INTERCEPT, *(name for law in self.laws for name in laws[law].parameters)}
         for term in self.terms:
-            if term.parameter not in offered:
+            if term.parameter not in (AGE, INTERCEPT) and not self._has_parameter(term.parameter):
                 raise ValueError(
                     f"the formula has a term on {term.parameter}, which is no parameter of {listing(self.laws)}. "
                     "`Age` stands for the age parameter of any law."
@@ -101,6 +99,13 @@ class Model(Section):
         if any(year % 1 for year in self.rates_at.get("year", ())):
             raise ValueError("rates_at.year must be whole calendar years")
         return self
+
+    def _has_parameter(self, name: str) -> bool:
+        # The laws import SciPy, and few formulas name a parameter other than `Age`.
+        from pipeline.laws.catalogue import build_laws
+
+        laws = build_laws(polynomial=self.polynomial)
+        return any(name in laws[law].parameters for law in self.laws)
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 
 from pipeline.core.arrays import Floats, Integers
 from pipeline.fitting.data.counts import Episodes, chunks, number_keys
+from pipeline.laws.intervals import split_at
 
 NODES = 12
 PANELS_PER_DOUBLING = 6
@@ -48,16 +49,6 @@ class Weights:
 def interpolation_error(values: Floats) -> Floats:
     """For each panel, a generous estimate of how far a function strays from its polynomial."""
     return np.asarray(np.abs(values @ _TO_HIGHEST_TERMS).sum(axis=-1))
-
-
-def split_at(start: Floats, stop: Floats, breaks: Floats) -> tuple[Integers, Floats, Floats]:
-    """Intervals cut at the breaks: for each piece, its interval's position, its start and its stop."""
-    first = np.searchsorted(breaks, start, "right")
-    pieces = np.maximum(np.searchsorted(breaks, stop) - first, 0) + 1
-    owner = np.repeat(np.arange(start.size), pieces)
-    place = np.arange(owner.size) + np.repeat(first - (np.cumsum(pieces) - pieces), pieces)
-    edges = np.concatenate([[-np.inf], breaks, [np.inf]])
-    return owner, np.maximum(start[owner], edges[place]), np.minimum(stop[owner], edges[place + 1])
 
 
 def exact_weights(episodes: Episodes) -> Weights:

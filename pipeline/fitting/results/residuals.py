@@ -26,7 +26,7 @@ from pipeline.fitting.data.sufficient_statistics import Tally
 from pipeline.fitting.data.weights import PANELS_PER_DOUBLING
 from pipeline.fitting.data.weights import interpolation_error
 from pipeline.fitting.data.weights import reduce_episodes
-from pipeline.fitting.data.weights import split_at
+from pipeline.laws.intervals import split_at
 
 _FINER = 2
 _GRID_STEPS = 200

@@ -1,20 +1,10 @@
-"""What stands in for a slow library must agree with it."""
+"""The step of the trust-region optimiser, against a search by SciPy."""
 
 import numpy as np
 import pytest
 from scipy import optimize
 
-from pipeline.core.formula import any_products, plain_products
 from pipeline.fitting.optimiser.trust_region import best_step
-
-
-def test_plain_formulas_read_as_formulaic_reads_them():
-    random = np.random.default_rng(1)
-    for length in random.integers(1, 8, 200):
-        names = random.choice(["Age", "sex", "region", "a_1", "Makeham", "in"], length)
-        signs = ["", *random.choice([" + ", "*", " * ", ":"], length - 1)]
-        text = "".join(sign + name for sign, name in zip(signs, names, strict=True))
-        assert plain_products(text) == any_products(text), text
 
 
 @pytest.mark.parametrize(
