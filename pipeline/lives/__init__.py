@@ -1,1 +1,1 @@
-"""Rows to policies, and policies to lives."""
+"""Rows to policies, and deduplication of policies into lives."""

@@ -23,7 +23,7 @@ class RowsToLives(Record):
 
 
 def count_rows(rows: pl.DataFrame, distinct: pl.DataFrame, study: Study) -> Counts:
-    """For one part. `died` is what a row reported, and its status is what its history has made of that."""
+    """For one partition. `died` is what a row reported, and its status is what its history has made of that."""
     of_death = study.decrement == DEATH
     ends = col("death").is_not_null() if of_death else col("status") == study.decrement
     each_exit = [] if of_death or study.reinstatements != "gross" else ["event_stop"]
@@ -46,9 +46,9 @@ def count_rows(rows: pl.DataFrame, distinct: pl.DataFrame, study: Study) -> Coun
     return counts
 
 
-def rows_to_lives(parts: Sequence[Counts], work: Work) -> RowsToLives:
+def rows_to_lives(partitions: Sequence[Counts], work: Work) -> RowsToLives:
     """The whole run's, with the exits that went no further than their histories."""
-    counts = {step: np.sum([part[step] for part in parts], axis=0) for step in parts[0]}
+    counts = {step: np.sum([found[step] for found in partitions], axis=0) for step in partitions[0]}
     if (found := work.find(Findings)) and any(file.settings.kind == "exits" for file in Calendar.of(work).files):
         counts["unlisted_exits"] = counts["distinct_rows"]
         counts["rows_accepted"] = counts["rows_accepted"] + (found.orphan_rows, found.orphan_deaths)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 from polars import col
 
@@ -9,6 +10,8 @@ from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER, TICKS_PER_DAY, exact_age, notional_birth
 from pipeline.settings.study import Study
 from pipeline.tables.policy_input import WHOLE_ISSUE_AGE
+
+_LISTED = ("policy", "life", "source", "policy_id", "row")
 
 
 def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> pl.DataFrame:
@@ -95,12 +98,17 @@ def find_conflicts(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
 
     A row whose cover starts after such an exit `is_reinstated`, which is no fault in the data.
     """
-    event = col("event")
-    if study.decrement == DEATH:
-        rows = rows.with_columns(unit="life")
-    elif study.reinstatements == "gross":
+    event, name = col("event"), "life" if study.decrement == DEATH else "policy"
+    if study.decrement != DEATH and study.reinstatements == "gross":
         rows = rows.clear()
-    rows = rows.filter(col("unit").is_in(col("unit").filter(event.is_not_null()).implode()), ~col("superseded"))
+    # A unit of one row has no other to disagree with.
+    unit = rows[name].to_numpy()
+    has_event = np.zeros(rows.height + 1, bool)
+    has_event[rows[name].filter(rows["event"].is_not_null()).to_numpy()] = True
+    is_shared = (has_event & (np.bincount(unit, minlength=has_event.size) > 1))[unit]
+    could_conflict = (pl.Series(is_shared) | (rows["entry"] > rows["event"])) & ~rows["superseded"] & ~rows["dropped"]
+    rows = rows.select(*_LISTED, "as_at", "entry", "start", "stop", "event", "event_stop", unit=name)
+    rows = rows.filter(could_conflict)
     rows = rows.with_columns(
         first_event=event.min().over("unit"),
         first_stop=col("event_stop").min().over("unit"),
@@ -115,5 +123,13 @@ def find_conflicts(rows: pl.DataFrame, study: Study) -> pl.DataFrame:
         "different_death_dates": event > col("first_event"),
         "entry_after_death": entered_after,
     }
-    rows = rows.with_columns(is_reinstated=(col("start") >= col("first_event")) & (study.decrement != DEATH))
-    return pl.concat(rows.filter(found).with_columns(conflict=pl.lit(name)) for name, found in kinds.items())
+    is_reinstated = (col("start") >= col("first_event")) & (study.decrement != DEATH)
+    return pl.concat(
+        rows.filter(found).select(*_LISTED, conflict=pl.lit(kind), is_reinstated=is_reinstated)
+        for kind, found in kinds.items()
+    )
+
+
+def ambiguous_rows(rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows of the policies that match two different people, as conflicts."""
+    return rows.select(*_LISTED, conflict=pl.lit("ambiguous_match")).filter(rows["ambiguous"])

@@ -1,4 +1,4 @@
-"""Which life holds which policy, and the summaries of that."""
+"""The policy-to-life map, and its summaries."""
 
 from collections.abc import Sequence
 
@@ -6,56 +6,54 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.neighbours import is_last
+from pipeline.core.neighbours import is_first, is_last
 from pipeline.lives.persistent_ids.assignment import life_ids_of
+from pipeline.lives.schemas import CONFLICTS, POLICY_TO_LIFE, RESTATEMENTS
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, gather_result
+from pipeline.store.frames import FrameSchema
 from pipeline.store.work import Work
 from pipeline.tables.base import Table
 from pipeline.tables.records import Conflicts, MergesByRule, PoliciesPerLife, PolicyLives, Restatements
 
-# Round numbers, so that bands compare across versions and no edge is anybody's own amount.
+# Round numbers, so that bands compare across versions and no edge is anybody's amount.
 _BAND_STARTS = np.array([0, *(step * 10.0**power for power in range(25) for step in (1, 2, 5))])
 
 
+_TABLES = ((CONFLICTS, Conflicts), (RESTATEMENTS, Restatements), (POLICY_TO_LIFE, PolicyLives))
+
 Summaries = tuple[pl.DataFrame, pl.DataFrame]
-"""A part's merges by rule, and its policies per life."""
+"""A partition's merges by rule, and its policies per life."""
 
 
-def keep_holdings(
+def map_policies_to_lives(
     partition: Partition, rows: pl.DataFrame, lives: pl.DataFrame, conflicts: pl.DataFrame, latest_by: Sequence[str]
 ) -> Summaries:
-    """Write a part's policies and conflicts, to await their life ids.
+    """Write a partition's policies, conflicts and restatements, to await their life ids.
 
     `lives` is the result of matching. A policy's amount is that of its last row by the columns `latest_by`, and
     then the largest.
     """
-    policies = rows.select("policy", "source", "policy_id", "life", has_policy_id="named")
-    policies = policies.filter(col("policy").ne_missing(col("policy").shift()))
-    held = policies.with_columns(lives.select("matched", "rule")[policies["policy"]])
-    place = pl.repeat(None, lives.height, dtype=pl.Int64, eager=True).scatter(held["policy"], np.arange(held.height))
-    held = held.with_columns(col("source", "policy_id").gather(place.gather(held["matched"])).name.prefix("matched_"))
-    partition.pass_on("holdings", held.drop("policy", "matched"))
-    listed = conflicts.sort("policy", "row", "conflict", maintain_order=True)
-    partition.pass_on("conflicts", listed.select("life", "source", "policy_id", "row", "conflict"))
+    policies = rows.select("policy", "life", "source", "policy_id", has_policy_id="named").filter(is_first("policy"))
+    links = lives.select("rule", "matched")
+    if policies.height < lives.height:
+        position = col("matched").replace_strict(policies["policy"], np.arange(policies.height), default=None)
+        links = links[policies["policy"]].with_columns(position)
+    policies = policies.drop("policy").hstack(links)
+    partition.pass_on(POLICY_TO_LIFE, policies)
+    partition.pass_on(
+        CONFLICTS, conflicts.sort("policy", "row", "conflict", maintain_order=True).select(*CONFLICTS.columns)
+    )
     if "restated" in rows.columns:
-        restated = rows.filter(col("restated").is_not_null(), ~col("dropped"))
-        as_at = col("as_at").cast(pl.Date).cast(pl.String)
-        partition.pass_on("restatements", restated.select("life", "source", "row", "policy_id", as_at, "restated"))
-    merges = held.select("rule", "life").drop_nulls("rule")
-    by_rule = merges.group_by("rule").agg(merges=pl.len(), lives=col("life").n_unique())
+        restated = rows.select(*RESTATEMENTS.columns).filter(col("restated").is_not_null(), ~rows["dropped"])
+        partition.pass_on(RESTATEMENTS, restated.with_columns(col("as_at").cast(pl.Date).cast(pl.String)))
+    merges = policies.select("rule", "life").drop_nulls("rule")
+    by_rule = merges.group_by("rule").agg(merges=pl.len(), lives=col("life").n_unique()).cast({"rule": pl.String})
     return by_rule, _policies_per_life(rows, latest_by)
 
 
-def write_holdings(work: Work, partitions: Sequence[Partition], summaries: Sequence[Summaries]) -> None:
-    """Write `policy_lives`, `conflicts`, `policies_per_life` and `merges_by_rule`, once lives have their ids."""
-    tables = {"holdings": PolicyLives, "conflicts": Conflicts}
-    tables |= {"restatements": Restatements} if partitions[0].has("restatements") else {}
-    map_partitions(_add_life_ids, partitions, tables=tables)
-    for table in tables.values():
-        gather_result(work, table, partitions)
-    for partition in partitions:
-        partition.remove("holdings")
+def write_policy_tables(work: Work, partitions: Sequence[Partition], summaries: Sequence[Summaries]) -> None:
+    """Write `policy_lives` and the other tables about each life's policies, once lives have their ids."""
     merges, bands = (pl.concat(frames) for frames in zip(*summaries, strict=True))
     by_rule = merges.group_by("rule").sum()
     work.write_result(MergesByRule, by_rule.sort("merges", "rule", descending=[True, False]))
@@ -64,15 +62,25 @@ def write_holdings(work: Work, partitions: Sequence[Partition], summaries: Seque
     )
     bands = bands.with_columns(policies_per_life=col("policies") / col("lives"))
     work.write_result(PoliciesPerLife, bands.sort("amount_from", nulls_last=True))
+    tables = [(schema, table) for schema, table in _TABLES if partitions[0].has(schema)]
+    map_partitions(_add_life_ids, partitions, tables=tables)
+    for _, table in tables:
+        gather_result(work, table, partitions)
+    for partition in partitions:
+        partition.remove(POLICY_TO_LIFE)
 
 
-def _add_life_ids(partition: Partition, tables: dict[str, type[Table]]) -> None:
-    for name, table in tables.items():
-        rows = partition.read(name)
-        rows = rows.with_columns(life_ids_of(partition, rows["life"]))
-        # One plain sort of keys that end in the row's place is several times faster than a stable one.
-        keys = np.sort(rows["life_id"].to_numpy() * rows.height + np.arange(rows.height))
-        partition.write_result(table, rows[keys % max(rows.height, 1)])
+def _add_life_ids(partition: Partition, tables: Sequence[tuple[FrameSchema, type[Table]]]) -> None:
+    for schema, table in tables:
+        rows = partition.read(schema)
+        rows = rows.with_columns(life_ids_of(partition, rows["life"])).drop("life")
+        # One plain sort of keys that end in the row's position is several times faster than a stable one.
+        bits = rows.height.bit_length()
+        ordered = rows[np.sort(rows["life_id"].to_numpy() << bits | np.arange(rows.height)) & ((1 << bits) - 1)]
+        if table is PolicyLives:
+            matched = rows.select(col("source", "policy_id").gather(ordered["matched"]).name.prefix("matched_"))
+            ordered = ordered.hstack(matched)
+        partition.write_result(table, ordered)
 
 
 def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataFrame:

@@ -1,5 +1,7 @@
-"""The step that turns accepted rows into policies and lives."""
+"""The step that turns accepted rows into policies, and deduplicates those into lives."""
 
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +11,14 @@ from polars import col
 from pipeline.extracts.policies import factor_columns
 from pipeline.histories.rows import with_plain_history
 from pipeline.histories.schemas import MARKS
-from pipeline.lives.counts import count_rows, rows_to_lives
-from pipeline.lives.cover import find_conflicts, with_cover, with_notional_births
-from pipeline.lives.deduplication.linking import MatchingWarnings, link_policies
-from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, keep_claims, life_ids_of
-from pipeline.lives.policies.shuffle import GATHERED, Gathering, gather_lives
-from pipeline.lives.policy_to_life import Summaries, keep_holdings, write_holdings
-from pipeline.lives.schemas import CELLS, COVER
-from pipeline.lives.warnings import DoubleCounting, conflict_warnings, double_counting_warnings, reinstatement_warnings
+from pipeline.lives.counts import Counts, count_rows, rows_to_lives
+from pipeline.lives.cover import ambiguous_rows, find_conflicts, with_cover, with_notional_births
+from pipeline.lives.deduplication.deduplicate import MatchingWarnings, deduplicate, matching_warnings
+from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, life_ids_of, write_candidate_ids
+from pipeline.lives.policies.shuffle import ShuffledPolicies, shuffle_policies
+from pipeline.lives.policy_to_life import Summaries, map_policies_to_lives, write_policy_tables
+from pipeline.lives.schemas import CELLS, COVER, POLICY_ROWS
+from pipeline.lives.warnings import DoubleCounting, conflict_warnings, double_counting_warnings
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.shuffle import clear
@@ -34,94 +36,86 @@ _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
 class _Findings:
     matching: MatchingWarnings
     double_counting: DoubleCounting
-    conflicting_lives: int
-    reinstated_policies: int
-    ambiguous_policies: int
-    rows_rejected: int
+    conflicts: Counter[str]
     fingerprint: int
     summaries: Summaries
-    tally: dict[str, tuple[int, int]]
+    counts: Counts
 
 
 def build_lives(work: Work) -> None:
-    """Write the tables about lives, and for the next step `cells` and what `cover_of` reads."""
+    """Write the tables about lives, and for the next step `CELLS` and what `cover_of` reads."""
     settings = work.settings
-    partitions, gathering, inheritance = gather_lives(
-        work, (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS)
+    content = (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS)
+    partitions, shuffled, previous = shuffle_policies(work, content)
+    results = map_partitions(_merge_partition, partitions, shuffled=shuffled)
+    clear(POLICY_ROWS, partitions_of(work, "policies"))
+    work.warn("matching", matching_warnings([found.matching for found in results]))
+    assign_persistent_ids(
+        work, partitions, previous, int(shuffled.firsts[-1]), [found.fingerprint for found in results]
     )
-    found = map_partitions(_merge_part, partitions, gathering=gathering)
-    clear(GATHERED, partitions_of(work, "policies"))
-    work.warn("matching", MatchingWarnings.together([own.matching for own in found]))
-    assign_persistent_ids(work, partitions, inheritance, int(gathering.firsts[-1]), [own.fingerprint for own in found])
-    conflicting, ambiguous = np.sum([(own.conflicting_lives, own.ambiguous_policies) for own in found], axis=0).tolist()
-    doubts = double_counting_warnings([own.double_counting for own in found])
-    reinstated = reinstatement_warnings(sum(own.reinstated_policies for own in found), settings.study.decrement)
-    work.warn("lives", doubts + conflict_warnings(conflicting, ambiguous, settings) + reinstated)
+    conflicts = sum((found.conflicts for found in results), Counter[str]())
+    double_counting = double_counting_warnings([found.double_counting for found in results])
+    work.warn("lives", double_counting + conflict_warnings(conflicts, settings))
     if settings.deduplication.conflicts == "reject":
-        stop_if_too_many_to_list(work, sum(own.rows_rejected for own in found))
-        rejects = (
-            pl.concat(partition.read(PARTITION_REJECTS) for partition in partitions)
-            .sort("extract", "row")
-            .drop("extract")
-        )
-        account_for_rejects(work, pl.concat([work.read(ROW_REJECTS), rejects]))
-    write_holdings(work, partitions, [own.summaries for own in found])
-    work.put(rows_to_lives([own.tally for own in found], work))
-    work.write(CELLS, _numbered_cells(pl.concat(partition.read(CELLS).drop("cell") for partition in partitions)))
+        stop_if_too_many_to_list(work, conflicts["rejected_rows"])
+        rejects = pl.concat(partition.read(PARTITION_REJECTS) for partition in partitions).sort("extract", "row")
+        account_for_rejects(work, pl.concat([work.read(ROW_REJECTS), rejects.drop("extract")], how="diagonal"))
+    work.put(rows_to_lives([found.counts for found in results], work))
+    cells = pl.concat(partition.read(CELLS).drop("cell") for partition in partitions)
+    work.write(CELLS, cells.unique().sort(pl.all()).with_row_index("cell"))
+    write_policy_tables(work, partitions, [found.summaries for found in results])
 
 
 def cover_of(partition: Partition) -> pl.DataFrame:
-    """A part's rows of cover, in order of policy, each with its `place`, `life_id` and row of the run's `cells`.
+    """A partition's `COVER`, each row with its `place`, `life_id` and row of the run's `CELLS`.
 
-    A `unit` is what the study counts: the life or the policy. Units and policies are numbered within the part, and
-    may index arrays; a `life_id` may not.
+    Units and policies are numbered within the partition, and may index arrays; a `life_id` may not.
     """
-    cover, own = partition.read(COVER), partition.read(CELLS).drop("cell")
-    cells = own.join(partition.work.read(CELLS), on=own.columns, nulls_equal=True, maintain_order="left")["cell"]
+    cover, levels = partition.read(COVER), partition.read(CELLS).drop("cell")
+    cells = levels.join(partition.work.read(CELLS), on=levels.columns, nulls_equal=True, maintain_order="left")["cell"]
     cover = cover.with_columns(life_ids_of(partition, cover["life"]), cells.gather(cover["partition_cell"]))
     return with_plain_history(cover.drop("partition_cell")).with_row_index("place")
 
 
-def _numbered_cells(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.unique().sort(pl.all()).with_row_index("cell")
-
-
-def _merge_part(partition: Partition, gathering: Gathering) -> _Findings:
-    settings = partition.settings
-    rows, lives, matching = link_policies(partition, gathering)
-    study = settings.study
+def _merge_partition(partition: Partition, shuffled: ShuffledPolicies) -> _Findings:
+    settings, study = partition.settings, partition.settings.study
+    rows, lives, matching = deduplicate(partition, shuffled)
     rows = with_cover(with_plain_history(rows), [study.decrement], study)
     rows = with_notional_births(rows.with_columns(unit="life" if study.by_life else "policy"), study)
 
-    conflicts = find_conflicts(rows.filter(~col("dropped")), study)
-    ambiguous = rows.filter("ambiguous").with_columns(conflict=pl.lit("ambiguous_match"))
-    disputed, reinstated = conflicts.filter(~col("is_reinstated")), conflicts.filter("is_reinstated")
-    rejected = disputed["life"].to_list() if settings.deduplication.conflicts == "reject" else []
-    fingerprint = keep_claims(partition, rows, gathering, rejected)
+    conflicts, ambiguous = find_conflicts(rows, study), ambiguous_rows(rows)
+    disputed = conflicts["life"].filter(~conflicts["is_reinstated"])
+    sizes = Counter(
+        conflicting_lives=disputed.n_unique(),
+        reinstated_policies=conflicts["policy"].filter(conflicts["is_reinstated"]).n_unique(),
+        ambiguous_policies=ambiguous["policy"].n_unique(),
+    )
+    rejected = disputed.to_list() if settings.deduplication.conflicts == "reject" else []
+    fingerprint = write_candidate_ids(partition, rows, shuffled, rejected)
     double_counting = DoubleCounting.among(rows, settings)
-    rows_before, rows = rows.height, _without_conflicting(partition, rows, rejected)
-    listed = pl.concat([conflicts, ambiguous], how="diagonal")
-    summaries = keep_holdings(partition, rows, lives, listed, ("as_at", "entry"))
+    if settings.deduplication.conflicts == "reject":
+        rows = rows.with_columns(conflicting=col("life").is_in(rejected))
+        rejects = rows.filter(CONFLICTING_LIFE.broken).with_columns(rule=pl.lit(CONFLICTING_LIFE.name))
+        partition.write(PARTITION_REJECTS, rejects.select(*PARTITION_REJECTS.columns))
+        rows, sizes["rejected_rows"] = rows.filter(~CONFLICTING_LIFE.broken), rejects.height
 
-    distinct = rows.filter(~col("dropped"))
-    risk_factors = distinct.select("sex", *factor_columns(settings.study))
-    cells = _numbered_cells(risk_factors)
-    partition_cell = risk_factors.join(cells, on=risk_factors.columns, nulls_equal=True, maintain_order="left")["cell"]
-    partition.write(CELLS, cells)
+    with ThreadPoolExecutor(1) as pool:
+        counts = pool.submit(_write_cover, partition, rows)
+        listed = pl.concat([conflicts.drop("is_reinstated"), ambiguous])
+        summaries = map_policies_to_lives(partition, rows, lives, listed, ("as_at", "entry"))
+    return _Findings(matching, double_counting, sizes, fingerprint, summaries, counts.result())
+
+
+def _write_cover(partition: Partition, rows: pl.DataFrame) -> Counts:
+    """Write the `CELLS` and `COVER` of the rows that count, and count them."""
+    study = partition.settings.study
+    distinct = rows.filter(~col("dropped")) if rows["dropped"].any() else rows
+    factors = ["sex", *factor_columns(study)]
+    cells = distinct.select(factors).with_row_index().group_by(factors).agg("index").sort(factors)
+    cell = np.empty(distinct.height, np.uint32)
+    cell[cells["index"].explode().drop_nulls().to_numpy()] = np.arange(cells.height).repeat(cells["index"].list.len())
+    partition.write(CELLS, cells.drop("index").with_row_index("cell"))
     # What rows without a history share is quicker to work out again than to read.
     history = COVER.optional if MARKS[0] in rows.columns else []
-    partition.write(COVER, distinct.with_columns(partition_cell=partition_cell).select(*COVER.columns, *history))
-    counts = (
-        disputed["life"].n_unique(),
-        reinstated["policy"].n_unique(),
-        ambiguous["policy"].n_unique(),
-        rows_before - rows.height,
-    )
-    return _Findings(matching, double_counting, *counts, fingerprint, summaries, count_rows(rows, distinct, study))
-
-
-def _without_conflicting(partition: Partition, rows: pl.DataFrame, lives: list[int]) -> pl.DataFrame:
-    rows = rows.with_columns(conflicting=col("life").is_in(lives))
-    rejects = rows.filter(CONFLICTING_LIFE.broken).select("extract", "source", "row", "died")
-    partition.write(PARTITION_REJECTS, rejects.with_columns(rule=pl.lit(CONFLICTING_LIFE.name)))
-    return rows.filter(~CONFLICTING_LIFE.broken)
+    partition.write(COVER, distinct.with_columns(partition_cell=cell).select(*COVER.columns, *history))
+    return count_rows(rows, distinct, study)

@@ -1,5 +1,6 @@
 """Warnings about how rows became policies and lives."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,10 +13,12 @@ from pipeline.core.wording import count, listing
 from pipeline.partitions.flagged_rows import FlaggedRows
 from pipeline.settings.study import Settings
 
+_NONE_ALIKE = pl.DataFrame(schema={"source": pl.String, **dict.fromkeys(("rows", "repeated", "same_id"), pl.UInt32)})
+
 
 @dataclass(frozen=True)
 class DoubleCounting:
-    """Signs in one part that some time or deaths are counted twice, or after cover had ended."""
+    """Signs in one partition that some time or deaths are counted twice, or after cover had ended."""
 
     identical: int
     alike: pl.DataFrame
@@ -24,10 +27,10 @@ class DoubleCounting:
 
     @classmethod
     def among(cls, rows: pl.DataFrame, settings: Settings) -> "DoubleCounting":
-        """What a part's rows show."""
+        """What a partition's rows show."""
         identical = int((rows["repeat"] & ~rows["dropped"]).sum())
         has_several = sum(extract.kind != "exits" for extract in settings.extracts) > 1
-        return cls(identical, _alike(rows if has_several else rows.clear()), _overrun(rows))
+        return cls(identical, _alike(rows) if has_several else _NONE_ALIKE, _overrun(rows))
 
 
 def _alike(rows: pl.DataFrame) -> pl.DataFrame:
@@ -47,7 +50,10 @@ def _alike(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _overrun(rows: pl.DataFrame) -> FlaggedRows:
+    """The rows still in force after another row of their policy has ended. It takes a policy of several rows."""
     columns = ("policy", "serial", "source", "row", "died", "status", "exit", "event", "start", "stop", "last_day")
+    if rows["policy"][-1] + 1 == rows.height:
+        return FlaggedRows()
     several = ~(is_first("policy") & is_last("policy"))
     rows = rows.lazy().filter(several, ~col("superseded")).select(columns).collect()
     ended = pl.when(~col("status").is_in([IN_FORCE, DEATH]), col("event").is_null()).then("stop").max().over("policy")
@@ -61,24 +67,24 @@ def _overrun(rows: pl.DataFrame) -> FlaggedRows:
     return FlaggedRows.of(overrun, ("serial",), overrun["policy"].n_unique())
 
 
-def double_counting_warnings(found: Sequence[DoubleCounting]) -> list[str]:
+def double_counting_warnings(partitions: Sequence[DoubleCounting]) -> list[str]:
     """The whole run's signs, in words."""
     warnings = []
-    if identical := sum(own.identical for own in found):
+    if identical := sum(found.identical for found in partitions):
         warnings.append(
             f"Kept {count(identical, 'row')} identical to an earlier one, as without a policy id they may be "
             'different people. If they are repeats, set identical_rows = "drop" under [deduplication].'
         )
     # The same id is proof enough. Without it, dates can coincide by chance, but not on most rows.
     suspect = pl.when(2 * col("repeated") > col("rows")).then("repeated").otherwise("same_id")
-    alike = pl.concat(own.alike for own in found).group_by("source").sum()
+    alike = pl.concat(found.alike for found in partitions).group_by("source").sum()
     if (suspects := alike.select("source", rows=suspect).filter(col("rows") > 0)).height:
         warnings.append(
             f"{listing(suspects['source'].sort())}: {count(int(suspects['rows'].sum()), 'row')} have the birth date, "
             "sex and entry of a row in another extract, yet count as other policies. If the extracts are "
             "snapshots of one book, give them the same `system`, and check that their policy ids agree."
         )
-    if (overrun := FlaggedRows.total(own.overrun for own in found)).count:
+    if (overrun := FlaggedRows.total(found.overrun for found in partitions)).count:
         warnings.append(
             f"{count(overrun.count, 'policy', 'policies')} (first {overrun.place}) ended on one row, yet in force on "
             "another, and so still exposed. Remove the stale rows, or give each snapshot its as_at date."
@@ -86,29 +92,24 @@ def double_counting_warnings(found: Sequence[DoubleCounting]) -> list[str]:
     return warnings
 
 
-def conflict_warnings(conflicting_lives: int, ambiguous_policies: int, settings: Settings) -> list[str]:
+def conflict_warnings(sizes: Counter[str], settings: Settings) -> list[str]:
     """What the conflicts table holds."""
-    warnings = []
-    if conflicting_lives:
-        decrement = settings.study.decrement
+    warnings, decrement = [], settings.study.decrement
+    if lives := sizes["conflicting_lives"]:
         outcome = "were rejected" if settings.deduplication.conflicts == "reject" else "end at the earliest"
         warnings.append(
-            f"Rows disagree about the {decrement} of {count(conflicting_lives, 'life', 'lives')}, "
-            f"which {outcome}. See the conflicts table."
+            f"Rows disagree about the {decrement} of {count(lives, 'life', 'lives')}, which {outcome}. See the "
+            "conflicts table."
         )
-    if ambiguous_policies:
+    if policies := sizes["ambiguous_policies"]:
         warnings.append(
-            f"Left {count(ambiguous_policies, 'policy', 'policies')} unmerged, which match two "
+            f"Left {count(policies, 'policy', 'policies')} unmerged, which match two "
             "different people. See the conflicts table; full forenames, ids or a must_link would settle them."
         )
+    if policies := sizes["reinstated_policies"]:
+        warnings.append(
+            f"{count(policies, 'policy', 'policies')} had cover again after a {decrement}, which is listed in "
+            f'conflicts and not studied. To count every {decrement}, set reinstatements = "gross" under [study]; to '
+            'count none that was reversed, set "net".'
+        )
     return warnings
-
-
-def reinstatement_warnings(policies: int, decrement: str) -> list[str]:
-    """For a study that ends each policy at its first exit."""
-    words = (
-        f"{count(policies, 'policy', 'policies')} had cover again after a {decrement}, which is listed in conflicts "
-        f'and not studied. To count every {decrement}, set reinstatements = "gross" under [study]; to count none that '
-        'was reversed, set "net".'
-    )
-    return [words] if policies else []

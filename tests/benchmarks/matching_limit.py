@@ -1,8 +1,8 @@
 """The best precision that any rule could have on the simulated households, beside what the rules have.
 
 The ideal rule sees through every title, swap and misspelling, and joins all records with one full forename or one
-national id. That leaves pieces of lives which share a birth date, sex, postcode and initial. It classes each pair of
-pieces by all that it can see of them and their neighbours, is told how often each class is one life, and joins the
+national id. That leaves fragments of lives which share a birth date, sex, postcode and initial. It classes each pair of
+fragments by all that it can see of them and their neighbours, is told how often each class is one life, and joins the
 safest classes until it has the recall. It is scored on the book that it learnt from, which can only flatter it.
 """
 
@@ -16,7 +16,7 @@ HOUSEHOLDS, RECALL = 1_000_000, 0.995
 PLACE = ["birth_date", "sex", "postcode", "initial"]
 
 
-def pieces_of_lives(book):
+def fragments_of_lives(book):
     """One row for each set of records that a full forename or a national id proves to be of one life."""
     named, numbered = col("named"), col("numbered")
     records = book.with_columns(
@@ -25,24 +25,24 @@ def pieces_of_lives(book):
         numbered=col("national_id").is_not_null(),
     )
     by_name = named | (numbered & (named & numbered).any().over("true_life"))
-    piece = pl.when(by_name).then(pl.lit("name")).when(numbered).then(pl.lit("id")).otherwise("policy_id")
-    pieces = records.group_by(*PLACE, "true_life", piece=piece).agg(named.any(), numbered.any(), size=pl.len())
-    pieces = pieces.with_columns(look=pl.format("{} {} {}", named, numbered, "size"))
-    return pieces.with_columns(neighbours=col("look").sort().str.join(";").over(PLACE)).with_row_index()
+    fragment = pl.when(by_name).then(pl.lit("name")).when(numbered).then(pl.lit("id")).otherwise("policy_id")
+    fragments = records.group_by(*PLACE, "true_life", fragment=fragment).agg(named.any(), numbered.any(), size=pl.len())
+    fragments = fragments.with_columns(look=pl.format("{} {} {}", named, numbered, "size"))
+    return fragments.with_columns(neighbours=col("look").sort().str.join(";").over(PLACE)).with_row_index()
 
 
 def best_precision(book, recall):
-    pieces = pieces_of_lives(book)
+    fragments = fragments_of_lives(book)
     pairs, same = col("size") * col("size_right"), col("true_life") == col("true_life_right")
     classes = (
-        pieces.join(pieces, on=PLACE)
+        fragments.join(fragments, on=PLACE)
         .filter(col("index") < col("index_right"))
         .group_by("neighbours", pl.min_horizontal("look", "look_right"), other=pl.max_horizontal("look", "look_right"))
         .agg(right=pairs.filter(same).sum(), wrong=pairs.filter(~same).sum())
         .filter(col("right") > 0)
         .sort(col("wrong") / col("right"))
     )
-    proved = (pieces["size"] * (pieces["size"] - 1) // 2).sum()
+    proved = (fragments["size"] * (fragments["size"] - 1) // 2).sum()
     needed = recall * (proved + classes["right"].sum())
     taken = ((needed - proved - col("right").cum_sum() + col("right")) / col("right")).clip(0, 1)
     return needed / (needed + classes.select((taken * col("wrong")).sum()).item())

@@ -4,7 +4,6 @@ import sys
 import time
 
 from pipeline.lives.deduplication.matching import match_lives
-from pipeline.lives.deduplication.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.simulation.book import Book, simulate_book
 from tests.benchmarks.peers.stock_splink import BLOCKS, TRAINING, stock_lives
@@ -15,7 +14,7 @@ def main(policies=1_200_000):
     book = simulate_book(Book(lives=round(policies / 1.2), duplicates=0.2))
     rows = as_rows(book)
     methods = {
-        "Rules": lambda: settle_particulars(rows, match_lives(rows, Deduplication()).lives)[0]["life_id"],
+        "Rules": lambda: match_lives(rows, Deduplication()).lives["life_id"],
         "Stock Splink": lambda: stock_lives(book, BLOCKS, TRAINING),
     }
     seconds = {}

@@ -157,13 +157,13 @@ def test_a_cluster_gives_one_machines_results_though_a_worker_is_killed(served, 
     home = study.folder / "client"
     with running_cluster(study.folder, PREFECT_HOME=home) as cluster:
         study.configure(f'dask_scheduler = "{cluster.address}"\npartitions = 3{settings}')
-        cluster.kill_first_to_write("holdings", study.folder / "killed")
+        cluster.kill_first_to_write("policy_to_life", study.folder / "killed")
         done = lifestudy("run", study.file, PREFECT_API_URL=served.url, PREFECT_HOME=home)
         assert done.returncode == 0, done.stderr
         assert len(cluster.client.nthreads()) == 1
         assert_same_results(alone, open_version(study.store))
         (run,) = served.runs_of(study)
-        wait_until(lambda: {"merge_part", "expose_part"} <= served.tasks_of(run, "COMPLETED"))
+        wait_until(lambda: {"merge_partition", "expose_part"} <= served.tasks_of(run, "COMPLETED"))
 
         # Without Prefect too. A fault met on a worker is still the user's own message.
         rows = "\n".join(f"{number},1950-01-01,F,2015-01-01,,in_force,AB123,east" for number in range(101))

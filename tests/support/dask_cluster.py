@@ -25,12 +25,12 @@ class Cluster:
         def arm():
             write = Partition.write
 
-            def write_or_die(partition, own, frame):
-                if own == name:
+            def write_or_die(partition, schema, frame):
+                if schema.name == name:
                     with suppress(FileExistsError):
                         marker.touch(exist_ok=False)
                         os.kill(os.getpid(), signal.SIGKILL)
-                write(partition, own, frame)
+                write(partition, schema, frame)
 
             Partition.write = write_or_die
 

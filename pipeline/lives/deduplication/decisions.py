@@ -30,14 +30,14 @@ class Decisions:
     apart: tuple[tuple[int, int], ...] = ()
 
     def among(self, policies: Integers) -> "Decisions":
-        """The pairs within these sorted policy numbers, as places among them."""
+        """The pairs within these sorted policy numbers, as positions among them."""
 
-        def places(pairs: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
+        def positions(pairs: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
             ends = np.array(pairs, np.int64).reshape(-1, 2)
             found = np.searchsorted(policies, ends).clip(max=policies.size - 1)
             return tuple(map(tuple, found[(policies[found] == ends).all(axis=1)].tolist()))
 
-        return Decisions(places(self.together), places(self.apart))
+        return Decisions(positions(self.together), positions(self.apart))
 
 
 def open_decisions(work: Work, source: Source) -> tuple[InputFile, Fields]:
@@ -115,7 +115,7 @@ def _faulty_rows(pairs: pl.DataFrame, rows: pl.DataFrame) -> list[str]:
             "remove the row if the policy has gone or was rejected.": known & col(f"{side}policy").is_null(),
             f"{side}policy_id is only a row number, which may be another person's in the next file. Give the extract "
             "policy ids.": ~col(f"{side}named"),
-            f"{side}policy_id fits several policies. Give each an id of its own.": col(f"{side}namesakes") > 1,
+            f"{side}policy_id fits several policies. Give each a different id.": col(f"{side}namesakes") > 1,
         }
     found = {fault: pairs.filter(broken)["row"] for fault, broken in checks.items()}
     return [f"row {listing(numbers)}: {fault}" for fault, numbers in found.items() if numbers.len()]

@@ -1,4 +1,4 @@
-"""The warning about an id that too many people hold to be anyone's own."""
+"""The warning about an id that too many people hold for it to be real."""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,4 @@
-"""Policies to lives: the links that the rules, the model and the user make, closed transitively."""
+"""Matching: the links that the rules, the model and the user make between policies, closed transitively."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ import polars as pl
 from polars import col
 
 from pipeline.core.errors import DataCheckError
-from pipeline.lives.deduplication.absent import fill_absent
 from pipeline.lives.deduplication.clusters import apply_vetoes
 from pipeline.lives.deduplication.decisions import Decisions
 from pipeline.lives.deduplication.dummy_ids import shared_ids
 from pipeline.lives.deduplication.graph import components, trace_merges
-from pipeline.lives.deduplication.oversized_clusters import refuse_huge_lives
-from pipeline.lives.deduplication.probabilistic import probable_pairs
+from pipeline.lives.deduplication.missing_fields import fill_missing_fields
+from pipeline.lives.deduplication.must_not_link import match_apart
+from pipeline.lives.deduplication.oversized_clusters import refuse_oversized_lives
 from pipeline.lives.deduplication.rules import (
     LINK_SCHEMA,
     PERSON,
@@ -26,9 +26,8 @@ from pipeline.lives.deduplication.rules import (
     exact_links,
     name_links,
 )
-from pipeline.lives.deduplication.separation import match_apart
-from pipeline.lives.names.normalisation import comparable, with_national_ids_in_parts, with_short_zip_codes
-from pipeline.lives.names.transliterations import respell
+from pipeline.lives.names.normalisation import NAMES, comparable, with_national_ids_in_parts, with_short_zip_codes
+from pipeline.lives.names.transliterations import with_folded_names
 from pipeline.partitions.flagged_rows import FlaggedRows
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
 from pipeline.settings.sources import IDENTITY_FIELDS
@@ -58,66 +57,77 @@ def match_lives(
     records = _records(rows.clear() if settings.method == "none" else rows, settings)
     warnings: list[str] = []
     # A study's extracts all have sexes or none do, and a birth date cannot be lent to cover that is given in ages.
-    records, unplaced = (records, []) if "entry" in rows.columns else fill_absent(records, policies, rules, limit)
+    records, unfilled = (
+        (records, []) if "entry" in rows.columns else fill_missing_fields(records, policies, rules, limit)
+    )
 
     decided = as_links([(*pair, rules.names.index(MUST_LINK)) for pair in decisions.together])
     with ThreadPoolExecutor(1) as pool:
         by_name = pool.submit(name_links, records, rules, limit)
         exact = pl.concat([decided, exact_links(records, rules)])
         person = components(exact, policies)
-        refuse_huge_lives(rows, exact, person, rules.names, limit)
+        refuse_oversized_lives(rows, exact, person, rules.names, limit)
         shared = shared_ids(records, exact)
-    standing, ambiguous = apply_vetoes(records, by_name.result(), person, rules)
-    ambiguous += sorted({*unplaced}.difference(*decisions.together))
-    links = pl.concat([exact, standing])
+    unvetoed, ambiguous = apply_vetoes(records, by_name.result(), person, rules)
+    ambiguous += sorted({*unfilled}.difference(*decisions.together))
+    links = pl.concat([exact, unvetoed])
 
     probable = as_links()
     if settings.method == PROBABILISTIC:
+        from pipeline.lives.deduplication.probabilistic import probable_pairs  # It needs DuckDB and Splink.
+
         by_rules = components(links, policies)
-        pairs, doubts = probable_pairs(records, by_rules, settings, spill_folder)
-        warnings += doubts
+        pairs, warnings = probable_pairs(records, by_rules, settings, spill_folder)
         probable = pairs.with_columns(rank=rules.names.index(PROBABILISTIC)).cast(pl.Schema(LINK_SCHEMA))
         links = pl.concat([links, probable])
         ends = by_rules[pairs.to_numpy()]
-        settled = set(ends[ends[:, 0] != ends[:, 1]].ravel())
-        ambiguous = [policy for policy in ambiguous if by_rules[policy] not in settled]
+        resolved = set(ends[ends[:, 0] != ends[:, 1]].ravel())
+        ambiguous = [policy for policy in ambiguous if by_rules[policy] not in resolved]
 
     lives = trace_merges(links, policies, rules.names)
     life = lives["life_id"].to_numpy()
-    refuse_huge_lives(rows, links, life, rules.names, limit)
+    refuse_oversized_lives(rows, links, life, rules.names, limit)
     cluster = components(pl.concat([links, by_name.result()]), policies) if decisions.apart else life
     if contested := [cluster[one] for one, other in decisions.apart if cluster[one] == cluster[other]]:
         divided = np.isin(cluster, contested)
         inside = col("policy").is_in(pl.Series(np.flatnonzero(divided)).implode())
         given = pl.concat([decided, probable]).filter(inside)
-        kept, torn = match_apart(records.filter(inside), given, cluster, rules, decisions.apart)
-        ambiguous = [policy for policy in ambiguous if not divided[policy]] + torn
+        kept, undecided = match_apart(records.filter(inside), given, cluster, rules, decisions.apart)
+        ambiguous = [policy for policy in ambiguous if not divided[policy]] + undecided
         lives = trace_merges(pl.concat([links.filter(~inside), kept]), policies, rules.names)
     lives = lives.with_columns(ambiguous=col("policy").is_in(ambiguous))
     return Matching(lives, warnings, _idle_rules(records, rules, settings), shared)
 
 
 def _records(rows: pl.DataFrame, settings: Deduplication) -> pl.DataFrame:
-    identified = rows.select("policy", "system", "source", "row", *PERSON, *IDENTITY_FIELDS).filter(
-        pl.any_horizontal(col(IDENTITY_FIELDS).is_not_null())
-    )
+    """The rows that say anything of who holds the policy, with those fields folded for comparison."""
+    identified = rows.select("policy", "system", "source", "row", *PERSON, *IDENTITY_FIELDS)
+    if all(rows[field].has_nulls() for field in IDENTITY_FIELDS):
+        identified = identified.filter(pl.any_horizontal(col(IDENTITY_FIELDS).is_not_null()))
     fold = partial(comparable, placeholders=settings.placeholders)
     # Polars works on one column's text with one thread.
-    with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
-        folded = pool.map(lambda field: fold(field, identified[field]), IDENTITY_FIELDS)
-        records = identified.with_columns(list(folded))
-    timeline = col("dated").cast(pl.Int8) * 2 + col("birth").is_null().cast(pl.Int8)
+    with ThreadPoolExecutor(1) as pool:
+        named = pool.submit(with_folded_names, identified, fold)
+        codes = [fold(field, identified[field]) for field in IDENTITY_FIELDS if field not in NAMES]
+    records = named.result().with_columns(codes)
     # Records that are only being linked have no cover, and so need no timeline.
-    if "entry" in rows.columns and "national_id" not in settings.rules_off and records.select(timeline).n_unique() > 1:
-        split = records.drop_nulls("national_id").filter(timeline.n_unique().over("national_id") > 1)
-        if split.height:
-            raise DataCheckError(
-                f"{split['source'][0]} row {split['row'][0]} shares a national id with a row of another "
-                "extract, but only one of the two has dates, so they cannot be put on one timeline. Give "
-                "both extracts dates, or study them apart."
-            )
-    records = with_national_ids_in_parts(records, identified["national_id"])
-    return respell(with_short_zip_codes(records), identified, fold)
+    if "entry" in rows.columns and "national_id" not in settings.rules_off:
+        _refuse_mixed_timelines(records)
+    return with_short_zip_codes(with_national_ids_in_parts(records, identified["national_id"]))
+
+
+def _refuse_mixed_timelines(records: pl.DataFrame) -> None:
+    if records["dated"].all() and not records["birth"].has_nulls():
+        return
+    timeline = col("dated").cast(pl.Int8) * 2 + col("birth").is_null().cast(pl.Int8)
+    split = records.drop_nulls("national_id").filter((timeline.min() != timeline.max()).over("national_id"))
+    if split.height:
+        first = split.sort("policy", maintain_order=True).row(0, named=True)
+        raise DataCheckError(
+            f"{first['source']} row {first['row']} shares a national id with a row of another extract, but only one "
+            "of the two has dates, so they cannot be put on one timeline. Give both extracts dates, or study them "
+            "apart."
+        )
 
 
 def _idle_rules(records: pl.DataFrame, rules: RuleBook, settings: Deduplication) -> list[str]:

@@ -1,4 +1,4 @@
-"""The guard against dummy values, which join strangers into one huge life."""
+"""The guard against dummy values, which join strangers into one oversized cluster."""
 
 import numpy as np
 import polars as pl
@@ -14,21 +14,23 @@ _REMEDY = (
 )
 
 
-def refuse_crowded_addresses(records: pl.DataFrame, keys: list[str], limit: int) -> None:
-    """Stop before comparing every pair in a crowd that shares a birth date, sex, postcode and initial."""
-    crowded = records.with_columns(size=pl.len().over(keys)).filter(col("size") > limit)
-    if crowded.height:
-        first = crowded.sort("policy", "source", "row").row(0, named=True)
+def refuse_oversized_blocks(records: pl.DataFrame, limit: int) -> None:
+    """Stop before comparing every pair of too many records with one `place` (birth date, sex, postcode) and initial."""
+    oversized = records.with_columns(size=pl.len().over("place", col("forename").str.head(1))).filter(
+        col("size") > limit
+    )
+    if oversized.height:
+        first = oversized.sort("policy", "source", "row").row(0, named=True)
         raise DataCheckError(
             f"{first['source']} row {first['row']} is one of {count(first['size'], 'record')} with the same birth "
             f"date, sex, postcode and initial, more than max_policies_per_life = {limit}. {_REMEDY}"
         )
 
 
-def refuse_huge_lives(
+def refuse_oversized_lives(
     rows: pl.DataFrame, links: pl.DataFrame, life: Integers, rule_names: tuple[str, ...], limit: int
 ) -> None:
-    """Stop if a life has more policies than the limit. `life` labels each policy, and other parts may have more."""
+    """Stop if a life has more policies than the limit. `life` labels each of one partition's policies."""
     sizes = np.bincount(life)
     if sizes.max(initial=0) <= limit:
         return

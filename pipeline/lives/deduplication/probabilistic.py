@@ -1,4 +1,4 @@
-"""Links that a Fellegi-Sunter model finds, trained by Splink on the study's own records."""
+"""Links that a Fellegi-Sunter model finds, trained by Splink on the study's records."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from pipeline.core.arrays import Integers
 from pipeline.core.database import connect, fetch
 from pipeline.core.errors import DataCheckError, missing_package
 from pipeline.core.wording import count
-from pipeline.lives.deduplication.comparisons import COMPARED_FIELDS, comparison
+from pipeline.lives.deduplication.splink_comparisons import COMPARED_FIELDS, comparison
 from pipeline.settings.lives import Deduplication
 
 Block = tuple[str, ...]
@@ -176,7 +176,7 @@ def _train(linker: Any, blocks: Sequence[Block], seed: int) -> None:
 
 def _left_out(records: pl.DataFrame, people: pl.DataFrame, blocks: Sequence[Block]) -> list[str]:
     reasons = {
-        "they have no birth date": records.filter(col("birth").is_null()),
+        "they have no birth date": records.filter(col("birth").is_null()).sort("policy", maintain_order=True),
         "too many records share their values": people.filter(
             pl.all_horizontal(col(_column(block)).is_null() for block in blocks)
         ),
@@ -193,11 +193,11 @@ def _possible_twins(left: pl.DataFrame, right: pl.DataFrame, by_rules: Integers)
     """A warning of new links that a veto would have refused."""
     new = pl.Series(by_rules[left["policy"].to_numpy()] != by_rules[right["policy"].to_numpy()])
     differ = (left["national_id"] != right["national_id"]) | (left["forename"] != right["forename"])
-    doubtful = left.filter(new & differ).sort("unique_id")
-    if doubtful.is_empty():
+    suspect = left.filter(new & differ).sort("unique_id")
+    if suspect.is_empty():
         return []
     return [
-        f"The probabilistic method linked {count(doubtful.height, 'pair')} of records that differ in forename or "
-        f"national id (first {doubtful['source'][0]} row {doubtful['row'][0]}). Twins can be merged that way: review "
+        f"The probabilistic method linked {count(suspect.height, 'pair')} of records that differ in forename or "
+        f"national id (first {suspect['source'][0]} row {suspect['row'][0]}). Twins can be merged that way: review "
         "the probabilistic merges in policy_lives, and add must_not_link decisions."
     ]

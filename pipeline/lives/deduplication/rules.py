@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import sharing
-from pipeline.lives.deduplication.oversized_clusters import refuse_crowded_addresses
+from pipeline.lives.deduplication.blocking import in_blocks
+from pipeline.lives.deduplication.oversized_clusters import refuse_oversized_blocks
 from pipeline.lives.names.comparison import forenames_agree, joined, metaphone, one_slip_apart, same_soundex
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
 
@@ -93,7 +93,7 @@ class RuleBook:
 
 
 def choose_rules(settings: Deduplication) -> RuleBook:
-    """The built-in rules that are not switched off, and the user's own."""
+    """The built-in rules that are not switched off, and those that the user added."""
     off = RULE_NAMES if settings.method == "none" else settings.rules_off
     added = [ExactRule(name, tuple(fields)) for name, fields in settings.added_rules.items()]
     return RuleBook(
@@ -110,51 +110,56 @@ def as_links(links: Sequence[Link] = ()) -> pl.DataFrame:
 
 def exact_links(records: pl.DataFrame, rules: RuleBook, *, every_pair: bool = False) -> pl.DataFrame:
     """Links from each policy to the first that an exact rule matches it with, or else to all of them."""
-    link = _to_all if every_pair else _to_first
     links = [as_links()]
     for rule in rules.exact:
+        if not all(records[key].count() for key in rule.keys):
+            continue
         keys = list(dict.fromkeys([*PERSON, *rule.keys]))
         given = records.select("policy", *keys).drop_nulls(rule.keys)
         names = [col(key).str.replace_all(" ", "", literal=True) for key in keys if key in ("forename", "surname")]
-        links.append(link(given.with_columns(names), keys, rules.names.index(rule.name)))
+        pairs = in_blocks(given.with_columns(names), keys).select("block", "policy", "first_policy")
+        if every_pair:
+            pairs = pairs.unique().join(pairs.unique(), on="block").filter(col("policy") < col("policy_right"))
+        links.append(_links(pairs, "policy_right" if every_pair else "first_policy", rules.names.index(rule.name)))
     return pl.concat(links)
 
 
 def name_links(records: pl.DataFrame, rules: RuleBook, limit: int) -> pl.DataFrame:
     """Enough links to join every pair of policies that a name rule matches, before any veto."""
     links = [as_links()]
-    if not rules.by_name:
+    if not (rules.by_name and all(records[field].count() for field in ("postcode", "forename", "surname"))):
         return links[0]
     address = [*PERSON, "postcode"]
-    named = records.select("policy", "source", "row", "forename", "surname", *address)
-    named = sharing(named.drop_nulls(["birth", "postcode", "forename", "surname"]), address).with_row_index("place")
-    named = named.select("policy", "source", "row", "forename", "surname", col("place").min().over(address))
+    named = records.select("policy", "forename", "surname", *address).with_row_index("record")
+    named = in_blocks(named.drop_nulls(["birth", "postcode", "forename", "surname"]), address)
+    named = named.select("policy", "record", "forename", "surname", place="block")
     keys = ["place", "forename", "surname"]
     if WHOLE_NAMES in rules.by_name:
-        named = named.with_columns(other=col("policy").min().over(keys))
-        links.append(_linked(named, RULE_NAMES.index(WHOLE_NAMES.name)))
-        named = named.filter(col("policy") == col("other")).drop("other")
+        copies = in_blocks(named.with_row_index(), keys).filter(col("policy") != col("first_policy"))
+        links.append(_links(copies, "first_policy", RULE_NAMES.index(WHOLE_NAMES.name)))
+        named = named.filter(pl.repeat(True, named.height, eager=True).scatter(copies["index"], False))
     if named["policy"].n_unique() < named.height:
         named = named.unique(["policy", *keys])
-    place = named["place"].to_numpy()
-    spellings = named.filter(np.bincount(place)[place] > 1)
+    sizes = np.bincount(named["place"])
+    spellings = named.filter(sizes[named["place"].to_numpy()] > 1)
     for swapped in sorted({rule.swapped for rule in rules.by_name}):
-        pairs = _candidates(spellings, swapped, limit)
+        others = spellings.rename({"forename": "surname", "surname": "forename"}) if swapped else spellings
+        if sizes.max(initial=0) > limit:
+            refuse_oversized_blocks(others.hstack(records.select("source", "row")[others["record"]]), limit)
+        pairs = _candidates(spellings, others, swapped)
         for rule in rules.by_name:
             if rule.swapped == swapped:
                 agreeing = _agreeing(_agreeing(pairs, "forename", rule.forenames), "surname", rule.surnames)
-                found = agreeing.select("policy", other="policy_right", rank=RULE_NAMES.index(rule.name))
-                links.append(found.cast(pl.Schema(LINK_SCHEMA)))
+                links.append(_links(agreeing, "policy_right", RULE_NAMES.index(rule.name)))
     return pl.concat(links)
 
 
-def _candidates(spellings: pl.DataFrame, swapped: bool, limit: int) -> pl.DataFrame:
-    """Pairs at one place whose forenames start alike, as all that agree do."""
-    others = spellings.rename({"forename": "surname", "surname": "forename"}) if swapped else spellings
-    left, right = (side.with_columns(initial=col("forename").str.head(1)) for side in (spellings, others))
-    refuse_crowded_addresses(right, ["place", "initial"], limit)
+def _candidates(spellings: pl.DataFrame, others: pl.DataFrame, swapped: bool) -> pl.DataFrame:
+    """Pairs at one place whose forenames start alike, as all that agree do. One number joins faster than two keys."""
+    key = col("place") * 2**31 + (col("forename").str.head(1).hash() % 2**31).cast(pl.Int64)
+    left, right = (side.lazy().select("policy", "forename", "surname", key=key) for side in (spellings, others))
     distinct = col("policy") != col("policy_right") if swapped else col("policy") < col("policy_right")
-    return left.drop("source", "row").join(right.drop("source", "row"), on=["place", "initial"]).filter(distinct)
+    return left.join(right, on="key").filter(distinct).collect()
 
 
 def _agreeing(pairs: pl.DataFrame, field: str, comparison: Comparison) -> pl.DataFrame:
@@ -163,19 +168,6 @@ def _agreeing(pairs: pl.DataFrame, field: str, comparison: Comparison) -> pl.Dat
     return pairs.join(names.filter(agree), on=names.columns, how="semi")
 
 
-def _to_first(records: pl.DataFrame, keys: list[str], rank: int) -> pl.DataFrame:
-    return _linked(sharing(records, keys).with_columns(other=col("policy").min().over(keys)), rank)
-
-
-def _linked(pairs: pl.DataFrame, rank: int) -> pl.DataFrame:
-    return pairs.select("policy", "other", rank=rank).filter(col("policy") != col("other")).cast(pl.Schema(LINK_SCHEMA))
-
-
-def _to_all(records: pl.DataFrame, keys: list[str], rank: int) -> pl.DataFrame:
-    distinct = records.unique()
-    return (
-        distinct.join(distinct, on=keys, nulls_equal=True)
-        .select("policy", other="policy_right", rank=rank)
-        .filter(col("policy") < col("other"))
-        .cast(pl.Schema(LINK_SCHEMA))
-    )
+def _links(pairs: pl.DataFrame, other: str, rank: int) -> pl.DataFrame:
+    links = pairs.select("policy", other=other, rank=pl.lit(rank, pl.Int64))
+    return links.filter(col("policy") != col("other"))

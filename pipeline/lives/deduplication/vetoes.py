@@ -73,7 +73,7 @@ class Person:
 
 
 def decide_cluster(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[list[Link], list[int]]:
-    """The links (policy, other, rank) that stand, and the policies that match two different people.
+    """The links (policy, other, rank) that remain, and the policies that match two different people.
 
     Whole names are matched first. A record that matches two people who are kept apart joins neither.
     """
@@ -87,8 +87,8 @@ def decide_cluster(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[l
             merged = Person(first.records + second.records)
             people = [merged if person is first else person for person in people if person is not second]
     neighbours = _neighbours(people, rules)
-    torn = [person for person in people if _is_torn(neighbours[person])]
-    return links, [record.policy for person in torn for record in person.records]
+    ambiguous = [person for person in people if _is_ambiguous(neighbours[person])]
+    return links, [record.policy for person in ambiguous for record in person.records]
 
 
 def _merge_copies(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[list[Person], list[Link]]:
@@ -109,11 +109,11 @@ def _merge_copies(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[li
 
 def _next_merge(people: list[Person], rules: tuple[NameRule, ...]) -> tuple[Person, Person, Link] | None:
     neighbours = _neighbours(people, rules)
-    torn = {person for person in people if _is_torn(neighbours[person])}
+    ambiguous = {person for person in people if _is_ambiguous(neighbours[person])}
     for first in people:
         for second, link in neighbours[first].items():
             alike = {first, *neighbours[first]} == {second, *neighbours[second]}
-            if alike or not torn & {first, second}:
+            if alike or not ambiguous & {first, second}:
                 return first, second, link
     return None
 
@@ -126,7 +126,7 @@ def _neighbours(people: list[Person], rules: tuple[NameRule, ...]) -> dict[Perso
     return found
 
 
-def _is_torn(neighbours: dict[Person, Link]) -> bool:
+def _is_ambiguous(neighbours: dict[Person, Link]) -> bool:
     swapped = [person for person, link in neighbours.items() if RULE_NAMES[link[2]] == SWAPPED_NAMES.name]
     return any(_kept_apart(*pair) for pair in combinations(neighbours, 2)) or any(
         _swapped_twins(*pair) for pair in combinations(swapped, 2)

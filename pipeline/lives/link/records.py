@@ -10,6 +10,7 @@ from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.decoding import decode
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources.reader import read_file
+from pipeline.lives.schemas import LINK_ROWS
 from pipeline.partitions.partition import record_partitions
 from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, Extract
 from pipeline.store.records import ExtractFiles
@@ -30,7 +31,7 @@ _KEPT_WITHOUT = {
 
 
 def read_records(work: Work) -> None:
-    """Write `policy_rejects` and one part of `policies`. An unusable birth date, sex or amount becomes null."""
+    """Write `policy_rejects` and one partition of `policies`. An unusable birth date, sex or amount becomes null."""
     settings = work.settings
     if not settings.extracts:
         raise InputError(f"{work.configuration.file}: there are no records to link. Add [[extracts]].")
@@ -71,7 +72,7 @@ def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
     amount = parse_numbers(fields, "amount", thousands=True) if "amount" in fields else pl.lit(None, pl.Float64)
     rows = fields.table.rows.to_frame("row").with_columns(
         *(fields.value(name) for name in ("policy_id", *IDENTITY_FIELDS)),
-        as_at=pl.lit(extract.as_at, pl.Date),
+        as_at=pl.lit(extract.as_at, pl.Date).cast(pl.Int64),
         birth=parse_dates(fields, ["birth_date"], extract.date_format)["birth_date"].cast(pl.Int64),
         sex=decode(fields.text("sex"), extract.sex_codes),
         amount=amount,
@@ -87,8 +88,8 @@ def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:
 
 
 def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
-    (block,) = record_partitions(work, "chunks", [rows.height])
-    block.write("rows", rows)
+    (chunk,) = record_partitions(work, "chunks", [rows.height])
+    chunk.write(LINK_ROWS, rows)
     partition = as_one_partition(work, rows.height)
     rows = with_repeats(rows)
     breaches = find_breaches(rows, _RULES)
@@ -101,13 +102,13 @@ def _accept(work: Work, rows: pl.DataFrame) -> pl.DataFrame:
 
 def _gaps(rows: pl.DataFrame) -> list[str]:
     warnings = []
-    for (source,), own in rows.group_by("source", maintain_order=True):
-        if not own["has_birth"][0]:
+    for (source,), records in rows.group_by("source", maintain_order=True):
+        if not records["has_birth"][0]:
             warnings.append(
                 f"{source}: no column gives birth_date, which the name rules need. Name it under `columns`."
             )
         for name, words in _KEPT_WITHOUT.items():
-            if (lacking := own["row"].filter(own[f"has_{name}"] & own[name].is_null())).len():
+            if (lacking := records["row"].filter(records[f"has_{name}"] & records[name].is_null())).len():
                 warnings.append(
                     f"{source}: kept {count(lacking.len(), 'record')} (first row {lacking[0]}) with no usable {words}"
                 )

@@ -33,7 +33,7 @@ def same_soundex(first: str, second: str) -> bool:
         return one == other
     if jellyfish.soundex(one) != jellyfish.soundex(other):
         return False
-    return all(own == far for own, far in zip(_consonants(one), _consonants(other), strict=False))
+    return all(left == right for left, right in zip(_consonants(one), _consonants(other), strict=False))
 
 
 def _consonants(letters: str) -> list[str]:

@@ -8,6 +8,7 @@ from polars import col
 from pipeline.extracts.parsing.decoding import without_zero_decimals
 from pipeline.extracts.parsing.joined_ids import SEPARATOR
 
+NAMES = ("forename", "surname")
 _PLACEHOLDER_WORDS = (
     *("UNKNOWN", "UNK", "NOTKNOWN", "NK", "NONE", "NULL", "NA", "NIL", "MISSING", "BLANK", "DUMMY"),
     *("NOTAVAILABLE", "NOTAPPLICABLE", "NOTPROVIDED", "NOTGIVEN", "TBA", "TBC", "TBD", "DECEASED"),
@@ -35,45 +36,68 @@ _OTHER_TITLES = (
     "MASTER|MSTR|LATE|THE LATE|THE HON|THE RT|THE REV|THE REVD"
 )
 _SUFFIXES = "JR|JNR|SR|SNR|II|III|IV|ESQ|OBE|MBE|CBE|PHD|MD|DECEASED|DECD|MR|MRS|MS|MISS|DR"
+# An id that a spreadsheet has rounded to 1.51037E+12 is shared by strangers.
+_ROUNDED = r"^\d([.,]\d+)?[eE]\+\d+$"
 _CONSONANT = "([A-Z--AEIOUY])"
 
 
 def comparable(field: str, values: pl.Series, placeholders: Sequence[str]) -> pl.Series:
     """An identity field, folded for comparison. Names keep single spaces between their words."""
-    if values.null_count() == values.len():
+    if not values.count():
         return values
-    own_words = _compact(pl.Series(placeholders, dtype=pl.String))
-    words = [*_PLACEHOLDER_WORDS, *own_words, ""]
+    user_words = _compact(pl.Series(placeholders, dtype=pl.String))
+    if field in NAMES:
+        return _folded_names(field, values, user_words)
+    # Most ids and postcodes need only their spaces dropped, and one search finds the others. Any spaces that the
+    # first rows do not foretell make a value one of those.
+    has_spaces = field != "client_id" and values.head(100).str.contains(" ", literal=True).any()
+    folded = values.str.replace_all(" ", "", literal=True) if has_spaces else values.clone()
+    zip_plus_four = "|^[0-9]{9}$" if field == "postcode" else ""
+    is_unusual = folded.str.contains(f"[^A-Z0-9]|^0|{_placeholder_pattern(field)}{zip_plus_four}")
+    unusual = (is_unusual | folded.is_in(user_words.implode()) if placeholders else is_unusual).arg_true()
+    return (
+        folded.scatter(unusual, _folded_codes(field, values.gather(unusual), user_words)) if unusual.len() else folded
+    )
 
-    def is_placeholder(compact: pl.Series) -> pl.Series:
-        return compact.is_in(words) | compact.str.contains(f"^({_PLACEHOLDER_SHAPES[field]})$")
 
-    # Names are slow to fold and often repeat, so each is folded once.
-    is_name = field in ("forename", "surname")
-    given = values.drop_nulls().unique() if is_name else _as_whole_numbers(values)
+def _placeholder_pattern(field: str) -> str:
+    return f"^({'|'.join(_PLACEHOLDER_WORDS)}|{_PLACEHOLDER_SHAPES[field]}|)$"
+
+
+def _is_placeholder(field: str, compact: pl.Series, user_words: pl.Series) -> pl.Series:
+    return compact.is_in(user_words.implode()) | compact.str.contains(_placeholder_pattern(field))
+
+
+def _folded_names(field: str, given: pl.Series, user_words: pl.Series) -> pl.Series:
+    compact, folded = _compact(given), given.to_frame().select(_name(pl.first())).to_series()
+    is_real = given.str.contains(f"^({_REAL_NAMES[field]})$") & ~compact.is_in(user_words.implode())
+    is_real &= ~compact.str.contains("^X+$")
+    unusable = _is_placeholder(field, compact, user_words) | _is_placeholder(field, _compact(folded), user_words)
+    if field == "forename":
+        # Without a vowel, JP is two initials.
+        folded = folded.str.replace(f"^{_CONSONANT}{_CONSONANT}{_CONSONANT}?$", "$1 $2 $3").str.strip_chars()
+    return folded.set((unusable | given.str.contains(_ROUNDED)) & ~is_real, None)
+
+
+def _folded_codes(field: str, values: pl.Series, user_words: pl.Series) -> pl.Series:
+    given = without_zero_decimals(values) if values.str.contains(".0", literal=True).any() else values
     compact = _compact(given)
-    # An id that a spreadsheet has rounded to 1.51037E+12 is shared by strangers.
-    unusable = is_placeholder(compact) | given.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")
-    if is_name:
-        folded = given.to_frame().select(_name(pl.first())).to_series()
-        is_real = given.str.contains(f"^({_REAL_NAMES[field]})$") & ~compact.is_in(own_words.implode())
-        is_real &= ~compact.str.contains("^X+$")
-        unusable = (unusable | is_placeholder(_compact(folded))) & ~is_real
-        if field == "forename":
-            # Without a vowel, JP is two initials.
-            folded = folded.str.replace(f"^{_CONSONANT}{_CONSONANT}{_CONSONANT}?$", "$1 $2 $3").str.strip_chars()
-        return folded.set(unusable, None).gather(values.cast(pl.Enum(given)).to_physical())
+    unusable = _is_placeholder(field, compact, user_words) | given.str.contains(_ROUNDED)
     if field == "postcode":
-        compact = _without_plus_four(compact, given)
-        unusable |= is_placeholder(compact)
+        # A US ZIP+4 has nine digits, or four on each side of a hyphen where a leading zero is lost.
+        zips = (compact.str.contains("^[0-9]{9}$") | given.str.contains(r"^[0-9]{4} ?\p{Pd} ?[0-9]{4}$")).arg_true()
+        compact = compact.clone().scatter(zips, compact.gather(zips).str.head(-4))
+        unusable |= _is_placeholder(field, compact, user_words)
     elif (joined := given.str.contains(SEPARATOR, literal=True).arg_true()).len():
         parts = given.gather(joined).str.split(SEPARATOR).to_frame("part").with_columns(row=joined).explode("part")
         # Beside a real number, a 0 or an X is a check digit. In a client id it may be the number itself.
-        is_code = parts["part"].str.contains("^(00?|X)$") & ~parts["part"].is_in(own_words.implode())
+        is_code = parts["part"].str.contains("^(00?|X)$") & ~parts["part"].is_in(user_words.implode())
         is_code &= field == "national_id"
-        unusable.scatter(parts["row"].filter(is_placeholder(_compact(parts["part"])) & ~is_code).unique(), True)
-    # Client ids are a system's own keys, in which case, punctuation and leading zeros may matter.
-    return (given if field == "client_id" else _unpadded(compact)).set(unusable.fill_null(False), None)
+        is_placeholder = _is_placeholder(field, _compact(parts["part"]), user_words) & ~is_code
+        unusable.scatter(parts["row"].filter(is_placeholder).unique(), True)
+    # Client ids are a system's keys, in which case, punctuation and leading zeros may matter. Other codes may have
+    # lost their leading zeros in a spreadsheet.
+    return (given if field == "client_id" else compact.str.strip_chars_start("0")).set(unusable, None)
 
 
 def with_short_zip_codes(records: pl.DataFrame) -> pl.DataFrame:
@@ -83,7 +107,7 @@ def with_short_zip_codes(records: pl.DataFrame) -> pl.DataFrame:
     """
     postcode = col("postcode")
     is_long = postcode.str.len_bytes().is_between(7, 8) & postcode.str.tail(2).str.contains("^[0-9]+$")
-    if not records.select(postcode.str.len_bytes().is_between(3, 4).any() & is_long.any()).item():
+    if not (records["postcode"].str.len_bytes().is_between(3, 4).any() and records.select(is_long.any()).item()):
         return records
     short = pl.when(is_long & postcode.str.contains("^[0-9]+$")).then(postcode.str.head(-4))
     is_known = pl.struct("birth", postcode=short).is_in(pl.struct("birth", "postcode").implode())
@@ -108,32 +132,9 @@ def with_national_ids_in_parts(records: pl.DataFrame, given: pl.Series) -> pl.Da
     return divided.with_columns(national_id=national_id).drop("in_parts")
 
 
-def _as_whole_numbers(text: pl.Series) -> pl.Series:
-    return without_zero_decimals(text) if text.str.contains(".0", literal=True).any() else text
-
-
-def _without_plus_four(compact: pl.Series, given: pl.Series) -> pl.Series:
-    """A US ZIP+4 as its ZIP code: nine digits, or four on each side of a hyphen where a leading zero is lost."""
-    long = (compact.str.len_bytes() >= 8).arg_true()
-    written = given.gather(long).str.contains(r"^[0-9]{4} ?\p{Pd} ?[0-9]{4}$")
-    zips = long.filter(written | compact.gather(long).str.contains("^[0-9]{9}$"))
-    return compact.clone().scatter(zips, compact.gather(zips).str.head(-4)) if zips.len() else compact
-
-
-def _unpadded(text: pl.Series) -> pl.Series:
-    """Without leading zeros, which one extract may have lost in a spreadsheet."""
-    return text.str.strip_chars_start("0") if text.str.starts_with("0").any() else text
-
-
 def _compact(text: pl.Series) -> pl.Series:
-    """Upper-case letters and digits alone. Most values need only their spaces dropped, which is far quicker."""
-    # Any spaces that the first rows do not foretell go with the other characters.
-    if text.head(100).str.contains(" ", literal=True).any():
-        text = text.str.replace_all(" ", "", literal=True)
-    others = text.str.contains("[^A-Z0-9]").arg_true()
-    if others.is_empty():
-        return text
-    return text.clone().scatter(others, text.gather(others).str.to_uppercase().str.replace_all(r"[^\p{L}\p{N}]", ""))
+    """Upper-case letters and digits alone."""
+    return text.str.to_uppercase().str.replace_all(r"[^\p{L}\p{N}]", "")
 
 
 def _name(text: pl.Expr) -> pl.Expr:

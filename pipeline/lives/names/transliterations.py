@@ -5,15 +5,18 @@ that is held under the same birth date, and only where an accented letter, or th
 one. Birth dates are never divided between partitions, so the result does not depend on those.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import polars as pl
 import scipy
 from polars import col
 
 from pipeline.lives.names.comparison import joined
+from pipeline.lives.names.normalisation import NAMES
 
-_NAMES = ("forename", "surname")
+Fold = Callable[[str, pl.Series], pl.Series]
+"""Folds the values of a field."""
+
 # Beside the spelling that folding gives, which is mostly the letter without its accent.
 _SPELLINGS = {
     "ä": ("ae",),
@@ -49,33 +52,37 @@ _DIGRAPHS = (
 )
 
 
-def respell(records: pl.DataFrame, given: pl.DataFrame, fold: Callable[[str, pl.Series], pl.Series]) -> pl.DataFrame:
-    """The records, whose names are folded, with one spelling for each name. `given` holds the names as written."""
-    has_digraph = col(_NAMES).str.contains("|".join(digraph for digraph, _ in _DIGRAPHS))
-    has_accent = col(_NAMES).str.len_bytes() > col(_NAMES).str.len_chars()
-    is_marked = records.select(pl.any_horizontal(has_digraph)).to_series()
-    is_marked |= given.select(pl.any_horizontal(has_accent)).to_series()
-    # Most birth dates have no name that could be spelt in two ways.
-    places = records["birth"].is_in(records["birth"].filter(is_marked).drop_nulls().implode()).arg_true()
-    if places.is_empty():
-        return records
-    folded = records.select("birth", *_NAMES)[places]
-    changes = _changes(folded, given.select(_NAMES)[places], fold)
-    for field in _NAMES:
-        found = folded.select("birth", name=field, place=places).join(changes, on=["birth", "name"])
-        records = records.with_columns(records[field].clone().scatter(found["place"], found["spelling"]))
-    return records
+def with_folded_names(records: pl.DataFrame, fold: Fold) -> pl.DataFrame:
+    """The records with their names folded, and with one spelling for each name under a birth date."""
+    # Names are slow to fold and often repeat, so each is folded once.
+    written = {field: records[field].unique().drop_nulls() for field in NAMES}
+    names = {field: fold(field, written[field]) for field in NAMES}
+    codes = records.lazy().select(col(field).cast(pl.Enum(written[field])).to_physical() for field in NAMES).collect()
+    folded = records.with_columns(names[field].gather(codes[field]) for field in NAMES)
+    distinct = pl.concat([names[field].alias("name") for field in NAMES]).drop_nulls().unique()
+    accented = {field: text.filter(text.str.len_bytes() > text.str.len_chars()) for field, text in written.items()}
+    has_digraph = distinct.str.contains("|".join(digraph for digraph, _ in _DIGRAPHS)).any()
+    if not (has_digraph or any(text.len() for text in accented.values())):
+        return folded
+    words = distinct.to_frame().with_columns(word=pl.concat_list(col("name").str.split(" "), _joined("name")))
+    words = words.explode("word").unique()
+    pairs = _accented_pairs(accented, fold, words["word"]), _digraph_pairs(distinct, words["word"])
+    if not any(found.height for found in pairs):
+        return folded
+    changes = _changes(folded, records, words, *pairs)
+    for field in NAMES:
+        found = folded.select("birth", name=field).with_row_index().join(changes, on=["birth", "name"])
+        folded = folded.with_columns(folded[field].clone().scatter(found["index"], found["spelling"]))
+    return folded
 
 
-def _changes(records: pl.DataFrame, given: pl.DataFrame, fold: Callable[[str, pl.Series], pl.Series]) -> pl.DataFrame:
-    """The new `spelling` of each `name` under each `birth` date, where it has one."""
-    named = _by_birth(records, records)
-    names = named.select(col("name").unique())
-    words = names.with_columns(word=pl.concat_list(col("name").str.split(" "), _joined("name"))).explode("word")
-    accented, digraphs = _accented_pairs(given, fold, words["word"]), _digraph_pairs(names["name"], words["word"])
+def _changes(
+    records: pl.DataFrame, given: pl.DataFrame, words: pl.DataFrame, accented: pl.DataFrame, digraphs: pl.DataFrame
+) -> pl.DataFrame:
+    """The new `spelling` of each `name` under each `birth` date, where it has one. `given` has names as written."""
     paired = pl.concat(pairs[end] for pairs in (accented, digraphs) for end in ("word", "other"))
-    held = named.join(words.filter(col("word").is_in(paired.implode())).unique(), on="name").unique()
-    shown = _by_birth(records, given).join(accented, on="name"), held.join(digraphs, on="word")
+    held = _by_birth(records).join(words.filter(col("word").is_in(paired.implode())), on="name").unique()
+    shown = _by_birth(given).join(accented, on="name"), held.join(digraphs, on="word")
     same = pl.concat(found.select("birth", "word", "other") for found in shown).unique()
     same = same.join(held, left_on=["birth", "other"], right_on=["birth", "word"], how="semi")
     ends = pl.concat(same.select("birth", word=end) for end in ("word", "other"))
@@ -100,17 +107,17 @@ def _joined(name: str) -> pl.Expr:
     return col(name).str.replace_all(" ", "", literal=True)
 
 
-def _by_birth(records: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
-    return pl.concat(records.select("birth", name=names[field]) for field in _NAMES).drop_nulls()
+def _by_birth(records: pl.DataFrame) -> pl.DataFrame:
+    return pl.concat(records.select("birth", name=field) for field in NAMES).drop_nulls()
 
 
-def _accented_pairs(given: pl.DataFrame, fold: Callable[[str, pl.Series], pl.Series], known: pl.Series) -> pl.DataFrame:
+def _accented_pairs(written: Mapping[str, pl.Series], fold: Fold, known: pl.Series) -> pl.DataFrame:
     """For each `name` as written, a folded `word` of it, and an `other` spelling that is among those known."""
     found = [pl.DataFrame(schema=dict.fromkeys(("name", "word", "other"), pl.String))]
-    for field in _NAMES:
-        written = given[field].filter(given[field].str.contains(r"[^\x00-\x7f]")).unique().alias("name").to_frame()
+    for field, names in written.items():
         letters = col("text").str.count_matches(f"(?i)[{''.join(_SPELLINGS)}]")
-        texts = written.with_columns(text=col("name").str.normalize("NFC")).filter(letters.is_between(1, _MOST_LETTERS))
+        texts = pl.DataFrame({"name": names, "text": names.str.normalize("NFC")})
+        texts = texts.filter(letters.is_between(1, _MOST_LETTERS))
         if texts.is_empty():
             continue
         for letter, spellings in _SPELLINGS.items():

@@ -1,8 +1,8 @@
-"""Life ids that last from one version to the next.
+"""Persistent ids: life ids that are carried from one version to the next.
 
-Matching numbers a part's lives from 1, without gaps; here that number is the `life`. Across parts a life is known
-by its `founder`, the serial number of its first policy. Its `life_id` is inherited through the policies that an
-earlier version also held, or else is the next that has never been given out, in the order of the founders.
+Deduplication numbers a partition's lives from 1, without gaps; here that number is the `life`. Across partitions a
+life is known by the serial number of its `first_policy`. Its `life_id` is carried through the policies that an earlier
+version also held, or else is the next that has never been given out, in the order of the first policies.
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,11 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import Booleans, Integers
+from pipeline.core.neighbours import is_first
 from pipeline.core.wording import count
-from pipeline.lives.persistent_ids.previous_ids import Inheritance
-from pipeline.lives.policies.shuffle import Gathering
+from pipeline.lives.persistent_ids.previous_ids import PreviousIds
+from pipeline.lives.policies.shuffle import ShuffledPolicies
+from pipeline.lives.schemas import CANDIDATE_IDS, FIRST_POLICIES, LIFE_IDS
 from pipeline.partitions.partition import Partition
 from pipeline.partitions.sizing import refuse_unless_fits
 from pipeline.store.lineage import inherited_table
@@ -27,7 +29,7 @@ from pipeline.tables.records import LifeChanges
 _CHANGES_PER_ROW = 5
 
 
-class _Ranks:
+class _BitSet:
     """A set of numbers, at a bit each, that says how many of its members are below one of them."""
 
     def __init__(self, limit: int) -> None:
@@ -49,111 +51,118 @@ class _Ranks:
         return np.uint64(1) << (numbers & 63).astype(np.uint64)
 
 
-def keep_claims(partition: Partition, rows: pl.DataFrame, gathering: Gathering, rejected: Sequence[int] = ()) -> int:
+def write_candidate_ids(
+    partition: Partition, rows: pl.DataFrame, shuffled: ShuffledPolicies, rejected: Sequence[int] = ()
+) -> int:
     """Write what `assign_persistent_ids` needs of these rows, and return their share of the fingerprint.
 
     The policies of the `rejected` lives will not be in `policy_lives`.
     """
-    life = rows["life"].to_numpy()
-    traceable = rows.select(col("named") & ~col("life").is_in(rejected)).to_series()
     # Lives are numbered in the order of their first rows.
-    founder = rows["serial"].to_numpy()[np.diff(np.maximum.accumulate(life), prepend=0) > 0]
-    is_traceable = np.bincount(life[traceable.to_numpy()] - 1, minlength=founder.size) > 0
-    partition.write("founders", pl.DataFrame({"founder": founder, "traceable": is_traceable}))
-    rows = rows.with_columns(founder=founder[life - 1], traceable=traceable)
-    held = rows.select("previous_life_id", "founder", "traceable").filter("traceable").drop_nulls()
-    partition.write("claims", held.group_by("previous_life_id", "founder").agg(policies=pl.len()))
-    if gathering.all_named and partition.settings.deduplication.conflicts != "reject":
+    lives = rows.select(first_policy=col("serial").filter(col("life") > col("life").cum_max().shift(fill_value=0)))
+    first_policy = pl.lit(lives["first_policy"]).gather(col("life") - 1).alias("first_policy")
+    traceable = (col("named") & ~col("life").is_in(rejected)).alias("traceable")
+    candidates = pl.DataFrame(schema=CANDIDATE_IDS.columns)
+    if rows["previous_life_id"].count():
+        found = rows.lazy().filter(traceable, is_first("policy"), col("previous_life_id").is_not_null())
+        candidates = found.group_by("previous_life_id", first_policy).agg(policies=pl.len()).collect()
+    partition.write(CANDIDATE_IDS, candidates)
+    if shuffled.all_traceable:
+        partition.write(FIRST_POLICIES, lives.with_columns(traceable=True))
         return 0
+    rows = rows.with_columns(first_policy, traceable)
+    is_traceable = np.bincount(rows["life"].filter(rows["traceable"]) - 1, minlength=lives.height) > 0
+    partition.write(FIRST_POLICIES, lives.with_columns(traceable=is_traceable))
     # One number for all the rows and their lives, in any order. A change of Polars can only make it differ.
-    own_id = pl.when("named").then("policy_id")
-    hashes = rows.select(own_id, "extract", "serial", "founder", "traceable", *gathering.content).hash_rows()
+    policy_id = pl.when("named").then("policy_id")
+    hashes = rows.select(policy_id, "extract", "serial", "first_policy", "traceable", *shuffled.content).hash_rows()
     return int(hashes.to_numpy().sum(dtype=np.uint64))
 
 
 def assign_persistent_ids(
-    work: Work, partitions: Sequence[Partition], inheritance: Inheritance, policies: int, fingerprints: Sequence[int]
+    work: Work, partitions: Sequence[Partition], previous: PreviousIds, policies: int, fingerprints: Sequence[int]
 ) -> None:
-    """Write `life_changes`, and each part's `life_ids`, which `life_ids_of` reads."""
-    before = inheritance.before
+    """Write `life_changes`, and each partition's `LIFE_IDS`."""
+    before = previous.record
     highest = before.highest if before else 0
-    contested, found = _contested_claims(work, partitions, inheritance)
-    shares = {number: own for (number,), own in contested.partition_by("partition", as_dict=True).items()}
-    contested = contested.clear()
-    new, untraceable = _Ranks(policies), _Ranks(policies)
+    contested, found = _contested_ids(work, partitions, previous) if before else ({}, 0)
+    new, untraceable = _BitSet(policies), _BitSet(policies)
     for partition in partitions:
-        founder, traceable, ids = _inherited(partition, shares.get(partition.number, contested))
-        new.add(founder[traceable & (ids == 0)])
-        untraceable.add(founder[~traceable])
+        first_policy, traceable, ids = _carried_ids(partition, contested.get(partition.number))
+        new.add(first_policy[traceable & (ids == 0)])
+        untraceable.add(first_policy[~traceable])
 
     # Nothing can recognise untraceable lives later, so their ids are good for these very rows and no others.
     fingerprint = f"{sum(fingerprints) % 2**64:016x}" if len(untraceable) else None
     is_same = before and fingerprint and before.fingerprint == fingerprint
     first = before.first_untraceable if before and is_same else highest + len(new) + 1
-    changes = []
+    changes = [inherited_table(previous.version, LifeChanges._name)] if previous.version else []
+    carried_from = previous.version.manifest.version if previous.version else None
     for partition in partitions:
-        own = shares.pop(partition.number, contested)
-        founder, traceable, ids = _inherited(partition, own)
+        first_policy, traceable, ids = _carried_ids(partition, changed := contested.pop(partition.number, None))
         is_new = traceable & (ids == 0)
-        ids[is_new] = highest + 1 + new.below(founder[is_new])
-        ids[~traceable] = first + untraceable.below(founder[~traceable])
-        partition.write("life_ids", pl.DataFrame({"life_id": ids}))
-        own = own.with_columns(life_id=ids[np.searchsorted(founder, own["founder"].to_numpy())])
-        changes += [own.filter(change).with_columns(change=pl.lit(change)) for change in ("merge", "split")]
+        ids[is_new] = highest + 1 + new.below(first_policy[is_new])
+        ids[~traceable] = first + untraceable.below(first_policy[~traceable])
+        partition.write(LIFE_IDS, pl.DataFrame({"life_id": ids}))
+        if changed is not None:
+            life_id = ids[np.searchsorted(first_policy, changed["first_policy"].to_numpy())]
+            changed = changed.with_columns(life_id=life_id, previous_version=carried_from)
+            changes += [changed.filter(change).with_columns(change=pl.lit(change)) for change in ("merge", "split")]
 
-    _write_changes(work, inheritance, changes)
+    work.write_result(LifeChanges, stack(LifeChanges, changes).sort(LifeChanges._key))
     record = LifeIdRecord(
-        carried_from=inheritance.previous.manifest.version if inheritance.previous else None,
+        carried_from=carried_from,
         highest=max(highest + len(new), first + len(untraceable) - 1),
-        systems=inheritance.systems,
+        systems=previous.systems,
         fingerprint=fingerprint,
         first_untraceable=first,
     )
     work.put(record)
-    work.warn("life_ids", [*inheritance.warnings, *_few_found(found, inheritance)])
+    work.warn("life_ids", [*previous.warnings, *_few_found(found, previous)])
 
 
 def life_ids_of(partition: Partition, lives: pl.Series) -> pl.Series:
-    """The `life_id` of each of a part's numbered lives."""
-    return partition.read("life_ids")["life_id"].gather(lives - 1)
+    """The `life_id` of each of a partition's numbered lives."""
+    return partition.read(LIFE_IDS)["life_id"].gather(lives - 1)
 
 
-def _contested_claims(
-    work: Work, partitions: Sequence[Partition], inheritance: Inheritance
-) -> tuple[pl.DataFrame, int]:
-    """The claims on an id that has others, or by a life that has others; and the number of policies found again.
+def _contested_ids(
+    work: Work, partitions: Sequence[Partition], previous: PreviousIds
+) -> tuple[dict[int, pl.DataFrame], int]:
+    """By partition, the candidate ids of the lives that merged or split; and the number of policies found again.
 
-    An id follows most of its policies. A life offered several `wins` the one that brings most, then the oldest. An
-    id that it leaves goes to the next claim, unless that life has a better.
+    An id follows most of its policies. A life with several candidates `wins` the one that brings most, then the
+    oldest. An id that it leaves goes to the next life, unless that has a better.
     """
-    claimants, found = np.zeros(inheritance.before.highest + 1 if inheritance.before else 0, np.uint8), 0
+    lives_of_id, found = np.zeros(previous.record.highest + 1 if previous.record else 0, np.uint8), 0
     for partition in partitions:
-        claims = partition.read("claims")
-        ids, times = claims["previous_life_id"].value_counts().to_numpy().T
-        claimants[ids] = np.minimum(claimants[ids] + times, 2)
-        found += int(claims["policies"].sum())
-    marked = (
-        claims.with_columns(
-            partition=partition.number,
-            merge=col("founder").is_duplicated(),
-            split=claimants[claims["previous_life_id"]] > 1,
+        candidates = partition.read(CANDIDATE_IDS)
+        ids, times = candidates["previous_life_id"].value_counts().to_numpy().T
+        lives_of_id[ids] = np.minimum(lives_of_id[ids] + times, 2)
+        found += int(candidates["policies"].sum())
+
+    def changed(partition: Partition) -> pl.DataFrame:
+        candidates = partition.read(CANDIDATE_IDS)
+        merge, split = col("first_policy").is_duplicated(), lives_of_id[candidates["previous_life_id"]] > 1
+        return candidates.with_columns(partition=partition.number, merge=merge, split=split).filter(
+            col("merge") | col("split")
         )
-        for partition, claims in ((partition, partition.read("claims")) for partition in partitions)
-    )
-    contested = pl.concat(claims.filter(col("merge") | col("split")) for claims in marked)
+
+    contested = pl.concat(map(changed, partitions))
     listed = int(contested["merge"].sum()) + int(contested["split"].sum())
-    listed += inheritance.previous.manifest.tables[LifeChanges._name].rows if inheritance.previous else 0
+    listed += previous.version.manifest.tables[LifeChanges._name].rows if previous.version else 0
     what = f"life_changes would have {listed:,} rows, as so many lives have merged or split since the first version"
     refuse_unless_fits(work, listed / _CHANGES_PER_ROW, what, "Give the study another `name` to start its ids afresh")
-    contested = contested.sort("policies", "previous_life_id", "founder", descending=[True, False, False])
-    return contested.with_columns(wins=_winners(contested)), found
+    contested = contested.sort("policies", "previous_life_id", "first_policy", descending=[True, False, False])
+    groups = contested.with_columns(wins=_winners(contested)).group_by("partition")
+    return {number: group for (number,), group in groups}, found
 
 
-def _winners(claims: pl.DataFrame) -> Booleans:
-    """Taking the claims in order, those whose id is still free and whose life still has none."""
-    wins = np.zeros(claims.height, bool)
-    sides = col("previous_life_id"), col("founder")
-    waiting = claims.select(*sides).with_row_index()
+def _winners(candidates: pl.DataFrame) -> Booleans:
+    """Taking the candidates in order, those whose id is still free and whose life still has none."""
+    wins = np.zeros(candidates.height, bool)
+    sides = col("previous_life_id"), col("first_policy")
+    waiting = candidates.select(*sides).with_row_index()
     while waiting.height:
         waiting = waiting.with_columns(won=pl.all_horizontal(side.is_first_distinct() for side in sides))
         wins[waiting.filter("won")["index"].to_numpy()] = True
@@ -161,31 +170,23 @@ def _winners(claims: pl.DataFrame) -> Booleans:
     return wins
 
 
-def _inherited(partition: Partition, contested: pl.DataFrame) -> tuple[Integers, Booleans, Integers]:
-    """Each life's founder, whether it is traceable, and the id that it inherits or else 0."""
-    founder, traceable = (column.to_numpy() for column in partition.read("founders"))
-    heirs = partition.read("claims").join(
-        contested.filter(~col("wins")), on=["previous_life_id", "founder"], how="anti"
-    )
-    heirs = heirs.sort("founder")
-    ids = np.zeros(founder.size, np.int64)
-    ids[np.searchsorted(founder, heirs["founder"].to_numpy())] = heirs["previous_life_id"].to_numpy()
-    return founder, traceable, ids
+def _carried_ids(partition: Partition, contested: pl.DataFrame | None) -> tuple[Integers, Booleans, Integers]:
+    """Each life's first policy, whether it is traceable, and the id that is carried to it or else 0."""
+    first_policy, traceable = (column.to_numpy() for column in partition.read(FIRST_POLICIES))
+    carried = partition.read(CANDIDATE_IDS)
+    if contested is not None:
+        carried = carried.join(contested.filter(~col("wins")), on=["previous_life_id", "first_policy"], how="anti")
+    carried = carried.sort("first_policy")
+    ids = np.zeros(first_policy.size, np.int64)
+    ids[np.searchsorted(first_policy, carried["first_policy"].to_numpy())] = carried["previous_life_id"].to_numpy()
+    return first_policy, traceable, ids
 
 
-def _write_changes(work: Work, inheritance: Inheritance, latest: list[pl.DataFrame]) -> None:
-    frames = []
-    if previous := inheritance.previous:
-        frames = [own.with_columns(previous_version=previous.manifest.version) for own in latest]
-        frames.insert(0, inherited_table(previous, LifeChanges._name))
-    work.write_result(LifeChanges, stack(LifeChanges, frames).sort(LifeChanges._key))
-
-
-def _few_found(found: int, inheritance: Inheritance) -> list[str]:
-    if inheritance.previous is None or 2 * found >= inheritance.policies:
+def _few_found(found: int, previous: PreviousIds) -> list[str]:
+    if previous.version is None or 2 * found >= previous.policies:
         return []
     return [
-        f"Found only {found:,} of the {count(inheritance.policies, 'policy', 'policies')} of "
-        f"{inheritance.previous.folder.name} again, so few life ids are carried. If this is the same book, check that "
+        f"Found only {found:,} of the {count(previous.policies, 'policy', 'policies')} of "
+        f"{previous.version.folder.name} again, so few life ids are carried. If this is the same book, check that "
         "each `system` and the spelling of the policy ids are as they were."
     ]

@@ -1,4 +1,4 @@
-"""The life ids that an earlier version gave to policies, brought to the parts that hold those policies now."""
+"""The life ids that an earlier version gave to policies, brought to the partitions that hold those policies now."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.core.neighbours import is_first
 from pipeline.lives.persistent_ids.systems import pair_systems
+from pipeline.lives.schemas import PREVIOUS_IDS
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of, record_partitions
 from pipeline.partitions.shuffle import clear, shuffle, shuffled_to
@@ -31,60 +33,57 @@ class CarryIdsFrom(Record):
 
 
 @dataclass(frozen=True)
-class Inheritance:
-    """What there is to inherit."""
+class PreviousIds:
+    """Today's systems, and the version whose life ids are carried on, if there is one."""
 
     systems: list[SystemRecord]
-    previous: Version | None = None
-    before: LifeIdRecord | None = None
+    version: Version | None = None
+    record: LifeIdRecord | None = None
     policies: int = 0
-    """How many of the earlier version's had ids of their own."""
+    """How many of that version's policies had policy ids."""
     warnings: tuple[str, ...] = ()
 
 
-def deal_previous_ids(work: Work, partitions: Sequence[Partition]) -> Inheritance:
-    """Deal the earlier version's policies to the parts of `policies`."""
+def shuffle_previous_ids(work: Work, partitions: Sequence[Partition]) -> PreviousIds:
+    """Shuffle the earlier version's policies to the partitions of `policies`."""
     folder, chosen = work.configuration.study_folder, work.find(CarryIdsFrom)
     systems = _systems(work, partitions)
     previous = open_version(folder, chosen.version) if chosen else latest_with_lives(folder)
     record_partitions(work, "previous_ids", [])
     if previous is None or (before := previous.manifest.life_ids) is None:
-        return Inheritance(list(systems.values()))
+        return PreviousIds(list(systems.values()))
     paired, warnings = pair_systems(before.systems, systems)
     path = inherited_path(previous, PolicyLives._name)
     size = _IDS_PER_ROW * rows_per_partition(work.settings)
     count = -(-previous.manifest.tables[PolicyLives._name].rows // size)
-    blocks = record_partitions(work, "previous_ids", [rows_per_partition(work.settings)] * count)
-    clear("previous_ids", blocks)
-    counts = map_partitions(_deal_ids, blocks, path=str(path), size=size, paired=paired)
-    return Inheritance(list(systems.values()), previous, before, sum(counts), tuple(warnings))
+    chunks = record_partitions(work, "previous_ids", [rows_per_partition(work.settings)] * count)
+    clear(PREVIOUS_IDS, chunks)
+    counts = map_partitions(_shuffle_ids, chunks, path=str(path), size=size, paired=paired)
+    return PreviousIds(list(systems.values()), previous, before, sum(counts), tuple(warnings))
 
 
 def with_previous_ids(partition: Partition, rows: pl.DataFrame) -> pl.DataFrame:
-    """Add `previous_life_id`, on one row of each policy that the earlier version held under its own id."""
+    """Add `previous_life_id`, which is null unless the earlier version held the policy under its policy id."""
     keys = ["system", "policy_id"]
-    pieces = (
-        shuffled_to(partition, "previous_ids", [block]) for block in partitions_of(partition.work, "previous_ids")
-    )
-    # If the ids have been respelt, a whole earlier book can fall in one part's range.
+    chunks = (shuffled_to(partition, PREVIOUS_IDS, [chunk]) for chunk in partitions_of(partition.work, "previous_ids"))
+    # If the ids have been respelt, a whole earlier book can fall in one partition's range.
     earlier = [
-        piece.join(rows.select(keys), on=keys, how="semi") if piece.height > 2 * rows.height else piece
-        for piece in pieces
-        if piece.height
+        chunk.join(rows.select(keys), on=keys, how="semi") if chunk.height > 2 * rows.height else chunk
+        for chunk in chunks
+        if chunk.height
     ]
     if not earlier:
         return rows.with_columns(previous_life_id=pl.lit(None, pl.Int64))
     found = rows.select(keys).join(pl.concat(earlier), on=keys, how="left", validate="m:1", maintain_order="left")
-    is_first = col("named") & col("policy").ne_missing(col("policy").shift())
-    return rows.with_columns(previous_life_id=pl.when(is_first).then(found["previous_life_id"]))
+    return rows.with_columns(previous_life_id=pl.when("named").then(found["previous_life_id"]))
 
 
-def _deal_ids(block: Partition, path: str, size: int, paired: dict[str, int]) -> int:
-    stored = pl.scan_parquet(path, glob=False, hive_partitioning=False).slice(block.number * size, size)
+def _shuffle_ids(chunk: Partition, path: str, size: int, paired: dict[str, int]) -> int:
+    stored = pl.scan_parquet(path, glob=False, hive_partitioning=False).slice(chunk.number * size, size)
     system = col("source").replace_strict(paired, default=None, return_dtype=pl.Int64)
     earlier = stored.filter("has_policy_id").select("policy_id", system=system, previous_life_id="life_id").collect()
     known = earlier.drop_nulls("system")
-    shuffle(block, "previous_ids", known, partition_of_policy(block.work, known), 1)
+    shuffle(chunk, PREVIOUS_IDS, known, partition_of_policy(chunk.work, known), 1)
     return earlier.height
 
 
@@ -98,4 +97,4 @@ def _systems(work: Work, partitions: Sequence[Partition]) -> dict[int, SystemRec
 
 def _extracts_accepted(partition: Partition) -> set[tuple[int, int]]:
     rows = accepted_rows(partition, ["system", "extract"])
-    return set(rows.filter(col("extract").ne_missing(col("extract").shift())).rows())
+    return set(rows.filter(is_first("extract")).rows())

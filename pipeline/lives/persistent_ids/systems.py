@@ -42,12 +42,12 @@ def pair_systems(earlier: list[SystemRecord], current: Mapping[int, SystemRecord
             paired |= dict.fromkeys(was.sources, new)
             if alike is _any_other and max(len(earlier), len(current)) > 1:
                 warnings.append(
-                    f"{listing(system.sources)} is taken to follow {listing(was.sources)}, and inherits its life ids "
+                    f"{listing(system.sources)} is taken to follow {listing(was.sources)}, and takes over its life ids "
                     "by policy id. Give each extract a `system`, so that this is never a guess."
                 )
-    if unsettled := sorted({new for _, new in _candidates(before, now, _any_other)}):
+    if unpaired := sorted({new for _, new in _candidates(before, now, _any_other)}):
         warnings.append(
-            f"{listing(source for new in unsettled for source in now[new].sources)}: no life id is carried, as it is "
+            f"{listing(source for new in unpaired for source in now[new].sources)}: no life id is carried, as it is "
             "unclear which earlier extract each follows. Give each extract a `system`, and keep it from year to year."
         )
     return paired, warnings

@@ -1,33 +1,50 @@
 """Rows to numbered policies, in an order that does not depend on that of the rows."""
 
+import os
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import stable_order
+from pipeline.core.neighbours import is_first
 from pipeline.settings.lives import Deduplication
 
 
 def number_policies(rows: pl.DataFrame, content: Sequence[str], settings: Deduplication) -> pl.DataFrame:
-    """Number policies from 0 by their id, and rows without one by their `content` columns.
+    """Add `named`, `dropped` and `policy`, without moving the rows.
 
-    Also adds `named`, for a row with a policy id of its own, and `dropped`, for a repeat that does not count.
+    Policies are numbered from 0 by their system and id, and then rows without an id by their `content` columns.
     """
     rows = rows.with_columns(named=col("policy_id").is_not_null())
     rows = rows.with_columns(dropped=col("repeat") & (col("named") | (settings.identical_rows == "drop")))
-    named = rows.filter("named")
-    keys = named.select("system", "policy_id")
-    # One column of text sorts much faster than two columns do.
-    order = keys.select(pl.arg_sort_by(keys.columns[keys["system"].n_unique() == 1 :], maintain_order=True)).to_series()
-    named = named if order.is_sorted() else named[order]
-    is_new = pl.any_horizontal(col(name).ne_missing(col(name).shift()) for name in keys.columns)
-    named = named.with_columns(policy=is_new.cum_sum().cast(pl.Int64) - 1)
-    if named.height == rows.height:
-        return named
-    unnamed = rows.filter(~col("named")).sort("extract", *content, "row")
-    unnamed = unnamed.with_columns(
-        # A dropped row sorts after the row that it repeats, and so shares a number with one like it.
-        policy=(~col("dropped")).cast(pl.Int64).cum_sum() - 1 + named["policy"].n_unique(),
-        policy_id=pl.when("has_policy_id").then(pl.format("row {}", "row")).otherwise(col("row").cast(pl.String)),
+    policy = np.full(rows.height, -1)
+    named = rows.select("system", "policy_id").with_row_index().drop_nulls("policy_id")
+    if not named["policy_id"].is_sorted():
+        named = named[_text_order(named["policy_id"])]
+    if not named["system"].is_sorted():
+        named = named[stable_order(named["system"].to_numpy())]
+    policy[named["index"].to_numpy()] = (
+        named.select(is_first("system", "policy_id").cum_sum() - 1).to_series().to_numpy()
     )
-    return pl.concat([named, unnamed])
+    if named.height < rows.height:
+        unnamed = rows.with_row_index().filter(~col("named"))
+        unnamed = unnamed.select(col("index", "dropped").gather(pl.arg_sort_by("extract", *content, "row")))
+        # A dropped row sorts after the row that it repeats, and so shares a number with one like it.
+        policy[unnamed["index"].to_numpy()] = policy.max() + np.cumsum(~unnamed["dropped"].to_numpy())
+        row_number = pl.when("has_policy_id").then(pl.format("row {}", "row")).otherwise(col("row").cast(pl.String))
+        rows = rows.with_columns(policy_id=pl.coalesce("policy_id", row_number))
+    return rows.with_columns(policy=policy)
+
+
+def _text_order(text: pl.Series) -> pl.Series:
+    """`arg_sort`, three times as fast: by the first eight bytes that vary, as one number, and then the ties as text."""
+    start = len(os.path.commonprefix([str(end).encode() for end in (text.min(), text.max())]))  # noqa: RUF071
+    head = text.str.pad_end(start + 8, "\0").cast(pl.Binary).bin.slice(start, 8)
+    key = head.bin.reinterpret(dtype=pl.UInt64, endianness="big")
+    order = key.arg_sort()
+    key = key.gather(order)
+    ties = (key.eq_missing(key.shift()) | key.eq_missing(key.shift(-1))).arg_true()
+    tied = order.gather(ties)
+    return order.scatter(ties, tied.gather(text.gather(tied).arg_sort()))

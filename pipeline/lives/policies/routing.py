@@ -1,7 +1,7 @@
-"""Which part of `lives` each policy goes to, so that no life is in two.
+"""Which partition of `lives` each policy goes to, so that no life is in two.
 
-Every rule needs the same birth date, so each part takes a range of birth dates. Policies that could be linked in
-spite of their birth dates all go to part 0.
+Every rule needs the same birth date, so each partition takes a range of birth dates. Policies that could be linked in
+spite of their birth dates all go to partition 0.
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,10 @@ from polars import col
 
 from pipeline.histories.rows import policy_rows
 from pipeline.lives.deduplication.decisions import Decisions
+from pipeline.lives.schemas import BIRTH_ROUTES
 from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition
-from pipeline.partitions.sizing import partitions_for_speed
+from pipeline.partitions.sizing import partition_count
 from pipeline.settings.lives import PROBABILISTIC
 from pipeline.settings.periods import observed_periods
 from pipeline.settings.study import Settings
@@ -28,24 +29,25 @@ _PERIODS_PER_ROW = 3
 
 @dataclass(frozen=True)
 class Routes:
-    """The plan. The table of birth dates that goes with it is the work folder's `birth_routes`."""
+    """The plan. The table of birth dates that goes with it is `BIRTH_ROUTES`."""
 
     count: int
-    crowded: str
-    """Why a part may be too large."""
+    why_oversized: str
+    """Why a partition may be too large."""
     binds_the_birthless: bool = False
+    """Whether every policy without a birth date goes to partition 0."""
 
     def targets(self, work: Work, rows: pl.DataFrame) -> pl.Series:
-        """The part for each of some numbered policies' rows."""
+        """The partition for each of some numbered policies' rows."""
         if self.count == 1:
             return pl.zeros(rows.height, pl.Int64, eager=True)
-        routes = work.read("birth_routes")
+        routes = work.read(BIRTH_ROUTES)
         # An extract of ages may give a policy's birth date on only some of its rows.
         birth = col("birth").max().over("policy") if rows["birth"].has_nulls() else col("birth")
         target = birth.replace_strict(routes["birth"], routes["target"], default=None, return_dtype=pl.Int64)
         if rows["birth"].has_nulls():
             bound = self.binds_the_birthless | _matches_without_birth(work.settings).any().over("policy")
-            # Copies of a dated policy in other extracts share its entry, and can be noticed only in one part.
+            # Copies of a dated policy in other extracts share its entry, and can be noticed only in one partition.
             spread = pl.when("dated").then(col("entry").min().over("policy")).otherwise("policy") % (self.count - 1)
             target = pl.coalesce(target, pl.when(bound).then(_BOUND).otherwise(1 + spread))
         return rows.select(target).to_series()
@@ -59,12 +61,12 @@ def plan_routes(
     if settings.deduplication.method == PROBABILISTIC:
         return Routes(1, "the probabilistic method compares policies of any birth date")
     copies = max(len(observed_periods(settings.study)), _PERIODS_PER_ROW) / _PERIODS_PER_ROW
-    count = partitions_for_speed(settings, int(copies * sum(partition.rows for partition in partitions)))
+    count = partition_count(settings, int(copies * sum(partition.rows for partition in partitions)))
     if count == 1 or ((run := work.find(RunRecord)) and run.flow == "link"):
-        return Routes(1, "there is one part")
+        return Routes(1, "there is one partition")
     births = pl.DataFrame()
-    for own in each_partition(_count_births, partitions):
-        births = pl.concat([births, own], how="diagonal").group_by("birth", "timeline").sum()
+    for counted in each_partition(_count_births, partitions):
+        births = pl.concat([births, counted], how="diagonal").group_by("birth", "timeline").sum()
     if births["timeline"].drop_nulls().n_unique() > 1:
         return Routes(1, "extracts with and without dates have national ids, which must be checked against each other")
     bound = pl.concat([_bound_births(decisions, decided), births.filter(col("bridges") > 0)["birth"]])
@@ -72,12 +74,12 @@ def plan_routes(
     is_bound = col("birth").is_in(bound.implode())
     free = pl.when(is_bound).then(0).otherwise("rows")
     target = pl.when(is_bound).then(_BOUND).otherwise(1 + (free.cum_sum() - free) * count // free.sum())
-    work.write("birth_routes", births.select("birth", target=target))
-    crowded = (
+    work.write(BIRTH_ROUTES, births.select("birth", target=target))
+    why_oversized = (
         "they share a birth date, or must_link decisions join their birth dates, or they have no birth date and so "
         "any of them could match by national id or client id"
     )
-    return Routes(count + 1, crowded, bound.has_nulls())
+    return Routes(count + 1, why_oversized, bound.has_nulls())
 
 
 def _matches_without_birth(settings: Settings) -> pl.Expr:
@@ -86,7 +88,7 @@ def _matches_without_birth(settings: Settings) -> pl.Expr:
 
 
 def _count_births(partition: Partition) -> pl.DataFrame:
-    """`bridges` counts the rows whose birth date, or lack of one, goes to part 0 with those that match by id alone."""
+    """`bridges` counts the rows whose birth date, or lack of one, goes to partition 0 with those matched by id."""
     rows = policy_rows(partition, ["birth", "dated", "national_id"]).with_columns(bridges=False)
     if rows["birth"].has_nulls():
         rows = rows.hstack(policy_rows(partition, ["system", "policy_id", "client_id"]))

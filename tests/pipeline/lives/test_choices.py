@@ -9,9 +9,9 @@ import pytest
 from flows.study.stored_model import restore_model
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import day_number
+from pipeline.lives.deduplication.birth_and_sex import resolve_birth_and_sex
 from pipeline.lives.deduplication.decisions import Decisions, read_decisions
 from pipeline.lives.deduplication.matching import match_lives
-from pipeline.lives.deduplication.particulars import settle_particulars
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.loading import load_configuration
 from pipeline.store.records import DecisionFiles
@@ -181,7 +181,8 @@ def link(study, records, decisions):
         rows = policy_rows(records).with_columns(policy_id=pl.col("policy").cast(pl.String), named=True)
         settings = work.settings.deduplication
         matching = match_lives(rows, settings, read_decisions(work, settings.decisions, lambda ids: rows))
-        return *settle_particulars(rows, matching.lives), work.files(DecisionFiles)
+        rows = rows.with_columns(life=matching.lives["life_id"])
+        return *resolve_birth_and_sex(rows, matching.lives), work.files(DecisionFiles)
 
 
 @pytest.mark.parametrize(
@@ -220,16 +221,16 @@ def policy(born, entered, died=None, sex="M"):
 def test_a_life_gets_one_birth_date(study, records, year):
     chosen = day_number(date(year, 1, 1))
     for order in (records, records[::-1]):
-        lives, warnings, _ = link(study, order, "\n".join(f"a,0,a,{n},must_link" for n in range(1, len(order))))
-        assert lives["life_birth"].to_list() == [None if own["birth"] == chosen else chosen for own in order]
-        assert lives["life_sex"].null_count() == len(order)
+        rows, warnings, _ = link(study, order, "\n".join(f"a,0,a,{n},must_link" for n in range(1, len(order))))
+        assert rows["birth"].to_list() == [chosen] * len(order)
+        assert rows["sex"].to_list() == ["M"] * len(order)
         assert len(warnings) == 1 and "1 life differ in birth date" in warnings[0]
 
 
 def test_a_life_gets_one_sex(study):
     records = [policy(1940, 2001), policy(1940, 2000, sex="F"), policy(1950, 2000)]
-    lives, warnings, (decisions,) = link(study, records, "a,0,a,1,must_link")
-    assert lives["life_sex"].to_list() == ["F", None, None]
+    rows, warnings, (decisions,) = link(study, records, "a,0,a,1,must_link")
+    assert rows["sex"].to_list() == ["F", "F", "M"]
     assert "differ in sex, so 1 policy" in warnings[0]
     assert decisions.rows == 1
 

@@ -137,7 +137,9 @@ def test_clusters_in_every_order(records, groups, ambiguous):
 def test_a_name_that_looks_like_a_blank_survives_reading(study):
     names = ["Na,Li", "Nan,Ash", "NAT,OAK", "Joe,Null", "NaN,Elm", "nan,Fir", "Jo,NULL", "None,Yew", "\\N,Box"]
     rows = [
-        f"{name},AB1 2CD,{n}{own},1950-01-01,M,2015-01-01,,in_force" for n, name in enumerate(names) for own in "ab"
+        f"{name},AB1 2CD,{n}{letter},1950-01-01,M,2015-01-01,,in_force"
+        for n, name in enumerate(names)
+        for letter in "ab"
     ]
     lives = study.run("\n".join(rows), header=f"forename,surname,postcode,{HEADER}").table("policy_lives")
     assert lives.drop_nulls("rule")["policy_id"].to_list() == ["0b", "1b", "2b", "3b"]

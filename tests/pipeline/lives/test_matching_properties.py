@@ -52,7 +52,7 @@ def match(records, apart):
 def drawn(request):
     records, households, apart = draw_households(request.param)
     found = match(records, apart)
-    return [own | life for own, life in zip(records, found, strict=True)], households, apart
+    return [record | life for record, life in zip(records, found, strict=True)], households, apart
 
 
 def test_every_merge_rests_on_a_rule_and_breaks_no_decision(drawn):
@@ -69,11 +69,11 @@ def test_names_never_join_two_national_ids_or_two_full_forenames(drawn):
     records, households, _ = drawn
     for members in households:
         for life in {records[number]["life_id"] for number in members}:
-            own = [records[number] for number in members if records[number]["life_id"] == life]
-            assert len({record["national_id"] for record in own} - {None}) <= 1
-            full = {record["forename"] for record in own if len(record["forename"]) > 1}
-            under_the_id = {record["forename"][0] for record in own if record["national_id"]}
-            if len(under_the_id) <= 1 and len({r["forename"] for r in own if r["national_id"]} & full) <= 1:
+            of_life = [records[number] for number in members if records[number]["life_id"] == life]
+            assert len({record["national_id"] for record in of_life} - {None}) <= 1
+            full = {record["forename"] for record in of_life if len(record["forename"]) > 1}
+            under_the_id = {record["forename"][0] for record in of_life if record["national_id"]}
+            if len(under_the_id) <= 1 and len({r["forename"] for r in of_life if r["national_id"]} & full) <= 1:
                 assert len(full) <= 1
 
 

@@ -8,7 +8,7 @@ from polars import col
 
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.exposure import cube, sums
-from pipeline.lives.persistent_ids import assignment as lasting
+from pipeline.lives.persistent_ids import assignment
 from pipeline.partitions import sizing
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.validation import stage as validation
@@ -195,7 +195,7 @@ def test_conflicting_rows_and_cells_too_many_to_hold_are_refused(study, monkeypa
 
 
 def test_life_changes_too_many_to_hold_are_refused(study, monkeypatch):
-    monkeypatch.setattr(lasting, "_CHANGES_PER_ROW", 1e-6)
+    monkeypatch.setattr(assignment, "_CHANGES_PER_ROW", 1e-6)
     study.write(
         "book.csv", f"{HEADER},client_id\n" + "".join(f"{n},1950-01-01,F,2015-01-01,,in_force,c1\n" for n in "AB")
     )

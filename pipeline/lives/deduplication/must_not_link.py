@@ -19,25 +19,25 @@ def match_apart(
 ) -> tuple[pl.DataFrame, list[int]]:
     """Match afresh the clusters that a must_not_link divides, as what it frees may match what it could not before.
 
-    `given` holds the user's links and the model's. Returns the links that stand, and the ambiguous policies.
+    `given` holds the user's links and the model's. Returns the links that remain, and the ambiguous policies.
     """
     exact = pl.concat([given, exact_links(records, rules, every_pair=True)])
     by_id, _ = _separate(exact.filter(col("rank") < len(RULE_NAMES)).rows(), apart)
     numbers = records["policy"].to_numpy()
     person = components(as_links(by_id), cluster.size)
-    by_name, doubtful = decide_clusters(
+    by_name, undecided = decide_clusters(
         records.with_columns(person=person[numbers], cluster=cluster[numbers]), rules, apart
     )
-    kept, torn = _separate([*exact.rows(), *by_name], apart)
+    kept, ambiguous = _separate([*exact.rows(), *by_name], apart)
     before, after = (components(as_links(links), cluster.size) for links in (by_id + by_name, kept))
-    settled = set(after[before != after])
-    return as_links(kept), torn + [policy for policy in doubtful if after[policy] not in settled]
+    resolved = set(after[before != after])
+    return as_links(kept), ambiguous + [policy for policy in undecided if after[policy] not in resolved]
 
 
 def _separate(links: Sequence[Link], apart: Pairs) -> tuple[list[Link], list[int]]:
-    """The links that stand, and the policies left out because they match both sides equally well.
+    """The links that remain, and the policies left out because they match both sides equally well.
 
-    Rules are taken strongest first. Where a rule's links would join people who must stay apart, a link stands only
+    Rules are taken strongest first. Where a rule's links would join people who must stay apart, a link remains only
     if its two ends must stay apart from the same people. No chain of such links can join a forbidden pair.
     """
     policies = {policy for link in links for policy in link[:2]}
@@ -64,7 +64,7 @@ def _separate(links: Sequence[Link], apart: Pairs) -> tuple[list[Link], list[int
                 lives.merge(one, other)
                 kept.append(link)
             else:
-                refused += [(own, far) for own, far in ((one, other), (other, one)) if rivals[far] - rivals[own]]
+                refused += [(near, far) for near, far in ((one, other), (other, one)) if rivals[far] - rivals[near]]
     barred = forbidden()
-    torn = {own for own, far in refused if lives[own] != lives[far] and (lives[own], lives[far]) not in barred}
-    return kept, sorted({policy for own in torn for policy in lives.subset(own)})
+    ambiguous = {near for near, far in refused if lives[near] != lives[far] and (lives[near], lives[far]) not in barred}
+    return kept, sorted({policy for life in ambiguous for policy in lives.subset(life)})

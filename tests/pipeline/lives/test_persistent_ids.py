@@ -17,19 +17,19 @@ from tests.support.studies import HEADER, LENIENT, PERIOD, warned
 COLUMNS = HEADER + ",client_id"
 
 
-def lines(holdings):
+def lines(policies):
     """Rows from `policy:client` pairs."""
-    pairs = (pair.split(":") for pair in holdings.split())
+    pairs = (pair.split(":") for pair in policies.split())
     return "\n".join(f"{policy},1950-01-01,F,2015-01-01,,in_force,{client}" for policy, client in pairs)
 
 
-def run(study, holdings):
-    return study.run(lines(holdings), header=COLUMNS)
+def run(study, policies):
+    return study.run(lines(policies), header=COLUMNS)
 
 
 def run_files(study, files, systems=()):
-    for name, holdings in files.items():
-        study.write(name, f"{COLUMNS}\n{lines(holdings)}\n")
+    for name, policies in files.items():
+        study.write(name, f"{COLUMNS}\n{lines(policies)}\n")
     declared = {name: f'system = "{system}"' for name, system in zip(files, systems, strict=False)}
     extracts = "".join(f'[[extracts]]\npath = "{name}"\n{declared.get(name, "")}\n' for name in files)
     return study.run_settings(f"[study]\n{PERIOD}\n{extracts}")
@@ -83,8 +83,8 @@ def test_a_life_keeps_its_id_when_most_of_its_policies_join_a_larger_life(study)
 
 
 def test_a_retired_id_is_never_used_again(study):
-    for holdings in ("A:p B:q C:r", "A:p B:p"):
-        run(study, holdings)
+    for policies in ("A:p B:q C:r", "A:p B:p"):
+        run(study, policies)
     study.run_again(force=True)
     for name in ("v0001", "v0002"):
         shutil.rmtree(study.store / name)
