@@ -23,10 +23,10 @@ from pipeline.reserves.arrays import expectancy_field, fit_expectancy, gauntlet
 from pipeline.reserves.conditions import check_expectancy
 from pipeline.reserves.functions import PiecewiseLinear, Rational
 from pipeline.reserves.losses import loss_expectancy
+from pipeline.settings.column_names import check_factor_names
 from pipeline.settings.expected import TableFile
 from pipeline.settings.loading import make_section
 from pipeline.settings.models import DERIVED_VARIABLES, Model
-from pipeline.settings.study import check_factor_names
 from pipeline.simulation import risk
 from pipeline.tables import models as tables
 from pipeline.tables.base import Table, conform, stack

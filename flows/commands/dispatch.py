@@ -9,9 +9,8 @@ from flows.prefect.dask_cluster import on_cluster
 from flows.prefect.embedded_server import EmbeddedServer
 from flows.prefect.secret_blocks import publish_with_secrets
 from flows.steps import flow_name
-from flows.study.summary import print_summary
 from flows.study.whole_run import run_and_publish
-from flows.terminal.output import note, warn
+from flows.terminal.output import note, print_summary, warn
 from pipeline.core.errors import InputError
 from pipeline.settings.base import refuse_repeats
 from pipeline.settings.loading import Configuration, load_configuration

@@ -11,7 +11,7 @@ import typer
 
 from flows.commands.options import Config, Direct
 from flows.terminal.exit_status import status_4_once_stored
-from flows.terminal.output import progress, say
+from flows.terminal.output import print_summary, progress, say
 
 if TYPE_CHECKING:
     from flows.prefect.embedded_server import EmbeddedServer
@@ -97,12 +97,13 @@ def link(config: Config) -> None:
     """Only merge records into lives. They need no status or cover dates."""
     from flows.prefect.dask_cluster import on_cluster
     from flows.study.link import run_link
-    from flows.study.summary import report
+    from flows.study.summary import summarise
     from pipeline.settings.loading import load_configuration
+    from pipeline.store.versions import open_version
 
     configuration = load_configuration(config)
     with status_4_once_stored():
-        report(configuration, run_link(configuration, on_cluster))
+        print_summary(summarise(open_version(configuration.study_folder, run_link(configuration, on_cluster))))
 
 
 @commands.command()

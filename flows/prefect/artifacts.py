@@ -8,8 +8,7 @@ import flows.prefect.environment  # noqa: F401
 # isort: split
 from prefect.artifacts import create_markdown_artifact
 
-from flows.study.summary import Summary
-from flows.terminal.output import printable, warn
+from flows.terminal.output import Summary, printable, warn
 
 
 def as_markdown(summaries: Sequence[Summary]) -> str:

@@ -15,8 +15,8 @@ from flows.prefect.secret_blocks import publish_with_secrets
 from flows.prefect.server import flush_at_exit
 from flows.prefect.tasks import as_task, discreetly
 from flows.steps import ANNUAL_STUDY, RESERVE_REFRESH, Step, flow_name
-from flows.study.summary import Summary, print_summary
 from flows.study.whole_run import run_and_publish
+from flows.terminal.output import Summary, print_summary
 from pipeline.core.errors import InputError, LifestudyError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.work import Work

@@ -1,44 +1,18 @@
 """What a finished run tells the actuary, read back from the stored version."""
 
-import os
-import sys
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import polars as pl
 
 from flows.study.reserve_summary import reserve_headlines
-from flows.terminal.output import say, table_lines, warn
+from flows.terminal.output import Summary, table_lines
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count, outcome_words
-from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Study
-from pipeline.store.versions import Version, open_version
+from pipeline.store.versions import Version
 from pipeline.validation.rejects import count_by_rule, rejected_rows
 
 _LAWS_SHOWN = 6
-
-
-@dataclass(frozen=True)
-class Summary:
-    """Results and warnings, for the terminal or a Prefect artifact."""
-
-    lines: list[str]
-    warnings: Sequence[str] = ()
-
-
-def report(configuration: Configuration, number: int) -> None:
-    """Print a stored version's summary."""
-    print_summary(summarise(open_version(configuration.study_folder, number)))
-
-
-def print_summary(summary: Summary) -> None:
-    """The version exists, so a closed or full output must not make the run look failed."""
-    try:
-        say("\n".join(summary.lines), flush=True)
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    warn(summary.warnings)
 
 
 def summarise(version: Version) -> Summary:

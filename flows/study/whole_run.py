@@ -9,8 +9,7 @@ from typing import TypeVar
 
 from flows.runner import Cluster
 from flows.steps import Runner, run_here, run_or_reuse
-from flows.study.summary import Summary, summarise
-from flows.terminal.output import progress, warn
+from flows.terminal.output import Summary, progress, warn
 from pipeline.core.errors import InputError, TransientError, TransientPublishError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.settings.schedule import Retries
@@ -31,6 +30,9 @@ def run_and_publish(
     """Return the version's number. The summary is told first, since the version stands even if publishing fails."""
     settings = configuration.settings
     outcome = _with_retries(lambda: run_or_reuse(configuration, runner, cluster, force=force), settings.retries)
+    # The summary needs Pandera, which the steps import while the extracts are read.
+    from flows.study.summary import summarise
+
     summary = summarise(open_version(configuration.study_folder, outcome.version))
     if not outcome.is_new:
         summary.lines.append(

@@ -1,14 +1,24 @@
 """Output. Results go to standard output, progress and warnings to standard error, and all as plain text."""
 
+import os
 import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from rich.cells import cell_len
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Results and warnings, for the terminal or a Prefect artifact."""
+
+    lines: list[str]
+    warnings: Sequence[str] = ()
 
 
 def printable(text: str) -> str:
@@ -40,6 +50,15 @@ def warn(warnings: Iterable[str]) -> None:
     """Print warnings."""
     for warning in warnings:
         complain("Warning", warning, "yellow")
+
+
+def print_summary(summary: Summary) -> None:
+    """The version exists, so a closed or full output must not make the run look failed."""
+    try:
+        say("\n".join(summary.lines), flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    warn(summary.warnings)
 
 
 @contextmanager

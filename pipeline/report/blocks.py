@@ -1,7 +1,8 @@
 """What a section of the report is made of: tables, charts and notes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -93,9 +94,16 @@ class Grid(Block):
     def __bool__(self) -> bool:
         return bool(self.rows)
 
-    @property
+    @cached_property
     def filled(self) -> list[Column]:
         return [column for column in self.columns if any(row.get(column.key) is not None for row in self.rows)]
+
+    @property
+    def written_rows(self) -> Iterator[tuple[bool, list[tuple[str, str]]]]:
+        """For each row shown: whether it stands out, and the style and text of each cell."""
+        columns = [(column.style, column.form, column.key) for column in self.filled]
+        for row in self.rows[: self.most]:
+            yield row.get("strong") is True, [(style, form(row.get(key))) for style, form, key in columns]
 
     @property
     def headings(self) -> list[tuple[str, int]]:
@@ -212,6 +220,6 @@ def _plain(values: Values, digits: int = 4) -> list[Any]:
         return values.to_list()
     numbers = values.cast(pl.Float64).to_numpy() if isinstance(values, pl.Series) else np.array(values, np.float64)
     with np.errstate(all="ignore"):
-        scale = 10 ** np.clip(digits - 1 - np.floor(np.log10(np.abs(numbers))), 0, 15)
+        scale = 10 ** np.minimum(np.maximum(digits - 1 - np.floor(np.log10(np.abs(numbers))), 0), 15)
         rounded = np.where(np.abs(numbers) < 1e15, np.round(numbers * scale) / scale, np.nan)
     return [None if value != value else int(value) if value.is_integer() else value for value in rounded.tolist()]

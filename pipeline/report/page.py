@@ -1,6 +1,8 @@
 """The report as one HTML file."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import jinja2
 
@@ -11,17 +13,25 @@ from pipeline.report.data import data_section
 from pipeline.report.experience import experience_section
 from pipeline.report.fitted import FittedHazards
 from pipeline.report.headlines import headlines
-from pipeline.report.library import charting_library
+from pipeline.report.library import Library, charting_library
 from pipeline.report.models import models_section
 from pipeline.report.reserves import hazard_by_group, reserves_section
 from pipeline.report.results import Results
 from pipeline.report.summary import kind_of, long_date, remarks, scope
 from pipeline.store.versions import Version
 
+_ASSETS = Path(__file__).with_name("assets")
+
 
 def report_page(version: Version, previous: Version | None) -> str:
     """The whole page. `previous` is the version to compare with. The same versions give the same text."""
-    results, picture = Results(version), None
+    # Compressing the charting library takes half as long as the rest, and needs no interpreter.
+    with ThreadPoolExecutor(1) as packer:
+        return _page(Results(version), Results(previous) if previous else None, packer.submit(charting_library))
+
+
+def _page(results: Results, previous: Results | None, library: Future[Library]) -> str:
+    picture = None
     sections = [data_section(results), models_section(results), reserves_section(results), basis_section(results)]
     if results.has("exposure"):
         fitted = FittedHazards(results)
@@ -34,30 +44,26 @@ def report_page(version: Version, previous: Version | None) -> str:
     charts = [block for block in blocks if block and isinstance(block, Chart | HeatMap)]
     numbers = {id(chart): number for number, chart in enumerate(charts)}
     return _template().render(
-        manifest=version.manifest,
+        manifest=results.manifest,
         kind=kind_of(results),
         scope=scope(results),
-        made=long_date(version.manifest.created_at),
+        made=long_date(results.manifest.created_at),
         headlines=headlines(results),
         picture=picture,
-        remarks=list(remarks(results, Results(previous) if previous else None)),
+        remarks=remarks(results, previous),
         sections=sections,
         selectors=results.selectors(),
         number_of=lambda block: numbers[id(block)],
         charts=[chart.data() for chart in charts],
-        library=charting_library() if charts else None,
+        library=library.result() if charts else None,
     )
 
 
 @cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pipeline.report", "assets"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        auto_reload=False,
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.get_template("page.html")
+    page, style, script = (_ASSETS.joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
+    return environment.from_string(page, {"style": style, "script": script})

@@ -42,7 +42,7 @@ class Results:
         self.version, self.manifest, self.settings = version, version.manifest, version.manifest.settings
         self.study: dict[str, Any] = self.settings["study"]
         self._tables: dict[str, pl.DataFrame] = {}
-        self._sums: dict[tuple[str, ...], pl.DataFrame] = {}
+        self._sums: dict[tuple[str, ...], dict[tuple[Any, ...], pl.DataFrame]] = {}
         self.is_mortality = self.study["decrement"] == DEATH
         self.lives = "lives" if Study.model_construct(**self.study).by_life else "policies"
         self.deaths = "Deaths" if self.is_mortality else f"Exits by {self.study['decrement']}"
@@ -111,8 +111,9 @@ class Results:
         """A group's deaths and central exposure by one column. The groups of a factor share one pass over the cells."""
         if (keys := (*levels, by)) not in self._sums:
             figures = pl.selectors.numeric() & pl.selectors.matches("^(deaths|central_exposure(_life_policies)?)$")
-            self._sums[keys] = totals(self.table("exposure").select(*keys, figures), keys)
-        return within(self._sums[keys], levels)
+            self._sums[keys] = split(totals(self.table("exposure").select(*keys, figures), keys), keys[:-1])
+        groups = self._sums[keys]
+        return groups.get(tuple(levels.values()), next(iter(groups.values())).clear())
 
     def model_of(self, name: str) -> dict[str, Any]:
         """The settings of a model, or of the model that a cause belongs to."""

@@ -85,6 +85,6 @@ class ActualExpected(Section):
     age_band: int = Field(5, ge=1)
     """The width of `age_band`, in years."""
     confidence: float = Field(0.95, gt=0, lt=1)
-    """The level of the limits, and the probability in the standard for full credibility."""
+    """The level of the confidence intervals, and the probability in the standard for full credibility."""
     tolerance: float = Field(0.05, gt=0, lt=1)
     """For full credibility, the relative error that must not be exceeded."""

@@ -48,7 +48,7 @@ class Deduplication(Section):
 
     @field_validator("added_rules")
     @classmethod
-    def _own_names(cls, rules: dict[str, list[IdentityField]]) -> dict[str, list[IdentityField]]:
+    def _usable_names(cls, rules: dict[str, list[IdentityField]]) -> dict[str, list[IdentityField]]:
         for name, fields in rules.items():
             if name in (*get_args(BuiltInRule), MUST_LINK, PROBABILISTIC):
                 raise ValueError(f"'{name}' is the name of a built-in rule; choose another")

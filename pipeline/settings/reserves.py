@@ -65,7 +65,7 @@ class Reserves(Source):
     period: float | None = Field(None, gt=0)
     """The length of each period in `gauntlet_rates`. The default is 1, or a power of ten for a long range."""
     bootstrap: int = Field(1000, ge=0, le=100_000)
-    """The resamples of the claims behind the 95% limits; 0 for no limits."""
+    """The resamples of the claims behind the 95% confidence intervals; 0 for none."""
     seed: int = Field(1, ge=0)
     """The bootstrap's seed."""
     functions: list[Literal["piecewise_linear", "rf1", "rf2", "extended_rf2"]] = []

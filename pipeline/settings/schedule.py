@@ -68,10 +68,10 @@ class Schedule(Section):
         days = {day for day in parsed.days if 0 < day <= 28}
         meant: list[set[Any]] = [parsed.minutes, parsed.hours, days, parsed.months, weekdays]
         minute, hour, usual, month, weekday = (
-            "*" if field == "*" else ",".join(map(str, sorted(own)))
-            for field, own in zip(self.cron.split(), meant, strict=True)
+            "*" if field == "*" else ",".join(map(str, sorted(values)))
+            for field, values in zip(self.cron.split(), meant, strict=True)
         )
-        longest = max(DAYS_IN_MONTH[own] for own in parsed.months)
+        longest = max(DAYS_IN_MONTH[number] for number in parsed.months)
         rare = [str(day) for day in sorted(parsed.days) if 28 < day <= longest] + ["L"] * (CronSim.LAST in parsed.days)
         return [
             f"{minute} {hour} {day} {month} {weekday}" for day in ([usual] if usual == "*" else [usual, *rare]) if day

@@ -8,10 +8,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from pipeline.core.conditions import check_condition
-from pipeline.core.formula import INTERCEPT, PARAMETER_WORDS
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.wording import suggestion
 from pipeline.settings.base import Date, Section, fold_header, refuse_repeats
+from pipeline.settings.column_names import BESIDE_RESERVE_GROUPS, check_column_names, check_factor_names
 from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, KaplanMeier, LifeTable
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
 from pipeline.settings.file import DEFAULT_STORE
@@ -23,10 +23,9 @@ from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.settings.resources import MemorySize
 from pipeline.settings.rolling import Rolling
 from pipeline.settings.schedule import Retries, Schedule
-from pipeline.settings.sources import AS_AT, EXTRACT_FIELDS, PERSONAL_FIELDS, Extract
+from pipeline.settings.sources import AS_AT, EXTRACT_FIELDS, Extract
 from pipeline.settings.systems import check_systems
 from pipeline.settings.validation import Validation
-from pipeline.tables.catalogue import reserved_factor_names, reserved_group_names
 
 
 class Study(Section):
@@ -119,13 +118,13 @@ class Settings(Section):
     store: str = Field(DEFAULT_STORE, min_length=1)
     """The folder that holds results, relative to the settings file."""
     keep_steps: bool = True
-    """Keep finished steps, which hold birth dates, for the next run to reuse. `false` leaves none on the disk."""
+    """Keep finished steps, which hold birth dates, in the step cache for reuse. `false` leaves none on the disk."""
     memory_limit: MemorySize | None = None
     """The most memory that a run may use in each process, such as `"4GB"`. The default is half the machine's."""
     dask_scheduler: str | None = Field(None, pattern=r"^(tcp|tls)://[^/@\s]+$")
     """The address of a Dask scheduler, such as `"tcp://head:8786"`, whose workers see the store at the same path."""
     partitions: int | None = Field(None, ge=1, le=10_000)
-    """How many parts the policies are worked in. The default follows from their number and `memory_limit`."""
+    """How many partitions the policies are divided into. The default follows from their number and `memory_limit`."""
     study: Study = Study()
     extracts: list[Extract] = []
     lookups: list[Lookup] = []
@@ -219,7 +218,9 @@ class Settings(Section):
     def _groups_are_factors(self) -> Self:
         sections = {key: getattr(self, key) for key in ("kaplan_meier", "crude_rates", "decrements")}
         sections |= {
-            f"{key}[{n}]": own for key in ("graduations", "expected") for n, own in enumerate(getattr(self, key), 1)
+            f"{key}[{n}]": section
+            for key in ("graduations", "expected")
+            for n, section in enumerate(getattr(self, key), 1)
         }
         for key, section in sections.items():
             _check_among(section.by if section else [], self.risk_factors, f"{key}.by")
@@ -286,7 +287,7 @@ class Settings(Section):
     def _reserves_are_whole(self) -> Self:
         if self.reserves:
             by = self.reserves.by
-            _check_column_names(by, "reserves.by", reserved_group_names())
+            check_column_names(by, "reserves.by", BESIDE_RESERVE_GROUPS)
             refuse_repeats(self.reserves.closures, "reserves.closures:")
             for status in self.reserves.closures:
                 self._check_decrement(status, "reserves.closures")
@@ -306,24 +307,3 @@ def _check_among(names: list[str], known: list[str], key: str) -> None:
     for name in names:
         if name not in known:
             raise ValueError(f"{key}: '{name}' is not in study.factors. {suggestion(name, known)}")
-
-
-def check_factor_names(names: list[str], key: str) -> None:
-    """A factor becomes a column of the results and a word of formulas, so it cannot share a name with either."""
-    for name in names:
-        if fold_header(name) in PERSONAL_FIELDS:
-            raise ValueError(f"{key}: '{name}' is personal, and cannot appear in results. Group it in another column.")
-    _check_column_names(
-        names, key, {*reserved_factor_names(), *EXTRACT_FIELDS, *CELL_DIMENSIONS, *PARAMETER_WORDS, INTERCEPT}
-    )
-
-
-def _check_column_names(names: list[str], key: str, reserved: set[str]) -> None:
-    refuse_repeats(names, f"{key}:")
-    for name in names:
-        # Polars reads "*" and "^...$" as patterns.
-        if fold_header(name) in reserved or name in reserved or not name.strip() or name == "*" or name.startswith("^"):
-            raise ValueError(
-                f"{key}: '{name}' cannot name a result column, as Lifestudy uses that name itself. Choose "
-                f'another, and point it at the file\'s column under `columns`: my_name = "{name}"'
-            )

@@ -1,6 +1,7 @@
 """The manifest: what a version holds, and what it was made from."""
 
 import hashlib
+import os
 import platform
 import re
 from contextlib import suppress
@@ -128,9 +129,14 @@ def matches_checksum(content: bytes, checksum: str) -> bool:
 def source_hash(package: Path) -> str:
     """One hash for a package's code and templates."""
     digest = hashlib.sha256()
-    for path in sorted(package.rglob("[!.]*")):
-        if path.is_file() and "__pycache__" not in path.relative_to(package).parts:
-            digest.update(f"{path.relative_to(package).as_posix()} {file_hash(path)}\n".encode())
+    for folder, inner, names in os.walk(package):
+        inner[:] = sorted(set(inner) - {"__pycache__"})
+        place = Path(folder).relative_to(package).as_posix()
+        for name in sorted(name for name in names if not name.startswith(".")):
+            with suppress(FileNotFoundError):
+                digest.update(
+                    f"{place}/{name} {hashlib.sha256(Path(folder, name).read_bytes()).hexdigest()}\n".encode()
+                )
     return digest.hexdigest()
 
 
@@ -141,7 +147,14 @@ def describe_code() -> CodeRecord:
     libraries = {"python": platform.python_version()}
     for name in sorted({*(re.split(r"[^\w.-]", line)[0] for line in required), *_INDIRECT_LIBRARIES}):
         with suppress(metadata.PackageNotFoundError):
-            libraries[name] = metadata.version(name)
+            libraries[name] = _installed_version(name)
     return CodeRecord(
         version=metadata.version("lifestudy"), sha256=source_hash(Path(__file__).parents[1]), libraries=libraries
     )
+
+
+def _installed_version(name: str) -> str:
+    """`metadata.version` parses the package's whole README as an email, which takes several times as long."""
+    package = metadata.distribution(name)
+    found = re.search(r"^Version: (\S+)", package.read_text("METADATA") or "", re.MULTILINE)
+    return found[1] if found else package.version

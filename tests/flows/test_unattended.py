@@ -12,7 +12,7 @@ from flows.commands.dispatch import run_and_summarise, run_past_dates
 from flows.commands.publish import publish
 from flows.prefect.artifacts import as_markdown
 from flows.prefect.tasks import discreetly
-from flows.study.summary import Summary
+from flows.terminal.output import Summary
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError, PublishError, TransientError
 from pipeline.store.versions import open_version, version_numbers
 from tests.support.postgres import PASSWORD, PASSWORD_VARIABLE, postgres, postgres_server  # noqa: F401

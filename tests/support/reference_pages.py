@@ -1,7 +1,9 @@
 """The manual's pages that are made from the code. `make docs` writes them."""
 
+import ast
 import inspect
 import json
+from itertools import pairwise
 
 from pipeline.exposure.reconciliation import STEPS
 from pipeline.settings import (
@@ -19,6 +21,7 @@ from pipeline.settings import (
     study,
     validation,
 )
+from pipeline.settings.base import Section
 from pipeline.tables.catalogue import TABLES
 from pipeline.tables.policy_input import CONFLICTING_LIFE, PolicyInput
 from pipeline.tables.reserves import RESERVE_TABLES
@@ -67,6 +70,16 @@ def default_of(name, field):
     return "" if field.default in (None, [], {}) else f"`{json.dumps(field.default)}`"
 
 
+def field_docstrings(section):
+    """The text under each field. Pydantic can read these itself, but would then parse the source at every start."""
+    found = {}
+    for owner in reversed([owner for owner in section.__mro__ if issubclass(owner, Section)]):
+        for field, after in pairwise(ast.parse(inspect.getsource(owner)).body[0].body):
+            if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
+                found[field.target.id] = inspect.cleandoc(after.value.value)
+    return found
+
+
 def settings_page():
     parts = [
         "# Settings",
@@ -74,10 +87,8 @@ def settings_page():
         f"file's folder, and an unknown key is an error. [config/](../config) has examples.\n{NOTICE}",
     ]
     for title, section in SECTIONS.items():
-        fields = section.model_fields.items()
-        rows = [
-            [f"`{name}`", default_of(name, field), field.description] for name, field in fields if field.description
-        ]
+        fields, described = section.model_fields.items(), field_docstrings(section)
+        rows = [[f"`{name}`", default_of(name, field), described[name]] for name, field in fields if name in described]
         parts += [f"## {title}", grid(["Key", "Default", "Meaning"], rows)]
     return "\n\n".join(parts) + "\n"
 
