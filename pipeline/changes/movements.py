@@ -9,7 +9,7 @@ from polars import col
 from pipeline.exposure.sums import summed
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.store.versions import Version
-from pipeline.tables import expected, life_tables, models, rates, records
+from pipeline.tables import expected, graduation, life_tables, models, records
 from pipeline.tables.base import Table
 
 
@@ -35,7 +35,7 @@ MOVEMENTS = {
         expected.ActualExpectedSummary, ("basis", "grouping"), ("ratio", "ratio_amount", "deaths", "expected_deaths")
     ),
     "fitted_rates": Movement(models.FittedRates, ("model", "axis"), ("qx",), ("law",), is_rate=True),
-    "graduated_rates": Movement(rates.GraduatedRates, ("graduation",), ("qx",), is_rate=True),
+    "graduated_rates": Movement(graduation.GraduatedRates, ("graduation",), ("qx",), is_rate=True),
     "life_tables": Movement(
         life_tables.LifeTables, ("life_table",), ("qx", "complete_expectancy"), ("year",), is_rate=True
     ),

@@ -27,6 +27,7 @@ from pipeline.statistics.goodness_of_fit import chi_square, deviance_residuals, 
 from pipeline.store.work import Work
 from pipeline.tables import rates as tables
 from pipeline.tables.base import stack
+from pipeline.tables.graduation import GraduatedRates, GraduationFits, GraduationTests
 
 
 def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFrame]]:
@@ -115,9 +116,7 @@ def graduate_rates(work: Work) -> None:
                     f"{settings.order} needs deaths at more ages. Lower it, or join groups."
                 )
     factors = work.settings.study.factors
-    for table, partitions in zip(
-        (tables.GraduationFits, tables.GraduatedRates, tables.GraduationTests), results, strict=True
-    ):
+    for table, partitions in zip((GraduationFits, GraduatedRates, GraduationTests), results, strict=True):
         work.write_result(table, stack(table, partitions, factors), factors)
     work.warn("graduations", warnings)
 

@@ -1,1 +1,1 @@
-"""Extracts of several dates to one history of each policy: its observed days, its exits, and what was known when."""
+"""Joins extracts of several dates into each policy's history: its observed days, its exits, and its values."""

@@ -11,10 +11,10 @@ from pipeline.store.records import Record
 
 
 class Findings(Record):
-    """The first four count rows, and the rest policies."""
+    """The first four fields count rows, and the rest count policies."""
 
     orphan_rows: int
-    """Exits of policies that no other file holds. They go no further."""
+    """Exits of policies that no other file holds. They are left out of the study."""
     orphan_deaths: int
     distinct_orphan_rows: int
     distinct_orphan_deaths: int

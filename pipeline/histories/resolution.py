@@ -28,7 +28,7 @@ _RESOLVED = pl.Schema(
 
 
 def resolve_rows(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows with the columns of `with_plain_history`, in order of `policy`; and the exits that are left out."""
+    """The rows with the columns of `HISTORY`, in order of `policy`; and the exits that are left out."""
     factors = ["included", *factor_columns(calendar.settings.study)]
     rows = _numbered(rows)
     facts = rows.select(

@@ -1,4 +1,4 @@
-"""What a row says of its own ending, and the rows that later steps read."""
+"""When a row's cover ends, and the accepted rows as later steps read them."""
 
 from collections.abc import Sequence
 

@@ -33,7 +33,7 @@ def with_exits_placed(rows: pl.DataFrame, exits: pl.DataFrame) -> pl.DataFrame:
 
 def resolve_snapshots(rows: pl.DataFrame) -> pl.DataFrame:
     """Give each row the exit that takes precedence, and the days on which it is observed."""
-    # Of several rows of one version, the last is_decisive for it: a death before another exit, and the earlier of two.
+    # Of several rows of one version, the last takes precedence: a death before another exit, and the earlier of two.
     if not (rises(rows, "as_at", "policy") and rises(rows, "entry", "policy", strictly=False)):
         rows = rows.sort(*_VERSION, _dead, ~in_force, -ending, "position")
     return _with_observed_days(_with_final_exits(_with_episodes(_with_death_replaced(rows))))

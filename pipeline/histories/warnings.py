@@ -12,7 +12,7 @@ _REPORTING_DAYS = 181
 
 
 def calendar_warnings(calendar: Calendar) -> list[str]:
-    """What the dates alone give reason to doubt."""
+    """The warnings that follow from the extracts' dates alone."""
     return [*dict.fromkeys(_recent_extracts(calendar)), *_unreported_days(calendar), *_days_of_other_exits(calendar)]
 
 

@@ -23,7 +23,7 @@ from pipeline.settings.estimates import LifeTable
 from pipeline.settings.expected import EVERYONE
 from pipeline.store.work import Work
 from pipeline.tables.expected import ActualExpected
-from pipeline.tables.rates import GraduatedRates
+from pipeline.tables.graduation import GraduatedRates
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from pipeline.settings.publish import Publish
 from pipeline.settings.study import Study
 from pipeline.store.manifest import Manifest
 from pipeline.tables.base import Table
+from pipeline.tables.graduation import GraduatedRates, GraduationFits
 from pipeline.tables.life_tables import LifeTables, LifeValues
 from pipeline.tables.models import FittedRates, ModelFits
-from pipeline.tables.rates import GraduatedRates, GraduationFits
 from pipeline.tables.reserves import Gauntlet, GauntletRates
 
 _ROUNDING = 1e-12

@@ -23,8 +23,8 @@ from pipeline.reserves.tabulation import (
 from pipeline.settings.reserves import Reserves
 from pipeline.store.work import Work
 from pipeline.tables.base import stack
-from pipeline.tables.records import Reconciliation, ReserveReconciliation
-from pipeline.tables.reserves import Gauntlet, GauntletRates
+from pipeline.tables.records import Reconciliation
+from pipeline.tables.reserves import Gauntlet, GauntletRates, ReserveReconciliation
 from pipeline.validation.reconciliation import reconciliation_table
 
 _THIN_BAND = 10

@@ -26,8 +26,8 @@ class Aggregate:
     """Rows to be counted.
 
     The total has a row for each whole-number `value` selected, in order, with the number of `rows` and the number
-    for which each other column is true. A hash of the value and a person, called `people`, has its distinct values
-    counted. Without a `value` the total is one row, and holds the sum of each column.
+    for which each other column is true. A column `people` holds hashes, each under one value, and gives their distinct
+    number. Without a `value` the total is one row, and holds the sum of each column.
     """
 
     select: Callable[[Rows], pl.DataFrame]

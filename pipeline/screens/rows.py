@@ -26,7 +26,7 @@ DEAD_PERSON = pl.struct("birth", pl.when(col("birth").is_null()).then("issue_age
 
 @dataclass(frozen=True)
 class Rows:
-    """At least one row was read. Perhaps none was accepted."""
+    """There is at least one row, though perhaps none was accepted."""
 
     partition: Partition
     number: int

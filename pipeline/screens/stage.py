@@ -12,7 +12,7 @@ from pipeline.screens.aggregates import Aggregate, add_up
 from pipeline.screens.rows import COVER, ID_FIELDS, Rows
 from pipeline.screens.screen import OVERVIEW, Finding, Screen, Summary, rows_in
 from pipeline.store.work import Work
-from pipeline.tables.quality import DataQuality
+from pipeline.tables.records import DataQuality
 from pipeline.validation.user_rules import user_rules
 
 SCREENS = (

@@ -1,45 +1,20 @@
 """Every result table."""
 
-from pipeline.tables import expected, experience, life_tables, models, quality, rates, records, reserves
+from types import ModuleType
+
+from pipeline.tables import expected, experience, graduation, life_tables, models, rates, records, reserves
 from pipeline.tables.base import Table
 
-TABLES: tuple[type[Table], ...] = (
-    records.Rejects,
-    records.RejectsByRule,
-    records.Reconciliation,
-    records.RollForward,
-    quality.DataQuality,
-    records.PolicyLives,
-    records.Conflicts,
-    records.Restatements,
-    records.LifeChanges,
-    records.PoliciesPerLife,
-    records.MergesByRule,
-    experience.Spells,
-    experience.Exposure,
-    experience.KaplanMeier,
-    rates.CrudeRates,
-    rates.DecrementRates,
-    rates.Incidence,
-    expected.ActualExpected,
-    expected.ActualExpectedSummary,
-    expected.OutsideTable,
-    rates.GraduationFits,
-    rates.GraduatedRates,
-    rates.GraduationTests,
-    models.ModelFits,
-    models.ModelParameters,
-    models.ModelCovariance,
-    models.FittedRates,
-    models.ModelResiduals,
-    models.ModelTests,
-    models.GompertzForms,
-    life_tables.LifeTables,
-    life_tables.LifeValues,
-    life_tables.LifeReserves,
-    records.ReserveReconciliation,
-    *reserves.RESERVE_TABLES,
-)
+
+def _tables_in(*modules: ModuleType) -> tuple[type[Table], ...]:
+    """In the order in which they are declared, which is that of the manual and of a workbook's sheets."""
+    declared = (value for module in modules for value in vars(module).values() if isinstance(value, type))
+    return tuple(dict.fromkeys(table for table in declared if issubclass(table, Table) and hasattr(table, "_name")))
+
+
+TABLES = _tables_in(records, experience, rates, expected, graduation, models, life_tables, reserves)
+RESERVE_TABLES = tuple(table for table in _tables_in(reserves) if table._groups_before)
+"""Those whose user's columns are the `by` of reserves."""
 
 
 def occasional_names() -> set[str]:

@@ -28,16 +28,6 @@ class _Cells(Table):
     central_exposure_amount: float | None = column("Central exposure weighted by amount", ge=0)
 
 
-class OutsideTable(_Cells):
-    """One row per basis and cell for which it has no usable rate. These cells are in no ratio."""
-
-    _name = "outside_table"
-
-    reason: str = column(
-        "no_table for the cell's level; no_rate for its age, year or duration; or certain_death, q = 1"
-    )
-
-
 class ActualExpected(_Cells):
     """One row per basis and cell that it covers. Every figure but `expected_qx` adds across rows of one basis."""
 
@@ -81,3 +71,13 @@ class ActualExpectedSummary(_Cells):
     blended_rate_amount: float | None = _figure("By amount")
     expected_deaths_initial_amount: float | None = column("By amount", ge=0)
     ratio_initial_amount: float | None = _figure("By amount")
+
+
+class OutsideTable(_Cells):
+    """One row per basis and cell for which it has no usable rate. These cells are in no ratio."""
+
+    _name = "outside_table"
+
+    reason: str = column(
+        "no_table for the cell's level; no_rate for its age, year or duration; or certain_death, q = 1"
+    )

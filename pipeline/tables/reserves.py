@@ -1,6 +1,13 @@
 """Tables made from reserves. Knots, expectancies and hazards are in years, or in money, as `scale` says."""
 
 from pipeline.tables.base import Table, column, nullable
+from pipeline.tables.records import Reconciliation
+
+
+class ReserveReconciliation(Reconciliation):
+    """One row per step from reserve rows read to knots, in a study that also has policies."""
+
+    _name = "reserve_reconciliation"
 
 
 class _ByStart(Table):
@@ -121,14 +128,3 @@ class ReserveExperience(_ByStart):
     lower: float = nullable("Lower end of its 95% exact Poisson confidence interval", ge=0)
     upper: float = nullable("Upper end of its 95% exact Poisson confidence interval", ge=0)
     finding: str = nullable("`too_short` if claims close more slowly than implied, beyond that interval; or `too_long`")
-
-
-RESERVE_TABLES = (
-    Gauntlet,
-    GauntletRates,
-    ExpectancyFits,
-    ExpectancyCurves,
-    ExpectancyField,
-    ExpectancyFieldFits,
-    ReserveExperience,
-)

@@ -1,4 +1,4 @@
-"""A reconciliation table from the counts left at each step."""
+"""Builds a reconciliation table from the counts left after each step."""
 
 from collections.abc import Sequence
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import date
+from functools import partial
 
 import polars as pl
 from polars import col
@@ -17,6 +18,7 @@ from pipeline.tables.policy_input import WHOLE_ISSUE_AGE
 from pipeline.tables.rules import Rule
 
 _USUAL_RATINGS = (-15, 30)
+_warning = partial(Rule, "warning")
 
 
 def flag_rows(rows: pl.DataFrame, settings: Settings) -> dict[str, FlaggedRows]:
@@ -45,60 +47,50 @@ def _warning_rules(settings: Settings) -> Iterator[Rule]:
     """Each rule's advice ends a sentence that starts with the number of rows."""
     ended, today = pl.coalesce("death", pl.when(col("status") != IN_FORCE).then("exit")), day_number(date.today())
     rating = col("issue_age") - (pl.coalesce("issue", "entry") - col("birth")) / 365.25
-    yield Rule(
-        "fractional_rated_age",
+    yield _warning(
         col("issue_age_given") & ~WHOLE_ISSUE_AGE,
         "with an issue_age that is not a whole age, and so is not used as a rated age. Correct it, or take "
         "issue_age out of `columns`.",
     )
-    yield Rule(
-        "unusual_rating",
+    yield _warning(
         WHOLE_ISSUE_AGE & ~rating.is_between(*_USUAL_RATINGS),
         f"with a rated age more than {-_USUAL_RATINGS[0]} years below the true age at issue, or "
         f"{_USUAL_RATINGS[1]} above it. It is used as given. If it stands for no rating, list it in none_markers "
         "for issue_age; if the policy was issued before its entry, map issue_date.",
         col("issue_age_given"),
     )
-    yield Rule(
-        "exit_after_as_at",
+    yield _warning(
         (ended > col("as_at")) & (ended <= col("last_day")),
         "ended after the extract's as_at date. They are used as given, but survivors are observed only "
         "to as_at, which overstates rates. Correct as_at, or end the study on it.",
         col("as_at").is_not_null() & ~col("is_exits"),
     )
-    yield Rule(
-        "future_death",
+    yield _warning(
         col("dated") & (col("death") > today),
         "with a death date in the future. Such a date may stand for 'unknown', and hide a death in the "
         "study. Supply the true dates.",
     )
-    yield Rule(
-        "exit_before_death",
+    yield _warning(
         (col("status") == DEATH) & (col("exit") < col("death")),
         "with the status death but an earlier exit date. Each policy is exposed until its death, and the death "
         "counts. If cover had really ended, give those rows another status.",
     )
-    yield Rule(
-        "future_exposure",
+    yield _warning(
         pl.min_horizontal("as_at", "exit", "death").fill_null(FOREVER) > today,
         "observed into the future, where no death can be known. Correct the study's end, or set as_at.",
         col("dated") & (col("last_day") > today),
     )
-    yield Rule(
-        "corrected",
+    yield _warning(
         col("corrected"),
         "with another birth date or sex than the earliest extract that holds the policy, whose values are used. "
         "Such errors are mostly found at a claim, so correcting only those would bias the rates. If a later "
         "extract has corrected the living too, set restates = true on it.",
     )
-    yield Rule(
-        "blank_id",
-        col("policy_id").is_null(),
-        "with a blank policy id, each taken as a policy of its own.",
-        col("has_policy_id"),
+    yield _warning(
+        col("policy_id").is_null(), "with a blank policy id, each taken as a policy of its own.", col("has_policy_id")
     )
     for factor, name in zip(settings.study.factors, factor_columns(settings.study), strict=True):
         # A look-up has its own warning, of rows with no match.
         if not any(factor in lookup.columns for lookup in settings.lookups):
             words = f"with a blank {factor}, kept under the level {MISSING_LEVEL}."
-            yield Rule("blank_factor", col(name) == MISSING_LEVEL, words, ~col("is_exits"))
+            yield _warning(col(name) == MISSING_LEVEL, words, ~col("is_exits"))

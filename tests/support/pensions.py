@@ -8,7 +8,7 @@ import polars as pl
 from flows.steps import checking_steps, run_steps
 from pipeline.settings.loading import load_configuration
 from pipeline.store.work import work_folder
-from pipeline.tables.quality import DataQuality
+from pipeline.tables.records import DataQuality
 
 PERIOD = "start = 2013-01-01\nend = 2022-12-31"
 AS_AT = "as_at = 2023-12-31"

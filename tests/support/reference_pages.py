@@ -22,9 +22,8 @@ from pipeline.settings import (
     validation,
 )
 from pipeline.settings.base import Section
-from pipeline.tables.catalogue import TABLES
+from pipeline.tables.catalogue import RESERVE_TABLES, TABLES
 from pipeline.tables.policy_input import CONFLICTING_LIFE, PolicyInput
-from pipeline.tables.reserves import RESERVE_TABLES
 from pipeline.validation.reserve_rules import ClaimInput, ExpectancyInput
 from tests.support.studies import REPOSITORY
 

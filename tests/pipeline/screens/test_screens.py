@@ -10,7 +10,7 @@ from pipeline.screens.stage import SCREENS
 from pipeline.settings.loading import load_configuration
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.store.work import work_folder
-from pipeline.tables.quality import DataQuality
+from pipeline.tables.records import DataQuality
 from tests.support.studies import LENIENT, PERIOD, REPOSITORY, lifestudy, warned
 
 POSITION = pl.int_range(pl.len())
@@ -28,8 +28,8 @@ def check(file):
         return work.read_result(DataQuality)
 
 
-def screen(study, *extracts, period=PERIOD, extract="", parts=None):
-    settings = f"partitions = {parts}\n" * bool(parts) + f"[study]\n{period}\n{LENIENT}"
+def screen(study, *extracts, period=PERIOD, extract="", partitions=None):
+    settings = f"partitions = {partitions}\n" * bool(partitions) + f"[study]\n{period}\n{LENIENT}"
     for number, rows in enumerate(extracts):
         rows.write_csv(study.folder / f"{number}.csv")
         settings += f'[[extracts]]\npath = "{number}.csv"\n{extract}\n'
@@ -72,8 +72,8 @@ def test_many_policies_to_a_life_are_not_heaps_or_gaps(study):
     lives = simulate_book(Book(lives=400))
     policies = pl.concat(lives.with_columns(col("policy_id") + f"-{number}") for number in range(20))
     assert screen(study, policies).is_empty()
-    # Each life's policies now lie in every part.
-    assert screen(study, policies.with_columns(col("policy_id").str.reverse()), parts=10).is_empty()
+    # Each life's policies now lie in every partition.
+    assert screen(study, policies.with_columns(col("policy_id").str.reverse()), partitions=10).is_empty()
 
 
 def test_the_demo_raises_nothing(tmp_path):
@@ -142,7 +142,7 @@ def test_the_limit_on_amounts_comes_from_exact_quantiles(study):
     # With so many in one narrow band, they are found in several steps. The limit is ten times the 90th percentile.
     amounts = [*(1000 + n / 100_000 for n in range(69_998)), 10_006.29, 10_006.31]
     rows = pl.DataFrame({"entry_age": 60, "exit_age": 61 + pl.int_range(70_000, eager=True) / 1e4, "amount": amounts})
-    found = only(screen(study, rows.with_columns(status=pl.lit("death")), period="", parts=2))
+    found = only(screen(study, rows.with_columns(status=pl.lit("death")), period="", partitions=2))
     assert (found["screen"], found["records"], found["deaths"]) == ("outlying_amounts", 1, 1)
 
 
@@ -172,7 +172,7 @@ def test_months_without_deaths_are_named_unless_left_out(study, book):
 
 def test_a_row_in_several_runs_of_months_counts_once(study, book):
     rows = unreported(book, col("exit_date").dt.strftime("%y%m").is_in(["1603", "1604", "1703", "1704"]))
-    found = only(screen(study, rows, parts=2))
+    found = only(screen(study, rows, partitions=2))
     lasts_to = col("exit_date").fill_null(date.max)
     covered = ((col("entry_date") < date(year, 5, 1)) & (lasts_to >= date(year, 3, 1)) for year in (2016, 2017))
     assert "in 2016-03 to 2016-04, 2017-03 to 2017-04," in found["finding"]
@@ -202,13 +202,13 @@ def test_snapshots_of_one_system_share_their_deaths(study, book):
     cut = date(2018, 1, 1)
     earlier = unreported(book, col("exit_date") >= cut).filter(col("entry_date") < cut)
     later = book.filter(~DEAD | (col("exit_date") >= cut))
-    assert screen(study, earlier, later, extract='system = "one"', parts=3).is_empty()
+    assert screen(study, earlier, later, extract='system = "one"', partitions=3).is_empty()
     assert screen(study, earlier, later).filter(screen="months_without_deaths").height == 2
 
 
 def test_late_reported_deaths_show_as_a_tail(study, book):
     rows = unreported(book, (col("exit_date") >= date(2019, 9, 1)) & (POSITION % 3 > 0))
-    found = only(screen(study, rows, parts=3))
+    found = only(screen(study, rows, partitions=3))
     assert found["screen"] == "deaths_tailing_off"
     assert "in 2019-09 to 2019-12 is" in found["finding"]
     assert found["deaths"] == rows.filter(col("exit_date") >= date(2019, 9, 1)).height
@@ -227,7 +227,7 @@ def test_findings_ignore_row_order_and_parts_and_identify_nobody(study, book):
     rows = pl.concat([rows, rows.head(5), rows.tail(5).with_columns(amount=1.0)])
     findings = screen(study, rows)
     assert findings["screen"].n_unique() >= 7
-    assert findings.equals(screen(study, rows.reverse(), parts=4))
+    assert findings.equals(screen(study, rows.reverse(), partitions=4))
     text = findings.write_csv()
     personal = pl.concat(rows[name].cast(pl.String) for name in ("surname", "postcode", "national_id", "policy_id"))
     assert not [value for value in personal.drop_nulls().unique() if value in text]

@@ -1,7 +1,6 @@
 from pipeline.settings.column_names import BESIDE_FACTORS, BESIDE_RESERVE_GROUPS
 from pipeline.tables.base import declared_columns
-from pipeline.tables.catalogue import TABLES
-from pipeline.tables.reserves import RESERVE_TABLES
+from pipeline.tables.catalogue import RESERVE_TABLES, TABLES
 
 
 def test_the_reserved_names_are_the_columns_that_a_factor_or_group_would_stand_beside():
