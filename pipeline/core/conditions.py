@@ -36,15 +36,11 @@ _TOKEN = re.compile(
 
 def check_condition(condition: str) -> list[str]:
     """The names of the fields that a condition uses. A `ValueError` says what is wrong with it."""
-    return _names_in(condition, "condition")
+    return check_expression(condition, "condition")
 
 
-def check_expression(expression: str) -> list[str]:
+def check_expression(expression: str, noun: str = "expression") -> list[str]:
     """The same, for an expression of any type."""
-    return _names_in(expression, "expression")
-
-
-def _names_in(expression: str, noun: str) -> list[str]:
     tokens = tokens_of(expression)
     words = ["("] * 3 + [token.lower() for token in tokens]
     depth = 0

@@ -38,21 +38,14 @@ class _Term:
 _NOTHING = _Term(",")
 
 
-@dataclass(frozen=True)
-class Conversion:
-    """A column of text that one place in an expression uses as a number or a date."""
+def conversions(expression: str, types: pl.Schema, names: Collection[str]) -> dict[int, tuple[str, str, bool]]:
+    """Where the expression uses one of some columns of text as a number or a date, by the place of the token.
 
-    name: str
-    kind: str
-    is_lenient: bool
-    """Whether it is under `TRY_CAST`, so that other text is null."""
-
-
-def conversions(expression: str, types: pl.Schema, names: Collection[str]) -> dict[int, Conversion]:
-    """Those needed of some columns of text, by the place of the token."""
+    Each is the column's name, the kind of value, and whether it is under `TRY_CAST`, so that other text is null.
+    """
     tokens = tokens_of(expression)
     return {
-        term.place: Conversion(unquoted(tokens[term.place]), kind, call == "try_cast")
+        term.place: (unquoted(tokens[term.place]), kind, call == "try_cast")
         for term, kind, call in _uses(_terms(tokens, types))
         if term.place is not None and unquoted(tokens[term.place]) in names and kind in (NUMBER, DATE)
     }

@@ -36,7 +36,7 @@ def _parse(text: pl.Series, form: str) -> pl.Series:
 
 
 class DateReading:
-    """The formats that fit some columns of dates. Only the whole file can settle the order of day and month."""
+    """The formats that fit some columns of dates. Only the whole file can show the order of day and month."""
 
     def __init__(self, by_field: Mapping[str, Column]) -> None:
         self._months = {field: column.month_form for field, column in by_field.items() if column.month_form}
@@ -140,7 +140,7 @@ class DateReading:
         elif not any(self._deciding):
             caveat = "The dates are ambiguous: every one can be read day-first or month-first. Choose"
         elif 8 * sum(self._deciding) < self._ordered:
-            caveat = "The dates are nearly ambiguous: the few that settle the order could be mistyped. Choose"
+            caveat = "The dates are nearly ambiguous: the few that decide the order could be mistyped. Choose"
         elif self._is_mixed:
             return ["# Dates are written in several forms. A date_format would admit only one, so none is set."]
         else:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 from pipeline.drafting.columns import Column
 from pipeline.drafting.dates import DateReading
@@ -45,20 +46,16 @@ def guess_fields(columns: list[Column]) -> dict[str, Guess]:
         guesses["as_at"] = Guess(dated[0], tuple(dated[1:]), "confirm that this is the day the file is made up to")
     for field in HEADERS:
         fitting = (column for column in _free(usable, guesses) if _fits(field, column))
-        ranked = sorted(
-            (column for column in fitting if _likeness(field, column)), key=lambda column: -_likeness(field, column)
-        )
+        likeness = partial(_likeness, field)
+        ranked = sorted(filter(likeness, fitting), key=likeness, reverse=True)
         if ranked and field not in guesses:
-            caveat = "" if _likeness(field, ranked[0]) == 1 else "guessed from part of its name"
+            caveat = "" if likeness(ranked[0]) == 1 else "guessed from part of its name"
             guesses[field] = Guess(ranked[0], tuple(ranked[1:]), caveat)
     if "entry_date" not in guesses and "issue_date" in guesses:
         guesses["entry_date"] = guesses.pop("issue_date")
     for field, words in (("sex", SEX_WORDS), ("status", STATUS_WORDS)):
-        found = [
-            column
-            for column in _free(usable, guesses)
-            if column.holds_codes and column.mostly(f"(?i)^({'|'.join(words)})$")
-        ]
+        pattern = f"(?i)^({'|'.join(words)})$"
+        found = [column for column in _free(usable, guesses) if column.holds_codes and column.mostly(pattern)]
         if found and field not in guesses:
             guesses[field] = Guess(found[0], tuple(found[1:]), BY_VALUES)
     for column in _free(usable, guesses):
@@ -71,11 +68,7 @@ def guess_fields(columns: list[Column]) -> dict[str, Guess]:
 
 def personal_columns(columns: list[Column]) -> list[Column]:
     """Every column whose header suggests a personal field, chosen for it or not."""
-    return [
-        column
-        for column in columns
-        if "name" in column.key or any(_likeness(field, column) for field in PERSONAL_FIELDS)
-    ]
+    return [each for each in columns if "name" in each.key or any(_likeness(field, each) for field in PERSONAL_FIELDS)]
 
 
 def _free(columns: list[Column], guesses: dict[str, Guess]) -> list[Column]:

@@ -34,7 +34,7 @@ class Member:
 
 @dataclass(frozen=True)
 class System:
-    """Files that share policy ids, or one file that stands alone."""
+    """Files that share policy ids, or a single file."""
 
     members: list[Member]
     is_history: bool = True

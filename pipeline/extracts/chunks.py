@@ -4,18 +4,20 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import polars as pl
 
 from pipeline.core.errors import InputError, InternalCheckError
 from pipeline.extracts.fields import Fields, match_fields
 from pipeline.extracts.parsing.codes import count_unknown_codes, has_personal_value
-from pipeline.extracts.parsing.format_inference import Choices, ChunkInference, FileInference, FormatInference
+from pipeline.extracts.parsing.format_inference import Choices, ChunkInference, FileInference
 from pipeline.extracts.policies import parse_policies
 from pipeline.extracts.preparation.chunk import prepare
+from pipeline.extracts.preparation.findings import Found
 from pipeline.extracts.schemas import FORMAT_COUNTS, ROWS, UNKNOWN_CODES
 from pipeline.extracts.sources.batches import Batch, TextFile
-from pipeline.extracts.sources.reader import OpenInput
+from pipeline.extracts.sources.reader import InputFile
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import each_partition, map_partitions
 from pipeline.partitions.partition import Partition
@@ -26,41 +28,36 @@ from pipeline.store.work import Work
 _PER_BYTE, _PER_CELL = 4, 40
 # A level takes so much less than a row.
 _LEVELS_PER_ROW = 2
+_LAYOUT = ("system", "dated", "is_exits", "^has_.*$")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Chunk(Partition):
-    """Batches of one file. Its `rows` count a wide row as several."""
+    """Batches of one file that are parsed together. Its `rows` count a wide row as several."""
 
     file: TextFile
     file_number: int
-    rows_before: int
-    """What is added to its rows' numbers, in a pattern."""
     extract: int
-    system: int
     choices: Choices = field(default_factory=dict)
+    """The whole file's choices of format, if this chunk has to be parsed again."""
 
-    def fields(self, inference: FormatInference) -> Fields:
+    def fields(self) -> Fields:
         """The text of its rows."""
         extract = self.settings.extracts[self.extract]
-        fields = match_fields(self.file.table(), extract, EXTRACT_FIELDS, self.settings.factors_in(extract))
-        return replace(fields, inference=inference)
+        return match_fields(self.file.table(), extract, EXTRACT_FIELDS, self.settings.factors_in(extract))
 
 
-def plan_chunks(work: Work, whole: OpenInput, first_number: int, extract: int, system: int) -> list[Chunk]:
+def plan_chunks(work: Work, whole: InputFile, first_number: int, extract: int) -> list[Chunk]:
     """The fewest chunks of an extract, since joining them takes a copy. None has rows from two files."""
-    settings, width = work.settings, len(whole.heading.headers)
+    width, most = len(whole.heading.headers), sizing.rows_per_partition(work.settings)
     total = sum(_weight(batch, width) for file in whole.files for batch in file.batches)
-    most = sizing.rows_per_partition(settings)
-    count = max(math.ceil(total / most), 1)
     chunks: list[Chunk] = []
-    for number, (file, before) in enumerate(zip(whole.files, whole.rows_before, strict=True)):
+    for place, file in enumerate(whole.files):
         # A first line that is no header may be a person, who must not be sent to a scheduler.
         heading = file.heading if file.heading.sure_of_header else replace(file.heading, headers=[""] * width)
-        for batches, weight in _runs(file.batches, width, total / count, most):
-            run = replace(file, heading=heading, batches=batches)
-            facts = {"file_number": number, "rows_before": before, "extract": extract, "system": system}
-            chunks.append(Chunk(work, "chunks", first_number + len(chunks), weight, file=run, choices={}, **facts))
+        for batches, weight in _runs(file.batches, width, total / max(math.ceil(total / most), 1), most):
+            run, number = replace(file, heading=heading, batches=batches), first_number + len(chunks)
+            chunks.append(Chunk(work, "chunks", number, weight, file=run, file_number=place, extract=extract))
     return chunks
 
 
@@ -87,7 +84,9 @@ class Parsed:
 
     rows: int
     choices: Choices
-    is_written: bool
+    layout: dict[str, Any] | None
+    """The values of `_LAYOUT` in its first row, if it has one. None if an error kept its rows from being written."""
+    found: Found
 
 
 def parse_chunks(chunks: Sequence[Chunk]) -> tuple[list[Parsed], FileInference]:
@@ -103,24 +102,26 @@ def parse_chunks(chunks: Sequence[Chunk]) -> tuple[list[Parsed], FileInference]:
 
 def _refuse_countless_levels(chunk: Chunk, inference: FileInference) -> None:
     most = _LEVELS_PER_ROW * sizing.rows_that_fit(chunk.settings)
-    for question, files in inference.sums.items():
-        if chunk.settings.memory_limit and question.startswith("levels") and max(map(len, files.values())) > most:
+    for topic, files in inference.sums.items():
+        if chunk.settings.memory_limit and topic.startswith("levels") and max(map(len, files.values())) > most:
             raise InputError(
-                f"{chunk.file.heading.name}: there are too many {question} to compare within memory_limit. "
+                f"{chunk.file.heading.name}: there are too many {topic} to compare within memory_limit. "
                 "Use a column with fewer, or raise the limit."
             )
 
 
-def correct_chunks(chunks: Sequence[Chunk], results: Sequence[Parsed], choices: Choices) -> None:
-    """Parse again those that chose otherwise than their whole file."""
-    again = []
-    for chunk, parsed in zip(chunks, results, strict=True):
-        if not parsed.is_written:
+def correct_chunks(chunks: Sequence[Chunk], results: Sequence[Parsed], choices: Choices) -> list[Parsed]:
+    """The results, after parsing again each chunk that chose other formats than its whole file."""
+    again = {}
+    for place, (chunk, parsed) in enumerate(zip(chunks, results, strict=True)):
+        if parsed.layout is None:
             raise InternalCheckError(f"{chunk.file.heading.name}: a chunk has a fault that its file has not.")
         if (agreed := {question: choices[question] for question in parsed.choices}) != parsed.choices:
-            again.append(replace(chunk, choices=agreed))
-    if again and not all(parsed.is_written for parsed in map_partitions(_parse, again)):
-        raise InternalCheckError(f"{again[0].file.heading.name}: a chunk could not be parsed again.")
+            again[place] = replace(chunk, choices=agreed)
+    corrected = dict(zip(again, map_partitions(_parse, [*again.values()]), strict=True)) if again else {}
+    if any(parsed.layout is None for parsed in corrected.values()):
+        raise InternalCheckError(f"{chunks[0].file.heading.name}: a chunk could not be parsed again.")
+    return [corrected.get(place, parsed) for place, parsed in enumerate(results)]
 
 
 def is_personal(chunks: Sequence[Chunk], codes: list[str]) -> bool:
@@ -130,24 +131,24 @@ def is_personal(chunks: Sequence[Chunk], codes: list[str]) -> bool:
 
 
 def _has_personal_value(chunk: Chunk) -> bool:
-    codes = chunk.work.read(UNKNOWN_CODES.numbered(chunk.extract))["code"]
-    return has_personal_value(chunk.fields(FormatInference()), codes.to_list())
+    return has_personal_value(chunk.fields(), chunk.work.read(UNKNOWN_CODES.numbered(chunk.extract))["code"].to_list())
 
 
 def _parse(chunk: Chunk) -> Parsed:
-    inference = ChunkInference(dict(chunk.choices))
-    fields, extract = chunk.fields(inference), chunk.settings.extracts[chunk.extract]
+    settings, inference, layout, found = chunk.settings, ChunkInference(dict(chunk.choices)), None, {}
+    fields = replace(chunk.fields(), inference=inference)
     count_unknown_codes(fields)
-    is_written = False
+    systems = [extract.system or number for number, extract in enumerate(settings.extracts)]
     # The whole file has any such fault too, and words it with the others.
     with suppress(InputError):
-        rows = parse_policies(fields, extract, chunk.settings.study)
-        numbers = {"extract": pl.lit(chunk.extract, pl.Int64), "system": pl.lit(chunk.system, pl.Int64)}
-        rows = rows.with_columns(pl.col("row") + chunk.rows_before, **numbers)
+        rows = parse_policies(fields, settings.extracts[chunk.extract], settings.study).with_columns(
+            pl.col("row") + chunk.file.rows_before,
+            extract=pl.lit(chunk.extract, pl.Int64),
+            system=pl.lit([*dict.fromkeys(systems)].index(systems[chunk.extract]), pl.Int64),
+        )
         rows, findings = prepare(rows, fields, chunk.work, chunk.extract)
         chunk.write(ROWS, rows.rechunk())
-        findings.keep(chunk)
-        is_written = True
+        layout, found = next(rows.head(1).select(_LAYOUT).iter_rows(named=True), {}), findings.found
     if not chunk.choices:
         chunk.write(FORMAT_COUNTS, inference.frame())
-    return Parsed(fields.table.rows.len(), inference.choices, is_written)
+    return Parsed(fields.table.rows.len(), inference.choices, layout, found)

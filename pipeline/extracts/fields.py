@@ -11,14 +11,12 @@ import polars as pl
 
 from pipeline.core.errors import Faults, InputError
 from pipeline.core.wording import count
-from pipeline.extracts.parsing.decoding import decode, without_zero_decimals
-from pipeline.extracts.parsing.format_inference import Choice, Decide, FormatInference
-from pipeline.extracts.parsing.joined_ids import join_id
+from pipeline.extracts.parsing.decoding import decode, join_id, without_zero_decimals
+from pipeline.extracts.parsing.format_inference import Choice, ChunkInference, Decide, FileInference
 from pipeline.extracts.text import MISSING_LEVEL, NUMBERED_HEADER, TextTable
 from pipeline.settings.base import fold_code, fold_header
 from pipeline.settings.sources import EVERY_FIELD, PERSONAL_FIELDS, Extract, Source
 
-_ALL_THERE_IS = FormatInference()
 _BLANK_WORDS = ["null", "na", "n/a", "nan", "nat", "none", "\\n", "."]
 # How spreadsheets and databases write a date of 0. None of these is a real date.
 _ZERO_DATE = r"^([0/.:\- ]+|(0?0[/.-](0?1|Jan)|0?1[/.-]0?0)[/.-](19)?00|1900-01-00)([ T]0?0:00(:00)?)?$|^12:00:00 AM$"
@@ -38,18 +36,27 @@ class Fields:
     """Warnings, which parsing adds to."""
     marked: dict[str, pl.Series]
     """For each field of dates that has been parsed, where it holds a marker in another spelling."""
-    inference: FormatInference = _ALL_THERE_IS
+    inference: ChunkInference | FileInference | None = None
+    """None where the table is the whole file."""
+    scope: str = ""
+    """Added to each topic, so that a further column's counts do not mix with those of the fields."""
     joined: dict[str, tuple[int, ...]] = attribute(default_factory=dict)
     """The columns of each id that has several."""
 
-    def infer(self, question: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice) -> Choice:
-        """What `decide` makes of the whole file's counts, to which these rows add `seen`. See `inference`."""
-        return self.inference.infer(None if self.table.files else self.table.name, question, seen, decide, guess)
+    def infer(self, topic: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice) -> Choice:
+        """What `decide` makes of the whole file's counts, to which these rows add `seen`. See `format_inference`.
 
-    def total(self, question: str, seen: Mapping[str, int]) -> Counter[str]:
-        """The whole file's counts, or in a chunk its own: for warnings, and for faults that no other row can undo."""
+        `decide` may warn or raise. A chunk whose counts decide nothing takes `guess` until the rest are known.
+        """
+        if self.inference is None:
+            return decide(Counter(seen))
+        file = None if self.table.files else self.table.name
+        return self.inference.infer((file, topic + self.scope), seen, decide, guess)
+
+    def total(self, topic: str, seen: Mapping[str, int]) -> Counter[str]:
+        """The whole file's counts, or in a chunk just `seen`: for warnings, and errors that no other row can undo."""
         totals = [Counter(seen)]
-        self.infer(question, seen, totals.append, None)
+        self.infer(topic, seen, totals.append, None)
         return totals[-1]
 
     def __contains__(self, field: str) -> bool:

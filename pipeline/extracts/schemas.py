@@ -39,14 +39,10 @@ RULE_MARKS = {"user_rule_[0-9]+": pl.Boolean}
 ROWS = FrameSchema("rows", {**POLICY, **FOR_VALIDATION}, {**FACTORS, **INCLUDED, **RULE_MARKS})
 """For each chunk, one row per row of the file. A value that could not be parsed is null."""
 
-FORMAT_COUNTS = FrameSchema("format_counts", {"question": pl.String, "value": pl.String, "count": pl.Int64})
+FORMAT_COUNTS = FrameSchema("format_counts", {"topic": pl.String, "value": pl.String, "count": pl.Int64})
 """For each chunk, how often each value was seen that bears on how its file is read."""
 UNKNOWN_CODES = FrameSchema("unknown_codes", {"code": pl.String})
 """For an extract, the codes of sex and status that a warning would quote."""
-FINDINGS = FrameSchema(
-    "findings", {"words": pl.String, "is_fault": pl.Boolean, "rows": pl.Int64, "deaths": pl.Int64, "first": pl.Int64}
-)
-"""For each chunk, one row per warning or error of preparation, with the number of the `first` row that it concerns."""
 INDEX = FrameSchema("index", {"day": pl.Int64, "value": pl.Float64})
 """For an extract that is revalued by an index, each day in order with the value that holds from it."""
 LOOKUP = FrameSchema(

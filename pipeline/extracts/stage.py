@@ -1,6 +1,5 @@
 """The step that reads every extract into chunks of typed rows."""
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +7,7 @@ import polars as pl
 
 from pipeline.core.errors import DataCheckError, Faults, InputError
 from pipeline.core.wording import listing
-from pipeline.extracts.chunks import correct_chunks, is_personal, parse_chunks, plan_chunks
+from pipeline.extracts.chunks import Parsed, correct_chunks, is_personal, parse_chunks, plan_chunks
 from pipeline.extracts.fields import match_fields, near_misses, wanted_headers
 from pipeline.extracts.parsing.codes import unknown_code_warnings
 from pipeline.extracts.policies import parse_policies
@@ -16,11 +15,12 @@ from pipeline.extracts.preparation.chunk import prepare
 from pipeline.extracts.preparation.files import forget_lookups, read_preparation_files
 from pipeline.extracts.preparation.findings import word_findings
 from pipeline.extracts.records import ExtractContents
-from pipeline.extracts.schemas import ROWS
-from pipeline.extracts.sources.reader import open_input
+from pipeline.extracts.sources.batches import Spool
+from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.spooling import work_spool
 from pipeline.partitions.partition import record_partitions
 from pipeline.settings.sources import AGE_FIELDS, AS_AT, EXTRACT_FIELDS
+from pipeline.store.manifest import InputRecord
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
 
@@ -29,82 +29,72 @@ _FIELDS_THAT_MATTER = [field for field in EXTRACT_FIELDS if field not in (*AGE_F
 
 
 def read_extracts(work: Work) -> None:
-    """Write each chunk's `rows`: every row of every extract, with the number of its `extract` and of its `system`."""
-    settings = work.settings
-    firsts, records, warnings = [], [], read_preparation_files(work)
+    """Write each chunk's `ROWS`: every row of every extract, with the number of its `extract` and of its `system`."""
+    settings, faults = work.settings, Faults()
+    layouts, records, warnings = [], [], read_preparation_files(work)
     sizes: list[int] = []
     readings: dict[object, str] = {}
-    systems: dict[str | int, int] = {}
-    faults = Faults()
-    for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
+    for number in range(len(settings.extracts)):
         with faults.noted(), work_spool(work) as spool:
-            factors = settings.factors_in(extract)
-            wanted = wanted_headers(
-                extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read)
-            )
-            whole = open_input(extract, work.configuration.locate, wanted, spool)
-            fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
-            warnings += near_misses(fields, _FIELDS_THAT_MATTER)
-            system = systems.setdefault(extract.system or number, len(systems))
-            chunks = plan_chunks(work, whole, len(sizes), number, system)
-            results, inference = parse_chunks(chunks)
-            fields = replace(fields, inference=inference)
-            warnings += unknown_code_warnings(fields, name, partial(is_personal, chunks))
-            _, findings = prepare(parse_policies(fields, extract, settings.study), fields, work, number)
-            warnings += [warning for warning in findings.on_settings if warning not in warnings]
-            filled = [chunk for chunk, parsed in zip(chunks, results, strict=True) if parsed.rows]
-            if not filled:
-                raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
-            partition = (
-                extract.sheet,
-                extract.range,
-                extract.member,
-                sorted(fields.positions.items()),
-                extract.constants,
-            )
-            dated_name = extract.as_at_in_name and extract.path
-            if (
-                readings.setdefault(reading := (whole.sha256, str(partition), extract.as_at or dated_name), name)
-                != name
-            ):
-                raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
-            correct_chunks(chunks, results, inference.choices)
-            warnings += word_findings(chunks, name, settings.study, is_list=extract.kind == "in_force")
-            rows: Counter[int] = Counter()
-            for chunk, parsed in zip(chunks, results, strict=True):
-                rows[chunk.file_number] += parsed.rows
-                sizes.append(parsed.rows)
-            file = whole.as_file(whole.heading, [rows[place] for place in range(len(whole.files))])
-            records.append(file.record(name, extract).model_copy(update={"rows": rows.total()}))
-            flags = [name for name in filled[0].columns(ROWS) if name.startswith("has_")]
-            firsts.append(filled[0].read(ROWS, ["system", "dated", "is_exits", *flags]).head(1))
-            warnings += fields.warnings
+            record, results = _read_extract(work, number, spool, len(sizes), readings, warnings)
+            records.append(record)
+            layouts.append(next(parsed.layout for parsed in results if parsed.layout))
+            sizes += [parsed.rows for parsed in results]
     forget_lookups(work)
     work.warn("extracts", warnings)
     faults.raise_all()
-    first = pl.concat(firsts).with_columns(name=pl.Series(settings.sources))
-    has_causes = first["has_cause"].filter(pl.Series([extract.kind != "in_force" for extract in settings.extracts]))
-    first = first.filter(~pl.col("is_exits"))
-    _refuse_unlike_extracts(first)
+    extracts = pl.DataFrame(layouts).with_columns(name=pl.Series(settings.sources))
+    causes = extracts["has_cause"].filter(pl.Series([extract.kind != "in_force" for extract in settings.extracts]))
+    extracts = extracts.filter(~pl.col("is_exits"))
+    _refuse_unlike_extracts(extracts)
     record_partitions(work, "chunks", sizes)
     work.put(ExtractFiles(files=records))
-    work.put(
-        ExtractContents(
-            has_amounts=first["has_amount"][0],
-            has_causes=has_causes.len() > 0 and has_causes.all(),
-            has_issue_ages=(first["dated"] & ~first["has_birth"]).any(),
-        )
-    )
+    has_amounts, has_causes = extracts["has_amount"][0], causes.len() > 0 and causes.all()
+    has_issue_ages = (extracts["dated"] & ~extracts["has_birth"]).any()
+    work.put(ExtractContents(has_amounts=has_amounts, has_causes=has_causes, has_issue_ages=has_issue_ages))
 
 
-def _refuse_unlike_extracts(firsts: pl.DataFrame) -> None:
+def _read_extract(
+    work: Work, number: int, spool: Spool, first_chunk: int, readings: dict[object, str], warnings: list[str]
+) -> tuple[InputRecord, list[Parsed]]:
+    """Its entry in the manifest, and each chunk's result. It adds to the `readings` and `warnings` of all extracts."""
+    settings = work.settings
+    extract, name = settings.extracts[number], settings.sources[number]
+    factors = settings.factors_in(extract)
+    wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read))
+    whole = read_file(extract, work.configuration.locate, wanted, spool)
+    fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
+    warnings += near_misses(fields, _FIELDS_THAT_MATTER)
+    chunks = plan_chunks(work, whole, first_chunk, number)
+    results, inference = parse_chunks(chunks)
+    # Parsing no rows with the counts of all chunks gives the whole file's errors, warnings and choices.
+    fields = replace(fields, inference=inference)
+    warnings += unknown_code_warnings(fields, name, partial(is_personal, chunks))
+    _, findings = prepare(parse_policies(fields, extract, settings.study), fields, work, number)
+    warnings += [warning for warning in findings.on_settings if warning not in warnings]
+    if not any(parsed.rows for parsed in results):
+        raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
+    selection = (extract.sheet, extract.range, extract.member, sorted(fields.positions.items()), extract.constants)
+    reading = (whole.sha256, str(selection), extract.as_at or (extract.as_at_in_name and extract.path))
+    if readings.setdefault(reading, name) != name:
+        raise InputError(f"{name} is a copy of {readings[reading]} and would count twice. Remove one.")
+    results = correct_chunks(chunks, results, inference.choices)
+    found = (parsed.found for parsed in results)
+    warnings += word_findings(found, name, settings.study, is_list=extract.kind == "in_force") + fields.warnings
+    rows = [0] * len(whole.files)
+    for chunk, parsed in zip(chunks, results, strict=True):
+        rows[chunk.file_number] += parsed.rows
+    return whole.record(name, extract, rows), results
+
+
+def _refuse_unlike_extracts(extracts: pl.DataFrame) -> None:
     for field, example in (("sex", '"M"'), ("amount", "0")):
-        if firsts[f"has_{field}"].n_unique() > 1:
+        if extracts[f"has_{field}"].n_unique() > 1:
             raise InputError(
-                f"{listing(firsts.filter(~pl.col(f'has_{field}'))['name'])}: no column gives {field}, though "
+                f"{listing(extracts.filter(~pl.col(f'has_{field}'))['name'])}: no column gives {field}, though "
                 f"other extracts have it. Name it under `columns`, or set a constant: {field} = {example}."
             )
-    for _, system in firsts.group_by("system"):
+    for _, system in extracts.group_by("system"):
         if system["has_policy_id"].n_unique() > 1:
             raise InputError(
                 f"{listing(system.filter(~pl.col('has_policy_id'))['name'])}: no column gives policy_id, though "

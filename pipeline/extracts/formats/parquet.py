@@ -45,7 +45,7 @@ def read_parquet(spooled: Spooled, name: str, wanted: Collection[str], spool: Sp
         most = min(most_rows(about.num_columns), 1 + batches.BATCH_BYTES * about.num_rows // max(size, 1))
         for frame in map(frame_of, file.iter_batches(most, use_threads=False)):
             not_text.update(column.name for column in frame if not is_text(column))
-            for column in (each for each in frame if each.dtype == pl.Datetime):
+            for column in frame.select(pl.selectors.datetime()):
                 midnights[column.name] += int(eastern_midnights(column).sum())
                 times[column.name] += column.count()
             yield packed(frame)
@@ -63,8 +63,8 @@ def read_parquet(spooled: Spooled, name: str, wanted: Collection[str], spool: Sp
         raise InputError(f"{name}: the Parquet file is cut short or damaged. Export it again.") from None
     heading = replace(text_table(name, plain.get_columns(), 0), headers=[headers[int(n)] for n in plain.columns])
     used = [place for place in times if fold_header(headers[int(place)]) in wanted]
-    warnings = (warning for n in used for warning in zone_warnings(name, headers[int(n)], midnights[n], times[n]))
-    return TextFile(replace(heading, warnings=tuple(warnings)), content, partial(_split, not_text=not_text))
+    warnings = zone_warnings(name, ((headers[int(place)], midnights[place], times[place]) for place in used))
+    return TextFile(replace(heading, warnings=warnings), content, partial(_split, not_text=not_text))
 
 
 def _split(content: bytes, not_text: Collection[str]) -> tuple[list[pl.Series], None]:

@@ -39,12 +39,8 @@ def read_query(
     mixed = {str(n) for n in range(len(answer.headers)) if n in answer.with_commas or source.decimal == ","}
     split = partial(_split, width=len(answer.headers), mixed=mixed - set(map(str, numbers)))
     used = [(place, header) for place, header in enumerate(answer.headers) if fold_header(header) in wanted]
-    warnings = (
-        warning
-        for n, name in used
-        for warning in zone_warnings(source.path, name, answer.midnights[n], answer.times[n])
-    )
-    empty = heading(source.path, answer.headers, stored_dates=dates, stored_numbers=numbers, warnings=tuple(warnings))
+    warnings = zone_warnings(source.path, ((name, answer.midnights[n], answer.times[n]) for n, name in used))
+    empty = heading(source.path, answer.headers, stored_dates=dates, stored_numbers=numbers, warnings=warnings)
     return TextFile(empty, spooled, split), answer.sha256(), answer.size
 
 

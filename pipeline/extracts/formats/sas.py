@@ -34,8 +34,16 @@ Values = dict[str, list[Any]]
 
 
 def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> TextTable:
-    """A SAS data set or transport file."""
-    columns, specials = _columns(content, source)
+    """A SAS data set or transport file. A special missing value is written as SAS writes it, like `.U`."""
+    values, about = _values(content, source, is_transport=content.startswith(b"HEADER RECORD"))
+    columns, specials = [], {}
+    for place, (name, cells) in enumerate(values.items()):
+        if about.readstat_variable_types[name] == "string":
+            columns.append(pl.Series(name, cells, pl.String))
+            continue
+        if codes := {row: f".{value}" for row, value in enumerate(cells) if isinstance(value, str)}:
+            cells, specials[place] = [None if isinstance(value, str) else value for value in cells], codes
+        columns.append(_as_formatted(pl.Series(name, cells, pl.Float64), about.original_variable_types[name] or ""))
     table = text_table(source.path, columns, len(columns[0]) if columns else 0)
     texts, warnings = list(table.columns), []
     declared = {marker for markers in source.none_markers.values() for marker in markers}
@@ -50,20 +58,6 @@ def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> Te
                 "none_markers."
             )
     return replace(table, columns=texts, warnings=tuple(warnings))
-
-
-def _columns(content: bytes, source: Source) -> tuple[list[pl.Series], dict[int, dict[int, str]]]:
-    """The columns; and by column and row the special missing values, as SAS writes them, like `.U`."""
-    values, about = _values(content, source, is_transport=content.startswith(b"HEADER RECORD"))
-    columns, specials = [], {}
-    for place, (name, cells) in enumerate(values.items()):
-        if about.readstat_variable_types[name] == "string":
-            columns.append(pl.Series(name, cells, pl.String))
-            continue
-        if codes := {row: f".{value}" for row, value in enumerate(cells) if isinstance(value, str)}:
-            cells, specials[place] = [None if isinstance(value, str) else value for value in cells], codes
-        columns.append(_as_formatted(pl.Series(name, cells, pl.Float64), about.original_variable_types[name] or ""))
-    return columns, specials
 
 
 def _values(content: bytes, source: Source, is_transport: bool) -> tuple[Values, Any]:

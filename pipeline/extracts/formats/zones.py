@@ -1,5 +1,6 @@
 """Time zones, which move a date to the day before when a midnight further east is stored in UTC."""
 
+from collections.abc import Iterable
 from datetime import datetime
 
 import polars as pl
@@ -39,11 +40,14 @@ def eastern_midnights(times: pl.Series) -> pl.Series:
     return (local.dt.hour() >= first_hour) & (local.dt.epoch("us") % (30 * 60 * 10**6) == 0)
 
 
-def zone_warnings(name: str, column: str, midnights: int, filled: int) -> list[str]:
-    """A warning if they are common. In Britain they are only the summer's."""
-    if 4 * midnights <= filled:
-        return []
-    return [
+def zone_warnings(name: str, counts: Iterable[tuple[str, int, int]]) -> tuple[str, ...]:
+    """A warning for each column, given with its numbers of eastern midnights and of values, where they are common.
+
+    In Britain they are only the summer's.
+    """
+    return tuple(
         f"{name}: {column} has a time such as 23:00 on {count(midnights, 'row')}. If that is midnight in the "
         "policies' own time zone, those dates are read a day early. Export local dates, without times."
-    ]
+        for column, midnights, filled in counts
+        if 4 * midnights > filled
+    )

@@ -94,7 +94,7 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
     # ISO dates are accepted beside another format, unless that too begins with the year.
     iso = pl.when(is_iso).then("standard")
     if date_format is None:
-        # Times are left out of the counts, or it would grow with the file.
+        # Times are left out of the counts, or they would grow with the file.
         either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"].unique()
         seen = dict.fromkeys(either, 1)
         order = fields.infer(f"dates of {names}", seen, partial(_infer_order, fields), "day_first")
@@ -113,7 +113,7 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
         is_stored = fields.positions.get(name) in fields.table.stored_dates
         midnights = int(at_midnight.gather(coded[name].to_physical()).sum()) if at_midnight.any() else 0
         times = fields.total(f"times of {name}", {"midnights": midnights, "all": text.count()})
-        fields.warnings.extend(zone_warnings(fields.table.name, name, times["midnights"], times["all"]))
+        fields.warnings.extend(zone_warnings(fields.table.name, [(name, times["midnights"], times["all"])]))
         with faults.noted():
             known = spellings["standard"] if is_stored else _in_century(spellings, fields, name, text)
             dates[name] = known.gather(coded[name].to_physical()).alias(name)
@@ -178,8 +178,8 @@ def _tidied(text: pl.Series) -> pl.Series:
     return tidy.scatter(unusual, plain)
 
 
-def _in_every_row(fields: Fields, question: str, holds: bool) -> bool:
-    return fields.infer(question, {"other": not holds}, lambda seen: not seen["other"], holds)
+def _in_every_row(fields: Fields, topic: str, holds: bool) -> bool:
+    return fields.infer(topic, {"other": not holds}, lambda seen: not seen["other"], holds)
 
 
 def _declared(date_format: str) -> pl.Expr:

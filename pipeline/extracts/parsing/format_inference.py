@@ -1,12 +1,13 @@
-"""What is settled for a whole file, though the file is parsed in chunks.
+"""Format inference: choices that hold for a whole file, such as its decimal mark, though it is parsed in chunks.
 
-Whatever depends on other rows is asked through `infer`, with counts that add. Each chunk is parsed on its own
-counts. The same parser is then run on no rows and the sums, which gives the whole file's faults, warnings and choices,
-and any chunk that chose otherwise is parsed again.
+A parser asks each such question through `Fields.infer`, with counts that add across chunks. Each chunk is first parsed
+as its counts alone suggest. The same parser is then run on no rows and the summed counts, which gives the whole file's
+errors, warnings and choices, and any chunk that chose otherwise is parsed again.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -16,63 +17,49 @@ from pipeline.core.errors import InputError
 from pipeline.extracts.schemas import FORMAT_COUNTS
 
 Choice = TypeVar("Choice")
-Choices = dict[tuple[str | None, str], Any]
-"""By file, or None for all the files of a pattern, and by question."""
+Question = tuple[str | None, str]
+"""The name of a file, or None for all the files of a pattern; and what is asked of it."""
+Choices = dict[Question, Any]
 Decide = Callable[[Counter[str]], Choice]
 
 
-class FormatInference:
-    """That of a table which is all there is."""
-
-    def infer(
-        self, file: str | None, question: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice
-    ) -> Choice:
-        """What `decide` makes of the counts. It may warn or raise, and `guess` serves until the rest is known."""
-        return decide(Counter(seen))
-
-
 @dataclass
-class ChunkInference(FormatInference):
-    """That of one chunk, which is kept for adding up and can stop nothing."""
+class ChunkInference:
+    """The inference for one chunk, which records its counts and never raises."""
 
     choices: Choices
     seen: dict[str, Mapping[str, int]] = field(default_factory=dict)
 
-    def infer(
-        self, file: str | None, question: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice
-    ) -> Choice:
-        self.seen[question] = seen
+    def infer(self, question: Question, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice) -> Choice:
+        self.seen[question[1]] = seen
         if guess is None:
             return guess
-        try:
-            likely = decide(Counter(seen))
-        except InputError:
-            likely = guess
-        choice: Choice = self.choices.setdefault((file, question), likely)
+        with suppress(InputError):
+            guess = decide(Counter(seen))
+        choice: Choice = self.choices.setdefault(question, guess)
         return choice
 
     def frame(self) -> pl.DataFrame:
         """The counts. Their values can be personal, so they travel in the work folder."""
-        rows = [(question, value, count) for question, seen in self.seen.items() for value, count in seen.items()]
+        rows = [(topic, value, count) for topic, seen in self.seen.items() for value, count in seen.items()]
         return pl.DataFrame(rows, FORMAT_COUNTS.columns, orient="row")
 
 
 @dataclass
-class FileInference(FormatInference):
-    """That of every chunk."""
+class FileInference:
+    """The inference from the counts of every chunk, summed by topic and file."""
 
     choices: Choices = field(default_factory=dict)
     sums: dict[str, dict[str, Counter[str]]] = field(default_factory=lambda: defaultdict(lambda: defaultdict(Counter)))
 
     def add(self, file: str, frame: pl.DataFrame) -> None:
-        for question, value, count in frame.iter_rows():
-            self.sums[question][file][value] += count
+        for topic, value, count in frame.iter_rows():
+            self.sums[topic][file][value] += count
 
-    def infer(
-        self, file: str | None, question: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice
-    ) -> Choice:
+    def infer(self, question: Question, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice) -> Choice:
+        file, topic = question
         total: Counter[str] = Counter()
-        for counts in self.sums[question].values() if file is None else [self.sums[question][file]]:
+        for counts in self.sums[topic].values() if file is None else [self.sums[topic][file]]:
             total.update(counts)
-        self.choices[file, question] = choice = decide(total)
+        self.choices[question] = choice = decide(total)
         return choice

@@ -1,6 +1,5 @@
 """Columns of text as numbers or dates, read as their file's fields are; and any value as tidy text."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -8,7 +7,6 @@ import polars as pl
 from pipeline.core.conditions import DATE, NUMBER
 from pipeline.extracts.fields import Fields
 from pipeline.extracts.parsing.dates import parse_dates
-from pipeline.extracts.parsing.format_inference import Choice, Decide, FormatInference
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.settings.sources import DATE_FIELDS
 
@@ -24,22 +22,9 @@ class Converted:
     """Whether the text is neither blank nor such a value."""
 
 
-@dataclass(frozen=True)
-class _ColumnInference(FormatInference):
-    """The format inference for one further column of a file, whose counts do not mix with those of its fields."""
-
-    whole: FormatInference
-    name: str
-
-    def infer(
-        self, file: str | None, question: str, seen: Mapping[str, int], decide: Decide[Choice], guess: Choice
-    ) -> Choice:
-        return self.whole.infer(file, f"{question}, for {self.name}", seen, decide, guess)
-
-
 def read_as(fields: Fields, name: str, kind: str) -> Converted:
     """A file's column, with the file's decimal mark, date format and markers."""
-    apart = replace(fields, warnings=[], marked={}, inference=_ColumnInference(fields.inference, name))
+    apart = replace(fields, warnings=[], marked={}, scope=f", for {name}")
     if kind == NUMBER:
         values = parse_numbers(apart, name, thousands=True)
     else:

@@ -54,14 +54,13 @@ def _with_types(
     types = pl.Schema({name: series.dtype for name, series in values.items()})
     needed = conversions(expression, types, [name for name, column in columns.items() if column.convert])
     tokens = tokens_of(expression)
-    for place, conversion in needed.items():
-        name, kind = conversion.name, conversion.kind
+    for place, (name, kind, is_lenient) in needed.items():
         convert = columns[name].convert
         assert convert is not None
         converted = convert(kind)
         values[f"{name}, as a {kind},"] = converted.values
         tokens[place] = '"{}, as a {},"'.format(name.replace('"', '""'), kind)
-        if not conversion.is_lenient:
+        if not is_lenient:
             this, other, setting = (
                 ("DOUBLE", "DATE", "decimal") if kind == NUMBER else ("DATE", "DOUBLE", "date_format")
             )

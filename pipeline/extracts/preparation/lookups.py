@@ -13,7 +13,7 @@ from pipeline.core.wording import count, listing
 from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.preparation.conversion import as_tidy_text, read_as
 from pipeline.extracts.sources.batches import Spool
-from pipeline.extracts.sources.reader import open_input
+from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.text import TextTable, stacked
 from pipeline.partitions.sizing import BYTES_PER_ROW, refuse_unless_fits
 from pipeline.settings.base import fold_header
@@ -37,7 +37,7 @@ def read_lookup(work: Work, lookup: Lookup, spool: Spool) -> tuple[pl.DataFrame,
     """
     by_key = lookup.model_copy(update={"columns": lookup.on})
     wanted = wanted_headers(by_key, lookup.on) | wanted_headers(lookup, lookup.columns)
-    whole = open_input(lookup, work.configuration.locate, wanted, spool)
+    whole = read_file(lookup, work.configuration.locate, wanted, spool)
     if not whole.heading.sure_of_header:
         # The first line may be a person's, so it is not offered as the columns to choose from.
         raise InputError(
@@ -48,12 +48,12 @@ def read_lookup(work: Work, lookup: Lookup, spool: Spool) -> tuple[pl.DataFrame,
     used = {*keys.positions.values(), *values.positions.values()}
     tables: list[TextTable] = []
     counts, size = [], 0.0
-    for file, before in zip(whole.files, whole.rows_before, strict=True):
+    for file in whole.files:
         counts.append(0)
         for batch in file.tables():
             # A directory of postcodes has millions of rows and dozens of columns, so only those in use are held.
             columns = [column if place in used else column.clear() for place, column in enumerate(batch.columns)]
-            tables.append(replace(batch, columns=columns, rows=batch.rows + before))
+            tables.append(replace(batch, columns=columns, rows=batch.rows + file.rows_before))
             counts[-1] += batch.rows.len()
             size += _WORKING_COPIES * sum(column.estimated_size() for column in columns)
             refuse_unless_fits(work, size / BYTES_PER_ROW, f"{lookup.path} is held whole", "Leave out unused rows")
@@ -61,8 +61,7 @@ def read_lookup(work: Work, lookup: Lookup, spool: Spool) -> tuple[pl.DataFrame,
     table = replace(table, columns=[c if n in used else table.columns[min(used)] for n, c in enumerate(table.columns)])
     keys, values = replace(keys, table=table), replace(values, table=table)
     frame = pl.DataFrame([_checked_keys(keys, lookup, work.settings), *_columns(values, lookup, work.settings)])
-    record = whole.as_file(table, counts).record(lookup.path, lookup)
-    return frame.drop_nulls("key"), record, list(dict.fromkeys(keys.warnings + values.warnings))
+    return frame.drop_nulls("key"), whole.record(lookup.path, lookup, counts), keys.warnings + values.warnings
 
 
 def _checked_keys(fields: Fields, lookup: Lookup, settings: Settings) -> pl.Series:
@@ -118,13 +117,13 @@ def _columns(fields: Fields, lookup: Lookup, settings: Settings) -> Iterator[pl.
 
 def join_keys(columns: Sequence[pl.Series], lookup: Lookup, settings: Settings) -> pl.Series:
     """The text by which rows match, from the values of `on`. It is null if any is blank."""
-    partitions: dict[str, pl.Series] = {}
+    texts: dict[str, pl.Series] = {}
     for name, values in zip(lookup.on, columns, strict=True):
         text = as_tidy_text(values).str.normalize("NFC").str.replace(r"^(\d+)\.0+$", "$1")
         if _is_postcode(name, lookup, settings):
             text = text.str.to_uppercase().str.replace_all(r"[\s-]", "")
-        partitions[str(len(partitions))] = text
-    return pl.DataFrame(partitions).select(key=pl.concat_str(pl.all(), separator=_SEPARATOR)).to_series()
+        texts[str(len(texts))] = text
+    return pl.DataFrame(texts).select(key=pl.concat_str(pl.all(), separator=_SEPARATOR)).to_series()
 
 
 def _is_postcode(key: str, lookup: Lookup, settings: Settings) -> bool:

@@ -2,12 +2,11 @@
 
 import fnmatch
 import gzip
-import io
 import os
 import re
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import IO
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
@@ -21,13 +20,10 @@ ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, V
 _ALWAYS_UNPACKED = 64 * MEGABYTE
 
 
-def _most_unpacked(packed: int, source: Source) -> int:
-    return min(source.max_megabytes * MEGABYTE, max(packed * source.max_expansion, _ALWAYS_UNPACKED))
-
-
 def check_expansion(unpacked: int, packed: int, source: Source) -> None:
     """Refuse an archive that would fill the memory."""
-    if unpacked > (most := _most_unpacked(packed, source)):
+    most = min(source.max_megabytes * MEGABYTE, max(packed * source.max_expansion, _ALWAYS_UNPACKED))
+    if unpacked > most:
         setting = "max_megabytes" if most == source.max_megabytes * MEGABYTE else "max_expansion"
         raise InputError(
             f"{source.path}: it unpacks to over {most // MEGABYTE:,} MB. If that is right, raise {setting}."
@@ -56,53 +52,39 @@ def _unpacked(spooled: Spooled, start: bytes, source: Source) -> Buffers:
         file.seek(0)
         if start.startswith(GZIP) and source.member:
             raise _no_members(source)
-        start, buffers = peek(_unzipped(file, packed, source) if start.startswith(ZIP) else buffers_of(file), len(GZIP))
-        yield from _gunzipped(buffers, packed, source) if start == GZIP else buffers
+        try:
+            content = _zip_member(file, packed, source) if start.startswith(ZIP) else file
+            is_gzip = content.read(len(GZIP)) == GZIP
+            content.seek(0)
+            yield from _gunzipped(content, packed, source) if is_gzip else buffers_of(content)
+        except ZIP_FAULTS:
+            raise InputError(
+                f"{source.path}: the zip archive or Excel workbook is cut short, damaged or encrypted. Save it again."
+            ) from None
 
 
-class _Stream(io.RawIOBase):
-    """Buffers as a file."""
-
-    def __init__(self, buffers: Buffers) -> None:
-        self.buffers, self.current = buffers, io.BytesIO()
-
-    def readinto(self, buffer: Any) -> int:
-        if not (size := self.current.readinto(buffer)):
-            self.current = io.BytesIO(next(self.buffers, b""))
-        return size or self.current.readinto(buffer)
-
-    def readable(self) -> bool:
-        return True
-
-
-def _gunzipped(buffers: Buffers, packed: int, source: Source) -> Buffers:
+def _gunzipped(file: IO[bytes], packed: int, source: Source) -> Buffers:
     size = 0
     try:
-        for buffer in buffers_of(gzip.GzipFile(fileobj=io.BufferedReader(_Stream(buffers)))):
+        for buffer in buffers_of(gzip.GzipFile(fileobj=file)):
             check_expansion(size := size + len(buffer), packed, source)
             yield buffer
     except (OSError, EOFError, zlib.error):
         raise InputError(f"{source.path}: the gzip file is cut short or damaged. Copy it again.") from None
 
 
-def _unzipped(file: IO[bytes], packed: int, source: Source) -> Buffers:
-    try:
-        archive = zipfile.ZipFile(file)
-        names = archive.namelist()
-        if "[Content_Types].xml" in names or {"mimetype", "content.xml"} <= set(names):
-            if source.member:
-                raise _no_members(source)
-            file.seek(0)
-            yield from buffers_of(file)
-            return
-        names = [name for name in names if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
-        chosen = [n for n in names if not source.member or n == source.member or fnmatch.fnmatchcase(n, source.member)]
-        if len(chosen) != 1:
-            raise InputError(f"{source.path}: name one of the archive's files as `member`: {listing(names)}.")
-        check_expansion(archive.getinfo(chosen[0]).file_size, packed, source)
-        with archive.open(chosen[0]) as member:
-            yield from buffers_of(member)
-    except ZIP_FAULTS:
-        raise InputError(
-            f"{source.path}: the zip archive or Excel workbook is cut short, damaged or encrypted. Save it again."
-        ) from None
+def _zip_member(file: IO[bytes], packed: int, source: Source) -> IO[bytes]:
+    """The archive's one chosen file. A workbook is a zip archive too, and is given back whole."""
+    archive = zipfile.ZipFile(file)
+    names = archive.namelist()
+    if "[Content_Types].xml" in names or {"mimetype", "content.xml"} <= set(names):
+        if source.member:
+            raise _no_members(source)
+        file.seek(0)
+        return file
+    names = [name for name in names if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
+    chosen = [n for n in names if not source.member or n == source.member or fnmatch.fnmatchcase(n, source.member)]
+    if len(chosen) != 1:
+        raise InputError(f"{source.path}: name one of the archive's files as `member`: {listing(names)}.")
+    check_expansion(archive.getinfo(chosen[0]).file_size, packed, source)
+    return archive.open(chosen[0])

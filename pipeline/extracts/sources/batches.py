@@ -109,6 +109,8 @@ class TextFile:
     split: Split
     order: tuple[int, ...] = ()
     """The columns to take, if they are to be in another file's order."""
+    rows_before: int = 0
+    """What is added to the numbers of its rows, among the files of a pattern."""
 
     def table_of(self, batch: Batch) -> TextTable:
         """A batch's rows, less those that are blank or left out."""

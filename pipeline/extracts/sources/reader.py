@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from pipeline.core.errors import InputError
@@ -35,62 +36,46 @@ _SAS_FILES = (b"HEADER RECORD*******LIB", bytes(12) + b"\xc2\xea\x81\x60")
 
 @dataclass(frozen=True)
 class InputFile:
-    """A file's text, with the hash and size of the bytes that it came from."""
+    """An input that has been hashed, checked and cut into batches."""
 
-    table: TextTable
+    heading: TextTable
+    files: list[TextFile]
     sha256: str
     size: int
     matched: list[MatchedFile] = field(default_factory=list)
     """The files of a pattern."""
 
-    def record(self, name: str, source: Source) -> InputRecord:
-        """The file's entry in the manifest."""
+    @cached_property
+    def _tables(self) -> list[TextTable]:
+        return [replace(table := file.table(), rows=table.rows + file.rows_before) for file in self.files]
+
+    @cached_property
+    def table(self) -> TextTable:
+        """Every row, in memory."""
+        return stacked(self.heading, self._tables)
+
+    def record(self, name: str, source: Source, rows: Sequence[int] = ()) -> InputRecord:
+        """Its entry in the manifest. Give each file's number of `rows`, unless the whole `table` is in memory."""
+        rows = rows or [table.rows.len() for table in self._tables]
+        parts = [file.model_copy(update={"rows": number}) for file, number in zip(self.matched, rows, strict=False)]
         return InputRecord(
-            source=name,
-            path=source.path,
-            sha256=self.sha256,
-            bytes=self.size,
-            rows=self.table.rows.len(),
-            parts=self.matched,
+            source=name, path=source.path, sha256=self.sha256, bytes=self.size, rows=sum(rows), parts=parts
         )
 
 
-@dataclass(frozen=True)
-class OpenInput:
-    """An input that has been hashed, checked and cut into batches."""
-
-    heading: TextTable
-    files: list[TextFile]
-    rows_before: list[int]
-    """What is added to the numbers of each file's rows."""
-    sha256: str
-    size: int
-    matched: list[MatchedFile] = field(default_factory=list)
-
-    def as_file(self, table: TextTable, rows: Sequence[int]) -> InputFile:
-        """The input, once it is known how many rows each file has."""
-        matched = [file.model_copy(update={"rows": number}) for file, number in zip(self.matched, rows, strict=False)]
-        return InputFile(table, self.sha256, self.size, matched)
-
-
-def read_file(source: Source, locate: Callable[[str], Path], wanted: Collection[str]) -> InputFile:
-    """Read into memory a file, the files that a pattern matches, or a query.
+def read_file(
+    source: Source, locate: Callable[[str], Path], wanted: Collection[str], spool: Spool | None = None
+) -> InputFile:
+    """Read a file, the files that a pattern matches, or a query: into a spool, or else into memory.
 
     `wanted` are the column names expected, by which the header is found below any title lines.
     """
-    whole = open_input(source, locate, wanted, Spool(spare=math.inf))
-    tables = [file.table() for file in whole.files]
-    tables = [replace(table, rows=table.rows + before) for table, before in zip(tables, whole.rows_before, strict=True)]
-    return whole.as_file(stacked(whole.heading, tables), [table.rows.len() for table in tables])
-
-
-def open_input(source: Source, locate: Callable[[str], Path], wanted: Collection[str], spool: Spool) -> OpenInput:
-    """The same, in batches on a spool. Formats are told apart by content, not by name."""
+    spool = spool or Spool(spare=math.inf)
     if source.query:
         from pipeline.extracts.formats.queries import read_query
 
         file, sha256, size = read_query(source, locate, spool, wanted)
-        return OpenInput(file.heading, [file], [0], sha256, size)
+        return InputFile(file.heading, [file], sha256, size)
     paths = matching_files(locate(source.path), source.path)
     files = [_open_one(path, source.model_copy(update={"path": name}), wanted, spool) for name, path in paths.items()]
     return files[0][0] if source.path in paths else _joined(files, source)
@@ -103,7 +88,7 @@ def query_hash(source: Source, locate: Callable[[str], Path]) -> str:
     return hash_query(source, locate)
 
 
-def _open_one(path: Path, source: Source, wanted: Collection[str], spool: Spool) -> tuple[OpenInput, int]:
+def _open_one(path: Path, source: Source, wanted: Collection[str], spool: Spool) -> tuple[InputFile, int]:
     """A file, and the number of its last row."""
     digest, size = hashlib.sha256(), 0
 
@@ -116,11 +101,11 @@ def _open_one(path: Path, source: Source, wanted: Collection[str], spool: Spool)
 
     content = read_ahead(unpack(hashed(), source, spool))
     file, last_row = without_header_and_footer(_cut(content, source, wanted, spool))
-    return OpenInput(file.heading, [file], [0], digest.hexdigest(), size), last_row
+    return InputFile(file.heading, [file], digest.hexdigest(), size), last_row
 
 
 def _cut(content: Buffers, source: Source, wanted: Collection[str], spool: Spool) -> TextFile:
-    """The file in batches. Only the reader of its format is imported, as some are slow to load."""
+    """The file in batches. Its format is told by content, not by name, and no other format's reader is imported."""
     start, content = peek(content, SIGNATURE_BYTES)
     with earlier_faults_first(content):
         if start.startswith(_WORKBOOKS):
@@ -153,13 +138,13 @@ def _whole(content: Buffers, source: Source, spool: Spool, kind: str) -> bytes:
     return b"".join(buffers)
 
 
-def _joined(inputs: list[tuple[OpenInput, int]], source: Source) -> OpenInput:
+def _joined(inputs: list[tuple[InputFile, int]], source: Source) -> InputFile:
     """The files one below another, with their rows numbered on."""
     first, before = inputs[0][0].heading, 0
     seen: dict[str, str] = {}
     files, matched, spans = [], [], []
     for opened, last_row in inputs:
-        files.append(_in_order_of(first, opened.files[0]))
+        files.append(replace(_in_order_of(first, opened.files[0]), rows_before=before))
         name = opened.heading.name
         if last_row and not source.is_dated_by_name and seen.setdefault(opened.sha256, name) != name:
             raise InputError(f"{name} is a copy of {seen[opened.sha256]} and would count twice. Remove one.")
@@ -172,10 +157,9 @@ def _joined(inputs: list[tuple[OpenInput, int]], source: Source) -> OpenInput:
         stored_numbers=frozenset.intersection(*(file.heading.stored_numbers for file in files)),
         warnings=tuple(warning for file in files for warning in file.heading.warnings),
     )
-    return OpenInput(
+    return InputFile(
         replace(common, name=source.path, files=tuple(spans)),
         [replace(file, heading=replace(common.for_file(file.heading), warnings=())) for file in files],
-        [first_row - 1 for _, first_row, _ in spans],
         hashlib.sha256("".join(opened.sha256 for opened, _ in inputs).encode()).hexdigest(),
         sum(opened.size for opened, _ in inputs),
         matched,
@@ -186,12 +170,12 @@ def _in_order_of(first: TextTable, file: TextFile) -> TextFile:
     table = file.heading
     theirs, ours = ([fold_header(header) for header in heading.headers] for heading in (first, table))
     if table.delimiter != first.delimiter:
-        raise InputError(f"{table.name} is in another format than {first.name}. Make it an extract of its opened.")
+        raise InputError(f"{table.name} is in another format than {first.name}. Make it an extract of its own.")
     if ours == theirs:
         return file
     if sorted(ours) != sorted(theirs) or len(set(ours)) < len(ours):
         odd = f": {listing(sorted(set(ours) ^ set(theirs)))}" if first.sure_of_header and table.sure_of_header else ""
-        raise InputError(f"{table.name} has other columns than {first.name}{odd}. Make it an extract of its opened.")
+        raise InputError(f"{table.name} has other columns than {first.name}{odd}. Make it an extract of its own.")
     order = tuple(ours.index(header) for header in theirs)
     dates, numbers = (frozenset(map(order.index, places)) for places in (table.stored_dates, table.stored_numbers))
     return replace(file, order=order, heading=replace(table, stored_dates=dates, stored_numbers=numbers))

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
-from pipeline.extracts.parsing.decoding import without_zero_decimals
-from pipeline.extracts.parsing.joined_ids import SEPARATOR
+from pipeline.extracts.parsing.decoding import SEPARATOR, without_zero_decimals
 
 NAMES = ("forename", "surname")
 _PLACEHOLDER_WORDS = (

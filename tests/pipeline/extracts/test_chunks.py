@@ -2,6 +2,8 @@ import gzip
 import hashlib
 import io
 import pickle
+import subprocess
+import sys
 from datetime import date, datetime
 from random import Random
 
@@ -13,10 +15,11 @@ import pytest
 from pipeline.core.errors import LifestudyError, TransientError
 from pipeline.core.timeline import day_number
 from pipeline.extracts import spooling, stage
+from pipeline.extracts.formats import delimited
 from pipeline.extracts.records import ExtractContents
 from pipeline.extracts.schemas import ROWS
 from pipeline.extracts.sources import batches
-from pipeline.extracts.sources.reader import open_input, read_file
+from pipeline.extracts.sources.reader import read_file
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import mapping_with
 from pipeline.partitions.partition import ChunkSizes, partitions_of
@@ -35,7 +38,7 @@ ON_A_CLUSTER = 'dask_scheduler = "tcp://localhost:8786"'
 
 @pytest.fixture
 def read(study, monkeypatch):
-    """The rows or error, and the notes, from reading in batches of `size` bytes and chunks of `rows` rows."""
+    """The rows or error, and the found, from reading in batches of `size` bytes and chunks of `rows` rows."""
 
     def facts(work):
         sizes = work.find(ChunkSizes)
@@ -63,12 +66,12 @@ def test_messy_files_are_read_alike_in_tiny_chunks_and_in_one(study, read, seed,
     files, extract = messy_extract(random)
     for name, content in files.items():
         study.write(name, content)
-    whole, notes = read(extract, 1 << 20, 1000)
+    whole, found = read(extract, 1 << 20, 1000)
     # Some batches are split at once, and the rest when their chunk is parsed.
     monkeypatch.setattr(spooling, "_SPARE_SHARE", 1e-6 * (seed % 3))
-    tiny, tiny_notes = read(extract, random.choice([1, 7, 64, 301]), random.choice([3, 5]))
-    assert sum(tiny_notes.pop("rows_in_chunks", [])) == sum(notes.pop("rows_in_chunks", []))
-    assert tiny_notes == notes
+    tiny, tiny_facts = read(extract, random.choice([1, 7, 64, 301]), random.choice([3, 5]))
+    assert sum(tiny_facts.pop("rows_in_chunks", [])) == sum(found.pop("rows_in_chunks", []))
+    assert tiny_facts == found
     assert tiny == whole if isinstance(whole, str) else (tiny.schema, tiny.rows()) == (whole.schema, whole.rows())
 
 
@@ -85,11 +88,11 @@ def test_the_last_row_decides_how_the_first_is_read(study, read):
             yield pickle.loads(sent[-1])
 
     with mapping_with(by_post):
-        rows, notes = read(top=ON_A_CLUSTER)
-    assert notes["rows_in_chunks"] == [2, 2]
+        rows, found = read(top=ON_A_CLUSTER)
+    assert found["rows_in_chunks"] == [2, 2]
     assert rows["birth", "amount"].row(0) == (day_number(date(1950, 3, 4)), 1200)
-    assert notes["extracts"][0].sha256 == hashlib.sha256(content).hexdigest()
-    assert "'X' and 'x'" in notes["warnings"][0]
+    assert found["extracts"][0].sha256 == hashlib.sha256(content).hexdigest()
+    assert "'X' and 'x'" in found["warnings"][0]
     assert not any(word in b"".join(sent) for word in (b"Ash", b"1950"))
 
 
@@ -124,9 +127,9 @@ def test_a_patterns_record_counts_each_files_rows(study, read):
     study.write("a.csv", HEADER + ROW + "\n" + ROW * 2 + "Total,,,,,15,\n")
     study.write("b.csv", HEADER)
     study.write("c.csv", HEADER + ROW)
-    rows, notes = read('path = "?.csv"')
+    rows, found = read('path = "?.csv"')
     assert rows["row"].to_list() == [1, 3, 4, 5]
-    assert [(file.first_row, file.rows) for file in notes["extracts"][0].parts] == [
+    assert [(file.first_row, file.rows) for file in found["extracts"][0].parts] == [
         (1, 3),
         (5, 0),
         (5, 1),
@@ -170,7 +173,7 @@ def test_a_file_that_grows_while_it_is_read_is_to_be_tried_again(study, monkeypa
             return super().keep(chunks)
 
     with pytest.raises(TransientError, match="changed while it was being read"):
-        open_input(Source(path="a.csv"), study.folder.joinpath, (), Meddling())
+        read_file(Source(path="a.csv"), study.folder.joinpath, (), Meddling())
 
 
 def test_an_old_parquet_timestamp_keeps_a_far_year(study):
@@ -179,3 +182,19 @@ def test_an_old_parquet_timestamp_keeps_a_far_year(study):
     pq.write_table(table, content, use_deprecated_int96_timestamps=True, store_schema=False)
     study.write("a.parquet", content.getvalue())
     assert read_file(Source(path="a.parquet"), study.folder.joinpath, ()).table.columns[0].item() == "9999-12-31"
+
+
+@pytest.mark.parametrize(("spare", "on_disk"), [(0, 4), (1, 3), (10**6, 0)])
+def test_batches_beyond_the_spare_memory_wait_on_the_disk(study, monkeypatch, tmp_path, spare, on_disk):
+    monkeypatch.setattr(delimited, "most_rows", lambda width: 1)
+    study.write("a.csv", HEADER + ROW * 4)
+    (folder := tmp_path / "spool").mkdir()
+    file = read_file(Source(path="a.csv"), study.folder.joinpath, ["surname"], batches.Spool(folder, spare=spare))
+    assert len(list(folder.iterdir())) == on_disk
+    assert file.table.columns[0].to_list() == ["Ash"] * 4
+
+
+def test_reading_text_imports_no_reader_of_another_format():
+    code = "import sys, pipeline.extracts.stage; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert {"fastexcel", "pyarrow.parquet", "pyreadstat", "sqlalchemy", "duckdb"}.isdisjoint(loaded)

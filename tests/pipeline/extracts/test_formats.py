@@ -195,7 +195,7 @@ def test_a_filter_finds_a_date_both_stored_and_as_text(study):
     assert version.table("gauntlet")["expectancy"].to_list() == [15]
 
 
-def test_one_file_of_a_pattern_does_not_infer_how_another_is_read(study):
+def test_one_file_of_a_pattern_does_not_decide_how_another_is_read(study):
     header = "birth_date,entry_date,death_date,amount,region\n"
     study.write("a.csv", header + '25/03/1950,25/03/2015,31/12/9999,"1200,50",x')
     study.write("b.csv", header + "03/25/1950,03/25/2015,12/31/9999,833.333,x")

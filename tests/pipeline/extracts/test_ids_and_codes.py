@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from pipeline.core.errors import DataCheckError
-from pipeline.extracts.parsing.joined_ids import join_id
+from pipeline.extracts.parsing.decoding import join_id
 from tests.pipeline.extracts.reading import read
 from tests.support.studies import LENIENT, lifestudy, warned
 

@@ -7,7 +7,7 @@ from pipeline.core.errors import InputError
 from pipeline.extracts.fields import match_fields
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources import batches
-from pipeline.extracts.sources.reader import open_input, query_hash, read_file
+from pipeline.extracts.sources.reader import query_hash, read_file
 from pipeline.settings.sources import Source
 
 
@@ -50,7 +50,7 @@ def test_rows_are_shelved_as_they_come_and_a_late_fault_quotes_no_one(ask, tmp_p
     (folder := tmp_path / "spool").mkdir()
     query = "SELECT CAST(column1 AS TEXT) FROM (VALUES (1), (2), (3), (4), (5), (6), (x'417368ff'))"
     with pytest.raises(InputError, match="the query failed") as raised:
-        open_input(*ask(query), (), batches.Spool(folder))
+        read_file(*ask(query), (), batches.Spool(folder))
     assert "Ash" not in str(raised.value)
     assert len(list(folder.iterdir())) >= 2
 
