@@ -15,17 +15,17 @@ def read_preparation_files(work: Work) -> list[str]:
     records, warnings = [], []
     for number, lookup in enumerate(settings.lookups):
         with faults.noted(), work_spool(work) as spool:
-            frame, record, warnings = read_lookup(work, lookup, spool)
+            frame, record, found = read_lookup(work, lookup, spool)
             work.write(LOOKUP.numbered(number), frame)
             records.append(record)
-            warnings += warnings
+            warnings += found
     for number, extract in enumerate(settings.extracts):
         if extract.revalue and extract.revalue.index:
             with faults.noted():
-                frame, record, warnings = read_index(work, extract.revalue.index, extract.revalue.to)
+                frame, record, found = read_index(work, extract.revalue.index, extract.revalue.to)
                 work.write(INDEX.numbered(number), frame)
                 records.append(record)
-                warnings += warnings
+                warnings += found
     faults.raise_all()
     if records:
         work.put(LookupFiles(files=[record for place, record in enumerate(records) if record not in records[:place]]))

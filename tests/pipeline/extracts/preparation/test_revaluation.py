@@ -114,3 +114,11 @@ def test_a_version_records_the_index_and_settings_that_can_be_read_back(study):
     assert [file.path for file in version.manifest.lookups] == ["index.csv"]
     settings = Settings.model_validate_json(json.dumps(version.manifest.settings))
     assert settings.extracts[0].revalue.index.path == "index.csv"
+
+
+def test_the_warnings_of_every_index_are_given(study):
+    study.write("other.csv", INDEX.replace("150", "300"))
+    study.write("more.csv", BOOK.replace("1000", "2000"))
+    second = f'\n[[extracts]]\npath = "more.csv"\n{EXTRACT}{AS_AT}{BY_INDEX.replace("index.csv", "other.csv")}'
+    _, warnings = revalue(study, AS_AT + BY_INDEX + second, index=INDEX.replace("150", "400"))
+    assert [warning.partition(": the index moves")[0] for warning in warnings] == ["index.csv", "other.csv"]
