@@ -13,7 +13,7 @@ from pipeline.expected.loading import load_table
 from pipeline.expected.standard import StandardTable
 from pipeline.fitting.data.frames import experience_of, labels_of, numbers_of
 from pipeline.fitting.grouped import GroupedResults
-from pipeline.fitting.results.tables import ModelResults
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime
@@ -127,7 +127,7 @@ class FittedModel:
         causes = self._results.data.experience.causes if self._results.has_causes else []
         if (causes or cause) and cause not in causes:
             raise InputError(f"Name one of the model's causes. {suggestion(cause or '', causes)}")
-        return self._results.parts[causes.index(cause) if cause else 0].lifetime(law, cell or {})
+        return self._results.by_cause[causes.index(cause) if cause else 0].lifetime(law, cell or {})
 
     def run_off(
         self, law: str | None = None, *, interest: float, simulations: int = 1000, seed: int = 1, last_age: float = 120
@@ -175,13 +175,15 @@ def fit_laws(
     spells = spells.collect() if isinstance(spells, pl.LazyFrame) else spells
     if model.decrements:
         raise InputError("With a frame, name the column that tells the decrements apart as `cause`.")
-    own = [n for n in model.variables if n not in DERIVED_VARIABLES or (n in spells.columns and n != "amount")]
-    own = list(dict.fromkeys([*own, *factors]))
-    _check_model(model, own)
+    columns = [n for n in model.variables if n not in DERIVED_VARIABLES or (n in spells.columns and n != "amount")]
+    columns = list(dict.fromkeys([*columns, *factors]))
+    _check_model(model, columns)
     life = life or ("life_id" if "life_id" in spells.columns else None)
     amount = amount or ("amount" if "amount" in spells.columns else None)
-    experience = experience_of(spells, own, entry=entry, exit=exit, died=died, life=life, amount=amount, cause=cause)
-    if "sex" in own and not set(experience.cells["sex"]) <= {"F", "M", None}:
+    experience = experience_of(
+        spells, columns, entry=entry, exit=exit, died=died, life=life, amount=amount, cause=cause
+    )
+    if "sex" in columns and not set(experience.cells["sex"]) <= {"F", "M", None}:
         raise DataCheckError("The column sex must hold F or M. Recode it, or give it another name.")
     return FittedModel(ModelResults(experience, model))
 

@@ -9,7 +9,7 @@ from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
 from flows.terminal.output import progress
 from pipeline.core.errors import InputError
 from pipeline.core.wording import suggestion
-from pipeline.fitting.results.tables import ModelResults
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.stage import fit_one_model
 from pipeline.lives.persistent_ids.previous_ids import CarryIdsFrom
 from pipeline.settings.loading import Configuration, find_study_folder
@@ -57,7 +57,7 @@ def _check_same_fits(results: ModelResults, version: Version) -> None:
         (model, law): value
         for model, law, value in version.table("model_fits")["model", "law", "log_likelihood"].rows()
     }
-    for fitted in results.parts:
+    for fitted in results.by_cause:
         for law, fit in fitted.fits.items():
             if not np.isclose(fit.value, stored.get((fitted.name, law)) or -np.inf, rtol=0, atol=1e-3):
                 raise InputError(

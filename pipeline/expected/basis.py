@@ -21,7 +21,7 @@ Value = TypeVar("Value")
 
 
 def for_key(keyed: Mapping[str, Value], key: str) -> Value | None:
-    """The level's own entry, else the one for everyone."""
+    """The level's entry, else the one for everyone."""
     return keyed.get(key, keyed.get(EVERYONE))
 
 

@@ -8,7 +8,7 @@ import polars as pl
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
 from pipeline.expected.standard import StandardTable, rate_rows
-from pipeline.expected.xtbml import OWN_PROVIDER, Xtbml, XtbmlTable
+from pipeline.expected.xtbml import LIFESTUDY_PROVIDER, Xtbml, XtbmlTable
 from pipeline.settings.expected import TableFile
 
 _SCALE = "Projection Scale"
@@ -41,17 +41,21 @@ def interpret(file: Xtbml, choice: TableFile) -> StandardTable:
         raise refusal("it holds factors, not rates")
     if choice.table is not None and choice.table > len(file.tables):
         raise refusal(f"it has only {len(file.tables)} tables", "Lower `table`.")
-    parts = file.tables if choice.table is None else [file.tables[choice.table - 1]]
-    faults = [_fault(part, file, is_scale) for part in parts]
-    if len(parts) > 1 and not all(faults) and (file.provider == OWN_PROVIDER or not _is_select_and_ultimate(parts)):
-        choices = listing((f"{n} ({part.description[-70:]})" for n, part in enumerate(parts, 1)), 6)
-        raise refusal(f"it holds {len(parts)} tables", f"Choose one with `table`: {choices}.")
+    tables = file.tables if choice.table is None else [file.tables[choice.table - 1]]
+    faults = [_fault(table, file, is_scale) for table in tables]
+    if (
+        len(tables) > 1
+        and not all(faults)
+        and (file.provider == LIFESTUDY_PROVIDER or not _is_select_and_ultimate(tables))
+    ):
+        choices = listing((f"{n} ({table.description[-70:]})" for n, table in enumerate(tables, 1)), 6)
+        raise refusal(f"it holds {len(tables)} tables", f"Choose one with `table`: {choices}.")
     if faults[0] or faults[-1]:
-        usable = len(parts) > 1 and not faults[-1]
+        usable = len(tables) > 1 and not faults[-1]
         raise refusal(str(faults[0] or faults[-1]), *["Its ultimate rates alone are `table = 2`."] * usable)
 
-    frames = [_rates(part, file, choice, is_select=number < len(parts) - 1) for number, part in enumerate(parts)]
-    words = " ".join([file.name, file.description, *(part.description for part in parts)])
+    frames = [_rates(table, file, choice, is_select=number < len(tables) - 1) for number, table in enumerate(tables)]
+    words = " ".join([file.name, file.description, *(table.description for table in tables)])
     bases = [basis for basis, pattern in _AGE_BASES.items() if re.search(pattern, words)]
     stated = bases[0] if len(bases) == 1 else None
     # A population has no policy anniversaries: its year of age last birthday starts on the birthday.

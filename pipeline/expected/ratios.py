@@ -1,4 +1,4 @@
-"""Actual over expected for groups of cells, with limits and credibility."""
+"""Actual over expected for groups of cells, with confidence intervals and credibility."""
 
 import numpy as np
 import polars as pl
@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.settings.expected import ActualExpected
-from pipeline.statistics.confidence_intervals import poisson_limits
+from pipeline.statistics.confidence_intervals import poisson_interval
 
 
 def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) -> pl.DataFrame:
@@ -30,7 +30,7 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
                 if suffix
                 else 1 / variance_ratios(sums, "expected_deaths")
             )
-            lower, upper = poisson_limits(actual * per_unit, settings.confidence)
+            lower, upper = poisson_interval(actual * per_unit, settings.confidence)
             credibility = np.minimum(np.sqrt(actual * per_unit / full_credibility), 1)
             blended = credibility * actual / expected + 1 - credibility
             figures = {

@@ -7,7 +7,7 @@ from polars import col
 from pipeline.core.errors import InputError
 from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratios import summarise
-from pipeline.expected.warnings import doubts
+from pipeline.expected.warnings import basis_warnings
 from pipeline.exposure.schemas import CUBE
 from pipeline.exposure.stage import with_factors
 from pipeline.extracts.records import ExtractContents
@@ -31,7 +31,7 @@ def compare_with_expected(work: Work) -> None:
         inside = _with_expected(cells.filter(col("reason").is_null()))
         compared.append(inside)
         outside.append(cells.drop_nulls("reason"))
-        warnings += [f"Basis {basis.settings.name}: {text}" for text in doubts(basis, cells, inside, work)]
+        warnings += [f"Basis {basis.settings.name}: {text}" for text in basis_warnings(basis, cells, inside, work)]
         if inside.height:
             summaries += [_summary(inside, grouping, settings) for grouping in _groupings(settings, basis)]
     for table, frames in ((ActualExpected, compared), (OutsideTable, outside), (ActualExpectedSummary, summaries)):
@@ -51,8 +51,11 @@ def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     keys = basis.keys_of(cube)
     rates, has_table = np.empty(cube.height), np.empty(cube.height, dtype=bool)
     for key in keys.unique():
-        own = (keys == key).to_numpy()
-        rates[own], has_table[own] = basis.rates(key, lookup.filter(own)), for_key(basis.tables, key) is not None
+        in_level = (keys == key).to_numpy()
+        rates[in_level], has_table[in_level] = (
+            basis.rates(key, lookup.filter(in_level)),
+            for_key(basis.tables, key) is not None,
+        )
     reason = np.select([~has_table, np.isnan(rates), rates == 1], ["no_table", "no_rate", "certain_death"], "")
     return cube.with_columns(expected_qx=rates, reason=pl.Series(reason).replace("", None))
 

@@ -30,7 +30,7 @@ class StandardTable:
 
     @property
     def select_period(self) -> int:
-        """The last policy year with rates of its own; 0 for an aggregate table."""
+        """The last policy year with select rates; 0 for an aggregate table."""
         return int(self.rates["duration"].fill_null(0).to_numpy().max())
 
     @property

@@ -14,7 +14,7 @@ from pipeline.store.work import Work
 _NOTABLE_GAP = 0.05
 
 
-def doubts(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work) -> list[str]:
+def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work) -> list[str]:
     """The warnings for one basis, from all its cells and from those that have a rate."""
     study, has_issue_ages = work.settings.study, work.get(ExtractContents).has_issue_ages
     tables = {table.name: table for table in basis.tables.values()}

@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.core.arrays import Floats, Integers
 from pipeline.core.errors import InputError
 
-OWN_PROVIDER = "Lifestudy"
+LIFESTUDY_PROVIDER = "Lifestudy"
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequenc
     for tag, text in (
         ("TableIdentity", 0),
         ("ProviderDomain", ""),
-        ("ProviderName", OWN_PROVIDER),
+        ("ProviderName", LIFESTUDY_PROVIDER),
         ("TableReference", ""),
     ):
         add(about, tag, text)
@@ -106,13 +106,13 @@ def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequenc
         ("KeyWord", "Aggregate"),
     ):
         add(about, tag, text)
-    for own_description, ages, rates in tables:
+    for table_description, ages, rates in tables:
         table = add(root, "Table")
         metadata = add(table, "MetaData")
         add(metadata, "ScalingFactor", 0)
         add(metadata, "DataType", "Floating Point", tc="2")
         add(metadata, "Nation", "Unknown", tc="0")
-        add(metadata, "TableDescription", own_description)
+        add(metadata, "TableDescription", table_description)
         definition = add(metadata, "AxisDef", id="Age")
         add(definition, "ScaleType", "Age", tc="3")
         for tag, text in (

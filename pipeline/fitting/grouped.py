@@ -15,6 +15,7 @@ from pipeline.fitting.data.design import Design, Variable
 from pipeline.fitting.data.experience import number_rows, only
 from pipeline.fitting.model import choose_knots, lifetime_in_cell, solution_of
 from pipeline.fitting.objectives.grouped import GroupedObjective, Loss
+from pipeline.fitting.optimiser.fit import estimates_table
 from pipeline.fitting.optimiser.search import Fitter
 from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
@@ -93,7 +94,10 @@ class GroupedResults:
     @cached_property
     def parameters(self) -> pl.DataFrame:
         """One row per term. Only the Poisson likelihood of real deaths gives standard errors."""
-        table = pl.concat(fit.terms().select(pl.lit(name).alias("law"), pl.all()) for name, fit in self._fits.items())
+        table = pl.concat(
+            estimates_table(fit.estimates).select(pl.lit(name).alias("law"), pl.all())
+            for name, fit in self._fits.items()
+        )
         return table.with_columns(pl.when(self._has_errors).then(col("std_error", "z_value", "p_value")))
 
     @cached_property
@@ -105,7 +109,7 @@ class GroupedResults:
         frames = [given.clear().select(pl.lit("").alias("law"), pl.all(), qx=col("crude_q"))]
         for name, fit in self._fits.items():
             if fit.solution:
-                values = np.array([own.value for own in fit.solution.parameters(self._design.matrix)])
+                values = fit.solution.values(self._design.matrix)
                 q = -np.expm1(-integrated_hazard(fit.solution.law, values[:, cell], age, age + 1))
                 frames.append(given.select(pl.lit(name).alias("law"), pl.all(), qx=q))
         return pl.concat(frames)
@@ -114,8 +118,8 @@ class GroupedResults:
     def gompertz_forms(self) -> pl.DataFrame:
         """The Gompertz fit in each cell, as (B, c), as (m, σ) and by its moments."""
         solution = solution_of(self._fits, "gompertz", self._name)
-        values = np.array([own.value for own in solution.parameters(self._design.matrix)])
-        forms = pl.DataFrame([Gompertz(*own).forms() for own in values.T.tolist()], infer_schema_length=None)
+        values = solution.values(self._design.matrix)
+        forms = pl.DataFrame([Gompertz(*row).forms() for row in values.T.tolist()], infer_schema_length=None)
         return pl.concat([self._cells, forms], how="horizontal") if self._cells.width else forms
 
     def lifetime(self, law: str, cell: Mapping[str, str | float] | None = None) -> Lifetime:

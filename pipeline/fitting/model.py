@@ -12,10 +12,10 @@ from pipeline.core.errors import InputError
 from pipeline.core.formula import INTERCEPT
 from pipeline.core.wording import listing, suggestion
 from pipeline.fitting.data.counts import Episodes
-from pipeline.fitting.data.design import Column, Design, Variable, term_name, with_margins
+from pipeline.fitting.data.design import Column, Design, Variable, term_name, with_lower_order_terms
 from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.data.model_data import ModelData
-from pipeline.fitting.data.sufficient_statistics import FITTED, Tally
+from pipeline.fitting.data.sufficient_statistics import FITTED, SufficientStatistics
 from pipeline.fitting.objectives.clustering import with_clustered_covariance
 from pipeline.fitting.objectives.likelihood import Likelihood
 from pipeline.fitting.optimiser.fit import Fit, Solution
@@ -28,12 +28,12 @@ from pipeline.laws.lifetime import Lifetime
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fits of one model. Levels with no deaths are `deathless`, and their cells are left out."""
+    """The fits of one model. The cells of the levels `without_deaths` are left out."""
 
     name: str
     data: ModelData
     cause: int
-    deathless: tuple[Column, ...]
+    without_deaths: tuple[Column, ...]
     cells: pl.DataFrame
     design: Design
     laws: Mapping[str, Law]
@@ -42,8 +42,8 @@ class Fitted:
     deaths: int
 
     def parameter_count(self, fit: Fit) -> int:
-        """A level with no deaths is a parameter at its limit, and counts."""
-        return fit.parameter_count + len(self.deathless)
+        """A level with no deaths is a parameter at the boundary, and counts."""
+        return fit.parameter_count + len(self.without_deaths)
 
     @property
     def is_shared(self) -> bool:
@@ -60,14 +60,14 @@ class Fitted:
         """The variance of the number of deaths, over that of as many independent ones."""
         if not self.is_shared or not self.deaths:
             return 1.0
-        return float(self.data.weighted_tallies[FITTED].deaths[self.cause].count.sum()) / self.deaths
+        return float(self.data.weighted_statistics[FITTED].deaths[self.cause].count.sum()) / self.deaths
 
-    def evidence(self, fit: Fit) -> float:
+    def scaled_log_likelihood(self, fit: Fit) -> float:
         """The log-likelihood on the scale of independent deaths, by which laws are compared."""
         return fit.value / self.variance_ratio
 
     def aic(self, fit: Fit) -> float:
-        return 2 * self.parameter_count(fit) - 2 * self.evidence(fit)
+        return 2 * self.parameter_count(fit) - 2 * self.scaled_log_likelihood(fit)
 
     @cached_property
     def selected(self) -> str | None:
@@ -83,22 +83,22 @@ class Fitted:
     def _or_selected(self, law: str | None) -> str:
         return law or self.selected or self.data.model.selected or next(iter(self.fits))
 
-    def episodes(self, tally: Tally) -> Episodes:
-        """The episodes in the cells fitted, still numbered by `tally.cells`."""
-        return tally.episodes(self.cause).in_cells(~self.is_deathless(tally.cells))
+    def episodes(self, counts: SufficientStatistics) -> Episodes:
+        """The episodes in the cells fitted, still numbered by `counts.cells`."""
+        return counts.episodes(self.cause).in_cells(~self.has_no_deaths(counts.cells))
 
-    def is_deathless(self, cells: pl.DataFrame) -> Booleans:
+    def has_no_deaths(self, cells: pl.DataFrame) -> Booleans:
         """Whether each cell has a level with no deaths, where the best estimate of the hazard is zero."""
-        return _in_any(cells, self.deathless)
+        return _in_any(cells, self.without_deaths)
 
     def parameter_values(self, solution: Solution, cells: pl.DataFrame) -> Floats:
         """The law's parameters in each of some cells, one row a parameter."""
-        return np.array([own.value for own in solution.parameters(self.design.matrix_of(cells))])
+        return solution.values(self.design.matrix_of(cells))
 
     def lifetime(self, law: str | None, cell: Mapping[str, str | float]) -> Lifetime:
         """The lifetime in one risk cell."""
         self.solution(law)
-        return lifetime_in_cell(self.fits[self._or_selected(law)], self.data.variables, cell, self.deathless)
+        return lifetime_in_cell(self.fits[self._or_selected(law)], self.data.variables, cell, self.without_deaths)
 
 
 def solution_of(fits: Mapping[str, Fit], law: str, model: str) -> Solution:
@@ -112,7 +112,10 @@ def solution_of(fits: Mapping[str, Fit], law: str, model: str) -> Solution:
 
 
 def lifetime_in_cell(
-    fit: Fit, variables: Mapping[str, Variable], cell: Mapping[str, str | float], deathless: tuple[Column, ...] = ()
+    fit: Fit,
+    variables: Mapping[str, Variable],
+    cell: Mapping[str, str | float],
+    without_deaths: tuple[Column, ...] = (),
 ) -> Lifetime:
     """A fit's lifetime for given values of its variables."""
     needed = [name for name, variable in variables.items() if variable.levels != ()]
@@ -127,20 +130,20 @@ def lifetime_in_cell(
     values = [pl.Series(n, [float(value) if variables[n].levels is None else str(value)]) for n, value in cell.items()]
     row = frame_of(values, 1)
     matrix = fit.design.matrix_of(row)
-    if fit.solution is None or _in_any(row, deathless)[0] or not fit.design.estimable(fit.law, matrix)[0]:
+    if fit.solution is None or _in_any(row, without_deaths)[0] or not fit.design.estimable(fit.law, matrix)[0]:
         raise InputError("The model has no rates for that cell, as the data have no deaths like it.")
-    law, parameters = fit.solution.law, fit.solution.parameters(matrix)
-    return Lifetime(law, {name: float(own.value[0]) for name, own in zip(law.parameters, parameters, strict=True)})
+    law = fit.solution.law
+    return Lifetime(law, dict(zip(law.parameters, fit.solution.values(matrix)[:, 0].tolist(), strict=True)))
 
 
 def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     """Fit the model's laws to one cause, which is every exit studied if they are not told apart."""
     model, cells, episodes = data.model, data.for_fitting.cells, data.for_fitting.episodes(cause)
     deaths = np.bincount(episodes.deaths.cell, episodes.deaths.count, cells.height).astype(np.float64)
-    deathless = _deathless(data, cells, deaths) if deaths.any() else ()
+    without_deaths = _levels_without_deaths(data, cells, deaths) if deaths.any() else ()
     variables = dict(data.variables)
-    if deathless:
-        kept = ~_in_any(cells, deathless)
+    if without_deaths:
+        kept = ~_in_any(cells, without_deaths)
         episodes, place = episodes.in_cells(kept), np.cumsum(kept) - 1
         died = replace(episodes.deaths, cell=place[episodes.deaths.cell])
         episodes = replace(episodes, cell=place[episodes.cell], deaths=died)
@@ -152,15 +155,17 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     if deaths.any():
         breaks = [age for law in model.laws for age in laws[law].breaks]
         fitter = Fitter(Likelihood(episodes, breaks), design, laws)
-        fits = {law: _noting_deathless(fitter.fit(law), deathless) for law in names}
+        fits = {law: _noting_levels_without_deaths(fitter.fit(law), without_deaths) for law in names}
         if cause in data.experience.shared_causes:
-            died, weighted = (tallies[FITTED].deaths[cause] for tallies in (data.tallies, data.weighted_tallies))
+            died, weighted = (
+                statistics[FITTED].deaths[cause] for statistics in (data.statistics, data.weighted_statistics)
+            )
             matrix = design.matrix_of(data.for_fitting.cells)
             fits = {law: with_clustered_covariance(fit, matrix, died, weighted) for law, fit in fits.items()}
     else:
         fits = {law: Fit(laws[law], design, Status.FAILED, reason="there are no deaths") for law in names}
     asked = {law: fits[law] for law in model.laws}
-    return Fitted(name, data, cause, deathless, cells, design, laws, asked, fits["gompertz"], round(deaths.sum()))
+    return Fitted(name, data, cause, without_deaths, cells, design, laws, asked, fits["gompertz"], round(deaths.sum()))
 
 
 def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:
@@ -170,10 +175,10 @@ def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:
     return found
 
 
-def _deathless(data: ModelData, cells: pl.DataFrame, deaths: Floats) -> tuple[Column, ...]:
-    """The levels, and the combinations with an intercept of their own, that were observed without a death."""
+def _levels_without_deaths(data: ModelData, cells: pl.DataFrame, deaths: Floats) -> tuple[Column, ...]:
+    """The levels, and the combinations with a separate intercept, that were observed without a death."""
     found: list[Column] = []
-    terms = with_margins(data.model.terms, data.variables)
+    terms = with_lower_order_terms(data.model.terms, data.variables)
     categories = {
         tuple(name for name in term.variables if data.variables[name].levels)
         for term in terms
@@ -195,10 +200,10 @@ def _observed(variable: Variable, cells: pl.DataFrame) -> Variable:
     return replace(variable, levels=tuple(level for level in variable.levels if level in found))
 
 
-def _noting_deathless(fit: Fit, deathless: tuple[Column, ...]) -> Fit:
-    if fit.solution is None or not deathless:
+def _noting_levels_without_deaths(fit: Fit, without_deaths: tuple[Column, ...]) -> Fit:
+    if fit.solution is None or not without_deaths:
         return fit
-    reason = f"no deaths, so no rates, for {listing(term_name(column) for column in deathless)}"
+    reason = f"no deaths, so no rates, for {listing(term_name(column) for column in without_deaths)}"
     return replace(fit, status=Status.BOUNDARY, reason="; ".join(filter(None, [reason, fit.reason])))
 
 

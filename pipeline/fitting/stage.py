@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from pipeline.fitting.data.partitions import experience_in_parts
-from pipeline.fitting.results.alignment import with_opening_age
-from pipeline.fitting.results.life_table_rates import keep_model_rates
-from pipeline.fitting.results.tables import ModelResults
+from pipeline.fitting.data.partitions import partitioned_experience
+from pipeline.fitting.outputs.alignment import with_opening_age
+from pipeline.fitting.outputs.life_table_rates import write_life_table_rates
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables import models as tables
@@ -26,16 +26,16 @@ def fit_models(work: Work) -> None:
     """Write `model_fits` and the tables that go with it."""
     settings = work.settings
     frames: dict[str, list[pl.DataFrame]] = {name: [] for name in _RESULTS.values()}
-    own_columns, warnings = list(settings.study.factors), []
+    group_columns, warnings = list(settings.study.factors), []
     for model in settings.models:
         results = fit_one_model(work, model, hold_lives=False)
-        for name, parts in frames.items():
-            parts.append(getattr(results, name))
-        own_columns += [name for name in results.data.derived if name not in own_columns]
+        for name, by_model in frames.items():
+            by_model.append(getattr(results, name))
+        group_columns += [name for name in results.data.derived if name not in group_columns]
         warnings += results.warnings
-        keep_model_rates(work, results)
+        write_life_table_rates(work, results)
     for table, name in _RESULTS.items():
-        groups = own_columns if table._groups_before else []
+        groups = group_columns if table._groups_before else []
         frame = stack(table, frames[name], groups)
         work.write_result(table, with_opening_age(frame, work) if table is tables.ModelFits else frame, groups)
     work.warn("fitting", warnings)
@@ -43,5 +43,5 @@ def fit_models(work: Work) -> None:
 
 def fit_one_model(work: Work, model: Model, *, hold_lives: bool = True) -> ModelResults:
     """Fit one model to the run's spells. The results outlast the work folder; simulations need the lives held."""
-    study, experience = work.settings.study, experience_in_parts(work, model, hold_lives=hold_lives)
+    study, experience = work.settings.study, partitioned_experience(work, model, hold_lives=hold_lives)
     return ModelResults(experience, model, (study.min_age, study.max_age), work.settings.kaplan_meier.from_age)

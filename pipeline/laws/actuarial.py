@@ -75,7 +75,7 @@ def _actuarial(name: str, extra: tuple[str, ...], beard: Jet | None, *nested: Ne
         return [p[0] - scale.log_rate + p[1] * scale.centre, p[1] * scale.spread, *rest]
 
     def edge_starts(scale: Scale) -> list[tuple[float, ...]]:
-        """A hazard that climbs to the crude rate within the youngest ages, and stays there."""
+        """A hazard that rises to the crude rate within the youngest ages, and stays there."""
         reach = (scale.centre - scale.youngest) / scale.spread
         return [(_STEEP * reach, _STEEP, *(-2.0,) * makeham, 0.0)] if "Beard" in extra else []
 

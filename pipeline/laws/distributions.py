@@ -123,7 +123,7 @@ LOGNORMAL = Law(
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def _inverse_gaussian_parts(p: Parameters, age: Floats) -> tuple[Jet, Jet]:
+def _inverse_gaussian_factors(p: Parameters, age: Floats) -> tuple[Jet, Jet]:
     """a and ln(1 - h(a) / h(b)), in S = (1 - Φ(a)) (1 - h(a) / h(b)), h being the normal hazard."""
     half = exp(p[1] * 0.5) / np.sqrt(age)
     middle = half * exp(p[0]) * age
@@ -141,15 +141,15 @@ def _inverse_gaussian_parts(p: Parameters, age: Floats) -> tuple[Jet, Jet]:
 
 
 def _inverse_gaussian_log_hazard(p: Parameters, age: Floats) -> Jet:
-    a, log_share = _inverse_gaussian_parts(p, age)
+    a, log_share = _inverse_gaussian_factors(p, age)
     return p[1] * 0.5 - 1.5 * np.log(age) + normal_log_hazard(a) - log_share
 
 
 def _inverse_gaussian_integral(p: Parameters, start: Floats, stop: Floats) -> Jet:
-    end, end_share = _inverse_gaussian_parts(p, stop)
+    end, end_share = _inverse_gaussian_factors(p, stop)
 
     def from_later() -> Jet:
-        a, share = _inverse_gaussian_parts(p, start)
+        a, share = _inverse_gaussian_factors(p, start)
         return normal_integral(a, end - a) + (share - end_share)
 
     return where(start > 0, from_later, lambda: -normal_log_survival(end) - end_share)

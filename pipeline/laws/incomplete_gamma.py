@@ -13,6 +13,7 @@ LARGEST_LOG_SHAPE = 21.0
 _STEP = 0.02
 _FIRST = np.array([-1, 9, -45, 0, 45, -9, 1]) / (60 * _STEP)
 _SECOND = np.array([2, -27, 270, -490, 270, -27, 2]) / (180 * _STEP**2)
+_EXCESS_SERIES = 1 / special.factorial(np.arange(8, 1, -1))
 _FRACTION_TERMS = 14
 _LARGE_LOG_SHAPE = 10.0
 _TEMME = (
@@ -35,7 +36,7 @@ def log_survival_and_hazard(y: Jet, log_shape: Jet) -> tuple[Jet, Jet]:
 def _excess_of_exp(t: Jet) -> Jet:
     """e^t - 1 - t."""
     x = t.value
-    series = x * x * np.polyval(1 / special.factorial(np.arange(8, 1, -1)), x)
+    series = x * x * np.polyval(_EXCESS_SERIES, x)
     value = np.where(np.abs(x) < 0.02, series, np.expm1(x) - x)
     return t.through(value, lambda: (np.expm1(x), np.exp(x)))
 
@@ -87,6 +88,8 @@ def _tail_mean_excess(gap: Jet, shape: Jet) -> Jet:
 def _plain_log_survival(y: Floats, log_shape: Floats) -> Floats:
     y, log_shape = np.broadcast_arrays(y, log_shape)
     large = log_shape > _LARGE_LOG_SHAPE
+    if not large.any():
+        return _library_log_survival(y, log_shape)
     result = np.empty(y.shape)
     result[large] = _large_shape_log_survival(y[large], log_shape[large])
     result[~large] = _library_log_survival(y[~large], log_shape[~large])

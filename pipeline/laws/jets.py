@@ -52,7 +52,9 @@ class Jet:
         return self * -1.0
 
     def __sub__(self, other: "Jet | Floats | float") -> "Jet":
-        return self + -other
+        if not isinstance(other, Jet):
+            return Jet(self.value - other, self.gradient, self.hessian)
+        return Jet(self.value - other.value, _less(self.gradient, other.gradient), _less(self.hessian, other.hessian))
 
     def __rsub__(self, other: Floats | float) -> "Jet":
         return -self + other
@@ -114,6 +116,10 @@ def where(condition: Booleans, chosen: Callable[[], Jet], otherwise: Callable[[]
 
 def _sum(first: Floats | None, second: Floats | None) -> Floats | None:
     return second if first is None else first if second is None else first + second
+
+
+def _less(first: Floats | None, second: Floats | None) -> Floats | None:
+    return first if second is None else -second if first is None else first - second
 
 
 def _times(array: Floats | None, factor: Any) -> Floats | None:

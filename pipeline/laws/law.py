@@ -30,8 +30,9 @@ class Nesting:
 
     law: str
     embed: Callable[[Parameters], Sequence[Jet | float]]
-    """The larger law's parameters from the simpler one's. Minus infinity marks a limit."""
+    """The larger law's parameters from the simpler one's. Minus infinity marks a boundary."""
     at_limit: bool = False
+    """Whether the simpler law lies on the boundary of the larger one's parameters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Law:
     """The hazard's integral from one age to a later one."""
     from_working: Callable[[Parameters, Scale], Parameters]
     """The published parameters from the working ones, in which the likelihood is well shaped and each
-    limit lies along a straight line. It must be linear in the working intercept."""
+    boundary lies along a straight line. It must be linear in the working intercept."""
     to_working: Callable[[Parameters, Scale], Parameters]
     age_parameters: tuple[str, ...] = ()
     """What `Age` stands for in a formula."""

@@ -32,9 +32,11 @@ def integrated_hazard(law: Law, values: Floats, start: Floats, stop: Floats) -> 
     """H(start, stop) for parameter `values` with one row a parameter. All must broadcast together."""
     start, stop, *p = np.broadcast_arrays(start, stop, *values)
     result = np.zeros(start.shape)
-    if (lasting := stop > start).any():
+    if (has_length := stop > start).any():
         with np.errstate(all="ignore"):
-            result[lasting] = law.integrated_hazard([Jet(v[lasting]) for v in p], start[lasting], stop[lasting]).value
+            result[has_length] = law.integrated_hazard(
+                [Jet(v[has_length]) for v in p], start[has_length], stop[has_length]
+            ).value
     return result
 
 
@@ -167,7 +169,7 @@ class Lifetime:
         return np.reshape(moments, ages.shape)[()]
 
     def _integrate(self, age: float, order: int, upper: float, horizon: float) -> float:
-        """E[min(T, horizon)^order], as an integral over ln t in pieces over which survival is smooth."""
+        """E[min(T, horizon)^order], as an integral over ln t in segments over which survival is smooth."""
         milestones = years_until(self.law, self._values, np.array(age), _MILESTONES)
         end = min(horizon, milestones[-1], np.exp(_LONGEST))
         if end == 0:
@@ -179,10 +181,10 @@ class Lifetime:
             integral = self.integrated_hazard(age, np.exp(log_years), upper=upper)
             return np.asarray(order * np.exp(order * log_years - np.nan_to_num(integral, nan=np.inf)))
 
-        pieces = scipy.integrate.tanhsinh(
+        segments = scipy.integrate.tanhsinh(
             integrand, np.append(edges[0] - 40, edges[:-1]), edges, rtol=1e-13, maxlevel=7
         )
-        total = float(pieces.integral.sum())
+        total = float(segments.integral.sum())
         if end == horizon or integrand(edges[-1:])[0] < 1e-14 * total:
             return total
         # What is left falls as a power of t, and is finite only if that power exceeds the order.

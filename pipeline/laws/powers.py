@@ -45,16 +45,16 @@ def _power_law(name: str, fixed: float | None, *nested: Nesting) -> Law:
         level = p[0] - scale.log_rate + (power(p) - 1) * scale.log_centre
         return [level, *((value - 1) * scale.log_spread for value in p[1:])]
 
-    own = ("Scale",) if fixed is None else ()
+    shape = ("Scale",) if fixed is None else ()
     return Law(
         name,
-        ("Intercept", *own),
+        ("Intercept", *shape),
         log_hazard,
         integrated_hazard,
         from_working,
         to_working,
-        age_parameters=own,
-        starts=((0.0,) * len(own),),
+        age_parameters=shape,
+        starts=((0.0,) * len(shape),),
         nested=nested,
         time_until=time_until,
         starts_at_zero=fixed != 0,

@@ -40,8 +40,12 @@ def export_life_table(version: Version, name: str, where: Mapping[str, str], out
         year = f" {first['year']}" if first["year"] else ""
         description = f"{first['basis']}; {first['projection']}{year}; closed by {first['closing'].replace('_', ' ')}"
         tables = [
-            (name + describe_group(dict(zip(cells, levels, strict=True))), own["age"].to_list(), own["qx"].to_list())
-            for levels, own in groups.items()
+            (
+                name + describe_group(dict(zip(cells, levels, strict=True))),
+                table["age"].to_list(),
+                table["qx"].to_list(),
+            )
+            for levels, table in groups.items()
         ]
         content = write_xtbml(name, description, tables)
     try:

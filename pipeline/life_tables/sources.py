@@ -139,7 +139,7 @@ def _standard(work: Work, settings: LifeTable) -> Source:
     ]
     words += [f"adjusted to {settings.adjustment} by {settings.weighting}"] * (settings.adjustment != "none")
     words += [
-        f"by {age_words(own)}" for own in sorted({table.age_basis or "" for table in basis.tables.values()}) if own
+        f"by {age_words(ages)}" for ages in sorted({table.age_basis or "" for table in basis.tables.values()}) if ages
     ]
     return Source(pl.concat(frames), [] if keys == [EVERYONE] else by, ", ".join(words), year, warnings=warnings)
 

@@ -21,14 +21,14 @@ _OLD_AGE_RATE = 0.1
 def build_life_tables(work: Work) -> None:
     """Write `life_tables`, and `life_values` and `life_reserves` if any has a rate of interest."""
     tables, values, reserves, warnings = [], [], [], []
-    own_columns = list(work.settings.study.factors)
+    group_columns = list(work.settings.study.factors)
     for number, settings in enumerate(work.settings.life_tables):
         source = source_of(work, number)
         warnings += [f"Life table {settings.name} {text}" for text in source.warnings]
         if source.rates.is_empty():
             warnings.append(f"Life table {settings.name} is left out, as its source has no rates at its ages.")
             continue
-        own_columns += [name for name in source.cells if name not in own_columns]
+        group_columns += [name for name in source.cells if name not in group_columns]
         stated = {"life_table": settings.name, "basis": source.basis, "year": source.year}
         stated["projection"] = "cohort" if settings.birth_year else "period"
         groups = source.rates.partition_by(source.cells, as_dict=True) if source.cells else {(): source.rates}
@@ -56,7 +56,7 @@ def build_life_tables(work: Work) -> None:
             )
     for declared, frames in ((LifeTables, tables), (LifeValues, values), (LifeReserves, reserves)):
         if frames or declared is LifeTables:
-            work.write_result(declared, stack(declared, frames, own_columns), own_columns)
+            work.write_result(declared, stack(declared, frames, group_columns), group_columns)
     work.warn("life_tables", warnings)
 
 

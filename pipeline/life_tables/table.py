@@ -109,10 +109,10 @@ class LifeTable:
         year = np.minimum(np.floor(time), self.q.size - 1).astype(np.int64)
         t, q = time - year, self.q[year]
         with np.errstate(all="ignore"):
-            part = self._by_assumption(
+            in_year = self._by_assumption(
                 np.log1p(-np.minimum(t * q, 1)), -t * self._force[year], -np.log1p(t * q / (1 - q)), year
             )
-        return np.asarray(np.where(t > 0, part, 0) - np.append(0, np.cumsum(self._force))[year])
+        return np.asarray(np.where(t > 0, in_year, 0) - np.append(0, np.cumsum(self._force))[year])
 
     def values(self, interest: float) -> pl.DataFrame:
         """The annuity, assurance and level premium at each age, annual and continuous."""

@@ -90,6 +90,6 @@ def _conventions(results: Results) -> Iterator[tuple[str, str]]:
     if results.bases:
         yield "Expected", "Central exposure × −ln(1 − q). Limits by amounts allow for the spread of the amounts."
     if results.has("model_fits"):
-        yield "Models", "Maximum likelihood with late entry. AIC counts every parameter, even one at a limit."
+        yield "Models", "Maximum likelihood with late entry. AIC counts every parameter, even one at the boundary."
     if results.has("gauntlet"):
         yield "Reserves", "One constant hazard between each pair of knots reproduces the expectancies exactly."

@@ -12,7 +12,7 @@ from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards, fitted_by_duration
 from pipeline.report.results import Levels, Results, split, totals, within
-from pipeline.statistics.confidence_intervals import poisson_limits
+from pipeline.statistics.confidence_intervals import poisson_interval
 
 HAZARD = Axis("Hazard (per year, log scale)", "log")
 _MOST_GRADUATIONS = 2
@@ -133,7 +133,7 @@ def _has_deaths(results: Results) -> bool:
 def _crude(results: Results, levels: Levels, by: str, name: str, when: When, colour: int = 0) -> Series:
     sums = results.experience(levels, by)
     deaths, years = sums["deaths"].to_numpy().astype(np.float64), sums["central_exposure"].to_numpy()
-    lower, upper = poisson_limits(deaths, ratios=variance_ratios(sums))
+    lower, upper = poisson_interval(deaths, ratios=variance_ratios(sums))
     more = {results.deaths: deaths, "Exposure (years)": years}
     return Series(name, "points", sums[by], deaths / years, lower / years, upper / years, colour, when, more)
 

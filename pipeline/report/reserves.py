@@ -10,7 +10,7 @@ from polars import col
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Section, Series, When, thinned
 from pipeline.report.figures import between, cell_name, fixed, limits, percent, significant, whole, words
 from pipeline.report.results import Levels, Results, split, within
-from pipeline.statistics.confidence_intervals import poisson_limits
+from pipeline.statistics.confidence_intervals import poisson_interval
 
 IS_REPAIRED = (col("expectancy") - col("original_expectancy")).abs() > 1e-9 * col("expectancy")
 _MOST_STEPS = 150
@@ -123,7 +123,7 @@ def _hazards(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: W
         # The stored limits allow for claims that close together, but are null where no closure is implied.
         lower, upper = (
             (rows[name] * rows["implied_hazard"]).fill_null(pl.Series(limit / years))
-            for name, limit in zip(("lower", "upper"), poisson_limits(closures), strict=True)
+            for name, limit in zip(("lower", "upper"), poisson_interval(closures), strict=True)
         )
         more = {"Closures": rows["closures"], "Implied": rows["implied_closures"]}
         series.append(Series("Observed", "points", middle, rows["observed_hazard"], lower, upper, 1, more=more))

@@ -10,7 +10,7 @@ from pipeline.core.arrays import Floats, Integers
 
 
 class Banded(Protocol):
-    """Claims whose bands are settled."""
+    """Claims whose bands are fixed."""
 
     @property
     def claims(self) -> Integers:

@@ -25,7 +25,7 @@ from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.reserves.reading import layout_of, reserves_of
 from pipeline.reserves.rows import Kind
 from pipeline.settings.sources import USUAL_SEX_CODES
-from pipeline.statistics.confidence_intervals import poisson_limits
+from pipeline.statistics.confidence_intervals import poisson_interval
 from pipeline.store.work import Work
 from pipeline.tables.reserves import Gauntlet, ReserveExperience
 
@@ -47,18 +47,18 @@ def compare_with_experience(work: Work) -> None:
     observed = {tuple(labels.values()): counts for labels, counts in groups}
     frames, unobserved = [], 0
     for levels, steps in gauntlet.partition_by(reserves.by, as_dict=True).items() if reserves.by else [((), gauntlet)]:
-        own = dict(zip(reserves.by, levels, strict=True))
-        counts = observed.get(tuple(_as_studied(name, [own[name]])[0] for name in shared), _NOBODY)
+        level_of = dict(zip(reserves.by, levels, strict=True))
+        counts = observed.get(tuple(_as_studied(name, [level_of[name]])[0] for name in shared), _NOBODY)
         frames.append(_compare(steps, counts, reserves.limit or np.inf).with_columns(axis=pl.lit(axis)))
         unobserved += frames[-1].is_empty()
     work.write_result(ReserveExperience, pl.concat(frames), reserves.by)
     warning = f"The study has no exposure by {axis} on the steps of {count(unobserved, 'reserve group')}."
     warnings = [f"{warning} Check `axis`, and that the levels are spelt alike."] * bool(unobserved)
-    work.warn("comparison", warnings + _doubts(work, gauntlet))
+    work.warn("comparison", warnings + _warnings(work, gauntlet))
 
 
 def _times(partition: Partition, axis: str) -> pl.DataFrame:
-    """The part's spells of the kind that the reserves are for."""
+    """The partition's spells of the kind that the reserves are for."""
     work, reserves = partition.work, reserves_of(partition.work)
     spells = competing_spells(partition, reserves.closures) if reserves.closures else partition.read(SPELLS)
     ends = ("entry_age", "exit_age") if axis == "age" else (duration_at(col("start")), duration_at(col("stop")))
@@ -84,10 +84,10 @@ def _statuses(partition: Partition) -> set[str]:
     return set(partition.read(COVER, ["status"])["status"].unique())
 
 
-def _doubts(work: Work, gauntlet: pl.DataFrame) -> list[str]:
+def _warnings(work: Work, gauntlet: pl.DataFrame) -> list[str]:
     settings, reserves, warnings = work.settings, reserves_of(work), []
     narrowed = {name: gauntlet[name][0] for name in reserves.by} | {
-        name: own[0] for name, own in reserves.where.items()
+        name: levels[0] for name, levels in reserves.where.items()
     }
     # A date or a year picks a valuation, not a kind of claim.
     if unmatched := [n for n, v in narrowed.items() if n not in settings.risk_factors and not re.search(r"\d{4}", v)]:
@@ -115,7 +115,7 @@ def _compare(steps: pl.DataFrame, counts: dict[str, Counts], limit: float) -> pl
     if risk_set.weighted is not None:
         share_of_deaths = 1 - np.diff(counts.get("alone", Counts()).up_to(edges)) / np.maximum(closures, 1)
         ratios += share_of_deaths * (ratio_of(risk_set.weighted.exposure_between(edges), exposure) - 1)
-    low, high = poisson_limits(closures.astype(np.float64), ratios=ratios)
+    low, high = poisson_interval(closures.astype(np.float64), ratios=ratios)
     implied = col("hazard") * col("central_exposure")
     divisor = pl.when(implied > 0).then(implied)
     return (

@@ -16,7 +16,7 @@ _NEAREST_TO_LIMIT = 24.0
 
 @dataclass(frozen=True)
 class ExpectancyCheck:
-    """The verdict, which is true if the function is an expectancy."""
+    """The result, which is true if the function is an expectancy."""
 
     condition: str | None
     """The first that fails: "positive", "slope" or "divergence"."""

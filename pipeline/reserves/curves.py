@@ -66,8 +66,8 @@ def _fit_functions(work: Work) -> list[str]:
 def _fit_fields(work: Work, settings: ExpectancyField) -> list[str]:
     lattices, fits, empty, small = [], [], [], []
     rows = work.read(RESERVE_ROWS, ["group", "open", "x", "y"])
-    for (group,), own in rows.sort("group").group_by("group", maintain_order=True):
-        x, y = (column.to_numpy() for column in own.filter(~col("open")).select("x", "y"))
+    for (group,), claims in rows.sort("group").group_by("group", maintain_order=True):
+        x, y = (column.to_numpy() for column in claims.filter(~col("open")).select("x", "y"))
         field = fit_field(x, y, settings.x_knots, settings.y_knots, settings.min_claims)
         name = group_words(work, group).removeprefix(" for ") or "the claims"
         if field is None:

@@ -31,7 +31,7 @@ class RationalSurface:
     d: float
 
     def at(self, own: ArrayLike, other: ArrayLike) -> tuple[Floats, Floats]:
-        """The expectancy and the hazard."""
+        """The expectancy and the hazard, where s is `own` and o is `other`."""
         s, o = np.asarray(own, dtype=np.float64), np.asarray(other, dtype=np.float64)
         return extended_rational(s, self.a1, self.b1 + self.beta * o, (self.a2 * o + self.b2) * o + self.c, self.d + o)
 
@@ -80,16 +80,16 @@ def fit_field(
     points, weight = {"x": along_x[i], "y": along_y[j]}, claims[i, j]
     columns: dict[str, Floats] = {**points, "claims": weight}
     surfaces = []
-    for own, other, values, line in (("x", "y", x, j), ("y", "x", y, i)):
-        excess = above_both(values)[i, j] / weight - points[own]
-        along = np.lexsort((points[own], line))
+    for this, other, values, line in (("x", "y", x, j), ("y", "x", y, i)):
+        excess = above_both(values)[i, j] / weight - points[this]
+        along = np.lexsort((points[this], line))
         hazard = np.empty(i.size)
         # Mean excesses are consistent, so the repair only removes rounding error.
-        hazard[along] = Expectancies(line[along], points[own][along], excess[along], weight[along]).repaired().hazard
-        surface = _fit_surface(points[own], points[other], excess, weight) if i.size >= _PARAMETERS else None
-        fitted = surface.at(points[own], points[other]) if surface else np.full((2, i.size), np.nan)
-        columns |= {f"expectancy_{own}": excess, f"hazard_{own}": hazard}
-        columns |= {f"fitted_expectancy_{own}": fitted[0], f"fitted_hazard_{own}": fitted[1]}
+        hazard[along] = Expectancies(line[along], points[this][along], excess[along], weight[along]).repaired().hazard
+        surface = _fit_surface(points[this], points[other], excess, weight) if i.size >= _PARAMETERS else None
+        fitted = surface.at(points[this], points[other]) if surface else np.full((2, i.size), np.nan)
+        columns |= {f"expectancy_{this}": excess, f"hazard_{this}": hazard}
+        columns |= {f"fitted_expectancy_{this}": fitted[0], f"fitted_hazard_{this}": fitted[1]}
         surfaces.append(surface)
     return FieldFit(pl.DataFrame(columns).fill_nan(None).cast({"claims": pl.Int64}), surfaces[0], surfaces[1])
 
@@ -100,7 +100,7 @@ def _lattice(values: Floats, knots: Sequence[float] | None) -> Floats:
     return np.union1d([0.0], np.quantile(values, [0.2, 0.4, 0.6, 0.8], method="lower")).astype(np.float64)
 
 
-def _fit_surface(own: Floats, other: Floats, values: Floats, weight: Floats) -> RationalSurface:
+def _fit_surface(this: Floats, other: Floats, values: Floats, weight: Floats) -> RationalSurface:
     """The free numbers are √a1, √a2, U(0, 0), d, and the margins of b1, b2 and beta over their least values."""
     unit, root = float(np.average(values, weights=weight)), np.sqrt(weight / weight.sum())
 
@@ -112,7 +112,7 @@ def _fit_surface(own: Floats, other: Floats, values: Floats, weight: Floats) -> 
         b1, b2, beta = (least(root_a1, root_a2, mean * d) + free[4:]).tolist()
         return RationalSurface(root_a1**2, beta, root_a2**2, b1 * unit, b2 * unit, mean * d * unit**2, d * unit)
 
-    s, o = own / unit, other / unit
+    s, o = this / unit, other / unit
     starts = [[1e-3, 1e-3, 1, 1, 1, 1, 0]]
     for d in np.geomspace(1e-2, 100, 12):
         powers = np.column_stack([s * s, o * o, np.ones_like(s), s, o, s * o]) / (s + o + d)[:, None]
@@ -120,4 +120,4 @@ def _fit_surface(own: Floats, other: Floats, values: Floats, weight: Floats) -> 
         root_a1, root_a2, c = max(a1, 1e-4) ** 0.5, max(a2, 1e-4) ** 0.5, max(c, 1e-3 * d)
         starts.append([root_a1, root_a2, c / d, d, *(linear - least(root_a1, root_a2, c))])
     floors = [0, 0, SMALLEST, SMALLEST, SMALLEST, 0, 0]
-    return build(best_of(lambda free: (build(free).at(own, other)[0] - values) * root / unit, starts, floors))
+    return build(best_of(lambda free: (build(free).at(this, other)[0] - values) * root / unit, starts, floors))

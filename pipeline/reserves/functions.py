@@ -70,8 +70,8 @@ class ExpectancyFunction(ABC):
         scales = mean * 8.0 ** np.arange(-4, np.log(max(last / mean, 1)) / np.log(8))
         edges = np.unique([0, *t.flat, *(edge for edge in (*self._corners, *scales) if 0 < edge < last)])
         widths = np.diff(edges)
-        pieces = widths * (1 / self._expectancy(edges[:-1, None] + widths[:, None] * _NODES) @ _WEIGHTS)
-        reciprocal = np.append(0, np.cumsum(pieces))[np.searchsorted(edges, t)]
+        segments = widths * (1 / self._expectancy(edges[:-1, None] + widths[:, None] * _NODES) @ _WEIGHTS)
+        reciprocal = np.append(0, np.cumsum(segments))[np.searchsorted(edges, t)]
         return np.asarray(np.maximum(reciprocal + np.log(self._expectancy(t) / mean), 0))
 
 

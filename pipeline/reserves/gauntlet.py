@@ -22,7 +22,7 @@ _TIME_LOST_SERIES = (-1.0) ** (_ORDERS + 1) / factorial(_ORDERS + 1)
 def step_hazards(width: Floats, this: Floats, following: Floats, rise: Floats) -> Floats:
     """The hazard of each step, all solved together. `rise` is w + ρ(next) - ρ(this); 0 gives no hazard.
 
-    The right side is convex and falling in h, so Newton's method climbs to the root from any lower bound.
+    The right side is convex and falling in h, so Newton's method rises to the root from any lower bound.
     """
     hazards = np.zeros_like(width)
     # In u = hw and units of w, the right side is at least (1 + ρ(next)) e^-u, and at least 1 / (1 + u).
@@ -32,9 +32,11 @@ def step_hazards(width: Floats, this: Floats, following: Floats, rise: Floats) -
     for chosen, newton_step, target in ((small, _step_by_shortfall, rise), (~small, _step_directly, this)):
         steps = np.flatnonzero(chosen & (rise > 0))
         for first in range(0, steps.size, _CHUNK):
-            part = steps[first : first + _CHUNK]
-            widths = width[part]
-            hazards[part] = _solve(newton_step, lowest[part], target[part] / widths, following[part] / widths) / widths
+            chunk = steps[first : first + _CHUNK]
+            widths = width[chunk]
+            hazards[chunk] = (
+                _solve(newton_step, lowest[chunk], target[chunk] / widths, following[chunk] / widths) / widths
+            )
     return hazards
 
 

@@ -71,8 +71,8 @@ class Expectancies:
         """The smallest weighted least-squares change that leaves no negative slack."""
         expectancy = self.expectancy.copy()
         for group in np.unique(self.group[self.slack < 0]):
-            own = slice(*np.searchsorted(self.group, [group, group + 1]))
-            expectancy[own] = self._repair(self.start[own], expectancy[own], self.weight[own])
+            rows = slice(*np.searchsorted(self.group, [group, group + 1]))
+            expectancy[rows] = self._repair(self.start[rows], expectancy[rows], self.weight[rows])
         return replace(self, expectancy=expectancy)
 
     def _repair(self, start: Floats, expectancy: Floats, weight: Floats) -> Floats:

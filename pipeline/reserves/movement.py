@@ -1,6 +1,6 @@
 """How a version's gauntlet has moved from the one before.
 
-This is worked out on reading and not stored, so that a version's tables depend on its own input alone.
+This is worked out on reading and not stored, so that a version's tables depend on its input alone.
 """
 
 from typing import Any

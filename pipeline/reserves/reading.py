@@ -79,7 +79,7 @@ def read_reserves(work: Work) -> None:
     if rejected := rows.height - accepted.height:
         fields.warnings.append(f"{name}: rejected {count(rejected, 'row')}. See the rejects table.")
     if layout.kind != Kind.TABLE:
-        fields.warnings.extend(_claim_doubts(fields, rows, accepted, layout, name))
+        fields.warnings.extend(_claim_warnings(fields, rows, accepted, layout, name))
     work.warn("reserve_rows", fields.warnings)
 
 
@@ -109,7 +109,9 @@ def _odd_groups(labels: pl.DataFrame, source: str) -> list[str]:
     return warnings
 
 
-def _claim_doubts(fields: Fields, rows: pl.DataFrame, accepted: pl.DataFrame, layout: Layout, source: str) -> list[str]:
+def _claim_warnings(
+    fields: Fields, rows: pl.DataFrame, accepted: pl.DataFrame, layout: Layout, source: str
+) -> list[str]:
     warnings = []
     for name in ("paid", "reserve"):
         values = accepted[name].fill_null(0).to_numpy()

@@ -14,7 +14,7 @@ from pipeline.reserves.reading import ReserveContents, group_words, labelled, la
 from pipeline.reserves.rows import Kind
 from pipeline.reserves.schemas import KNOTS, RESERVE_ROWS
 from pipeline.reserves.tabulation import (
-    bootstrap_limits,
+    bootstrap_intervals,
     closing_probabilities,
     default_period,
     period_starts,
@@ -79,11 +79,13 @@ def _knots(rows: pl.DataFrame, kind: Kind, reserves: Reserves) -> tuple[pl.DataF
     if kind == Kind.TABLE:
         return rows.drop("used").unique(maintain_order=True).with_columns(claims=pl.lit(None, pl.Int64)), {}
     banded: dict[int, Banded] = {}
-    for (group,), own in rows.group_by("group", maintain_order=True):
-        start, choice = own["start"].to_numpy(), (reserves.knots, reserves.min_claims)
+    for (group,), members in rows.group_by("group", maintain_order=True):
+        start, choice = members["start"].to_numpy(), (reserves.knots, reserves.min_claims)
         is_open = kind == Kind.OPEN_CLAIMS
         banded[group] = (
-            OpenClaims.of(start, own["expectancy"].to_numpy(), *choice) if is_open else ClosedClaims.of(start, *choice)
+            OpenClaims.of(start, members["expectancy"].to_numpy(), *choice)
+            if is_open
+            else ClosedClaims.of(start, *choice)
         )
     frames = (
         pl.DataFrame(
@@ -114,28 +116,28 @@ def _tabulate(work: Work, solved: Expectancies, banded: dict[int, Banded]) -> tu
     reserves = reserves_of(work)
     period = reserves.period or default_period(reserves.limit or solved.start.max())
     survival, mass = np.empty(solved.start.size), np.full(solved.start.size, np.nan)
-    rates, step_limits, period_limits = [], [], []
-    for own in solved.groups():
-        group, start, hazard = int(solved.group[own.start]), solved.start[own], solved.hazard[own]
-        survival[own] = np.exp(-integrated_at(start, hazard, start))
+    rates, step_intervals, period_intervals = [], [], []
+    for members in solved.groups():
+        group, start, hazard = int(solved.group[members.start]), solved.start[members], solved.hazard[members]
+        survival[members] = np.exp(-integrated_at(start, hazard, start))
         if reserves.limit:
-            mass[own.stop - 1] = np.exp(-integrated_at(start, hazard, np.array(reserves.limit)))
+            mass[members.stop - 1] = np.exp(-integrated_at(start, hazard, np.array(reserves.limit)))
         periods = period_starts(start, period, solved.limit)
         reaching = np.minimum(np.exp(-integrated_at(start, hazard, periods)), 1)
         q = closing_probabilities(start, hazard, periods, period, solved.limit)
         rates.append([np.full(periods.size, group), periods, periods + period, reaching, q])
         if banded and reserves.bootstrap:
-            # Each group has a stream of its own, so that adding one leaves the others' limits as they were.
+            # Each group has a separate stream, so that adding one leaves the others' confidence intervals as they were.
             stream = int.from_bytes(hashlib.sha256(group_words(work, group).encode()).digest()[:8])
             random = np.random.default_rng([reserves.seed, stream])
-            by_step, by_period = bootstrap_limits(banded[group], solved, periods, period, reserves.bootstrap, random)
-            step_limits.append(by_step)
-            period_limits.append(by_period)
+            by_step, by_period = bootstrap_intervals(banded[group], solved, periods, period, reserves.bootstrap, random)
+            step_intervals.append(by_step)
+            period_intervals.append(by_period)
     steps = step_table(solved).with_columns(survival=survival, mass_at_limit=pl.Series(mass).fill_nan(None))
     by_period = pl.DataFrame(np.concatenate(rates, axis=1).T, ["group", "start", "end", "survival", "qx"], orient="row")
     by_period = by_period.cast({"group": pl.Int64})
-    if step_limits:
-        return steps.with_columns(pl.concat(step_limits)), by_period.with_columns(pl.concat(period_limits))
+    if step_intervals:
+        return steps.with_columns(pl.concat(step_intervals)), by_period.with_columns(pl.concat(period_intervals))
     return steps, by_period
 
 
@@ -151,7 +153,7 @@ def _warnings(work: Work, accepted: pl.DataFrame, steps: pl.DataFrame) -> list[s
         warnings.append(f"No {_USED[layout.kind][0].replace('_', ' ')}, so no hazards, for {named}.")
     if thin := steps.filter(col("claims") < _THIN_BAND).height:
         warnings.append(
-            f"Fewer than {_THIN_BAND} claims stand behind {count(thin, 'knot')}, whose limits are too narrow."
+            f"Fewer than {_THIN_BAND} claims stand behind {count(thin, 'knot')}, whose intervals are too narrow."
         )
     change = (steps["expectancy"] - steps["original_expectancy"]).abs().to_numpy()
     if repaired := int((change > 0).sum()):

@@ -1,4 +1,4 @@
-"""A group's step hazards as survival and as probabilities by period, with bootstrap limits."""
+"""A group's step hazards as survival and as probabilities by period, with bootstrap confidence intervals."""
 
 import numpy as np
 import polars as pl
@@ -35,10 +35,10 @@ def _closing(integral: Floats, ends: Floats, limit: float) -> Floats:
     return np.where(ends >= limit * (1 - 1e-12), 1.0, -np.expm1(-np.maximum(integral, 0)))
 
 
-def bootstrap_limits(
+def bootstrap_intervals(
     claims: Banded, like: Expectancies, periods: Floats, period: float, resamples: int, random: np.random.Generator
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """95% percentile limits by step and by period. A resample that is inconsistent is repaired."""
+    """95% percentile intervals by step and by period. A resample that is inconsistent is repaired."""
     start, expectancy = np.array([claims.resampled(random) for _ in range(resamples)]).transpose(1, 0, 2)
     steps = start.shape[1]
     # A band can draw only reserves of zero.
@@ -57,11 +57,11 @@ def bootstrap_limits(
     integrals, opening, closing = np.split(integrals, [knots.size, knots.size + periods.size], axis=1)
     q = _closing(closing - opening, periods + period, like.limit)
 
-    def limits(name: str, values: Floats) -> dict[str, Floats]:
+    def interval(name: str, values: Floats) -> dict[str, Floats]:
         return dict(zip((f"{name}_lower", f"{name}_upper"), np.percentile(values, [2.5, 97.5], axis=0), strict=True))
 
-    by_step = limits("hazard", hazard) | limits("survival", np.exp(np.minimum(integrals[:, :1] - integrals, 0)))
-    return pl.DataFrame(by_step), pl.DataFrame(limits("qx", q))
+    by_step = interval("hazard", hazard) | interval("survival", np.exp(np.minimum(integrals[:, :1] - integrals, 0)))
+    return pl.DataFrame(by_step), pl.DataFrame(interval("qx", q))
 
 
 def step_table(solved: Expectancies) -> pl.DataFrame:

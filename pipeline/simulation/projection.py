@@ -15,7 +15,7 @@ from pipeline.core.wording import count
 from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.optimiser.fit import Solution
-from pipeline.fitting.results.tables import ModelResults
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.laws.lifetime import integrated_hazard
 
 CERTAIN_DEATH = 700.0
@@ -23,8 +23,8 @@ CERTAIN_DEATH = 700.0
 
 def solutions_of(results: ModelResults, law: str | None) -> list[tuple[Fitted, Solution]]:
     """One solution for each cause that has deaths: the named law's, or else the selected one's."""
-    parts = [fitted for fitted in results.parts if fitted.deaths] or results.parts
-    return [(fitted, fitted.solution(law)) for fitted in parts]
+    causes = [fitted for fitted in results.by_cause if fitted.deaths] or results.by_cause
+    return [(fitted, fitted.solution(law)) for fitted in causes]
 
 
 class Projection:
@@ -49,17 +49,17 @@ class Projection:
         )
         self.amounts = lives["amount"].to_numpy()
         is_shared = np.array([fitted.is_shared for fitted, _ in self.solutions])
-        self.fates: list[tuple[Booleans, Integers]] = []
-        """Each set of causes that strikes as one, and whose lot it draws for each of those in force."""
+        self.shared_draws: list[tuple[Booleans, Integers]] = []
+        """Each set of causes that shares random numbers, and which draw each of those in force takes."""
         if is_shared.any():
-            self.fates.append((is_shared, np.unique(lives["life_id"].to_numpy(), return_inverse=True)[1]))
+            self.shared_draws.append((is_shared, np.unique(lives["life_id"].to_numpy(), return_inverse=True)[1]))
         if not is_shared.all():
-            self.fates.append((~is_shared, np.arange(lives.height)))
-        pieces = data.coding.whole(lives)
-        self._cells = pieces.cells
+            self.shared_draws.append((~is_shared, np.arange(lives.height)))
+        coded = data.coding.whole(lives)
+        self._cells = coded.cells
         horizon = np.inf if data.model.axis == "duration" else max(data.coding.select_years, default=0)
         keys = lives.select(
-            cell=pieces.cell,
+            cell=coded.cell,
             age=col("exit_age") // band,
             duration=col("duration").clip(0, horizon) // min(band, 0.25),
         )
@@ -78,11 +78,11 @@ class Projection:
         self.grid = np.union1d(np.linspace(0, end, round(end / step) + 1), np.arange(-self._today % 1, end))
         self.times = np.minimum(self.grid, years_left[:, None])
         """For each group, the grid cut off at its last age."""
-        self._pieces = self._cut()
+        self._periods = self._cut()
 
     def _cut(self) -> list[tuple[np.ndarray, Floats, Floats, np.ndarray, list[tuple[Floats, np.ndarray]]]]:
         """For each select period: the steps in it, their ends on the axis, and each cause's design rows."""
-        pieces = []
+        periods = []
         ends = [0, *self._data.coding.select_years, np.inf]
         for level, (first, last) in zip(self._data.coding.select_levels, pairwise(ends), strict=True):
             times = np.clip(self.times, first - self._duration[:, None], last - self._duration[:, None])
@@ -94,10 +94,10 @@ class Projection:
             cells = self._cells[keys["cell"]] if self._cells.width else pl.DataFrame(height=keys.height)
             moving = {"year": keys["year"], "select_period": pl.repeat(level, keys.height, eager=True)}
             cells = cells.with_columns(**{name: moving[name] for name in moving if name in self._data.derived})
-            designs = [(fitted.design.matrix_of(cells), fitted.is_deathless(cells)) for fitted, _ in self.solutions]
-            unknown = np.all([deathless for _, deathless in designs], axis=0)
-            for (fitted, solution), (matrix, deathless) in zip(self.solutions, designs, strict=True):
-                unknown |= ~deathless & ~fitted.design.estimable(solution.law, matrix)
+            designs = [(fitted.design.matrix_of(cells), fitted.has_no_deaths(cells)) for fitted, _ in self.solutions]
+            unknown = np.all([without_deaths for _, without_deaths in designs], axis=0)
+            for (fitted, solution), (matrix, without_deaths) in zip(self.solutions, designs, strict=True):
+                unknown |= ~without_deaths & ~fitted.design.estimable(solution.law, matrix)
             if unknown.any():
                 lives = int(np.isin(self.group, group[unknown[row]]).sum())
                 raise InputError(
@@ -105,35 +105,35 @@ class Projection:
                     "deaths. Group those levels with others."
                 )
             start, stop = (self._now[group] + times[group, step + n] for n in (0, 1))
-            pieces.append((group * (self.grid.size - 1) + step, start, stop, row, designs))
-        return pieces
+            periods.append((group * (self.grid.size - 1) + step, start, stop, row, designs))
+        return periods
 
     def step_hazards(self, solutions: Sequence[Solution] | None = None, causes: Booleans | None = None) -> Floats:
         """The hazard of some causes, by default all, integrated over each group's steps."""
         solutions = solutions or [solution for _, solution in self.solutions]
         total = np.zeros(self.times[:, 1:].size)
-        for place, start, stop, row, designs in self._pieces:
-            for cause, (solution, (matrix, deathless)) in enumerate(zip(solutions, designs, strict=True)):
+        for place, start, stop, row, designs in self._periods:
+            for cause, (solution, (matrix, without_deaths)) in enumerate(zip(solutions, designs, strict=True)):
                 if causes is not None and not causes[cause]:
                     continue
                 with np.errstate(all="ignore"):
-                    values = np.array([own.value for own in solution.parameters(matrix)])
+                    values = solution.values(matrix)
                 total[place] += np.where(
-                    deathless[row], 0, integrated_hazard(solution.law, values[:, row], start, stop)
+                    without_deaths[row], 0, integrated_hazard(solution.law, values[:, row], start, stop)
                 )
         if np.isnan(total).any():
             raise InputError("The law has no valid hazard at some future age. Use another, or a lower last age.")
         return np.minimum(total, CERTAIN_DEATH).reshape(len(self.times), -1)
 
     def drawn(self, random: np.random.Generator) -> list[Solution]:
-        """Solutions drawn from the normal distribution of the estimates. A parameter at a limit stays there."""
+        """Solutions drawn from the normal distribution of the estimates. A parameter at the boundary stays there."""
         draws = []
         for _, solution in self.solutions:
-            summit = solution.summit
+            optimum = solution.optimum
             coefficients = random.multivariate_normal(
-                summit.coefficients, summit.covariance, check_valid="ignore", method="eigh"
+                optimum.coefficients, optimum.covariance, check_valid="ignore", method="eigh"
             )
-            draws.append(replace(solution, summit=replace(summit, coefficients=coefficients)))
+            draws.append(replace(solution, optimum=replace(optimum, coefficients=coefficients)))
         return draws
 
 

@@ -12,7 +12,7 @@ from scipy.special import exprel
 
 from pipeline.core.arrays import Floats, Integers
 from pipeline.core.errors import InputError
-from pipeline.fitting.results.tables import ModelResults
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.laws.lifetime import integrated_hazard
 from pipeline.simulation.projection import Projection, solutions_of
 
@@ -29,7 +29,7 @@ def run_off(
     cumulative = np.pad(np.cumsum(hazards, axis=1), ((0, 0), (1, 0)))
     samplers = [
         _sampler(projection, hazards if causes.all() else projection.step_hazards(causes=causes), holder)
-        for causes, holder in projection.fates
+        for causes, holder in projection.shared_draws
     ]
     years = int(np.ceil(times.max()))
     random = np.random.default_rng(seed)
@@ -62,9 +62,9 @@ def _sampler(projection: Projection, hazards: Floats, holder: Integers) -> Calla
     order, holders = np.argsort(group, kind="stable"), holder.max() + 1
 
     def draw(random: np.random.Generator) -> Floats:
-        fate, lifetimes = random.standard_exponential(holders)[holder], np.empty(group.size)
-        lifetimes[order] = np.interp((fate + offsets[group])[order], curve, times.ravel())
-        return np.where(fate < ceiling, lifetimes, times[group, -1])
+        threshold, lifetimes = random.standard_exponential(holders)[holder], np.empty(group.size)
+        lifetimes[order] = np.interp((threshold + offsets[group])[order], curve, times.ravel())
+        return np.where(threshold < ceiling, lifetimes, times[group, -1])
 
     return draw
 
@@ -75,8 +75,8 @@ def misestimation(
     """The expected liability under parameters drawn from their covariance, and its ratio to the best estimate."""
     force = _force_of_interest(interest)
     projection = Projection(results, law, last_age, band=1.0, step=0.25)
-    if not all(solution.summit.covariance.any() for _, solution in projection.solutions):
-        raise InputError("This fit is at a limit in every parameter, so it has no covariance. Use another law.")
+    if not all(solution.optimum.covariance.any() for _, solution in projection.solutions):
+        raise InputError("This fit is at the boundary in every parameter, so it has no covariance. Use another law.")
     random = np.random.default_rng(seed)
     best = _liability(projection, projection.step_hazards(), force)
     draws = [
@@ -94,20 +94,22 @@ def bootstrap(
     if sample is not None and sample < 1:
         raise InputError("A sample needs at least 1 life.")
     data = results.data
-    pieces = data.coding.cut(data.spells, by_year="year" in data.derived)
+    coded = data.coding.cut(data.spells, by_year="year" in data.derived)
     # Where a death ends several policies, a life is drawn with all of them.
     drawn = "life_id" if data.experience.shared_causes else "unit"
-    entry, exit, amount, unit = (pieces.spells[name].to_numpy() for name in ("entry_age", "exit_age", "amount", drawn))
-    died, expected = pieces.spells["cause"].is_not_null().to_numpy(), np.zeros(entry.size)
+    entry, exit, amount, unit = (coded.spells[name].to_numpy() for name in ("entry_age", "exit_age", "amount", drawn))
+    died, expected = coded.spells["cause"].is_not_null().to_numpy(), np.zeros(entry.size)
     for fitted, solution in solutions_of(results, law):
-        values = fitted.parameter_values(solution, pieces.cells)[:, pieces.cell]
+        values = fitted.parameter_values(solution, coded.cells)[:, coded.cell]
         integral = integrated_hazard(solution.law, values, entry, exit)
-        expected += np.where(fitted.is_deathless(pieces.cells)[pieces.cell], 0, integral)
+        expected += np.where(fitted.has_no_deaths(coded.cells)[coded.cell], 0, integral)
     weights = {"lives": np.ones(expected.size)}
     if np.isfinite(amount).all() and amount.any():
         weights["amounts"] = amount
     life = np.unique(unit, return_inverse=True)[1]
-    by_life = np.array([[np.bincount(life, own * weight) for weight in weights.values()] for own in (died, expected)])
+    by_life = np.array(
+        [[np.bincount(life, deaths * weight) for weight in weights.values()] for deaths in (died, expected)]
+    )
     lives, random = by_life.shape[-1], np.random.default_rng(seed)
     counts = (
         np.bincount(random.integers(lives, size=sample or lives), minlength=lives) for _ in range(_checked(simulations))

@@ -1,4 +1,4 @@
-"""Exact limits for a count of events."""
+"""The exact confidence interval for a count of events."""
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -6,8 +6,8 @@ from scipy.special import gammaincinv
 from pipeline.core.arrays import Floats
 
 
-def poisson_limits(events: Floats, confidence: float = 0.95, ratios: Floats | float = 1.0) -> tuple[Floats, Floats]:
-    """Garwood's limits for the mean behind each count. No events give 0 and an upper limit above 0.
+def poisson_interval(events: Floats, confidence: float = 0.95, ratios: Floats | float = 1.0) -> tuple[Floats, Floats]:
+    """Garwood's interval for the mean behind each count. With no events it runs from 0 to above 0.
 
     A count whose variance is some of `ratios` times its mean is taken as that many times a Poisson one.
     """

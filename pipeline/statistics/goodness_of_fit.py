@@ -11,7 +11,7 @@ from pipeline.core.arrays import Floats
 _LEAST_EXPECTED = 5.0
 
 
-class Verdict(NamedTuple):
+class SignificanceTest(NamedTuple):
     """A row of the `model_tests` table."""
 
     test: str
@@ -32,7 +32,7 @@ def chi_square(deaths: Floats, expected: Floats) -> float:
         return float(((deaths - expected) ** 2 / expected).sum())
 
 
-def residual_tests(deaths: Floats, expected: Floats, parameters: int) -> list[Verdict]:
+def residual_tests(deaths: Floats, expected: Floats, parameters: int) -> list[SignificanceTest]:
     """The χ², signs, runs and serial-correlation tests on consecutive ages.
 
     Thin ages are first joined until each group expects five deaths, as the tests assume.
@@ -49,10 +49,12 @@ def residual_tests(deaths: Floats, expected: Floats, parameters: int) -> list[Ve
     correlation = float(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300))
     signs = min(1.0, 2 * float(special.bdtr(min(above, below), deaths.size, 0.5)))
     return [
-        Verdict("chi_square", None, statistic, freedom, float(special.chdtrc(freedom, statistic))),
-        Verdict("signs", None, above, None, signs),
-        Verdict("runs", None, runs, None, runs_at_most(runs, above, below)),
-        Verdict("serial_correlation", None, correlation, None, float(special.ndtr(-correlation * deaths.size**0.5))),
+        SignificanceTest("chi_square", None, statistic, freedom, float(special.chdtrc(freedom, statistic))),
+        SignificanceTest("signs", None, above, None, signs),
+        SignificanceTest("runs", None, runs, None, runs_at_most(runs, above, below)),
+        SignificanceTest(
+            "serial_correlation", None, correlation, None, float(special.ndtr(-correlation * deaths.size**0.5))
+        ),
     ]
 
 
@@ -70,13 +72,13 @@ def runs_at_most(runs: int, above: int, below: int) -> float:
     return sum(orders(count) for count in range(2, runs + 1)) / comb(above + below, above)
 
 
-def likelihood_ratio(against: str, gain: float, freedom: int, *, at_limit: bool) -> Verdict:
-    """The test of a nested law. At a limit, the null law is an even mixture of two χ² distributions."""
+def likelihood_ratio(against: str, gain: float, freedom: int, *, at_boundary: bool) -> SignificanceTest:
+    """The test of a nested law. At a boundary, the null law is an even mixture of two χ² distributions."""
     statistic = 2 * gain if gain > 1e-6 else 0.0
     p_value = float(special.chdtrc(freedom, statistic))
-    if at_limit and statistic:
+    if at_boundary and statistic:
         p_value = (p_value + (float(special.chdtrc(freedom - 1, statistic)) if freedom > 1 else 0)) / 2
-    return Verdict("likelihood_ratio", against, statistic, freedom, p_value)
+    return SignificanceTest("likelihood_ratio", against, statistic, freedom, p_value)
 
 
 def _pooled(deaths: Floats, expected: Floats) -> tuple[Floats, Floats]:

@@ -159,7 +159,7 @@ def test_a_backfill_rolls_in_order_and_keeps_life_ids_and_decisions(study, capsy
     assert len({life for *_, life in before}) == 4
 
     # Today's file does not exist, and is not needed.
-    restored = restore_model(study.file, 1, None).parts[0].fits["exponential"]
+    restored = restore_model(study.file, 1, None).by_cause[0].fits["exponential"]
     assert restored.value == pytest.approx(first.table("model_fits")["log_likelihood"].item())
 
     capsys.readouterr()

@@ -1,45 +1,43 @@
 """Spells as a model sees them: in its risk cells, and cut wherever one of its variables changes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import Floats, Integers
+from pipeline.core.arrays import Integers
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import birthday, calendar_place, exact_age, year_of
 from pipeline.core.wording import count
-from pipeline.fitting.data.counts import chunks, number_keys
+from pipeline.fitting.data.counts import number_keys
 from pipeline.fitting.data.experience import Experience, number_rows, only, paired
 from pipeline.fitting.data.quantiles import order_statistics
 from pipeline.fitting.schemas import ULTIMATE
 from pipeline.settings.models import Model
 
-MOST_LEVELS_JUDGED = 60
+MOST_RESIDUAL_LEVELS = 60
 _MOVING = ("select_period", "year")
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """Spells or pieces of them, each with its row of `cells`. Those are distinct, and in sort order."""
+class CodedSpells:
+    """Spells or segments of them, each with its row of `cells`. Those are distinct, and in sort order."""
 
     spells: pl.DataFrame
     cell: Integers
     cells: pl.DataFrame
 
-    def split(self, level: Integers, levels: pl.DataFrame) -> "Pieces":
-        """The same pieces, in cells that a further variable divides."""
+    def split(self, level: Integers, levels: pl.DataFrame) -> "CodedSpells":
+        """The same spells, in cells that a further variable divides."""
         cell, keys = number_keys(self.cell * levels.height + level)
-        return Pieces(self.spells, cell, paired(self.cells, levels, keys))
+        return CodedSpells(self.spells, cell, paired(self.cells, levels, keys))
 
 
 class Coding:
-    """How a model reads any part of an experience. It holds no spells."""
+    """How a model reads any partition of an experience. It holds no spells."""
 
     def __init__(self, experience: Experience, model: Model) -> None:
         self.model, self.dated, cells = model, experience.dated, experience.cells
@@ -52,9 +50,11 @@ class Coding:
         cells = cells.with_columns(_as_numbers(cells[name], model.name) for name in model.numeric)
         self._groups = number_rows(only(cells, [name for name in cells.columns if name in model.variables]))
         self.others = {
-            own.name: number_rows(own.to_frame()) for own in cells if own.name not in model.variables and is_judged(own)
+            name: number_rows(cells.select(name))
+            for name in cells.columns
+            if name not in model.variables and has_residuals(cells[name])
         }
-        """For each factor judged but not fitted, the level of each of the experience's cells, and the levels."""
+        """For each factor with residuals but no term: the level of each of the experience's cells, and the levels."""
         self.anchor = "birth" if model.axis == "age" else "origin"
         self.age_offset = experience.age_offset
         self.select_years = model.select_years if "select_period" in self.derived else []
@@ -82,17 +82,18 @@ class Coding:
         """What is added to the years since the anchor, in spells that are `by_issue_age`."""
         return self.age_offset if self.anchor == "birth" else 0.0
 
-    def whole(self, spells: pl.DataFrame) -> Pieces:
+    def whole(self, spells: pl.DataFrame) -> CodedSpells:
         """The spells uncut, in cells of the variables that stay the same throughout a spell."""
-        pieces = Pieces(spells, self._groups[0][spells["cell"].to_numpy()], self._groups[1])
+        coded = CodedSpells(spells, self._groups[0][spells["cell"].to_numpy()], self._groups[1])
         for name in self.derived:
             if name not in _MOVING:
-                pieces = pieces.split(*number_rows(self._derive(spells, name).to_frame(name)))
-        return pieces
+                coded = coded.split(*number_rows(self._derive(spells, name).to_frame(name)))
+        return coded
 
-    def cut(self, spells: pl.DataFrame, *, by_year: bool = False) -> Pieces:
+    def cut(self, spells: pl.DataFrame, *, by_year: bool = False) -> CodedSpells:
         """The spells on the model's axis, cut at the end of each select period and, if asked, at each new year."""
         if self.select_years:
+            spells = spells.cast({"start": pl.Float64, "stop": pl.Float64})
             ends = [pl.lit(-np.inf), *(_anniversary(years) for years in self.select_years), pl.lit(np.inf)]
             spells = pl.concat(
                 _between(spells, *bounds).with_columns(select_period=pl.lit(level))
@@ -107,11 +108,11 @@ class Coding:
         if by_year or self.select_years or self.anchor == "origin":
             spells = spells.with_columns(entry_age=self._on_axis(col("start")), exit_age=self._on_axis(col("stop")))
             spells = spells.filter((col("entry_age") < col("exit_age")) | col("cause").is_not_null())
-        pieces = self.whole(spells)
+        coded = self.whole(spells)
         for name in _MOVING:
             if name in spells.columns:
-                pieces = pieces.split(*number_rows(spells.select(name)))
-        return pieces
+                coded = coded.split(*number_rows(spells.select(name)))
+        return coded
 
     def _on_axis(self, time: pl.Expr) -> pl.Expr:
         """A time as exact years of age, or of duration."""
@@ -135,20 +136,17 @@ class Coding:
         return pl.Series(calendar_place(spells["birth"].to_numpy() - earlier)[0])
 
 
-def is_judged(values: pl.Series) -> bool:
+def has_residuals(values: pl.Series) -> bool:
     """Whether residuals are shown by this variable."""
-    return not values.has_nulls() and (values.name == "year" or values.n_unique() <= MOST_LEVELS_JUDGED)
+    return not values.has_nulls() and (values.name == "year" or values.n_unique() <= MOST_RESIDUAL_LEVELS)
 
 
 def years_of(spells: pl.DataFrame) -> tuple[Integers, Integers]:
     """The calendar years of the first and last days of dated spells."""
     start, stop = spells["start"].to_numpy(), spells["stop"].to_numpy()
     earliest = int(start.min())
-    years, found = year_of(np.arange(earliest, int(stop.max()))), np.empty((2, spells.height), np.int64)
-    for part in chunks(spells.height):
-        found[0, part] = years[start[part].astype(np.int64) - earliest]
-        found[1, part] = years[stop[part].astype(np.int64) - (earliest + 1)]
-    return found[0], found[1]
+    years = year_of(np.arange(earliest, int(stop.max())))
+    return years[start.astype(np.int64, copy=False) - earliest], years[stop.astype(np.int64, copy=False) - earliest - 1]
 
 
 def new_year(year: int | pl.Expr) -> pl.Expr:
@@ -170,16 +168,16 @@ def _between(spells: pl.DataFrame, start: pl.Expr, stop: pl.Expr) -> pl.DataFram
 
 
 def _quantile_breaks(experience: Experience, bands: int) -> list[float]:
-    least, *breaks = order_statistics(
-        lambda function: experience.each(partial(_of_first_amounts, function), ["unit", "amount"]),
-        experience.lives * np.arange(bands) // bands,
-    ).tolist()
+    # DuckDB is slow to import, and nothing else in a fit needs it.
+
+    amounts = experience.each(_first_amounts, ["unit", "amount"])
+    least, *breaks = order_statistics(amounts, [experience.lives * n // bands for n in range(bands)], experience.spill)
     return sorted(set(breaks) - {least})
 
 
-def _of_first_amounts(function: Callable[[Floats], Any], spells: pl.DataFrame) -> Any:
+def _first_amounts(spells: pl.DataFrame) -> pl.Series:
     """A life counts once, at its first amount."""
-    return function(spells["amount"].filter(spells["unit"].is_first_distinct()).to_numpy())
+    return spells["amount"].filter(spells["unit"].is_first_distinct())
 
 
 def _band_labels(breaks: Sequence[float]) -> list[str]:

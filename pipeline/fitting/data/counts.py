@@ -34,9 +34,9 @@ def number_keys(keys: Integers) -> tuple[Integers, Integers]:
 def number_ages(ages: Floats) -> tuple[Integers, Floats]:
     """The same for ages. They need no sorting if no two share a bin, as with dates or up to five decimals."""
     places, used = np.empty(ages.size, np.int64), np.zeros(_BINS_PER_YEAR + 1, dtype=bool)
-    for part in chunks(ages.size):
-        places[part] = (ages[part] - np.floor(ages[part])) * _BINS_PER_YEAR + 0.5
-        used[places[part]] = True
+    for chunk in chunks(ages.size):
+        places[chunk] = (ages[chunk] - np.floor(ages[chunk])) * _BINS_PER_YEAR + 0.5
+        used[places[chunk]] = True
     # Few of a year's bins are used, so numbering those first keeps the table of ages small.
     in_year, youngest = np.cumsum(used) - 1, np.floor(ages.min(initial=0))
     per_year = int(in_year[-1]) + 1
@@ -44,15 +44,15 @@ def number_ages(ages: Floats) -> tuple[Integers, Floats]:
     if size > _SLOTS_PER_KEY * ages.size:
         return _number_by_sorting(ages)
     table = np.full(size, np.nan)
-    for part in chunks(ages.size):
-        places[part] = (np.floor(ages[part]) - youngest) * per_year + in_year[places[part]]
-        table[places[part]] = ages[part]
+    for chunk in chunks(ages.size):
+        places[chunk] = (np.floor(ages[chunk]) - youngest) * per_year + in_year[places[chunk]]
+        table[places[chunk]] = ages[chunk]
     used = ~np.isnan(table)
     numbers = np.cumsum(used) - 1
-    for part in chunks(ages.size):
-        if not np.array_equal(table[places[part]], ages[part]):
+    for chunk in chunks(ages.size):
+        if not np.array_equal(table[places[chunk]], ages[chunk]):
             return _number_by_sorting(ages)
-        places[part] = numbers[places[part]]
+        places[chunk] = numbers[places[chunk]]
     # Zero has two signs, and either might have come last.
     return places, table[used] + 0.0
 
@@ -74,13 +74,13 @@ class Points:
     def of(cls, ages: Floats, *groups: tuple[Integers, Integers, Floats | float]) -> "Points":
         """The totals of groups of (cells, places among the distinct `ages`, counts)."""
         keys = [cell * ages.size + place for cell, place, _ in groups]
-        size, distinct = max(int(own.max(initial=-1)) for own in keys) + 1, None
-        if size > _SLOTS_PER_KEY * sum(own.size for own in keys):
+        size, distinct = max(int(key.max(initial=-1)) for key in keys) + 1, None
+        if size > _SLOTS_PER_KEY * sum(key.size for key in keys):
             places, distinct = number_keys(np.concatenate(keys))
-            keys, size = np.split(places, np.cumsum([own.size for own in keys[:-1]])), distinct.size
+            keys, size = np.split(places, np.cumsum([key.size for key in keys[:-1]])), distinct.size
         totals = np.zeros(size)
-        for own, (_, _, count) in zip(keys, groups, strict=True):
-            np.add.at(totals, own, count)
+        for key, (_, _, count) in zip(keys, groups, strict=True):
+            np.add.at(totals, key, count)
         kept = np.flatnonzero(totals != 0)
         key = kept if distinct is None else distinct[kept]
         cell = key // max(ages.size, 1)
@@ -110,8 +110,8 @@ class Episodes:
 
     def where(self, kept: Booleans, deaths: Points) -> "Episodes":
         """The stretches that a mask keeps, with these deaths."""
-        own = slice(None) if kept.all() else kept
-        return Episodes(self.cell[own], self.entry[own], self.exit[own], self.count[own], deaths)
+        rows = slice(None) if kept.all() else kept
+        return Episodes(self.cell[rows], self.entry[rows], self.exit[rows], self.count[rows], deaths)
 
     def in_cells(self, kept: Booleans) -> "Episodes":
         """What lies in the cells that a mask keeps. They keep their numbers."""

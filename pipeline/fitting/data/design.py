@@ -31,9 +31,9 @@ Column = tuple[tuple[str, str | None], ...]
 
 
 def term_name(column: Column, parameter: str = INTERCEPT) -> str:
-    """`sex.M`, `sex.M:Age`, `year`, or a parameter's own name for the baseline."""
-    parts = [name if level is None else f"{name}.{level}" for name, level in column]
-    return ":".join(parts if parts and parameter == INTERCEPT else [*parts, parameter])
+    """`sex.M`, `sex.M:Age`, `year`, or a parameter's name alone for the baseline."""
+    names = [name if level is None else f"{name}.{level}" for name, level in column]
+    return ":".join(names if names and parameter == INTERCEPT else [*names, parameter])
 
 
 class Design:
@@ -48,6 +48,7 @@ class Design:
         self.units: Floats = np.where(largest > 0, largest, 1.0)
         # The same angles between columns, in far fewer rows.
         self._root = np.asarray(np.linalg.qr(self.matrix / self.units, mode="r"))
+        self._identifiable: dict[Law, Booleans] = {}
 
     def matrix_of(self, cells: pl.DataFrame) -> Floats:
         """The columns' values in any cells."""
@@ -69,7 +70,9 @@ class Design:
 
     def identifiable(self, law: Law) -> Booleans:
         """The wanted columns, less each that earlier ones already account for."""
-        mask = self.wanted(law)
+        if law in self._identifiable:
+            return self._identifiable[law]
+        mask = self._identifiable[law] = self.wanted(law)
         for row in mask:
             basis = np.empty((len(self._root), 0))
             for position in np.flatnonzero(row):
@@ -88,14 +91,14 @@ class Design:
         numeric column is taken less what the columns beside it explain, and scaled by its extreme value.
         """
         basis = np.diag(1 / self.units)
-        settled = np.array([all(level is not None for _, level in column) for column in self.columns])
-        for position in np.flatnonzero(~settled & mask.any(axis=0)):
-            beside = settled & mask[mask[:, position]].all(axis=0)
+        centred = np.array([all(level is not None for _, level in column) for column in self.columns])
+        for position in np.flatnonzero(~centred & mask.any(axis=0)):
+            beside = centred & mask[mask[:, position]].all(axis=0)
             explained = np.linalg.lstsq(self._root[:, beside], self._root[:, position])[0]
             basis[beside, position] = -explained / self.units[beside]
             values = self.matrix @ basis[:, position]
             basis[:, position] /= values[np.argmax(np.abs(values))]
-            settled[position] = True
+            centred[position] = True
         return basis
 
     def estimable(self, law: Law, matrix: Floats) -> Booleans:
@@ -114,9 +117,9 @@ def design_columns(
 ) -> tuple[list[Column], dict[str, list[Column]]]:
     """Every column, and those that act on each parameter that the formula names."""
     by_word: dict[str, list[Column]] = {}
-    for term in with_margins(terms, variables):
+    for term in with_lower_order_terms(terms, variables):
         by_word.setdefault(term.parameter, []).extend(_columns_of(term, variables))
-    return list(dict.fromkeys([(), *(column for own in by_word.values() for column in own)])), by_word
+    return list(dict.fromkeys([(), *(column for columns in by_word.values() for column in columns)])), by_word
 
 
 def _columns_of(term: Term, variables: Mapping[str, Variable]) -> list[Column]:
@@ -131,7 +134,7 @@ def _columns_of(term: Term, variables: Mapping[str, Variable]) -> list[Column]:
     return [tuple(zip(term.variables, levels, strict=True)) for levels in product(*choices)]
 
 
-def with_margins(terms: Sequence[Term], variables: Mapping[str, Variable]) -> list[Term]:
+def with_lower_order_terms(terms: Sequence[Term], variables: Mapping[str, Variable]) -> list[Term]:
     """The terms, with the lower-order ones that treatment coding needs to give every level its own value."""
     order = list(variables)
     whole: dict[Term, None] = {}

@@ -1,7 +1,8 @@
-"""What was observed, which may lie in parts, and the numbering of its risk cells."""
+"""What was observed, which may lie in several partitions, and the numbering of its risk cells."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,12 @@ class Experience:
 
     Spells have `unit`, `cell` (a row of `cells`), `dated`, `birth`, `origin` (the unit's first entry), `start`,
     `stop`, `entry_age`, `exit_age`, `amount`, `in_force` and `cause` (a place in `causes`, null for a survivor).
-    Times are days where `dated`, and otherwise ages in years. A unit's spells are in one part, in order.
+    Times are days where `dated`, and otherwise ages in years. A unit's spells are in one partition, in order.
     A study's also have `rated_age` and `by_issue_age`. With `shared_causes`, they have `life_id` and `life_policies`.
     """
 
     each: Callable[[Callable[[pl.DataFrame], Any], Sequence[str]], Iterator[Any]]
-    """Applies a function to at least these columns of each part's spells, perhaps on another machine."""
+    """Applies a function to at least these columns of each partition's spells, perhaps on another machine."""
     cells: pl.DataFrame
     causes: Sequence[str]
     lives: int
@@ -35,6 +36,8 @@ class Experience:
     """All of them, where they are held for simulations."""
     check_size: Callable[[int, int], None] = lambda size, cells: None
     """Refuses a fit of so many bytes, in so many risk cells, if it would not fit in memory."""
+    spill: tuple[Path, int] | None = None
+    """Where a sort may spill to, and the bytes that it may hold in memory."""
     age_offset: float = 0.0
     """What was added to the ages of spells that are `by_issue_age`, to make them exact."""
     shared_causes: Sequence[int] = ()

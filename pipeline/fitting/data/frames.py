@@ -1,4 +1,4 @@
-"""A user's own frame of spells as an experience, for fitting outside a study."""
+"""A user's frame of spells as an experience, for fitting outside a study."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -55,8 +55,8 @@ def labels_of(frame: Any, names: Sequence[str]) -> pl.DataFrame:
     columns = [column_of(frame, name).cast(pl.String) for name in names]
     return frame_of(
         [
-            own if own.name == "sex" and own.null_count() == own.len() else own.fill_null(MISSING_LEVEL)
-            for own in columns
+            column if column.name == "sex" and column.null_count() == column.len() else column.fill_null(MISSING_LEVEL)
+            for column in columns
         ],
         len(frame),
     )

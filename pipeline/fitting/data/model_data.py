@@ -8,30 +8,30 @@ import polars as pl
 from pipeline.core.errors import InputError, InternalCheckError
 from pipeline.core.wording import suggestion
 from pipeline.extracts.text import MISSING_LEVEL
-from pipeline.fitting.data.coding import Coding, is_judged
+from pipeline.fitting.data.coding import Coding, has_residuals
 from pipeline.fitting.data.design import Variable, design_columns
 from pipeline.fitting.data.experience import Experience
-from pipeline.fitting.data.sufficient_statistics import FITTED, Tally, tally_spells
+from pipeline.fitting.data.sufficient_statistics import FITTED, SufficientStatistics, count_spells
 from pipeline.settings.models import Model
 
-# From the adding of the parts to the last table: measured with a risk cell for each life.
+# From the adding of the partitions to the last table: measured with a risk cell for each life.
 _BYTES_PER_COUNT = 250
 # The design matrix is copied as it is factorised.
 _BYTES_PER_CELL_AND_COLUMN = 32
 
 
 class ModelData:
-    """The counts that a model is fitted to and judged by, added over every part, and its variables."""
+    """The counts that a model is fitted to and tested on, added over every partition, and its variables."""
 
     def __init__(self, experience: Experience, model: Model) -> None:
         self.experience, self.model, self.coding = experience, model, Coding(experience, model)
         self.derived = self.coding.derived
-        self.tallies = _added(experience, self.coding)
-        self.for_fitting = self.tallies[FITTED]
+        self.statistics = _added(experience, self.coding)
+        self.for_fitting = self.statistics[FITTED]
         cells, columns = self.for_fitting.cells.height, len(design_columns(model.terms, self.variables)[0])
-        self.weighted_tallies = _added(experience, self.coding, weighted=True) if experience.shared_causes else {}
+        self.weighted_statistics = _added(experience, self.coding, weighted=True) if experience.shared_causes else {}
         """The same cells, with each policy counted once for each that its life has in force."""
-        size = _bytes(self.tallies) + _bytes(self.weighted_tallies)
+        size = _bytes(self.statistics) + _bytes(self.weighted_statistics)
         experience.check_size(size + cells * columns * _BYTES_PER_CELL_AND_COLUMN, cells)
 
     @property
@@ -43,11 +43,13 @@ class ModelData:
 
     @cached_property
     def dimensions(self) -> dict[str, str]:
-        """The variables that residuals are shown by, in order, each with the name of the tally that has it."""
-        own = self.for_fitting.cells
-        tallies = {name: name for name in self.tallies} | {values.name: FITTED for values in own if is_judged(values)}
+        """The variables that residuals are shown by, in order, each with the name of the statistics that have it."""
+        cells = self.for_fitting.cells
+        sources = {name: name for name in self.statistics} | {
+            values.name: FITTED for values in cells if has_residuals(values)
+        }
         return {
-            name: tallies[name] for name in (*self.experience.cells.columns, *own.columns, "year") if name in tallies
+            name: sources[name] for name in (*self.experience.cells.columns, *cells.columns, "year") if name in sources
         }
 
     @cached_property
@@ -79,26 +81,26 @@ class ModelData:
         return Variable(name, tuple(levels))
 
 
-def _bytes(tallies: dict[str, Tally]) -> int:
-    return sum(tally.size for tally in tallies.values()) * _BYTES_PER_COUNT
+def _bytes(statistics: dict[str, SufficientStatistics]) -> int:
+    return sum(counts.size for counts in statistics.values()) * _BYTES_PER_COUNT
 
 
-def _added(experience: Experience, coding: Coding, *, weighted: bool = False) -> dict[str, Tally]:
-    """The parts' tallies are added whenever those waiting outgrow their total, so time is linear in their size."""
-    waiting: dict[str, list[Tally]] = {}
+def _added(experience: Experience, coding: Coding, *, weighted: bool = False) -> dict[str, SufficientStatistics]:
+    """The partitions' counts are added whenever those waiting outgrow their total, so time is linear in their size."""
+    waiting: dict[str, list[SufficientStatistics]] = {}
 
-    def add() -> dict[str, Tally]:
-        for own in waiting.values():
-            own[:] = [Tally.total(own)]
-        totals = {name: own[0] for name, own in waiting.items()}
+    def add() -> dict[str, SufficientStatistics]:
+        for queue in waiting.values():
+            queue[:] = [SufficientStatistics.total(queue)]
+        totals = {name: queue[0] for name, queue in waiting.items()}
         experience.check_size(_bytes(totals), totals[FITTED].cells.height)
         return totals
 
-    count = partial(tally_spells, coding=coding, causes=max(len(experience.causes), 1), weighted=weighted)
-    for tallies in experience.each(count, coding.columns + ["life_policies"] * weighted):
-        for name, tally in tallies.items():
-            waiting.setdefault(name, []).append(tally)
-        sizes = np.sum([[tally.size for tally in own] for own in waiting.values()], axis=0)
+    count = partial(count_spells, coding=coding, causes=max(len(experience.causes), 1), weighted=weighted)
+    for statistics in experience.each(count, coding.columns + ["life_policies"] * weighted):
+        for name, counts in statistics.items():
+            waiting.setdefault(name, []).append(counts)
+        sizes = np.sum([[counts.size for counts in queue] for queue in waiting.values()], axis=0)
         if sizes.size == 1 or sizes[1:].sum() > sizes[0]:
             add()
     return add()

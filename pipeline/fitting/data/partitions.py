@@ -1,4 +1,4 @@
-"""A run's parts of `lives` as one experience."""
+"""A run's partitions of `lives` as one experience."""
 
 import hashlib
 import math
@@ -33,7 +33,7 @@ _HELD = ("life_id", "unit", "cell", "dated", "birth", *_TIMES, *_AGES, "amount",
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Summary:
     lives: int
     cells: Integers
     causes: list[str]
@@ -44,8 +44,8 @@ class _Survey:
     """Counted only where deaths are by policy."""
     has_several_policies: bool = False
 
-    def __add__(self, other: "_Survey") -> "_Survey":
-        return _Survey(
+    def __add__(self, other: "_Summary") -> "_Summary":
+        return _Summary(
             self.lives + other.lives,
             np.union1d(self.cells, other.cells),
             sorted({*self.causes, *other.causes}),
@@ -59,7 +59,7 @@ class _Survey:
 
 @dataclass(frozen=True)
 class _Reader:
-    """Reads a part's spells as `Experience` describes them."""
+    """Reads a partition's spells as `Experience` describes them."""
 
     frame: FrameSchema
     cells: Integers
@@ -78,24 +78,21 @@ class _Reader:
             places = {name: place for place, name in enumerate(self.causes)}
             named = col("cause").replace_strict(places, default=None, return_dtype=pl.Int64)
             spells = spells.with_columns(cause=named if self.causes else pl.when("died").then(0))
-        return spells.with_columns(
-            col(name).cast(pl.Float64) if self.dated else pl.when("dated").then(name).otherwise(in_years(col(name)))
-            for name in _TIMES
-            if name in columns
-        )
+        in_ticks = [name for name in _TIMES if name in columns and not self.dated]
+        return spells.with_columns(pl.when("dated").then(name).otherwise(in_years(col(name))) for name in in_ticks)
 
 
-def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experience:
+def partitioned_experience(work: Work, model: Model, *, hold_lives: bool) -> Experience:
     """The spells that a model is fitted to. Only those held can be used once the work folder has gone."""
     if model.by_cause and not work.get(ExtractContents).has_causes:
         raise InputError(f"Model {model.name} is by_cause, but not every extract has a `cause`. Map that field.")
     frame = SPELLS
     if model.decrements:
         frame = SPELLS.numbered(hashlib.sha256(repr(model.decrements).encode()).hexdigest()[:16])
-    partitions, found, every = [], _Survey(0, np.empty(0, np.int64), [], True, True), partitions_of(work, "lives")
-    for partition, own in zip(every, each_partition(_survey, every, model=model, frame=frame), strict=True):
-        partitions += [partition] * bool(own.lives)
-        found += own
+    partitions, found, every = [], _Summary(0, np.empty(0, np.int64), [], True, True), partitions_of(work, "lives")
+    for partition, summary in zip(every, each_partition(_summarise, every, model=model, frame=frame), strict=True):
+        partitions += [partition] * bool(summary.lives)
+        found += summary
     offset = issue_age_offset(work.settings) * found.by_issue_age
     reader = _Reader(frame, found.cells, model.decrements or found.causes, found.dated, offset)
     causes = model.decrements or [DEATH] * max(len(found.causes), 1)
@@ -107,18 +104,19 @@ def experience_in_parts(work: Work, model: Model, *, hold_lives: bool) -> Experi
         ),
         *(named, reader.causes, found.lives, found.dated, found.has_amounts),
         check_size=partial(_check_size, work, model),
+        spill=(work.folder / "quantiles", memory_limit(work.settings) // 4),
         age_offset=offset,
         shared_causes=[place for place, name in enumerate(causes) if name == DEATH and found.has_several_policies],
         people=found.people,
     )
     if not hold_lives:
         return experience
-    # In an order that the parts do not affect, so that a seed gives each life the same fate.
+    # In an order that the partitions do not affect, so that a seed gives each life the same fate.
     spells = pl.concat(reader.read(partition, _HELD) for partition in partitions).sort("life_id", "unit", "start")
     return replace(experience, spells=spells.with_columns(unit=pl.struct("life_id", "unit").rle_id()))
 
 
-def _survey(partition: Partition, model: Model, frame: FrameSchema) -> _Survey:
+def _summarise(partition: Partition, model: Model, frame: FrameSchema) -> _Summary:
     if model.decrements:
         # Only here does fitting need the libraries of matching.
         from pipeline.exposure.observation import competing_spells
@@ -128,7 +126,7 @@ def _survey(partition: Partition, model: Model, frame: FrameSchema) -> _Survey:
     by_policy = DEATH in model.decrements if model.decrements else study.decrement == DEATH and not study.by_life
     names = ["unit", "cell", "dated", "amount", "by_issue_age"]
     spells = partition.read(frame, names + ["cause"] * model.by_cause + ["life_id", "life_policies"] * by_policy)
-    return _Survey(
+    return _Summary(
         lives=int(np.count_nonzero(np.bincount(spells["unit"].to_numpy()))),
         cells=np.flatnonzero(np.bincount(spells["cell"].to_numpy())),
         causes=spells["cause"].drop_nulls().unique().to_list() if model.by_cause else [],

@@ -1,4 +1,4 @@
-"""A part's spells reduced to counts at distinct ages, and the sum of several parts' counts."""
+"""Sufficient statistics: a partition's spells reduced to counts at distinct ages, which add across partitions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,17 +9,17 @@ from polars import col
 
 from pipeline.core.arrays import Integers
 from pipeline.core.timeline import exact_age
-from pipeline.fitting.data.coding import Coding, Pieces, new_year, years_of
+from pipeline.fitting.data.coding import CodedSpells, Coding, new_year, years_of
 from pipeline.fitting.data.counts import Episodes, Points, number_ages, number_keys
 from pipeline.fitting.data.experience import number_rows, paired
 
 FITTED = ""
-"""Names the tally in the model's own cells. Each other is named for the one variable that divides those further."""
+"""Names the statistics in the model's cells. Each other is named for the one variable that divides those further."""
 
 
 @dataclass(frozen=True)
-class Tally:
-    """All that a likelihood needs. Its bits are the same however the spells were ordered or parted."""
+class SufficientStatistics:
+    """All that a likelihood needs. Its bits are the same however the spells were ordered or partitioned."""
 
     cells: pl.DataFrame
     changes: Points
@@ -36,36 +36,38 @@ class Tally:
         return Episodes.between(self.changes, self.deaths[cause])
 
     @classmethod
-    def total(cls, tallies: Sequence["Tally"]) -> "Tally":
+    def total(cls, statistics: Sequence["SufficientStatistics"]) -> "SufficientStatistics":
         """Several as one."""
-        if len(tallies) == 1:
-            return tallies[0]
-        place, cells = number_rows(pl.concat(tally.cells for tally in tallies))
-        places = np.split(place, np.cumsum([tally.cells.height for tally in tallies[:-1]]))
+        if len(statistics) == 1:
+            return statistics[0]
+        place, cells = number_rows(pl.concat(counts.cells for counts in statistics))
+        places = np.split(place, np.cumsum([counts.cells.height for counts in statistics[:-1]]))
 
         def added(points: Sequence[Points]) -> Points:
-            cell = np.concatenate([place[own.cell] for place, own in zip(places, points, strict=True)])
-            place, ages = number_ages(np.concatenate([own.age for own in points]))
-            return Points.of(ages, (cell, place, np.concatenate([own.count for own in points])))
+            cell = np.concatenate([place[addend.cell] for place, addend in zip(places, points, strict=True)])
+            place, ages = number_ages(np.concatenate([addend.age for addend in points]))
+            return Points.of(ages, (cell, place, np.concatenate([addend.count for addend in points])))
 
-        changes, *deaths = map(added, zip(*((tally.changes, *tally.deaths) for tally in tallies), strict=True))
+        changes, *deaths = map(added, zip(*((counts.changes, *counts.deaths) for counts in statistics), strict=True))
         return cls(cells, changes, deaths)
 
 
-def tally_spells(spells: pl.DataFrame, coding: Coding, causes: int, *, weighted: bool = False) -> dict[str, Tally]:
-    """The tally to fit, and one for each further variable that the fit is judged by.
+def count_spells(
+    spells: pl.DataFrame, coding: Coding, causes: int, *, weighted: bool = False
+) -> dict[str, SufficientStatistics]:
+    """The statistics to fit, and those for each further variable that residuals are shown by.
 
     If `weighted`, each spell counts once for each of its `life_policies`.
     """
-    pieces = coding.cut(spells)
-    counter, has_trend = _Counter(pieces.spells, coding, causes, weighted), "year" in coding.derived
+    coded = coding.cut(spells)
+    counter, has_trend = _Counter(coded.spells, coding, causes, weighted), "year" in coding.derived
     count = counter.by_year if has_trend else counter.plain
-    tallies = {FITTED: count(pieces)}
+    statistics = {FITTED: count(coded)}
     for name, (level, levels) in coding.others.items():
-        tallies[name] = count(pieces.split(level[pieces.spells["cell"].to_numpy()], levels))
+        statistics[name] = count(coded.split(level[coded.spells["cell"].to_numpy()], levels))
     if coding.dated and not has_trend:
-        tallies["year"] = counter.by_year(pieces)
-    return tallies
+        statistics["year"] = counter.by_year(coded)
+    return statistics
 
 
 class _Counter:
@@ -93,28 +95,30 @@ class _Counter:
         place, self._ages = number_ages(np.concatenate(ages))
         self._entry, self._exit, self._at_new_year = np.split(place, [spells.height, 2 * spells.height])
         cause = spells["cause"].fill_null(-1).to_numpy()
-        self._dead = [np.flatnonzero(cause == own) for own in range(causes)]
+        self._dead = [np.flatnonzero(cause == number) for number in range(causes)]
 
-    def plain(self, pieces: Pieces) -> Tally:
-        used, points = self._count(pieces.cell, pieces.cell)
-        return Tally(pieces.cells[used] if pieces.cells.width else pieces.cells, points[0], points[1:])
+    def plain(self, coded: CodedSpells) -> SufficientStatistics:
+        used, points = self._count(coded.cell, coded.cell)
+        return SufficientStatistics(coded.cells[used] if coded.cells.width else coded.cells, points[0], points[1:])
 
-    def by_year(self, pieces: Pieces) -> Tally:
+    def by_year(self, coded: CodedSpells) -> SufficientStatistics:
         """In cells divided by calendar year. Lives with one birthday and cell cross each new year as one count."""
         years = self._years.height
-        crowd, keys = number_keys(pieces.cell * self._anchors + self._anchor)
-        crowd *= years
-        crossing = np.bincount(crowd + self._first, self._weights, keys.size * years)
-        crossing -= np.bincount(crowd + self._last, self._weights, keys.size * years)
+        cohort, keys = number_keys(coded.cell * self._anchors + self._anchor)
+        cohort *= years
+        crossing = np.bincount(cohort + self._first, self._weights, keys.size * years)
+        crossing -= np.bincount(cohort + self._last, self._weights, keys.size * years)
         # Now those who go on from each year to the next.
         np.cumsum(crossing, out=crossing)
         found = np.flatnonzero(crossing != 0)
         count, year = crossing[found].astype(np.float64), found % years
         cell, anchor = np.divmod(keys[found // years], self._anchors)
         left, age = cell * years + year, self._at_new_year[anchor * years + year + 1]
-        own = pieces.cell * years
-        used, points = self._count(own + self._first, own + self._last, (left, age, -count), (left + 1, age, count))
-        return Tally(paired(pieces.cells, self._years, used), points[0], points[1:])
+        first_cell = coded.cell * years
+        used, points = self._count(
+            first_cell + self._first, first_cell + self._last, (left, age, -count), (left + 1, age, count)
+        )
+        return SufficientStatistics(paired(coded.cells, self._years, used), points[0], points[1:])
 
     def _count(
         self, entered: Integers, left: Integers, *moves: tuple[Integers, Integers, np.ndarray]
@@ -127,6 +131,6 @@ class _Counter:
             points.append(
                 Points.of(self._ages, (left[dead], self._exit[dead], 1.0 if weights is None else weights[dead]))
             )
-        cell, used = number_keys(np.concatenate([own.cell for own in points]))
-        cells = np.split(cell, np.cumsum([own.cell.size for own in points[:-1]]))
-        return used, [replace(own, cell=cell) for own, cell in zip(points, cells, strict=True)]
+        cell, used = number_keys(np.concatenate([counted.cell for counted in points]))
+        cells = np.split(cell, np.cumsum([counted.cell.size for counted in points[:-1]]))
+        return used, [replace(counted, cell=cell) for counted, cell in zip(points, cells, strict=True)]

@@ -2,7 +2,7 @@
 
 The log-likelihood is Σ ln μ(age at death) - ∫ (number at risk) μ dx. Over a narrow panel of ages, μ and
 ln μ are polynomials to rounding error, so both terms are weighted sums of their values at the panel's
-nodes. The weights come from power sums of the episodes, once every part's have been added.
+nodes. The weights come from power sums of the episodes, once every partition's have been added.
 """
 
 from collections.abc import Sequence
@@ -67,12 +67,12 @@ def reduce_episodes(
     edges = np.union1d(edges, [age for age in breaks if youngest < age < oldest])
     deaths = episodes.deaths
     cells = deaths.cell.max(initial=0) + 1
-    crowded = np.bincount(episodes.cell, minlength=cells) > _EPISODES_PER_PANEL * (edges.size - 1)
-    in_crowd, dies_in_crowd = crowded[episodes.cell], crowded[deaths.cell] & (deaths.age > youngest)
-    crowd = episodes.where(in_crowd & (episodes.exit > youngest), deaths.where(dies_in_crowd))
-    exact = episodes.where(~in_crowd | (episodes.entry < youngest), deaths.where(~dies_in_crowd))
-    exact = replace(exact, exit=np.where(crowded[exact.cell], np.minimum(exact.exit, youngest), exact.exit))
-    return Weights(_project(crowd, edges), exact)
+    is_dense = np.bincount(episodes.cell, minlength=cells) > _EPISODES_PER_PANEL * (edges.size - 1)
+    in_dense_cell, dies_in_dense_cell = is_dense[episodes.cell], is_dense[deaths.cell] & (deaths.age > youngest)
+    projected = episodes.where(in_dense_cell & (episodes.exit > youngest), deaths.where(dies_in_dense_cell))
+    exact = episodes.where(~in_dense_cell | (episodes.entry < youngest), deaths.where(~dies_in_dense_cell))
+    exact = replace(exact, exit=np.where(is_dense[exact.cell], np.minimum(exact.exit, youngest), exact.exit))
+    return Weights(_project(projected, edges), exact)
 
 
 def _project(episodes: Episodes, edges: Floats) -> Panels:
@@ -95,16 +95,16 @@ def _project(episodes: Episodes, edges: Floats) -> Panels:
             np.multiply(rows[power], u, out=rows[power + 1])
         return rows
 
-    for part in chunks(episodes.cell.size, _AT_ONCE):
-        owner, start, stop = split_at(np.maximum(episodes.entry[part], edges[0]), episodes.exit[part], edges)
+    for chunk in chunks(episodes.cell.size, _AT_ONCE):
+        owner, start, stop = split_at(np.maximum(episodes.entry[chunk], edges[0]), episodes.exit[chunk], edges)
         panel = np.searchsorted(edges, stop) - 1
         terms = powers(stop, panel)[1:]
         terms -= powers(start, panel)[1:]
-        terms *= episodes.count[part][owner]
-        add(0, episodes.cell[part][owner], panel, terms)
-    for part in chunks(deaths.cell.size, _AT_ONCE):
-        panel = np.searchsorted(edges[1:-1], deaths.age[part])
-        add(1, deaths.cell[part], panel, powers(deaths.age[part], panel)[:-1] * deaths.count[part])
+        terms *= episodes.count[chunk][owner]
+        add(0, episodes.cell[chunk][owner], panel, terms)
+    for chunk in chunks(deaths.cell.size, _AT_ONCE):
+        panel = np.searchsorted(edges[1:-1], deaths.age[chunk])
+        add(1, deaths.cell[chunk], panel, powers(deaths.age[chunk], panel)[:-1] * deaths.count[chunk])
     place, distinct = number_keys(np.concatenate(keys))
     totals = np.zeros((distinct.size, 2, NODES))
     np.add.at(totals, place, np.concatenate(sums))

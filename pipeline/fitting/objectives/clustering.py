@@ -22,7 +22,7 @@ def with_clustered_covariance(fit: Fit, matrix: Floats, deaths: Points, weighted
     """The fit with its covariance scaled. The points' cells are rows of the design `matrix`."""
     if (solution := fit.solution) is None:
         return fit
-    variances, directions = np.linalg.eigh(solution.summit.covariance)
+    variances, directions = np.linalg.eigh(solution.optimum.covariance)
     # Along these axes the information is the identity, however the parameters are scaled.
     axes = directions * np.sqrt(np.maximum(variances, 0))
     ridge, overall = _RIDGE * np.eye(len(axes)), weighted.count.sum() / deaths.count.sum()
@@ -30,21 +30,23 @@ def with_clustered_covariance(fit: Fit, matrix: Floats, deaths: Points, weighted
     sizes, rotation = np.linalg.eigh(information + ridge)
     scaled = axes @ (rotation / np.sqrt(np.maximum(sizes, _RIDGE))) @ rotation.T
     covariance = scaled @ (score_variance + overall * ridge) @ scaled.T
-    return replace(fit, solution=replace(solution, summit=replace(solution.summit, covariance=covariance)))
+    return replace(fit, solution=replace(solution, optimum=replace(solution.optimum, covariance=covariance)))
 
 
 def _outer_products(solution: Solution, matrix: Floats, axes: Floats, deaths: Points, weights: Floats) -> Floats:
     """Σ s s' along the axes: over the deaths, and over the same deaths with other weights."""
-    chart, sums = solution.chart, np.zeros((2, *axes.shape))
-    for part in chunks(deaths.cell.size, 4096):
-        cells, cell = np.unique(deaths.cell[part], return_inverse=True)
+    parameterisation, sums = solution.parameterisation, np.zeros((2, *axes.shape))
+    for chunk in chunks(deaths.cell.size, 4096):
+        cells, cell = np.unique(deaths.cell[chunk], return_inverse=True)
         with np.errstate(all="ignore"):
-            working = chart.working(solution.summit.coefficients, matrix[cells], derivatives=True)
-            parameters = chart.law.from_working(variables([jet.value[cell] for jet in working]), chart.scale)
-            slopes = chart.law.log_hazard(parameters, deaths.age[part]).gradient
+            working = parameterisation.working(solution.optimum.coefficients, matrix[cells], derivatives=True)
+            parameters = parameterisation.law.from_working(
+                variables([jet.value[cell] for jet in working]), parameterisation.scale
+            )
+            slopes = parameterisation.law.log_hazard(parameters, deaths.age[chunk]).gradient
         slopes = np.broadcast_to(0.0 if slopes is None else slopes, (len(working), cell.size))
         jacobian = np.array([jet.gradient for jet in working])
         scores = axes.T @ sum(rows[:, cell] * slope for rows, slope in zip(jacobian, slopes, strict=True))
         scores = np.where(np.isfinite(scores).all(axis=0), scores, 0)
-        sums += [scores * counts[part] @ scores.T for counts in (deaths.count, weights)]
+        sums += [scores * counts[chunk] @ scores.T for counts in (deaths.count, weights)]
     return sums

@@ -54,7 +54,7 @@ class GroupedObjective:
     def refined(self) -> Objective | None:
         return None
 
-    def softened(self, law: Law) -> Sequence[Objective]:
+    def smoothed(self, law: Law) -> Sequence[Objective]:
         powers = range(1, 9) if self.loss == Loss.WEIGHTED_ABSOLUTE else ()
         return [replace(self, rounding=10.0**-power) for power in powers]
 

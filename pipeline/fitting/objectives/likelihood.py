@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from pipeline.fitting.data.weights import (
 )
 from pipeline.fitting.objectives.objective import Objective, ParametersAt, Terms, scale_of
 from pipeline.laws.law import Law
-from pipeline.laws.special import exp
 
 _FINER = 8
 _BARRIER_AGES = 33
@@ -60,38 +59,46 @@ class Likelihood:
         return np.repeat(np.arange(cells), _BARRIER_AGES), np.linspace(low, high, _BARRIER_AGES).T.ravel()
 
     def refined(self) -> Objective | None:
-        return self._plain._finer and self._plain._finer._behind(self._barrier)
+        return self._plain._finer and self._plain._finer._with_barrier(self._barrier)
 
-    def softened(self, law: Law) -> Sequence[Objective]:
+    def smoothed(self, law: Law) -> Sequence[Objective]:
         """Ever weaker barriers, which keep a last age above the oldest death, or a hazard above zero."""
-        return [self._behind(10.0**-power) for power in range(1, 6)] if law.has_wall else ()
+        return [self._with_barrier(10.0**-power) for power in range(1, 6)] if law.has_wall else ()
 
-    def _behind(self, barrier: float) -> "Likelihood":
+    def _with_barrier(self, barrier: float) -> "Likelihood":
         if not barrier:
             return self
-        softened = copy(self)
-        softened._barrier, softened._plain = barrier, self
-        return softened
+        smoothed = copy(self)
+        smoothed._barrier, smoothed._plain = barrier, self
+        return smoothed
 
     def terms(self, law: Law, at: ParametersAt) -> Iterator[Terms]:
         weights = self._plain._weights if law.last_age is None else self._plain._exact
         death_weight = 1.0 if law.last_age is None else 1 - self._barrier
         if self._barrier and law.can_vanish:
             cell, age = self._plain._observed_ages
-            for part in chunks(cell.size):
-                yield Terms(cell[part], law.log_hazard(at(cell[part]), age[part]) * self._barrier)
+            for chunk in chunks(cell.size):
+                yield Terms(cell[chunk], law.log_hazard(at(cell[chunk]), age[chunk]) * self._barrier)
         panels, exact = weights.panels, weights.exact
-        for part in chunks(panels.cell.size, CHUNK // NODES):
-            deaths, exposure = panels.deaths[part], panels.exposure[part]
-            log_hazard = law.log_hazard(at(panels.cell[part, None]), panels.ages[part])
-            hazard = exp(log_hazard)
+        for chunk in chunks(panels.cell.size, CHUNK // NODES):
+            deaths, exposure = panels.deaths[chunk], panels.exposure[chunk]
+            log_hazard = law.log_hazard(at(panels.cell[chunk, None]), panels.ages[chunk])
+            hazard = np.exp(log_hazard.value)
             error = interpolation_error(log_hazard.value) @ np.abs(deaths).sum(axis=1)
-            error += interpolation_error(hazard.value) @ np.abs(exposure).sum(axis=1)
-            values = (log_hazard * deaths - hazard * exposure).rearranged(lambda array: array.sum(axis=-1))
-            yield Terms(panels.cell[part], values, float(error))
-        for part in chunks(exact.cell.size):
-            cell, count = exact.cell[part], exact.count[part]
-            yield Terms(cell, law.integrated_hazard(at(cell), exact.entry[part], exact.exit[part]) * -count)
-        for part in chunks(exact.deaths.cell.size):
-            cell, count = exact.deaths.cell[part], exact.deaths.count[part]
-            yield Terms(cell, law.log_hazard(at(cell), exact.deaths.age[part]) * (count * death_weight))
+            error += interpolation_error(hazard) @ np.abs(exposure).sum(axis=1)
+            expected = hazard * exposure
+            values = log_hazard.through(
+                log_hazard.value * deaths - expected, partial(_poisson_slopes, deaths, expected)
+            )
+            yield Terms(panels.cell[chunk], values.rearranged(partial(np.add.reduce, axis=-1)), float(error))
+        for chunk in chunks(exact.cell.size):
+            cell, count = exact.cell[chunk], exact.count[chunk]
+            yield Terms(cell, law.integrated_hazard(at(cell), exact.entry[chunk], exact.exit[chunk]) * -count)
+        for chunk in chunks(exact.deaths.cell.size):
+            cell, count = exact.deaths.cell[chunk], exact.deaths.count[chunk]
+            yield Terms(cell, law.log_hazard(at(cell), exact.deaths.age[chunk]) * (count * death_weight))
+
+
+def _poisson_slopes(deaths: Floats, expected: Floats) -> tuple[Floats, Floats]:
+    """The first two derivatives of deaths × ln μ - exposure × μ, with respect to ln μ."""
+    return deaths - expected, -expected

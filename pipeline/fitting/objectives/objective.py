@@ -34,8 +34,8 @@ class Objective(Protocol):
 
     def terms(self, law: Law, at: ParametersAt) -> Iterator[Terms]: ...
 
-    def softened(self, law: Law) -> Sequence["Objective"]:
-        """Smooth stand-ins that approach this objective where it has a corner or a wall; else none."""
+    def smoothed(self, law: Law) -> Sequence["Objective"]:
+        """Smooth stand-ins that approach this objective where it has a corner or a constraint; else none."""
 
     def refined(self) -> "Objective | None":
         """The same objective with less approximation, if it has any."""

@@ -1,1 +1,1 @@
-"""The optimiser: starting points, parameterisations and a trust-region Newton method."""
+"""The optimiser that maximises the likelihood: starting points, parameterisations and a trust-region Newton method."""

@@ -1,11 +1,13 @@
-"""One ascent from one starting point, and the verdict on where it ends.
+"""The optimiser: one ascent from one starting point by a trust-region Newton method, and its convergence test.
 
-The verdict rests on the gradient and curvature there, not on what the optimiser says of itself. At a
-maximum, Newton's step shrinks to nothing. On the way to a limit it stays long while the gain vanishes.
+The status rests on the gradient and curvature where the ascent ends. At a maximum,
+Newton's step shrinks to nothing. On the way to a boundary it stays long while the gain vanishes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from pipeline.fitting.optimiser.surface import Point, Surface
 from pipeline.fitting.optimiser.trust_region import best_step
 
 NEGLIGIBLE_GAIN = 1e-6
-_SETTLED = 10 * NEGLIGIBLE_GAIN
+_CONVERGED_GAIN = 10 * NEGLIGIBLE_GAIN
 _FLAT_CURVATURE = 1e-4
 _LONG_STEP = 0.02
 _UNBOUNDED = 0.3
@@ -22,8 +24,8 @@ _UNBOUNDED = 0.3
 _USABLE_ERROR = 0.1
 _ITERATIONS = 120
 _LONGEST_STEP = 1e4
-_LEVEL = 1e-11
-_WALLS = 10
+_ZERO_SLOPE = 1e-11
+_MOST_UNUSABLE_POINTS = 10
 _PROBES = (2.0, 5.0, 10.0, 15.0)
 
 
@@ -36,23 +38,23 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     """Where an ascent ended."""
 
     coefficients: Floats
     value: float
     status: Status
-    covariance: Floats
+    covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
     """The inverse of the information, in the directions that are not flat."""
-    flat: Floats
+    flat: Floats = field(default_factory=lambda: np.empty((0, 0)))
     """As columns, the directions in which the objective no longer changes."""
     error: float = 0.0
-    strained: bool = False
+    was_inaccurate: bool = False
     """Whether the objective's approximation gave out on the way."""
 
 
 @dataclass(frozen=True)
-class _Shape:
+class _Quadratic:
     """The objective's principal directions at a point, with its curvature and slope along each."""
 
     directions: Floats
@@ -60,12 +62,12 @@ class _Shape:
     slope: Floats
 
     @classmethod
-    def of(cls, point: Point, axes: Floats) -> "_Shape":
+    def of(cls, point: Point, axes: Floats) -> "_Quadratic":
         curvature, rotation = np.linalg.eigh(-axes.T @ point.hessian @ axes)
         directions = axes @ rotation
         return cls(directions, curvature, point.gradient @ directions)
 
-    @property
+    @cached_property
     def step(self) -> Floats:
         return np.asarray(np.abs(self.slope) / np.maximum(self.curvature, 1e-300))
 
@@ -80,8 +82,35 @@ class _Shape:
 
     @property
     def covariance(self) -> Floats:
-        firm = self.directions[:, ~self.flat]
-        return firm / self.curvature[~self.flat] @ firm.T
+        identified = self.directions[:, ~self.flat]
+        return identified / self.curvature[~self.flat] @ identified.T
+
+
+@dataclass(frozen=True)
+class Known:
+    """What earlier ascents found. Most starts lead to one place, so an ascent stops once it is plainly going there."""
+
+    optima: Sequence[Optimum] = ()
+    boundary_value: float = -np.inf
+    """The objective for the simpler law at this one's boundary."""
+
+    def destination(self, coefficients: Floats, point: Point, quadratic: _Quadratic) -> Optimum | None:
+        """The known optimum that the quadratic at this point predicts, in both place and value."""
+        if not quadratic.curvature[0] > 0:
+            return None
+        step = quadratic.slope / quadratic.curvature
+        gain = quadratic.slope @ step
+        for optimum in self.optima:
+            away, gap = optimum.coefficients - coefficients, optimum.value - point.value
+            if optimum.status == Status.CONVERGED and abs(gain / 2 - gap) + point.error < 0.1 * gap:
+                miss = away - quadratic.directions @ step
+                if miss @ miss < 0.01 * min(away @ away, 1):
+                    return optimum
+        # Where the objective is its boundary value less c e^t, Newton's step in t is -1, and `gain` is what remains.
+        gap, lengths = self.boundary_value - point.value, np.abs(step)
+        if abs(gain - gap) + point.error < 0.02 * gap and (np.minimum(lengths, np.abs(lengths - 1)) < 0.05).all():
+            return Optimum(coefficients, self.boundary_value, Status.BOUNDARY) if lengths.max() > 0.5 else None
+        return None
 
 
 class _Ascent:
@@ -89,22 +118,24 @@ class _Ascent:
 
     def __init__(self, surface: Surface, origin: Floats) -> None:
         self.surface, self.coefficients, self._axes = surface, origin, surface.axes(origin)
-        self.strained, self._walls = False, 0
+        self.was_inaccurate, self._unusable_points = False, 0
         self._last: tuple[Floats, Point | None] | None = None
 
-    def run(self) -> Point | None:
-        """Move `coefficients` uphill, and give the point there; None if the start is unusable."""
+    def run(self, known: Known) -> Point | Optimum | None:
+        """Move `coefficients` uphill, and give the point there or a known optimum; None if the start is unusable."""
         if (point := self._usable(self.coefficients)) is None:
             return None
-        shape, radius, settled_for = _Shape.of(point, self._axes), 1.0, 0
+        quadratic, radius, idle_steps = _Quadratic.of(point, self._axes), 1.0, 0
         for _ in range(_ITERATIONS):
-            if shape.slope @ shape.slope < _LEVEL**2:
+            if destination := known.destination(self.coefficients, point, quadratic):
+                return destination
+            if quadratic.slope @ quadratic.slope < _ZERO_SLOPE**2:
                 break
-            step, is_full = best_step(shape.slope, shape.curvature, radius)
-            promised = step @ (shape.slope - shape.curvature * step / 2)
+            step, is_full = best_step(quadratic.slope, quadratic.curvature, radius)
+            promised = step @ (quadratic.slope - quadratic.curvature * step / 2)
             if not point.value + promised > point.value:
                 break
-            coefficients = self.coefficients + shape.directions @ step
+            coefficients = self.coefficients + quadratic.directions @ step
             trial = self._usable(coefficients)
             delivered = -np.inf if trial is None else (trial.value - point.value) / promised
             if delivered < 0.25:
@@ -112,12 +143,12 @@ class _Ascent:
             elif delivered > 0.75 and is_full:
                 radius = min(2 * radius, _LONGEST_STEP)
             if trial is not None and delivered > 0.15:
-                self.coefficients, point, shape = coefficients, trial, _Shape.of(trial, self._axes)
-            if self._walls > _WALLS and not self.surface.chart.law.has_wall:
+                self.coefficients, point, quadratic = coefficients, trial, _Quadratic.of(trial, self._axes)
+            if self._unusable_points > _MOST_UNUSABLE_POINTS and not self.surface.law.has_wall:
                 break
-            if shape.gain < NEGLIGIBLE_GAIN:
-                settled_for += 1
-                if settled_for > 2 or shape.step.max() < 1e-5:
+            if quadratic.gain < NEGLIGIBLE_GAIN:
+                idle_steps += 1
+                if idle_steps > 2 or quadratic.step.max() < 1e-5:
                     break
         return point
 
@@ -126,61 +157,63 @@ class _Ascent:
         if self._last is None or not np.array_equal(coefficients, self._last[0]):
             point = self.surface.at(coefficients)
             is_finite = point.is_finite
-            self.strained |= is_finite and point.error > _USABLE_ERROR
+            self.was_inaccurate |= is_finite and point.error > _USABLE_ERROR
             usable = is_finite and point.error <= _USABLE_ERROR and np.abs(point.hessian).max() < 1e60
-            self._walls += not usable
+            self._unusable_points += not usable
             self._last = coefficients, point if usable else None
         return self._last[1]
 
 
-def climb(surface: Surface, start: Floats) -> Summit:
-    """Go uphill by a trust-region Newton method, as far as there is anything to gain."""
-    nothing = np.zeros((start.size, 0))
-    summit = Summit(start, -np.inf, Status.FAILED, nothing, nothing)
+def maximise(surface: Surface, start: Floats, known: Known) -> Optimum:
+    """Maximise the objective from one start, as far as there is anything to gain."""
+    optimum = Optimum(start, -np.inf, Status.FAILED)
     with np.errstate(all="ignore"):
         for _ in range(3):
             try:
-                summit = _climb_once(surface, start, summit)
+                optimum = _maximise_once(surface, start, known, optimum.value)
             except np.linalg.LinAlgError:
                 break
-            better = _probe(surface, summit) if summit.status == Status.BOUNDARY else None
+            better = _probe(surface, optimum) if optimum.status == Status.BOUNDARY else None
             if better is None:
                 break
-            start, summit = better, Summit(better, summit.value, Status.FAILED, nothing, nothing)
-    return summit
+            start, optimum = better, Optimum(better, optimum.value, Status.FAILED)
+    return optimum
 
 
-def _climb_once(surface: Surface, start: Floats, otherwise: Summit) -> Summit:
+def _maximise_once(surface: Surface, start: Floats, known: Known, reached: float) -> Optimum:
     ascent = _Ascent(surface, start)
-    point = ascent.run()
+    point = ascent.run(known)
+    if isinstance(point, Optimum):
+        return point
     if point is None:
-        return Summit(start, otherwise.value, Status.FAILED, otherwise.flat, otherwise.flat, 0, ascent.strained)
+        return Optimum(start, reached, Status.FAILED, was_inaccurate=ascent.was_inaccurate)
     coefficients = ascent.coefficients
     axes = surface.axes(coefficients)
-    shape = _Shape.of(point, axes)
-    if shape.gain < _SETTLED and not shape.flat.any():
+    quadratic = _Quadratic.of(point, axes)
+    if quadratic.gain < _CONVERGED_GAIN and not quadratic.flat.any():
         # The value no longer shows a gain this small, but the gradient still gives the last digits.
-        nearer = coefficients + shape.covariance @ point.gradient
+        nearer = coefficients + quadratic.covariance @ point.gradient
         polished = surface.at(nearer)
         if polished.is_finite and polished.value > point.value - NEGLIGIBLE_GAIN:
-            coefficients, point, shape = nearer, polished, _Shape.of(polished, axes)
-    status = Status.BOUNDARY if shape.flat.any() else Status.CONVERGED
+            coefficients, point, quadratic = nearer, polished, _Quadratic.of(polished, axes)
+    status = Status.BOUNDARY if quadratic.flat.any() else Status.CONVERGED
     # Far out, a slope too slight to see can still mean a likelihood that grows with each doubling, for ever.
-    if not shape.gain < _SETTLED or (status == Status.BOUNDARY and point.gradient @ coefficients > _UNBOUNDED):
+    is_unbounded = status == Status.BOUNDARY and point.gradient @ coefficients > _UNBOUNDED
+    if is_unbounded or not quadratic.gain < _CONVERGED_GAIN:
         status = Status.FAILED
-    flat = shape.directions[:, shape.flat]
-    return Summit(coefficients, point.value, status, shape.covariance, flat, point.error, ascent.strained)
+    flat = quadratic.directions[:, quadratic.flat]
+    return Optimum(coefficients, point.value, status, quadratic.covariance, flat, point.error, ascent.was_inaccurate)
 
 
-def _probe(surface: Surface, summit: Summit) -> Floats | None:
-    """Higher ground along a flat direction, which would show a plateau to be no limit after all."""
-    for direction in summit.flat.T:
+def _probe(surface: Surface, optimum: Optimum) -> Floats | None:
+    """A higher point along a flat direction, which would show that a plateau is not the boundary after all."""
+    for direction in optimum.flat.T:
         for sign in (1, -1):
             for distance in _PROBES:
-                coefficients = summit.coefficients + sign * distance * direction
+                coefficients = optimum.coefficients + sign * distance * direction
                 point = surface.at(coefficients)
-                if not point.is_finite or point.value < summit.value - 1e-3:
+                if not point.is_finite or point.value < optimum.value - 1e-3:
                     break
-                if point.value - point.error > summit.value + 20 * NEGLIGIBLE_GAIN:
+                if point.value - point.error > optimum.value + 20 * NEGLIGIBLE_GAIN:
                     return np.asarray(coefficients)
     return None

@@ -15,7 +15,7 @@ from pipeline.laws.law import Law, Parameters, Scale
 
 
 @dataclass(frozen=True)
-class Chart:
+class Parameterisation:
     """A law with risk factors. A design `matrix` has a row for each cell; its first column is all ones."""
 
     law: Law
@@ -49,25 +49,25 @@ class Chart:
         """For each parameter, the published coefficient of each column."""
         others = np.arange(self.mask.shape[1]) > 0
         working = [
-            own.rearranged(lambda array: array + array[..., :1] * others)
-            for own in self._by_column(coefficients, derivatives)
+            jet.rearranged(lambda array: array + array[..., :1] * others)
+            for jet in self._by_column(coefficients, derivatives)
         ]
         return [
-            (own.rearranged(lambda array: array - array[..., :1] * others) * (acts * 1.0)).rearranged(
+            (jet.rearranged(lambda array: array - array[..., :1] * others) * (acts * 1.0)).rearranged(
                 lambda array: array @ self.basis.T
             )
-            for own, acts in zip(self.law.from_working(working, self.scale), self.mask, strict=True)
+            for jet, acts in zip(self.law.from_working(working, self.scale), self.mask, strict=True)
         ]
 
     def working(self, coefficients: Floats, matrix: Floats, *, derivatives: bool = False) -> Parameters:
         """The working parameters in each cell."""
         if self.is_linear:
             return [
-                own.rearranged(lambda array: array @ self.basis.T @ matrix.T)
-                for own in self._by_column(coefficients, derivatives)
+                jet.rearranged(lambda array: array @ self.basis.T @ matrix.T)
+                for jet in self._by_column(coefficients, derivatives)
             ]
         effects = self.effects(coefficients, derivatives=derivatives)
-        return self.law.to_working([own.rearranged(lambda array: array @ matrix.T) for own in effects], self.scale)
+        return self.law.to_working([jet.rearranged(lambda array: array @ matrix.T) for jet in effects], self.scale)
 
     def parameters(self, coefficients: Floats, matrix: Floats, *, derivatives: bool = False) -> Parameters:
         """The published parameters in each cell."""
@@ -80,7 +80,7 @@ class Chart:
             effects[row, acts] = np.linalg.lstsq(matrix @ self.basis[:, acts], values)[0]
         effects[:, 1:] += effects[:, :1]
         working = np.array(
-            [own.value for own in self.law.to_working(variables(effects, derivatives=False), self.scale)]
+            [jet.value for jet in self.law.to_working(variables(effects, derivatives=False), self.scale)]
         )
         working[:, 1:] -= working[:, :1]
         return np.asarray(working[self.mask])

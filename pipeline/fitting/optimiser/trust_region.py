@@ -1,6 +1,6 @@
-"""The step of a trust-region Newton method, along the principal directions of the Hessian.
+"""The optimiser's step, by a trust-region Newton method along the principal directions of the Hessian.
 
-The ascent has those directions already. SciPy's `trust-exact` finds the same step by repeated factorisations,
+The optimiser has those directions already. SciPy's `trust-exact` finds the same step by repeated factorisations,
 and with its import costs more than the evaluations of all sixteen laws.
 """
 

@@ -164,7 +164,7 @@ def totals(deaths, expected, amounts=(1.0,)):
     return summarise(pl.DataFrame([figures]), [], ActualExpected()).row(0, named=True)
 
 
-def test_limits_are_exact_and_no_deaths_still_leave_room():
+def test_confidence_intervals_are_exact_and_no_deaths_still_leave_room():
     none, some = totals([0], 2.0, [50]), totals([7], 2.0, [50])
     assert (none["lower"], none["upper"], none["upper_amount"]) == pytest.approx(
         (0, -np.log(0.025) / 2, -np.log(0.025) / 2)
@@ -184,7 +184,7 @@ def test_credibility_follows_the_square_root_rule():
     assert totals([1537], 1000.0)["credibility"] == 1
 
 
-def test_limits_by_amounts_cover_the_truth():
+def test_confidence_intervals_by_amounts_cover_the_truth():
     random, amounts = np.random.default_rng(1), np.array([1, 2, 5, 20.0])
     trials = [totals(random.poisson(0.8 * 100, 4), 400.0, amounts) for _ in range(400)]
     assert (

@@ -29,12 +29,12 @@ def reason_holds(reason, theirs, tables):
             int(found[1]) in np.diff(np.unique(frame[key])) for frame in frames for key in frame.columns[:-1]
         ),
         "its axes are (.*), not age": lambda found: (
-            found[1].split(" and ") in [own[: found[1].count(" and ") + 1] for own in axes]
+            found[1].split(" and ") in [names[: found[1].count(" and ") + 1] for names in axes]
         ),
         "abridged": lambda _: "Abridged" in about.TableName,
         "duration of claim": lambda _: about.ContentType in ("Claim Termination", "Disability Recovery"),
         "years count duration": lambda _: (
-            any("year" in own for own in axes) and frames[0].iloc[:, :2].max().max() < 1000
+            any("year" in names for names in axes) and frames[0].iloc[:, :2].max().max() < 1000
         ),
         "shares surviving": lambda _: (frames[0].query("Age == 0")["vals"] == 1).all(),
     }
@@ -49,10 +49,10 @@ def assert_same_values(ours, tables):
         assert last["age"].to_list() == list(expected[-1]["Age"] + 15 * ("Manulife Extensions" in ours.name))
 
 
-@pytest.mark.parametrize("part", seeds(8, [0]))
-def test_every_published_table_loads_as_pymort_reads_it_or_is_truthfully_refused(part):
+@pytest.mark.parametrize("share", seeds(8, [0]))
+def test_every_published_table_loads_as_pymort_reads_it_or_is_truthfully_refused(share):
     assert len(FILES) == 3012
-    for path in FILES[part::8]:
+    for path in FILES[share::8]:
         theirs = pymort.MortXML(path.read_text(encoding="utf-8"))
         choices = [(None, theirs.Tables)]
         while choices:

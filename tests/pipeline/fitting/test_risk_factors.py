@@ -192,7 +192,7 @@ def test_shifting_a_numeric_covariate_changes_no_fit():
     assert after["Scale"] + 2010 * after["k:Scale"] == pytest.approx(before["Scale"])
 
 
-def test_a_level_with_no_deaths_stays_in_if_it_has_no_intercept_of_its_own():
+def test_a_level_with_no_deaths_stays_in_if_it_has_no_separate_intercept():
     spells = simulate_spells(*TRUTHS["gompertz"], 2000, seed=1).with_columns(pl.col("died") & (pl.col("sex") == "F"))
     fitted = api.fit_laws(spells, "Age + sex:Makeham", ["gompertz", "makeham"])
     assert estimates(fitted, "gompertz") == pytest.approx(
@@ -200,7 +200,7 @@ def test_a_level_with_no_deaths_stays_in_if_it_has_no_intercept_of_its_own():
     )
 
 
-def test_a_rate_that_runs_to_zero_has_no_limits():
+def test_a_rate_that_runs_to_zero_has_no_confidence_interval():
     spells = simulate_spells(*TRUTHS["gompertz"], 2000, seed=1).with_columns(pl.col("died") & (pl.col("exit_age") > 60))
     rates = api.fit_laws(spells, laws="piecewise_exponential", knots=[60], rate_ages=[59, 60]).rates
     assert rates["qx_upper"].is_null().to_list() == [True, False]

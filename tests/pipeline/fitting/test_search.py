@@ -87,8 +87,8 @@ def test_the_exponential_fit_is_deaths_over_exposure():
     fitted = api.fit_laws(spells, laws=["exponential"])
     assert fitted.parameters["estimate", "std_error"].row(0) == pytest.approx((np.log(0.2), 0.5**0.5), rel=1e-9)
     assert fitted.rates["hazard", "qx"].row(0) == pytest.approx((0.2, 1 - np.exp(-0.2)))
-    limits = 0.2 * np.exp(stats.norm.interval(0.95, scale=0.5**0.5))
-    assert fitted.rates["hazard_lower", "hazard_upper"].row(0) == pytest.approx(limits)
+    interval = 0.2 * np.exp(stats.norm.interval(0.95, scale=0.5**0.5))
+    assert fitted.rates["hazard_lower", "hazard_upper"].row(0) == pytest.approx(interval)
 
 
 def test_a_failed_law_says_why_has_no_rates_and_sinks_no_other():
@@ -116,7 +116,7 @@ def test_no_deaths_fail_every_law():
     assert set(fitted.comparison["status", "reason"].rows()) == {("failed", "there are no deaths")}
 
 
-def test_laws_that_cannot_fall_end_at_the_limit_that_they_tend_to():
+def test_laws_that_cannot_fall_end_at_the_boundary_law_that_they_tend_to():
     spells = simulate_spells(*TRUTHS["falling weibull"], 20_000, seed=5).drop("sex")
     fits = api.fit_laws(spells).comparison.rows_by_key("law", named=True, unique=True)
     limits = {"normal": "exponential", "logistic": "exponential", "lognormal": "pareto", "log_logistic": "pareto"}
@@ -175,7 +175,7 @@ def test_a_step_is_named_and_not_selected_for_its_lower_aic():
     exponential, beard = fitted.comparison.rows(named=True)
     assert (beard["status"], beard["aic"] < exponential["aic"], exponential["selected"]) == ("boundary", True, True)
     assert "degenerates into a step" in beard["reason"]
-    # The limit is no hazard until the first death, and then a constant one.
+    # The boundary is no hazard until the first death, and then a constant one.
     assert beard["log_likelihood"] == pytest.approx(12 * np.log(12 / (ages - ages[0]).sum()) - 12, abs=0.05)
 
 

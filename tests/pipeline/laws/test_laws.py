@@ -62,8 +62,8 @@ def test_the_hazard_is_the_derivative_of_its_integral(name):
 @every_law
 def test_automatic_derivatives_equal_differences(name):
     law = LAWS[name]
-    working = np.array([own.value for own in law.to_working(variables(values(name)), SCALE)])
-    again = [own.value for own in law.from_working(variables(working), SCALE)]
+    working = np.array([jet.value for jet in law.to_working(variables(values(name)), SCALE)])
+    again = [jet.value for jet in law.from_working(variables(working), SCALE)]
     assert again == pytest.approx(values(name), rel=1e-11)
 
     def term(at):

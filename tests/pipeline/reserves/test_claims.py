@@ -48,7 +48,7 @@ def test_simulated_claims_give_back_their_hazard(study, unit, fields):
 
 
 @pytest.mark.parametrize("closed", [False, True])
-def test_bootstrap_limits_cover_the_true_hazard_about_as_often_as_they_say(study, closed):
+def test_bootstrap_intervals_cover_the_true_hazard_about_as_often_as_they_say(study, closed):
     random = np.random.default_rng(2)
     books = [
         pl.DataFrame({"paid": sizes(random, 2000)})
@@ -131,7 +131,7 @@ def test_discounted_reserves_give_the_hazard_net_of_interest(study):
     assert version.table("expectancy_curves")["hazard"].to_list() == pytest.approx([0.16] * 51)
 
 
-def test_neither_row_order_nor_another_group_changes_a_groups_limits(study):
+def test_neither_row_order_nor_another_group_changes_a_groups_intervals(study):
     claims = open_claims(np.random.default_rng(3), 4000).select(paid="passed", reserve="rest", line=pl.lit("b"))
     first = refresh(study, claims, 'by = ["line"]\nrepair = true').table("gauntlet")
     more = pl.concat([claims.with_columns(line=pl.lit("a")), claims]).reverse()

@@ -164,7 +164,7 @@ def test_the_field_of_a_bivariate_pareto():
         assert field.table[f"fitted_expectancy_{component}"].to_list() == pytest.approx((total / 5).to_list(), rel=0.02)
         assert field.table[f"fitted_hazard_{component}"].to_list() == pytest.approx((6 / total).to_list(), rel=0.03)
     for other in (0, 3, 1e4):
-        assert api.check_expectancy(lambda own, other=other: field.u.at(own, other)[0])
+        assert api.check_expectancy(lambda this, other=other: field.u.at(this, other)[0])
     along_x = field.table.filter(y=0)
     assert along_x["hazard_x"].to_list() == pytest.approx(
         api.gauntlet(along_x["x"], along_x["expectancy_x"])["hazard"].to_list()

@@ -5,28 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy.special import kl_div
 
-from pipeline.statistics.goodness_of_fit import deviance_residuals
-from pipeline.core.arrays import Floats
-from pipeline.core.arrays import Integers
+from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.exposure.sums import ratio_of
-from pipeline.fitting.data.counts import Episodes
-from pipeline.fitting.data.counts import chunks
-from pipeline.fitting.data.experience import locate_rows
-from pipeline.fitting.data.experience import number_rows
+from pipeline.fitting.data.counts import Episodes, chunks
+from pipeline.fitting.data.experience import locate_rows, number_rows
+from pipeline.fitting.data.sufficient_statistics import FITTED, SufficientStatistics
+from pipeline.fitting.data.weights import PANELS_PER_DOUBLING, interpolation_error, reduce_episodes
+from pipeline.fitting.model import Fitted
 from pipeline.fitting.optimiser.fit import Solution
+from pipeline.laws.intervals import split_at
 from pipeline.laws.jets import Jet
 from pipeline.laws.law import Law
 from pipeline.laws.lifetime import integrated_hazard
-from pipeline.fitting.model import Fitted
-from pipeline.fitting.data.sufficient_statistics import FITTED
-from pipeline.fitting.data.sufficient_statistics import Tally
-from pipeline.fitting.data.weights import PANELS_PER_DOUBLING
-from pipeline.fitting.data.weights import interpolation_error
-from pipeline.fitting.data.weights import reduce_episodes
-from pipeline.laws.intervals import split_at
+from pipeline.statistics.goodness_of_fit import deviance_residuals
 
 _FINER = 2
 _GRID_STEPS = 200
@@ -34,7 +27,7 @@ _MOST_CELLS_POOLED = 1000
 
 
 @dataclass(frozen=True)
-class Judgement:
+class LawResiduals:
     """One law's rows of `model_residuals`, and the actual and expected deaths of its rows by age.
 
     Where policies die together, those by age are scaled to the independent deaths that would be as variable.
@@ -52,20 +45,20 @@ class Residuals:
         self._matrix = fitted.design.matrix_of(data.for_fitting.cells)
         ages = np.arange(np.floor(data.for_fitting.changes.age.min()), np.ceil(data.for_fitting.changes.age.max()) + 1)
         self._views, self._weighted_views = (
-            {name: _View(fitted, tally, ages if name == FITTED else None) for name, tally in tallies.items()}
-            for tallies in (data.tallies, data.weighted_tallies if fitted.is_shared else {})
+            {name: _View(fitted, counts, ages if name == FITTED else None) for name, counts in statistics.items()}
+            for statistics in (data.statistics, data.weighted_statistics if fitted.is_shared else {})
         )
         self._places, labels = [], [_labels(data.model.axis, pl.Series(ages))]
         for name, view in data.dimensions.items():
-            place, levels = number_rows(data.tallies[view].cells.select(name))
+            place, levels = number_rows(data.statistics[view].cells.select(name))
             self._places.append((view, place))
             labels.append(_labels(name, levels.to_series()))
         self._labels, self._ages = pl.concat(labels), ages.size
         self._deaths = self._by_level({name: view.deaths for name, view in self._views.items()})
 
-    def judge(self, solution: Solution) -> Judgement:
+    def of(self, solution: Solution) -> LawResiduals:
         """One row per level of each dimension. Ages come first, in order."""
-        values = np.array([own.value for own in solution.parameters(self._matrix)])
+        values = solution.values(self._matrix)
         expected = self._by_level({name: view.expected(solution.law, values) for name, view in self._views.items()})
         shown = self._deaths + expected > 0
         deaths, expected, ages = self._deaths[shown], expected[shown], shown[: self._ages].sum()
@@ -75,19 +68,19 @@ class Residuals:
             ratios = ratio_of(self._by_level(weighted)[shown], np.where(np.isfinite(expected), expected, 0))
             deaths, expected = deaths / ratios, expected / ratios
         figures["deviance_residual"] = deviance_residuals(deaths, expected)
-        return Judgement(self._labels.filter(shown).hstack(pl.DataFrame(figures)), (deaths[:ages], expected[:ages]))
+        return LawResiduals(self._labels.filter(shown).hstack(pl.DataFrame(figures)), (deaths[:ages], expected[:ages]))
 
     def _by_level(self, totals: dict[str, Floats]) -> Floats:
-        by_cell = {name: own[self._ages :] if name == FITTED else own for name, own in totals.items()}
+        by_cell = {name: sums[self._ages :] if name == FITTED else sums for name, sums in totals.items()}
         by_level = [np.bincount(place, by_cell[view]) for view, place in self._places]
         return np.concatenate([totals[FITTED][: self._ages], *by_level])
 
 
 class _View:
-    """Deaths in one tally, as an array of totals by whole age, if ages are given, and then by cell."""
+    """Deaths in one set of statistics, as an array of totals by whole age, if ages are given, and then by cell."""
 
-    def __init__(self, fitted: Fitted, tally: Tally, ages: Floats | None) -> None:
-        self._episodes, self._within = fitted.episodes(tally), locate_rows(tally.cells, fitted.data.for_fitting.cells)
+    def __init__(self, fitted: Fitted, counts: SufficientStatistics, ages: Floats | None) -> None:
+        self._episodes, self._within = fitted.episodes(counts), locate_rows(counts.cells, fitted.data.for_fitting.cells)
         self._ages, self._tolerance = np.empty(0) if ages is None else ages, 1e-9 * fitted.deaths
         breaks: Sequence[float] = [*self._ages, *(age for fit in fitted.fits.values() for age in fit.law.breaks)]
         self._weights = reduce_episodes(self._episodes, breaks, _FINER * PANELS_PER_DOUBLING)
@@ -95,19 +88,19 @@ class _View:
         self.deaths = self._added(self._nothing(), died.cell, np.ceil(died.age) - 1, died.count)
 
     def expected(self, law: Law, values: Floats) -> Floats:
-        """`values` are the law's parameters in the model's own cells."""
+        """`values` are the law's parameters in the model's cells."""
         panels, exact, totals, error = self._weights.panels, self._weights.exact, self._nothing(), 0.0
-        for part in chunks(panels.cell.size):
-            cell, ages, exposure = panels.cell[part], panels.ages[part], panels.exposure[part]
+        for chunk in chunks(panels.cell.size):
+            cell, ages, exposure = panels.cell[chunk], panels.ages[chunk], panels.exposure[chunk]
             with np.errstate(all="ignore"):
-                hazard = np.exp(law.log_hazard([Jet(own) for own in values[:, self._within[cell], None]], ages).value)
+                hazard = np.exp(law.log_hazard([Jet(row) for row in values[:, self._within[cell], None]], ages).value)
                 error += interpolation_error(hazard) @ np.abs(exposure).sum(axis=1)
                 self._added(totals, cell, ages[:, 0], np.maximum((hazard * exposure).sum(axis=1), 0))
         if not error < self._tolerance:
             exact, totals = self._episodes, self._nothing()
-        for part in chunks(exact.cell.size):
-            owner, start, stop = split_at(exact.entry[part], exact.exit[part], self._ages)
-            cell, count = exact.cell[part][owner], exact.count[part][owner]
+        for chunk in chunks(exact.cell.size):
+            owner, start, stop = split_at(exact.entry[chunk], exact.exit[chunk], self._ages)
+            cell, count = exact.cell[chunk][owner], exact.count[chunk][owner]
             self._added(totals, cell, start, integrated_hazard(law, values[:, self._within[cell]], start, stop) * count)
         return totals
 
@@ -134,8 +127,8 @@ class SurvivalGap:
     """
 
     def __init__(self, fitted: Fitted, from_age: float | None = None) -> None:
-        tally = fitted.data.for_fitting
-        episodes = fitted.episodes(tally)
+        counts = fitted.data.for_fitting
+        episodes = fitted.episodes(counts)
         died = episodes.deaths
         ages, place = np.unique(died.age, return_inverse=True)
         at_risk = _at_risk(episodes, ages)[0]
@@ -148,18 +141,18 @@ class SurvivalGap:
         self._survival = np.append(1, np.cumprod(1 - (np.bincount(place, died.count) / at_risk)[later]))
         by_deaths = np.quantile(self._ages, np.linspace(0, 1, _GRID_STEPS // 2))
         self._grid = np.union1d(by_deaths, np.linspace(self._ages[0], self._ages[-1], _GRID_STEPS // 2))
-        stride = -(-tally.cells.height // _MOST_CELLS_POOLED)
-        sample = episodes.in_cells(np.arange(tally.cells.height) % stride == 0)
+        stride = -(-counts.cells.height // _MOST_CELLS_POOLED)
+        sample = episodes.in_cells(np.arange(counts.cells.height) % stride == 0)
         shares = _at_risk(sample, (self._grid[1:] + self._grid[:-1]) / 2, sample.cell // stride)
         self._cell, self._step = np.nonzero(shares)
         self._share = shares[self._cell, self._step] / shares.sum(axis=0)[self._step]
-        self._matrix = fitted.design.matrix_of(tally.cells)[::stride]
+        self._matrix = fitted.design.matrix_of(counts.cells)[::stride]
 
     def distance(self, solution: Solution) -> float | None:
         """The gap, on either side of each death; None with too few lives to draw a curve."""
         if self._ages.size < 2:
             return None
-        values = np.array([own.value for own in solution.parameters(self._matrix)])[:, self._cell]
+        values = solution.values(self._matrix)[:, self._cell]
         hazards = integrated_hazard(solution.law, values, self._grid[self._step], self._grid[self._step + 1])
         pooled = np.bincount(self._step, np.minimum(hazards, 1e3) * self._share, self._grid.size - 1)
         fitted = np.exp(-np.interp(self._ages, self._grid, np.append(0, np.cumsum(pooled))))

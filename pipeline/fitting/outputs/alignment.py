@@ -4,12 +4,11 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.exposure.bases import issue_age, issue_age_offset, opening_age, unrated_issue_age
 from pipeline.exposure.schemas import SPELLS
 from pipeline.extracts.records import ExtractContents
-from pipeline.exposure.bases import issue_age, issue_age_offset, opening_age, unrated_issue_age
 from pipeline.partitions.mapping import map_partitions
-from pipeline.partitions.partition import Partition
-from pipeline.partitions.partition import partitions_of
+from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.store.work import Work
 
 # Years. A mean error of this size moves a hazard by about 1%.
@@ -21,7 +20,12 @@ def with_opening_age(fits: pl.DataFrame, work: Work) -> pl.DataFrame:
     is_mapped = any("issue_age" in (*extract.columns, *extract.constants) for extract in work.settings.extracts)
     if not is_mapped and not work.get(ExtractContents).has_issue_ages:
         return fits
-    sums = pl.concat(map_partitions(_years_by_opening, partitions_of(work, "lives"))).group_by("opening").sum().sort("opening")
+    sums = (
+        pl.concat(map_partitions(_years_by_opening, partitions_of(work, "lives")))
+        .group_by("opening")
+        .sum()
+        .sort("opening")
+    )
     openings, years = sums["opening"].to_numpy(), sums["years"].to_numpy()
     usual = openings[np.argmax(years)]
     is_close = np.average(np.abs(openings - usual), weights=years) <= _MOST_SPREAD

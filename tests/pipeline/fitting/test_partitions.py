@@ -1,4 +1,4 @@
-"""Fits must not depend on how a run is parted."""
+"""Fits must not depend on how a run is partitioned."""
 
 import pickle
 from functools import partial
@@ -59,7 +59,7 @@ def exposed(folder, rows, partitions, period=PERIOD):
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    """One book in one part and in several. The oldest lives have a region and a cause that no others have."""
+    """One book in one partition and in several. The oldest lives have a region and a cause that no others have."""
     rows, number = simulate_book(Book(lives=2500, seed=3)), pl.int_range(pl.len())
     oldest = col("birth_date").cast(pl.String) < "1925"
     lapses = (col("status") == "in_force") & (number % 9 == 0) & (col("entry_date").cast(pl.String) < "2018")
@@ -90,30 +90,30 @@ def assert_same_tables(one, other):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_parts_change_no_bit_of_a_fit_or_a_simulation(runs, name):
+def test_partitions_change_no_bit_of_a_fit_or_a_simulation(runs, name):
     whole = fit_one_model(runs[0], model(**MODELS[name]))
     with mapping_with(far_away):
-        parted = fit_one_model(runs[1], model(**MODELS[name]))
-    assert_same_tables(whole, parted)
+        partitioned = fit_one_model(runs[1], model(**MODELS[name]))
+    assert_same_tables(whole, partitioned)
     assert set(whole.comparison["status"]) == {"converged", "boundary"} or name != "every law"
     seeded = {"law": "gompertz", "simulations": 3, "seed": 1}
     simulations = [partial(risk.bootstrap, sample=None, **seeded)]
     if name in ("every law", "decrements"):
         simulations += [
-            partial(own, interest=0.04, last_age=110, **seeded) for own in (risk.run_off, risk.misestimation)
+            partial(simulate, interest=0.04, last_age=110, **seeded) for simulate in (risk.run_off, risk.misestimation)
         ]
     for simulate in simulations:
-        assert_frame_equal(simulate(whole), simulate(parted), check_exact=True)
+        assert_frame_equal(simulate(whole), simulate(partitioned), check_exact=True)
 
 
-def test_parts_change_no_bit_where_every_age_is_distinct(tmp_path_factory):
+def test_partitions_change_no_bit_where_every_age_is_distinct(tmp_path_factory):
     random = np.random.default_rng(1)
     entry = random.uniform(50, 90, 900)
     rows = pl.DataFrame({"policy_id": range(900), "entry_age": entry, "exit_age": entry + random.uniform(0, 7, 900)})
     rows = rows.with_columns(status=np.where(random.random(900) < 0.3, "death", "in_force"), region=1, floor=1)
-    whole, parted = (exposed(tmp_path_factory.mktemp("ages"), rows, count, "") for count in (1, 3))
-    assert len(partitions_of(parted, "lives")) == 3
-    assert_same_tables(fit_one_model(whole, model()), fit_one_model(parted, model()))
+    whole, partitioned = (exposed(tmp_path_factory.mktemp("ages"), rows, count, "") for count in (1, 3))
+    assert len(partitions_of(partitioned, "lives")) == 3
+    assert_same_tables(fit_one_model(whole, model()), fit_one_model(partitioned, model()))
 
 
 def test_residuals_of_a_constant_hazard_follow_the_exposure_cube(runs):
@@ -143,9 +143,15 @@ def test_order_statistics_are_exact_among_ties_and_neighbours():
     random = np.random.default_rng(1)
     close = 1000 + np.spacing(1000.0) * random.integers(9000, size=300)
     values = random.permutation([*close, *random.normal(0, 1e4, 300), *[0.0, -0.0, 5.0] * 50, 1e-310])
-    pieces = np.split(values, [0, 10, 400])
-    found = order_statistics(lambda function: map(function, pieces), np.arange(values.size))
-    assert found.tolist() == sorted(values)
+    chunks = map(pl.Series, np.split(values, [0, 10, 400]))
+    assert order_statistics(chunks, range(values.size), None) == sorted(values)
+
+
+def test_order_statistics_of_more_values_than_fit_in_memory(tmp_path):
+    size, stride = 8_000_000, 16
+    chunks = (pl.Series(np.arange(size - stride + first, -1, -stride, dtype=np.float64)) for first in range(stride))
+    ranks = [0, size // 3, size - 1]
+    assert order_statistics(chunks, ranks, (tmp_path / "spill", 60_000_000)) == ranks
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_the_true_law_passes_the_tests_that_a_wrong_one_fails(fitted):
     assert tests.filter(law="gompertz")["p_value"].max() < 0.001 < tests.filter(law="makeham_beard")["p_value"].min()
 
 
-def test_likelihood_ratios_halve_their_p_value_at_a_limit():
+def test_likelihood_ratios_halve_their_p_value_at_a_boundary():
     fitted = api.fit_laws(
         simulate_spells(*TRUTHS["perks"], 20_000, seed=4), "Age + sex", ["gompertz", "perks", "beard"]
     )
@@ -91,13 +91,13 @@ def test_the_runs_test_counts_every_order():
 
 def test_the_signs_test_joins_thin_ages_first():
     # The first three ages make one group, which is above expectation.
-    verdicts = residual_tests(np.array([0, 0, 9.0, 12, 12, 12, 8]), np.array([1, 2, 3.0, 10, 10, 10, 10]), 2)
-    chi_square, signs, runs, _ = verdicts
+    tests = residual_tests(np.array([0, 0, 9.0, 12, 12, 12, 8]), np.array([1, 2, 3.0, 10, 10, 10, 10]), 2)
+    chi_square, signs, runs, _ = tests
     assert (chi_square.statistic, chi_square.degrees_of_freedom) == pytest.approx((9 / 6 + 1.6, 3))
     assert (signs.statistic, signs.p_value, runs.statistic) == pytest.approx((4, stats.binomtest(4, 5).pvalue, 2))
 
 
-def test_the_limits_of_rates_cover_the_truth_at_their_stated_rate():
+def test_the_confidence_intervals_of_rates_cover_the_truth_at_their_stated_rate():
     terms = {"Intercept": -42, "Scale": 10}
     true_q, covered = api.lifetime("weibull", terms).q(90), 0
     for seed in range(100):

@@ -2,16 +2,15 @@
 
 from polars import col
 
-from pipeline.store.records import Record
+from pipeline.fitting.outputs.rates import rate_grid
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.schemas import LIFE_RATES, ULTIMATE, LifeTableRates, RateFacts
-from pipeline.fitting.results.rates import rate_grid
-from pipeline.fitting.results.tables import ModelResults
 from pipeline.store.work import Work
 
 _LAST_AGE = 120
 
 
-def keep_model_rates(work: Work, results: ModelResults) -> None:
+def write_life_table_rates(work: Work, results: ModelResults) -> None:
     """While a model's fits are at hand, keep its rates on the ages and years that its life tables need."""
     for number, settings in enumerate(work.settings.life_tables):
         if settings.model != results.model.name:

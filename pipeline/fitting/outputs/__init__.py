@@ -1,0 +1,1 @@
+"""The result tables of a fit: its rates, residuals and tests."""
