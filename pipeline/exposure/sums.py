@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from pipeline.core.arrays import Floats, Integers, number_keys
+from pipeline.core.arrays import Floats, Integers
 from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
@@ -23,7 +23,7 @@ def added_up(cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None]) -
     held: list[pl.DataFrame] = []
     for cube in cubes:
         # Waiting for half as many cells again keeps the time linear, even if no two cubes share a cell.
-        if held and sum(own.height for own in held[1:]) > max(held[0].height // 2, _LEAST_CELLS_ADDED):
+        if held and sum(later.height for later in held[1:]) > max(held[0].height // 2, _LEAST_CELLS_ADDED):
             held = [as_one()]
         held.append(cube)
     return as_one()
@@ -37,14 +37,13 @@ def summed(cube: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     figures = [name for name in cube.columns if "deaths" in name or "exposure" in name]
     figures = [name for name in figures if name not in keys and cube[name].dtype.is_numeric()]
     if not keys:
-        return pl.DataFrame({name: [cube[name].to_numpy().sum()] for name in figures})
-    if cube.is_empty():
-        return cube.select(*keys, *figures)
-    group, groups = number_keys(pl.DataFrame([_ranks(cube[key]) for key in keys]))
-    example = np.empty(groups.height, np.int64)
-    example[group] = np.arange(cube.height)
-    sums = {name: np.bincount(group, cube[name].to_numpy()) for name in figures}
-    return cube.select(keys)[example].with_columns(**sums).cast({name: cube[name].dtype for name in figures})
+        return cube.select(figures).rechunk().sum()
+    return summed_by(cube.lazy().select(*keys, *figures), keys).sort(keys).collect(engine="in-memory")
+
+
+def summed_by(rows: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
+    """Each group's sums, added in the order of its rows. Polars' plain grouped sum varies from run to run."""
+    return rows.group_by(keys, maintain_order=True).agg(pl.all()).with_columns(pl.exclude(keys).list.sum())
 
 
 def variance_ratios(sums: pl.DataFrame, figure: str = "central_exposure") -> Floats:
@@ -60,12 +59,3 @@ def variance_ratios(sums: pl.DataFrame, figure: str = "central_exposure") -> Flo
 def ratio_of(weighted: Floats | Integers, plain: Floats | Integers) -> Floats:
     """The variance ratios of some sums, from the same sums weighted by the life's policies; 1 for an empty sum."""
     return np.asarray(np.maximum(np.divide(weighted, plain, out=np.ones(plain.shape), where=plain > 0), 1))
-
-
-def _ranks(key: pl.Series) -> pl.Series:
-    """Whole numbers from 0 that sort as the key does."""
-    if not key.dtype.is_integer():
-        text = key.cast(pl.String)
-        key = text.cast(pl.Enum(text.drop_nulls().unique().sort())).to_physical()
-    numbers = key.cast(pl.Int64)
-    return (numbers - int(numbers.fill_null(0).to_numpy().min()) + 1).fill_null(0)

@@ -137,7 +137,7 @@ def test_lives_handed_on_in_memory_and_cut_in_small_batches_give_the_same(tmp_pa
     whole = run(tmp_path / "whole", 1, {}, settings)
     # The rows alone fit in one part, but not their copies for six periods.
     monkeypatch.setattr(sizing, "_MOST_ROWS", 400)
-    monkeypatch.setattr(cube, "_MOST_COHORTS", 60)
+    monkeypatch.setattr(cube, "_MOST_COHORT_YEARS", 500)
     monkeypatch.setattr(sums, "_LEAST_CELLS_ADDED", 100)
     (tmp_path / "divided").mkdir()
     divided = Study(tmp_path / "divided").run_settings(settings)
