@@ -54,7 +54,7 @@ def build_bridge(connection: duckdb.DuckDBPyConnection, a: Version, b: Version) 
         view_both(connection, "spells", a, b)
         find_restated(connection, a, b)
         changes = changes_by_cause(connection, first, second, has_amounts=with_amounts == 2)
-        notes += _doubts(a, b, first, second, set(changes["line"]))
+        notes += _warnings(a, b, first, second, set(changes["line"]))
         no_lives = 0
     else:
         changes, no_lives = _by_calendar_year(cubes, first, second, figures), None
@@ -93,9 +93,9 @@ def _by_calendar_year(cubes: list[pl.DataFrame], a: Scope, b: Scope, figures: li
     return signed.group_by("line").sum().with_columns(lives_affected=pl.lit(None, pl.Int64))
 
 
-def _doubts(a: Version, b: Version, first: Scope, second: Scope, lines: set[str]) -> list[str]:
+def _warnings(a: Version, b: Version, first: Scope, second: Scope, lines: set[str]) -> list[str]:
     one, other = first.study.decrement, second.study.decrement
-    doubts = {
+    warnings = {
         f"A studies {one} and B studies {other}, so their shared days and ages are all in not_separable.": one != other,
         "One version counts lives and the other policies, so their shared days and ages are all in not_separable.": one
         == other
@@ -113,17 +113,17 @@ def _doubts(a: Version, b: Version, first: Scope, second: Scope, lines: set[str]
         "redated death.": bool(lines & {"corrected_cover", "redated_deaths"})
         and any(scope.is_dated and not scope.has_entry_days for scope in (first, second)),
     }
-    return [doubt for doubt, applies in doubts.items() if applies]
+    return [warning for warning, applies in warnings.items() if applies]
 
 
 def _extract_limits(version: Version, a: Scope, b: Scope) -> set[tuple[str, str]]:
-    """The extracts' own limits that leave out days between the start and end of both studies."""
+    """The extracts' dates that leave out days between the start and end of both studies."""
     return {
         (key, limit)
         for extract in (*version.manifest.settings["extracts"], {"as_at": version.manifest.as_at})
         for key, beyond in (("as_at", 1), ("usable_to", 1), ("usable_from", -1))
         if (limit := extract.get(key))
-        if all(own.is_dated and own.spans(day_number(date.fromisoformat(limit)) + beyond) for own in (a, b))
+        if all(scope.is_dated and scope.spans(day_number(date.fromisoformat(limit)) + beyond) for scope in (a, b))
     }
 
 

@@ -20,17 +20,17 @@ _MACROS = """
 CREATE MACRO exact(figure) AS figure::DECIMAL(38, 12);
 -- A life's amount is a sum of floats, so it can differ in its last digits from the sum of its policies'.
 CREATE MACRO excess(b, a) AS if(abs(b - a) <= 1e-12 * greatest(a, b, 1), 0, b - a);
-CREATE MACRO part_of(age) AS age - floor(age);
-CREATE MACRO year_length(age) AS if(abs(part_of(age) * 366 - round(part_of(age) * 366)) < 1e-6, 366, 365);
+CREATE MACRO fraction_of(age) AS age - floor(age);
+CREATE MACRO year_length(age) AS if(abs(fraction_of(age) * 366 - round(fraction_of(age) * 366)) < 1e-6, 366, 365);
 CREATE MACRO is_leap(year) AS year % 4 = 0 AND (year % 100 <> 0 OR year % 400 = 0);
 -- From 29 February, the long year of age is the one that ends in a leap year; from the 28th, the one that starts in it.
 CREATE MACRO shows_leap_day(age, birth_year) AS
-    part_of(age) > 0 AND is_leap(birth_year + floor(age) + (year_length(age) = 366)::INTEGER);
+    fraction_of(age) > 0 AND is_leap(birth_year + floor(age) + (year_length(age) = 366)::INTEGER);
 """
 
 _SIDE = """
 SELECT {side} AS side, life_id, entry_age, exit_age, died, {amount}::DOUBLE AS amount,
-    DATE '1970-01-01' + ({day} - round(part_of(entry_age) * year_length(entry_age)))::INTEGER AS last_birthday,
+    DATE '1970-01-01' + ({day} - round(fraction_of(entry_age) * year_length(entry_age)))::INTEGER AS last_birthday,
     {unplaced} AS unplaced
 FROM spells_{letter}
 """
@@ -43,9 +43,9 @@ SELECT side::TINYINT AS side, life_id, family, entry_age, exit_age, died, amount
 FROM spells JOIN members USING (side, life_id)
 """
 
-_PIECES = """
+_CUT_SPELLS = """
 CREATE OR REPLACE TABLE placed AS FROM all_placed WHERE {in_batch};
-CREATE OR REPLACE VIEW own_families AS FROM families WHERE {in_batch};
+CREATE OR REPLACE VIEW batch_families AS FROM families WHERE {in_batch};
 
 UPDATE placed SET birthday = 229 WHERE birthday = 228 AND family IN (
     SELECT family FROM placed
@@ -53,10 +53,10 @@ UPDATE placed SET birthday = 229 WHERE birthday = 228 AND family IN (
         OR birthday = 228 AND (shows_leap_day(entry_age, birth_year) OR shows_leap_day(exit_age, birth_year))
 );
 
-CREATE OR REPLACE TABLE pieces AS
+CREATE OR REPLACE TABLE cut_spells AS
 SELECT side, life_id, family, kind, amount, died AND high = exit_age AS died, low, high FROM (
-    SELECT *, greatest(entry_age, (from_year - birth_year) + from_part, youngest) AS low,
-        least(exit_age, (to_year - birth_year) + to_part, oldest) AS high
+    SELECT *, greatest(entry_age, (from_year - birth_year) + from_fraction, youngest) AS low,
+        least(exit_age, (to_year - birth_year) + to_fraction, oldest) AS high
     FROM placed JOIN cuts USING (side, birthday)
 ) WHERE low < high;
 """
@@ -65,7 +65,7 @@ SELECT side, life_id, family, kind, amount, died AND high = exit_age AS died, lo
 _CHANGED = """
 CREATE OR REPLACE TABLE changed AS
 WITH differing AS (
-    SELECT family FROM pieces WHERE kind = 'shared' GROUP BY family, low, high, died, amount HAVING sum(side) <> 0
+    SELECT family FROM cut_spells WHERE kind = 'shared' GROUP BY family, low, high, died, amount HAVING sum(side) <> 0
 ), births AS (
     SELECT family, min(birth) FILTER (side = -1) AS first_a, max(birth) FILTER (side = -1) AS last_a,
         min(birth) FILTER (side = 1) AS first_b, max(birth) FILTER (side = 1) AS last_b
@@ -81,24 +81,24 @@ SELECT family,
         WHEN last_a < first_b OR last_b < first_a THEN 'corrected_births'
         WHEN family IN (FROM restated) THEN 'restatements'
         WHEN first_a < last_a OR first_b < last_b THEN regrouped END AS whole
-FROM own_families SEMI JOIN differing USING (family) LEFT JOIN births USING (family)
+FROM batch_families SEMI JOIN differing USING (family) LEFT JOIN births USING (family)
 """
 
-_WHOLE_PIECES = """
+_WHOLE_SPELLS = """
 SELECT CASE kind WHEN 'shared' THEN whole
         WHEN 'beyond' THEN if(side = 1, 'new_period', 'dropped_period')
         WHEN 'excluded' THEN if(side = 1, 'restored_period', 'excluded_period')
         ELSE if(side = 1, 'new_ages', 'dropped_ages') END AS line,
     if(kind = 'shared', family, life_id) AS life, side * died::INTEGER AS deaths, side * (high - low) AS years,
     side * died::INTEGER * amount AS deaths_amount, side * (high - low) * amount AS years_amount
-FROM pieces LEFT JOIN changed USING (family) WHERE line IS NOT NULL
+FROM cut_spells LEFT JOIN changed USING (family) WHERE line IS NOT NULL
 """
 
 # One row for each family and stretch of age (age - years, age]. `known` counts deaths outside the shared days too.
 _SEGMENTS = """
 CREATE OR REPLACE TABLE segments AS
 WITH chosen AS MATERIALIZED (
-    SELECT * FROM pieces SEMI JOIN (FROM changed WHERE whole IS NULL) USING (family)
+    SELECT * FROM cut_spells SEMI JOIN (FROM changed WHERE whole IS NULL) USING (family)
     WHERE kind = 'shared' OR died AND $by_life
 ), points AS (
     SELECT family, side, low AS age, 1 AS step, exact(amount) AS amount, false AS counted, false AS known
@@ -134,7 +134,7 @@ _UNITED = """
     if($by_life, one_deaths_{x} * amount_{x}, claim_{x}) AS one_claim_{x}
 """
 
-_PARTED_FAMILIES = """
+_FAMILIES_BY_CAUSE = """
 WITH compared AS NOT MATERIALIZED (
     SELECT *, one_risk_b - one_risk_a AS more_risk, excess(one_amount_b, one_amount_a) AS more_amount,
         one_deaths_b - one_deaths_a AS more_deaths, excess(one_claim_b, one_claim_a) AS more_claim,
@@ -166,7 +166,7 @@ _LINES = f"""
 SELECT line, count(DISTINCT life) AS lives_affected, sum(deaths)::BIGINT AS deaths,
     sum(exact(years)) AS central_exposure, sum(exact(deaths_amount)) AS deaths_amount,
     sum(exact(years_amount)) AS central_exposure_amount
-FROM (({_WHOLE_PIECES}) UNION ALL ({_PARTED_FAMILIES}))
+FROM (({_WHOLE_SPELLS}) UNION ALL ({_FAMILIES_BY_CAUSE}))
 WHERE deaths <> 0 OR years <> 0 OR deaths_amount <> 0 OR years_amount <> 0 GROUP BY line
 """
 
@@ -186,7 +186,7 @@ def changes_by_cause(connection: duckdb.DuckDBPyConnection, a: Scope, b: Scope, 
     }
     batches, lines = spells // SPELLS_PER_BATCH + 1, []
     for batch in range(batches):
-        connection.execute(_PIECES.format(in_batch=f"abs(family) % {batches} = {batch}"))
+        connection.execute(_CUT_SPELLS.format(in_batch=f"abs(family) % {batches} = {batch}"))
         connection.execute(_CHANGED, by_life | {"are_alike": are_alike})
         connection.execute(_SEGMENTS.format(**columns), by_life)
         lines.append(fetch(connection, _LINES))

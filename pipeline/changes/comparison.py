@@ -39,7 +39,7 @@ _MEANINGS = {
 _UNTRACED = (
     "Some lives cannot be followed from one version to the other, because they have no policy id or their systems "
     "cannot be paired. Their late-reported deaths, corrections and merges cannot be told apart, and are netted in "
-    "untraced_lives. Give each extract a `policy_id` column and a lasting `system`."
+    "untraced_lives. Give each extract a `policy_id` column and a `system` that stays the same."
 )
 
 
@@ -57,7 +57,7 @@ def compare_versions(a: Version, b: Version, wanted: Collection[str] = PARTS) ->
     parts, notes = result.parts, result.notes
     possible = set()
     for name in (name for name in _NEEDS if name in wanted):
-        lacking = [own.folder.name for own in (a, b) if _NEEDS[name] not in own.manifest.tables]
+        lacking = [version.folder.name for version in (a, b) if _NEEDS[name] not in version.manifest.tables]
         if not lacking:
             possible.add(name)
         elif len(lacking) == 1:
@@ -71,8 +71,8 @@ def compare_versions(a: Version, b: Version, wanted: Collection[str] = PARTS) ->
             if "lives" in possible:
                 parts["lives"] = lives
             if "bridge" in possible:
-                parts["bridge"], doubts = build_bridge(connection, a, b)
-                notes += doubts
+                parts["bridge"], warnings = build_bridge(connection, a, b)
+                notes += warnings
     for name in (name for name in _FROM_TABLES if name in possible):
         try:
             parts[name] = _FROM_TABLES[name](a, b)

@@ -31,7 +31,7 @@ SELECT side, system, comparable, policy_id, life_id, has_policy_id
 FROM (SELECT -1 AS side, * FROM policy_lives_a UNION ALL BY NAME SELECT 1 AS side, * FROM policy_lives_b)
 LEFT JOIN sources USING (side, source);
 
-CREATE TABLE holdings AS
+CREATE TABLE policy_counts AS
 WITH numbered AS (
     SELECT system FROM policies WHERE has_policy_id GROUP BY system HAVING min(side) < max(side)
 )
@@ -45,10 +45,10 @@ FROM policies a JOIN policies b USING (system, policy_id)
 WHERE a.side = -1 AND b.side = 1 AND a.has_policy_id AND b.has_policy_id GROUP BY ALL;
 """
 
-# An id also lasts where rows without policy ids are read again unchanged, or a life's policies are replaced in turn.
+# An id also persists where rows without policy ids are read again unchanged, or a life's policies are replaced in turn.
 _LINKS_BY_ID = """
 INSERT INTO links
-SELECT life_id, life_id, min(policies) FROM holdings
+SELECT life_id, life_id, min(policies) FROM policy_counts
 WHERE life_id NOT IN (SELECT a FROM links UNION ALL SELECT b FROM links) GROUP BY life_id HAVING count(*) = 2
 """
 
@@ -63,12 +63,12 @@ CREATE TABLE members AS
 WITH joined AS MATERIALIZED (
     SELECT a, b, policies, coalesce(family, a) AS family FROM links LEFT JOIN tangles USING (a, b)
 ), linked AS (
-    SELECT -1 AS side, a AS life_id, family, sum(policies) AS kept FROM joined GROUP BY ALL
+    SELECT -1 AS side, a AS life_id, family, sum(policies) AS shared FROM joined GROUP BY ALL
     UNION ALL SELECT 1, b, family, sum(policies) FROM joined GROUP BY ALL
 )
 SELECT side, life_id, coalesce(family, -side * life_id) AS family, policies, traceable,
-    kept IS DISTINCT FROM policies AS has_other_policies
-FROM holdings LEFT JOIN linked USING (side, life_id);
+    shared IS DISTINCT FROM policies AS has_other_policies
+FROM policy_counts LEFT JOIN linked USING (side, life_id);
 
 CREATE TABLE families AS
 SELECT family, count(*) FILTER (side = -1) AS lives_a, count(*) FILTER (side = 1) AS lives_b,
@@ -79,7 +79,7 @@ SELECT family, count(*) FILTER (side = -1) AS lives_a, count(*) FILTER (side = 1
 FROM members GROUP BY family;
 
 DROP TABLE links;
-DROP TABLE holdings;
+DROP TABLE policy_counts;
 """
 
 _RESTATED = """
@@ -107,7 +107,7 @@ def matched_lives(a: Version, b: Version) -> Iterator[duckdb.DuckDBPyConnection]
     """A connection with the tables `members` and `families`. It spills into a folder that only its owner can open."""
     with tempfile.TemporaryDirectory(prefix="lifestudy-diff-") as spill, connect(Path(spill)) as connection:
         connection.execute("SET preserve_insertion_order = false")
-        if limits := [in_bytes(size) for own in (a, b) if (size := own.manifest.settings.get("memory_limit"))]:
+        if limits := [in_bytes(size) for version in (a, b) if (size := version.manifest.settings.get("memory_limit"))]:
             # The rest is for the libraries, and for what DuckDB does not count.
             connection.execute(f"SET memory_limit = '{min(limits) // 2}B'")
         view_both(connection, "policy_lives", a, b)
@@ -161,7 +161,7 @@ def count_lives(connection: duckdb.DuckDBPyConnection) -> pl.DataFrame:
 
 def _sources(a: Version, b: Version) -> pl.DataFrame:
     """Each source's system, numbered alike in both. It is `comparable` if the other version plainly lacks it."""
-    before, after = (own.manifest.life_ids.systems if own.manifest.life_ids else [] for own in (a, b))
+    before, after = (version.manifest.life_ids.systems if version.manifest.life_ids else [] for version in (a, b))
     paired, _ = pair_systems(before, dict(enumerate(after)))
     only_a = [source for system in before for source in system.sources if source not in paired]
     only_b = set(range(len(after))) - set(paired.values())

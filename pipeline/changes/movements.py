@@ -48,11 +48,11 @@ MOVEMENTS = {
 def compare_table(movement: Movement, a: Version, b: Version) -> pl.DataFrame | None:
     """One row for each row of either version; None if neither has the table. Of fitted rates, the selected ones."""
     table = movement.table
-    frames = [own.table(table._name) if table._name in own.manifest.tables else None for own in (a, b)]
+    frames = [version.table(table._name) if table._name in version.manifest.tables else None for version in (a, b)]
     if not (present := [frame for frame in frames if frame is not None]):
         return None
     empty = pl.concat([frame.clear() for frame in present], how="diagonal_relaxed")
-    before, after = (empty if own is None else pl.concat([empty, own], how="diagonal_relaxed") for own in frames)
+    before, after = (empty if rows is None else pl.concat([empty, rows], how="diagonal_relaxed") for rows in frames)
     if table is models.FittedRates:
         before, after = before.filter("selected"), after.filter("selected")
     declared, labels = table.to_schema().columns, list(movement.labels)
@@ -63,8 +63,8 @@ def compare_table(movement: Movement, a: Version, b: Version) -> pl.DataFrame | 
         labels.append("year")
     shown = [*labels, *figures]
     before, after = (
-        own.select(*keys, *(col(name).alias(f"{name}_{x}") for name in shown))
-        for own, x in ((before, "a"), (after, "b"))
+        rows.select(*keys, *(col(name).alias(f"{name}_{x}") for name in shown))
+        for rows, x in ((before, "a"), (after, "b"))
     )
     joined = _join_within(before, after, movement, keys)
     columns = [col(f"{name}_{x}") for name in labels for x in "ab"]
@@ -84,12 +84,12 @@ def _join_within(before: pl.DataFrame, after: pl.DataFrame, movement: Movement, 
     frames = [before.clear().join(after.clear(), on=keys)]
     names = pl.concat([before[within], after[within]]).unique(maintain_order=True).rows(named=True) if within else [{}]
     for name in names:
-        one, other = (own.filter(**name) if name else own for own in (before, after))
+        one, other = (rows.filter(**name) if name else rows for rows in (before, after))
         loose = [
             key
             for key in keys
             if movement.is_rate and key not in within and one.height and other.height
-            if any(own[key].is_null().all() for own in (one, other))
+            if any(rows[key].is_null().all() for rows in (one, other))
             or (key == "year" and one[key].n_unique() == other[key].n_unique() == 1)
         ]
         unused = [key for key in loose if one[key].is_null().all()]
@@ -104,14 +104,14 @@ def compare_gauntlets(a: Version, b: Version) -> pl.DataFrame:
     """B's steps, with A's gauntlet read at the same knots."""
     moved = gauntlet_movement(b, a)
     names = ("hazard", "expectancy")
-    moved = moved.rename({own: new for n in names for own, new in ((f"previous_{n}", f"{n}_a"), (n, f"{n}_b"))})
+    moved = moved.rename({old: new for n in names for old, new in ((f"previous_{n}", f"{n}_a"), (n, f"{n}_b"))})
     columns = (column for name in names for column in _beside(name, relative=True))
     return moved.select(*b.manifest.settings["reserves"]["by"], "start", "end", *columns)
 
 
 def compare_experience(a: Version, b: Version) -> pl.DataFrame:
     """Deaths and exposure by year, sex and each factor that both versions keep, one dimension at a time."""
-    before, after = (own.manifest.settings["study"]["factors"] for own in (a, b))
+    before, after = (version.manifest.settings["study"]["factors"] for version in (a, b))
     dimensions = ["year", "sex", *(name for name in after if name in before)]
     figures = ("deaths", "central_exposure")
     sums = [
@@ -129,11 +129,11 @@ def compare_experience(a: Version, b: Version) -> pl.DataFrame:
 def compare_rejects(a: Version, b: Version) -> pl.DataFrame:
     """The rows that failed each rule."""
     sums = [
-        pl.scan_parquet(own.table_path("rejects"), glob=False)
+        pl.scan_parquet(version.table_path("rejects"), glob=False)
         .group_by("rule")
         .agg(pl.len().cast(pl.Int64).alias(f"rows_{x}"), col("died").sum().cast(pl.Int64).alias(f"deaths_{x}"))
         .collect()
-        for own, x in ((a, "a"), (b, "b"))
+        for version, x in ((a, "a"), (b, "b"))
     ]
     return _counts(sums, ["rule"], ("rows", "deaths"))
 
@@ -158,7 +158,7 @@ def _counts(sums: list[pl.DataFrame], keys: list[str], figures: Sequence[str]) -
 
 
 def _change(name: str) -> pl.Expr:
-    """A parameter at the same infinite limit in both has not moved."""
+    """A parameter at the same infinite boundary in both has not moved."""
     before, after = col(f"{name}_a"), col(f"{name}_b")
     return pl.when(before == after).then(0).otherwise(after - before)
 

@@ -37,8 +37,8 @@ def _filled(given: Any, defaults: Any) -> Any:
 def changed_code(a: Manifest, b: Manifest) -> pl.DataFrame:
     """One row for each of the flow, Lifestudy's version, its source and its libraries that differs."""
     before, after = (
-        {"flow": own.flow, "lifestudy": own.code.version, "source_sha256": own.code.sha256, **own.code.libraries}
-        for own in (a, b)
+        {"flow": side.flow, "lifestudy": side.code.version, "source_sha256": side.code.sha256, **side.code.libraries}
+        for side in (a, b)
     )
     return _differences("component", before, after)
 
@@ -57,7 +57,7 @@ def changed_tables(a: Manifest, b: Manifest) -> pl.DataFrame:
 def _files(key: str, a: _Files, b: _Files) -> pl.DataFrame:
     rows = []
     for name in {**a, **b}:
-        counts, hashes = ([getattr(own.get(name), field, None) for own in (a, b)] for field in ("rows", "sha256"))
+        counts, hashes = ([getattr(side.get(name), field, None) for side in (a, b)] for field in ("rows", "sha256"))
         status = "same" if hashes[0] == hashes[1] else "changed"
         rows.append((name, "only_b" if name not in a else "only_a" if name not in b else status, *counts, *hashes))
     names = (key, "status", "rows_a", "rows_b", "sha256_a", "sha256_b")
@@ -92,5 +92,5 @@ def _by_name(sections: list[dict[str, Any]]) -> dict[str | int, dict[str, Any]]:
 
 def _text(value: Any) -> str | None:
     if isinstance(value, dict):
-        value = {key: own for key, own in value.items() if own not in (None, [], {})}
+        value = {key: item for key, item in value.items() if item not in (None, [], {})}
     return value if value is None or isinstance(value, str) else json.dumps(value, ensure_ascii=False)

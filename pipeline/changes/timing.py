@@ -15,7 +15,7 @@ from pipeline.store.versions import Version
 
 # A leap year, so that it has every birthday, and early enough to be before any study.
 _REFERENCE_YEAR = 1604
-_PARTS_OF_YEAR = 365 * 366
+_COMMON_DENOMINATOR = 365 * 366
 
 
 @dataclass(frozen=True)
@@ -67,19 +67,19 @@ def scope_of(version: Version, exposure: pl.DataFrame) -> Scope:
     return Scope(study, exposure["year"].is_not_null().any(), "entry_day" in columns.keys() - set(study.factors))
 
 
-def cuts(own: Scope, other: Scope) -> pl.DataFrame:
+def cuts(scope: Scope, other: Scope) -> pl.DataFrame:
     """For each birthday, as 100 × month + day, the regions into which the other's scope divides this one.
 
     A region's `kind` is that of its stretch, or `ages` for shared days at ages that the other does not study. It
-    runs from the age (`from_year` - year of birth) + `from_part` to the like, and within `youngest` and `oldest`.
+    runs from the age (`from_year` - year of birth) + `from_fraction` to the like, and within `youngest` and `oldest`.
     Birthday 0 is for spells that have no day, and -1 for those that have no dates at all.
     """
     youngest, oldest = other.ages
     bands = [("shared", youngest, oldest)]
-    bands += [("ages", 0, youngest)] * (own.ages[0] < youngest) + [("ages", oldest, inf)] * (oldest < own.ages[1])
+    bands += [("ages", 0, youngest)] * (scope.ages[0] < youngest) + [("ages", oldest, inf)] * (oldest < scope.ages[1])
     days = pl.date_range(pl.date(_REFERENCE_YEAR, 1, 1), pl.date(_REFERENCE_YEAR, 12, 31), eager=True)
     births = days.cast(pl.Int64).to_frame("birth")
-    starts, kinds = zip(*own.stretches(other), strict=True)
+    starts, kinds = zip(*scope.stretches(other), strict=True)
     edges = [[(-inf, 0.0)] * days.len(), *(_ages_on(births, day) for day in starts[1:]), [(inf, 0.0)] * days.len()]
     regions = [
         (100 * day.month + day.day, kind, *low, *high)
@@ -87,7 +87,7 @@ def cuts(own: Scope, other: Scope) -> pl.DataFrame:
         for day, low, high in zip(days, lows, highs, strict=True)
     ]
     regions += [(0, kinds[0], -inf, 0, inf, 0), (-1, "shared", -inf, 0, inf, 0)]
-    figures = dict.fromkeys(("from_year", "from_part", "to_year", "to_part", "youngest", "oldest"), pl.Float64)
+    figures = dict.fromkeys(("from_year", "from_fraction", "to_year", "to_fraction", "youngest", "oldest"), pl.Float64)
     rows = [
         (birthday, band, *limits, *ages)
         for birthday, kind, *limits in regions
@@ -97,6 +97,6 @@ def cuts(own: Scope, other: Scope) -> pl.DataFrame:
 
 
 def _ages_on(births: pl.DataFrame, day: int) -> list[tuple[float, float]]:
-    """The year of the last birthday, and the part of a year since, to the very bit that a stored age would have."""
+    """The year of the last birthday, and the fraction of a year since, to the very bit that a stored age would have."""
     ages = births.select(exact_age(col("birth"), col("birth") * 0 + day)).to_series()
-    return [(_REFERENCE_YEAR + floor(age), round(age % 1 * _PARTS_OF_YEAR) / _PARTS_OF_YEAR) for age in ages]
+    return [(_REFERENCE_YEAR + floor(age), round(age % 1 * _COMMON_DENOMINATOR) / _COMMON_DENOMINATOR) for age in ages]

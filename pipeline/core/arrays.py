@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
-BATCH = 24_000
-"""Arithmetic on arrays of this length stays in the processor's cache."""
 
 
 def frame_of(columns: Sequence[pl.Series], height: int) -> pl.DataFrame:
@@ -33,6 +31,12 @@ def sharing(records: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
 def stable_order(codes: Integers) -> Integers:
     """What a stable `argsort` gives, for codes from 0 to 2**31, in a fraction of its time."""
     return np.sort(codes << 32 | np.arange(codes.size)) & (2**32 - 1)
+
+
+def is_repeated(numbers: pl.Series) -> Booleans:
+    """Whether each of some numbers from 0, small enough to index an array, occurs more than once."""
+    values = numbers.to_numpy()
+    return np.asarray((np.bincount(values) > 1)[values])
 
 
 def number_keys(keys: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:

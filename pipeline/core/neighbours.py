@@ -3,14 +3,33 @@
 They do what `over` does, without grouping.
 """
 
+import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import Integers
 
-def sorted_by(frame: pl.DataFrame, group: str, time: str) -> pl.DataFrame:
-    """A stable sort by two columns of whole numbers. As one key they sort several times faster."""
-    key = frame.select(col(group).cast(pl.Int128) * 2**64 + col(time))
-    return frame[key.select(pl.arg_sort_by(group, maintain_order=True)).to_series()]
+
+def sorted_by(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
+    """A stable sort by columns of whole numbers without nulls, several times faster than `sort`."""
+    return frame[_order([frame[key].to_numpy() for key in keys])] if frame.height else frame
+
+
+def _order(keys: list[Integers]) -> Integers:
+    """The keys and the row number are sorted as one number if they fit in one, and otherwise in turn."""
+    widths = [(int(key.max()) - int(key.min())).bit_length() for key in keys]
+    packed, used = np.arange(keys[0].size), keys[0].size.bit_length()
+    if used + sum(widths) < 64:
+        for key, width in zip(keys[::-1], widths[::-1], strict=True):
+            packed |= (key - key.min()).astype(np.int64, copy=False) << used
+            used += width
+        packed.sort()
+        return packed & (1 << packed.size.bit_length()) - 1
+    if len(keys) == 1:
+        high = keys[0] >> 32
+        return _order([high, keys[0] - (high << 32)])
+    order = _order(keys[1:])
+    return order[_order([keys[0][order]])]
 
 
 def rises(frame: pl.DataFrame, name: str, group: str, *, strictly: bool = True) -> bool:
@@ -21,7 +40,8 @@ def rises(frame: pl.DataFrame, name: str, group: str, *, strictly: bool = True) 
 
 def is_first(*keys: str) -> pl.Expr:
     """Whether a row opens its group."""
-    return (pl.int_range(pl.len()) == 0) | pl.any_horizontal(col(key).ne_missing(col(key).shift()) for key in keys)
+    is_top = pl.repeat(False, pl.len()).shift(fill_value=True)
+    return is_top | pl.any_horizontal(col(key).ne_missing(col(key).shift()) for key in keys)
 
 
 def is_last(*keys: str) -> pl.Expr:

@@ -10,13 +10,15 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 
-from pipeline.core.arrays import BATCH, Floats, Integers
+from pipeline.core.arrays import Floats, Integers
 
 TICKS_PER_YEAR = 1461 * 10**9
 TICKS_PER_DAY = 4 * 10**9
 FOREVER = 2**62
 OLDEST_AGE = 130
 
+# Arithmetic on arrays of this length stays in the processor's cache.
+_BATCH = 24_000
 _LEAP_DAY = 2**30
 _NEW_YEAR = (np.arange(12_000) - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
 _IS_LEAP = np.diff(_NEW_YEAR) - 365
@@ -63,9 +65,10 @@ def exact_age(birth: pl.Expr, day: pl.Expr) -> pl.Expr:
     def kernel(born: Integers, days: Integers) -> Floats:
         birth_year, place, moves = calendar_place(born)
         year = year_of(days)
-        year -= days < same_day_in(year, place, moves)
-        last, following = same_day_in(year, place, moves), same_day_in(year + 1, place, moves)
-        return np.asarray((year - birth_year) + (days - last) / (following - last))
+        this = same_day_in(year, place, moves)
+        is_early = days < this
+        other = same_day_in(year + 1 - 2 * is_early, place, moves)
+        return np.asarray((year - birth_year - is_early) + (days - np.minimum(this, other)) / np.abs(other - this))
 
     return _elementwise(kernel, birth, day, pl.Float64)
 
@@ -115,7 +118,7 @@ def _elementwise(
     def apply(columns: Sequence[pl.Series]) -> pl.Series:
         unknown = columns[0].is_null() | columns[1].is_null()
         one, other = np.broadcast_arrays(*(column.fill_null(0).cast(pl.Int64).to_numpy() for column in columns))
-        batches = (slice(at, at + BATCH) for at in range(0, max(one.size, 1), BATCH))
+        batches = (slice(at, at + _BATCH) for at in range(0, max(one.size, 1), _BATCH))
         result = pl.Series(np.concatenate([kernel(one[batch], other[batch]) for batch in batches]))
         return result.set(unknown, None) if unknown.any() else result
 

@@ -25,12 +25,12 @@ def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
     leverage = at_risk / np.maximum(at_risk - exits, 1)
     frames = []
     for name, cause in causes.items():
-        own = cause.at(times)
-        total, cross = np.cumsum(before * own / at_risk), before * own / at_risk**2
+        ended = cause.at(times)
+        total, cross = np.cumsum(before * ended / at_risk), before * ended / at_risk**2
         variance = (
             total**2 * np.cumsum(greenwood)
             - 2 * total * np.cumsum(total * greenwood + cross)
-            + np.cumsum(total**2 * greenwood + 2 * total * cross + before**2 * own * (at_risk - own) / at_risk**3)
+            + np.cumsum(total**2 * greenwood + 2 * total * cross + before**2 * ended * (at_risk - ended) / at_risk**3)
         )
         if excess.any():
             # That step moves the incidence at a later time t by direct - incidence(t) × leverage.
@@ -45,7 +45,7 @@ def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
             "std_error": np.sqrt(np.maximum(variance, 0)),
             "survival": survival,
         }
-        frame = pl.DataFrame({"time": times, "at_risk": at_risk, "exits": own, **figures})
+        frame = pl.DataFrame({"time": times, "at_risk": at_risk, "exits": ended, **figures})
         frames.append(frame.with_columns(decrement=pl.lit(name)))
     return pl.concat(frames)
 
@@ -64,12 +64,12 @@ def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int
             {
                 "start": edges[observed],
                 "end": edges[observed + 1],
-                "exits": own,
+                "exits": ended,
                 "central_exposure": exposure,
-                "independent_q": -np.expm1(-own * period / exposure),
-                "dependent_q": leaving * own / np.maximum(total, 1),
+                "independent_q": -np.expm1(-ended * period / exposure),
+                "dependent_q": leaving * ended / np.maximum(total, 1),
             }
         ).with_columns(decrement=pl.lit(name))
-        for name, own in zip(causes, exits, strict=True)
+        for name, ended in zip(causes, exits, strict=True)
     )
     return pl.concat(frames).sort("start", maintain_order=True)

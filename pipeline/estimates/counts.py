@@ -1,4 +1,4 @@
-"""Counts at distinct ages, which add across parts."""
+"""Counts at distinct ages, which add across partitions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

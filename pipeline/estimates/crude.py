@@ -54,7 +54,7 @@ def _uniform_deaths(age: int, deaths: float, risk_set: RiskSet) -> tuple[float, 
     """The q that maximises q^d × ∏(1 - tq) over survivors / ∏(1 - rq) over all, and its inverse information."""
     if not deaths:
         return 0.0, 0.0
-    entries, exits = (own.between(age, age + 1) for own in (risk_set.entries, risk_set.exits))
+    entries, exits = (counts.between(age, age + 1) for counts in (risk_set.entries, risk_set.exits))
     # An entrant's term is taken off, and a survivor's added.
     times = np.append(exits.ages, entries.ages) - age
     weights = np.append(exits.counts - risk_set.deaths.at(exits.ages), -entries.counts)

@@ -21,8 +21,8 @@ class Graduated:
     std_error: Floats
     smoothing: float
     effective_parameters: float
-    evidence: float
-    """The log marginal likelihood of the smoothing, by Laplace's approximation and less a constant."""
+    log_marginal_likelihood: float
+    """That of the smoothing, by Laplace's approximation and less a constant."""
 
 
 def graduate(deaths: Floats, exposure: Floats, order: int, smoothing: float | None) -> Graduated | None:
@@ -38,7 +38,7 @@ def graduate(deaths: Floats, exposure: Floats, order: int, smoothing: float | No
 
     def loss(log_smoothing: float) -> float:
         fit = at(log_smoothing)
-        return 1e300 if fit is None else -fit.evidence
+        return 1e300 if fit is None else -fit.log_marginal_likelihood
 
     if smoothing is not None:
         return at(np.log(smoothing))

@@ -1,4 +1,4 @@
-"""The ages at which each group's spells start and end, counted in every part of the lives and added up."""
+"""The ages at which each group's spells start and end, counted in every partition of the lives and added up."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,7 +22,7 @@ _MOST_GROUPS_FILTERED = 4
 
 Labels = dict[str, str | None]
 Selection = Callable[[Partition], pl.DataFrame]
-"""Gives a part's spells with their `cell`, and columns of ages in which nulls are passed over.
+"""Gives a partition's spells with their `cell`, and columns of ages in which nulls are passed over.
 
 If it keeps `life_policies`, the `entries` and `exits` are also counted with that weight, as `RiskSet` takes them.
 """
@@ -53,8 +53,10 @@ def count_ages(work: Work, by: Sequence[str], select: Selection) -> list[tuple[L
     most = rows_that_fit(work.settings) * BYTES_PER_ROW // BYTES_PER_AGE
     held: dict[int, dict[str, list[Counts]]] = defaultdict(lambda: defaultdict(list))
     distinct = waiting = 0
-    for own in each_partition(_count_part, partitions_of(work, "lives"), select=select, group_of_cell=group_of_cell):
-        for group, name, counts in own:
+    for counted in each_partition(
+        _count_partition, partitions_of(work, "lives"), select=select, group_of_cell=group_of_cell
+    ):
+        for group, name, counts in counted:
             held[group][name].append(counts)
             waiting += counts.ages.size
         # Adding only when the counts have doubled keeps the time linear, even if no two ages are equal.
@@ -67,7 +69,7 @@ def count_ages(work: Work, by: Sequence[str], select: Selection) -> list[tuple[L
                     "the extract's ages to four decimals, name fewer factors in `by`, or raise the limit."
                 )
     _add_up(held)
-    return [(groups[group][0], {name: own[0] for name, own in held[group].items()}) for group in sorted(held)]
+    return [(groups[group][0], {name: added for name, [added] in held[group].items()}) for group in sorted(held)]
 
 
 def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
@@ -78,7 +80,9 @@ def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
     return sum(several[0].ages.size for several in lists)
 
 
-def _count_part(partition: Partition, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
+def _count_partition(
+    partition: Partition, select: Selection, group_of_cell: pl.Series
+) -> list[tuple[int, str, Counts]]:
     spells = select(partition)
     numbers, spells = group_of_cell.gather(spells["cell"]), spells.drop("cell")
     groups: Iterable[tuple[tuple[int, ...], pl.DataFrame]]

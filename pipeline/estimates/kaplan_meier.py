@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
 
 from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.exposure.sums import ratio_of
 
 THIN_RISK_SET = 10
+Z_95 = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ class RiskSet:
         """The time at risk between each pair of increasing edges."""
         edges = np.minimum(edges, self.exits.ages.max(initial=0))
 
-        def time_before(own: Counts) -> Floats:
-            below = np.searchsorted(own.ages, edges)
-            summed = np.append(0, np.cumsum(own.ages * own.counts))
-            return np.asarray(summed[below] + (own.total - own.running[below]) * edges)
+        def time_before(counts: Counts) -> Floats:
+            below = np.searchsorted(counts.ages, edges)
+            summed = np.append(0, np.cumsum(counts.ages * counts.counts))
+            return np.asarray(summed[below] + (counts.total - counts.running[below]) * edges)
 
         observed = self.entries.below(edges[1:]) > self.exits.up_to(edges[:-1])
         return np.where(observed, np.maximum(np.diff(time_before(self.exits) - time_before(self.entries)), 0), 0)
@@ -72,13 +73,13 @@ class RiskSet:
 
 
 def kaplan_meier(risk_set: RiskSet) -> pl.DataFrame:
-    """One row per age at death, with Greenwood's standard error and 95% log-log limits."""
+    """One row per age at death, with Greenwood's standard error and 95% log-log confidence interval."""
     ages, deaths = risk_set.deaths.ages, risk_set.deaths.counts
     at_risk = risk_set.at(ages)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_survival = np.cumsum(np.log1p(-deaths / at_risk))
         log_error = np.sqrt(np.cumsum(deaths / at_risk / (at_risk - deaths) * risk_set.variance_ratios(ages)))
-        spread = np.exp(ndtri(0.975) * log_error / -log_survival)
+        spread = np.exp(Z_95 * log_error / -log_survival)
         return pl.DataFrame(
             {
                 "age": ages,
@@ -96,7 +97,7 @@ def kaplan_meier(risk_set: RiskSet) -> pl.DataFrame:
 def thin_risk_set(risk_set: RiskSet, from_age: float | None) -> str | None:
     """Words for a risk set that is empty, or thin at a death, while well-observed ages are still to come.
 
-    Every curve thins out at its oldest ages. That spoils no earlier value, and the limits show it.
+    Every curve thins out at its oldest ages. That spoils no earlier value, and the confidence intervals show it.
     """
     if not risk_set.entries.total:
         return "no life is observed after from_age. Lower it."
@@ -106,7 +107,7 @@ def thin_risk_set(risk_set: RiskSet, from_age: float | None) -> str | None:
     least = THIN_RISK_SET * (risk_set.variance_ratios(deaths).mean() if deaths.size else 1)
     ample = entries[sizes >= least]
     if not ample.size:
-        return f"the risk set is thin, below {THIN_RISK_SET} lives, at every age, so no from_age gives a firm curve."
+        return f"the risk set is thin, below {THIN_RISK_SET} lives, at every age, so no from_age makes it reliable."
     empty = exits[risk_set.entries.up_to(exits) == risk_set.exits.running[1:]]
     if from_age is not None and from_age < entries[0]:
         empty = np.insert(empty, 0, from_age)
@@ -124,13 +125,13 @@ def thin_risk_set(risk_set: RiskSet, from_age: float | None) -> str | None:
     early = weak[weak <= fullest]
     later = ample[ample >= (early if early.size else weak).max()]
     if not later.size:
-        return f"{' and '.join(faults)}, so later values are unreliable. Earlier ones stand, and no from_age helps."
+        return f"{' and '.join(faults)}, so later values are unreliable. Earlier ones are sound, and no from_age helps."
     recovered = later[0]
     whole = np.array([math.ceil(recovered)], dtype=np.float64)
     safe = whole[0] if risk_set.just_after(whole)[0] >= least else math.ceil(recovered * 1e4) / 1e4
     advice = (
         f"Set from_age = {safe:.10g} to avoid it."
         if early.size
-        else f"Earlier values stand; older lives need from_age = {safe:.10g}."
+        else f"Earlier values are sound; older lives need from_age = {safe:.10g}."
     )
     return f"{' and '.join(faults)}, so later values are unreliable. {advice}"

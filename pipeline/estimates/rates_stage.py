@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import polars as pl
 from polars import col
-from scipy.special import ndtri
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import describe_group
@@ -15,7 +14,7 @@ from pipeline.estimates.counts import Counts
 from pipeline.estimates.crude import crude_rates
 from pipeline.estimates.graduation import graduate
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
-from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
+from pipeline.estimates.kaplan_meier import Z_95, RiskSet, thin_risk_set
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
 from pipeline.exposure.schemas import CUBE, SPELLS
@@ -34,8 +33,8 @@ def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFra
     """Each group that has exposure, in order, with its deaths and exposure by age."""
     cube = work.read(CUBE)
     for labels, cells in cells_by(work, by):
-        if (own := cube.filter(col("cell").cast(pl.Int64).is_in(cells.cast(pl.Int64).implode()))).height:
-            yield labels, summed(own, ["age"])
+        if (rows := cube.filter(col("cell").cast(pl.Int64).is_in(cells.cast(pl.Int64).implode()))).height:
+            yield labels, summed(rows, ["age"])
 
 
 def _rate_ages(partition: Partition) -> pl.DataFrame:
@@ -108,16 +107,16 @@ def graduate_rates(work: Work) -> None:
     for settings in work.settings.graduations:
         for labels, cube in _cube_by(work, settings.by):
             frames = _graduate_group(cube, settings)
-            for partitions, frame in zip(results, frames, strict=False):
-                partitions.append(labelled(frame, labels, graduation=settings.name))
+            for table_rows, frame in zip(results, frames, strict=False):
+                table_rows.append(labelled(frame, labels, graduation=settings.name))
             if len(frames) == 1:
                 warnings.append(
                     f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order "
                     f"{settings.order} needs deaths at more ages. Lower it, or join groups."
                 )
     factors = work.settings.study.factors
-    for table, partitions in zip((GraduationFits, GraduatedRates, GraduationTests), results, strict=True):
-        work.write_result(table, stack(table, partitions, factors), factors)
+    for table, frames in zip((GraduationFits, GraduatedRates, GraduationTests), results, strict=True):
+        work.write_result(table, stack(table, frames, factors), factors)
     work.warn("graduations", warnings)
 
 
@@ -130,9 +129,7 @@ def _graduate_group(cube: pl.DataFrame, settings: Graduation) -> list[pl.DataFra
     fit = graduate(deaths, exposure, settings.order, settings.smoothing)
     if fit is None:
         return [pl.DataFrame({"status": ["failed"]})]
-    hazard, lower, upper = (
-        np.exp(np.minimum(fit.log_hazard + z * ndtri(0.975) * fit.std_error, 200)) for z in (0, -1, 1)
-    )
+    hazard, lower, upper = (np.exp(np.minimum(fit.log_hazard + z * Z_95 * fit.std_error, 200)) for z in (0, -1, 1))
     seen, expected = exposure > 0, exposure * hazard
     residuals = deviance_residuals(deaths, expected)
     figures = {"smoothing": fit.smoothing, "effective_parameters": fit.effective_parameters}

@@ -9,6 +9,7 @@ from polars import col
 from pipeline.core.neighbours import at_last_mark, is_first
 from pipeline.core.timeline import FOREVER, TICKS_PER_DAY, as_date
 from pipeline.core.wording import count, listing
+from pipeline.exposure.spells import with_values
 from pipeline.histories.calendar import Calendar
 from pipeline.histories.findings import Findings
 from pipeline.histories.schemas import MARKS
@@ -18,17 +19,17 @@ _LEAST_SHARE = 0.001
 
 
 def measure_histories(segments: pl.DataFrame, cover: pl.DataFrame, calendar: Calendar) -> Counter[str]:
-    """Of a part's segments: the `days` in all and under each mark, and each extract's exits beside no survivor."""
+    """Of a partition's segments: the `days` in all and under each mark, and each extract's exits beside no survivor."""
     sizes: Counter[str] = Counter()
     if MARKS[0] in cover.columns:
-        marked = segments.select("start", "stop").hstack(cover.select("dated", *MARKS)[segments["place"]])
+        marked = with_values(segments, cover, "dated", *MARKS)
         days = {
             mark: (pl.min_horizontal("stop", col(mark).fill_null(-FOREVER)).clip("start") - col("start"))
             for mark in MARKS
         }
         sizes.update(marked.filter("dated").select(days=col("stop") - col("start"), **days).sum().row(0, named=True))
     if limits := _survivors_until(calendar):
-        exits = segments.select("unit", "stop", "ending").drop_nulls()
+        exits = with_values(segments.drop_nulls("ending"), cover, "unit")
         # The row that ends a life's cover may be of another policy than the one that reports the death.
         reports = cover.select("unit", "extract", stop="event_stop").filter(col("extract").is_in(list(limits)))
         reports = reports.filter(col("stop") > col("extract").replace_strict(limits, default=FOREVER))
@@ -49,7 +50,7 @@ def _survivors_until(calendar: Calendar) -> dict[int, int]:
 
 
 def measure_later_policies(
-    alone: pl.DataFrame, pieces: pl.DataFrame, cover: pl.DataFrame, by_duration: bool
+    alone: pl.DataFrame, cut: pl.DataFrame, cover: pl.DataFrame, by_duration: bool
 ) -> Counter[str]:
     """In a study by life: all the policies' exposure by amount, and that which is classed as another policy is."""
 
@@ -59,19 +60,19 @@ def measure_later_policies(
         )
         return float(frame.select((time * col("amount").fill_null(1) * counted).sum()).item())
 
-    is_other = col("cell") != at_last_mark(col("cell"), is_first("piece"))
+    is_other = col("cell") != at_last_mark(col("cell"), is_first("stretch"))
     if by_duration:
         issues = cover.group_by("policy").agg(col("issue").min())
-        pieces = pieces.join(issues, on="policy", maintain_order="left")
-        is_other |= col("issue") > col("origin").min().over("piece")
-    whole = exposed(alone, pl.lit(1)) + exposed(pieces, pl.lit(1))
-    return Counter({"weight": whole, "misclassed": exposed(pieces, is_other)})
+        cut = cut.join(issues, on="policy", maintain_order="left")
+        is_other |= col("issue") > col("origin").min().over("stretch")
+    whole = exposed(alone, pl.lit(1)) + exposed(cut, pl.lit(1))
+    return Counter({"weight": whole, "misclassed": exposed(cut, is_other)})
 
 
 def bias_warnings(
     sizes: Counter[str], calendar: Calendar, found: Findings | None, deaths: int, has_amounts: bool
 ) -> Iterator[str]:
-    """From the measures of every part."""
+    """From the measures of every partition."""
     shares = {mark: sizes[mark] / sizes["days"] if sizes["days"] else 0 for mark in MARKS}
     if found and found.factor_changes and shares["carried_back_to"] >= _LEAST_SHARE:
         yield (

@@ -12,7 +12,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import number_keys, stable_order
-from pipeline.core.timeline import TICKS_PER_YEAR, calendar_place, day_number, same_day_in
+from pipeline.core.timeline import TICKS_PER_YEAR, calendar_place, same_day_in
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, issue_age
 from pipeline.settings.study import Study
 
@@ -50,9 +50,7 @@ def in_cohorts(
         if study.age_basis == "insuring":
             keys["age"] = issue_age(study) + policy_years
     if study.age_basis == "fiscal":
-        days["fiscal_date"] = pl.lit(
-            day_number(study.fiscal_day) - day_number(study.fiscal_day.replace(month=1, day=1))
-        )
+        days["fiscal_date"] = pl.lit(study.fiscal_day.timetuple().tm_yday - 1)
         keys["age"] = -pl.lit(fiscal_birth_year(study, spells["birth"].to_numpy())) - (days["fiscal_date"] > birthday)
     cohort, cohorts = number_keys(spells.select(**keys).cast(pl.Int64))
     rows = spells.select(
@@ -80,7 +78,7 @@ def calendar_of(rows: pl.DataFrame, dated: bool) -> pl.DataFrame:
     years = np.arange(first, last + 4)
     opening = same_day_in(years, 0 * years, 0 * years) if dated else years * TICKS_PER_YEAR
     calendar = pl.DataFrame(
-        {"year": years, "this_opens": opening}, {"year": pl.Int16, "this_opens": rows["start"].dtype}
+        {"year": years.astype(np.int16), "this_opens": pl.Series(opening, dtype=rows["start"].dtype)}
     )
     calendar = calendar.with_columns(this_is_common=col("this_opens").diff(-1) == -365)
     return calendar.with_columns(col("^this_.*$").shift(-1).name.replace("this", "next")).head(-2)

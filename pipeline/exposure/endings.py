@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import is_repeated
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER, TICKS_PER_DAY
 from pipeline.extracts.text import MISSING_LEVEL
@@ -13,7 +14,7 @@ from pipeline.extracts.text import MISSING_LEVEL
 def with_endings(cover: pl.DataFrame, decrements: Sequence[str], *, by_life: bool, gross: bool) -> pl.DataFrame:
     """Give each row its unit's `first_event`, the `first_stop` at which that ends exposure, and its `cause`.
 
-    The times are `FOREVER` if there is no event. In a `gross` study every exit counts, so each row keeps its own.
+    The times are `FOREVER` if there is no event. In a `gross` study every exit counts, so each row keeps its event.
     """
     key = "place" if gross else "unit"
     events = cover.select(key, "event", "event_stop", "cause").drop_nulls("event")
@@ -21,15 +22,21 @@ def with_endings(cover: pl.DataFrame, decrements: Sequence[str], *, by_life: boo
         cover = _until_death(cover, is_studied=DEATH in decrements)
         if DEATH in decrements:
             events = pl.concat([events, _deaths_under_cover(cover, key)])
-    first = _earliest(events, key).rename({"event": "first_event", "event_stop": "first_stop"})
-    cover = cover.drop("cause").join(first, on=key, how="left", maintain_order="left")
-    return cover.with_columns(col("first_event", "first_stop").fill_null(FOREVER))
+    event, stop, cause = _earliest(events, cover[key])
+    return cover.with_columns(cause, first_event=event.fill_null(FOREVER), first_stop=stop.fill_null(FOREVER))
 
 
-def _earliest(events: pl.DataFrame, key: str) -> pl.DataFrame:
-    """Of the causes given for one moment, a known one is preferred to a blank, and then the first in sort order."""
-    events = events.sort("event", col("cause") == MISSING_LEVEL, "cause")
-    return events.group_by(key).agg(col("event", "cause").first(), col("event_stop").min()).select(events.columns)
+def _earliest(events: pl.DataFrame, keys: pl.Series) -> pl.DataFrame:
+    """For each of the keys, its first `event`, `event_stop` and `cause`, or nulls.
+
+    Of the causes given for one moment, a known one is preferred to a blank, and then the first in sort order.
+    """
+    has_several = is_repeated(events[keys.name])
+    several = events.filter(has_several).sort("event", col("cause") == MISSING_LEVEL, "cause").group_by(keys.name)
+    first = several.agg(col("event", "cause").first(), col("event_stop").min()).select(events.columns)
+    events = pl.concat([events.filter(~has_several), first], rechunk=True).with_row_index()
+    row_of_key = pl.repeat(None, int(keys.to_numpy().max(initial=0)) + 1, dtype=pl.UInt32, eager=True)
+    return events.select("event", "event_stop", "cause")[row_of_key.scatter(events[keys.name], events["index"])[keys]]
 
 
 def _until_death(cover: pl.DataFrame, *, is_studied: bool) -> pl.DataFrame:
@@ -39,9 +46,8 @@ def _until_death(cover: pl.DataFrame, *, is_studied: bool) -> pl.DataFrame:
     deaths = cover.select("life", "cause", "status", event="death", event_stop=stop).drop_nulls("event")
     # In a study of several decrements a row's cause is its status, and a lapsed policy can report a later death.
     cause = pl.when(col("cause") == col("status")).then(pl.lit(DEATH)).otherwise("cause")
-    deaths = _earliest(deaths.select("life", "event", "event_stop", cause=cause), "life")
-    deaths = deaths.rename({"event": "life_death", "event_stop": "life_stop", "cause": "life_cause"})
-    cover = cover.join(deaths, on="life", how="left", maintain_order="left")
+    death, stop_at, cause_of = _earliest(deaths.select("life", "event", "event_stop", cause=cause), cover["life"])
+    cover = cover.with_columns(life_death=death, life_stop=stop_at, life_cause=cause_of)
     return cover.with_columns(stop=pl.min_horizontal("stop", "life_stop"))
 
 

@@ -1,4 +1,4 @@
-"""A part's cover to its spells, step by step."""
+"""A partition's cover to its spells, step by step."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 from polars import col
 
+from pipeline.core.neighbours import is_first, is_last
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import FOREVER, day_number
 from pipeline.exposure.biases import measure_histories, measure_later_policies
@@ -14,7 +15,17 @@ from pipeline.exposure.endings import with_endings
 from pipeline.exposure.reconciliation import Counts, count_outcomes
 from pipeline.exposure.roll_forward import daily_movements
 from pipeline.exposure.segments import value_changes
-from pipeline.exposure.spells import SPELL, cut_by_life, finish_spells, life_spells, observed_segments, policy_spells
+from pipeline.exposure.selection import with_origins
+from pipeline.exposure.spells import (
+    SPELL,
+    VALUES,
+    cut_by_life,
+    finish_spells,
+    life_spells,
+    observed_segments,
+    policy_spells,
+    with_values,
+)
 from pipeline.exposure.window import with_window
 from pipeline.histories.calendar import Calendar
 from pipeline.lives.cover import with_cover
@@ -24,72 +35,78 @@ from pipeline.partitions.partition import Partition
 from pipeline.settings.study import Study
 
 
-class Observation(NamedTuple):
-    """A part's spells, and what is counted on the way to them."""
+class Totals(NamedTuple):
+    """What is counted on the way to a partition's spells. It all adds across partitions."""
 
-    spells: pl.DataFrame
     counts: Counts
+    units: int
     movements: pl.DataFrame
     biases: Counter[str]
 
 
-def observe(partition: Partition, by_policy_year: bool) -> Observation:
-    """The spells of the study's own decrement and unit."""
+def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, Totals]:
+    """The spells of the study's decrement and unit."""
     study = partition.settings.study
     cover, calendar = cover_of(partition), Calendar.of(partition.work)
     changes = value_changes(cover)
     movements = daily_movements(cover, changes, calendar.last_snapshots())
     cover, windowed, segments = _observed(cover, changes, calendar, [study.decrement], by_life=study.by_life)
-    counts, segments = count_outcomes(windowed, segments, study), _included(segments)
+    counts, segments = count_outcomes(windowed, segments, study), _included(segments, cover)
     del windowed, changes
     biases = measure_histories(segments, cover, calendar)
     if study.by_life:
-        alone, pieces = cut_by_life(segments)
-        biases.update(measure_later_policies(alone, pieces, cover, by_policy_year))
-        segments = life_spells(alone, pieces)
-        del alone, pieces
+        alone, cut = cut_by_life(segments, cover)
+        biases.update(measure_later_policies(alone, cut, cover, by_policy_year))
+        frames = life_spells(alone, cut)
+        del alone, cut
     else:
-        segments = _by_policy(segments, [study.decrement], study)
-    spells = _with_in_force(finish_spells(segments, cover), cover, study)
-    return Observation(spells, counts, movements, biases)
+        frames = _by_policy(segments, cover, [study.decrement], study)
+    del segments
+    spells = _with_in_force(finish_spells(frames, cover), cover, study)
+    return spells, Totals(counts, spells.select(is_first("unit").sum()).item(), movements, biases)
 
 
 def competing_spells(partition: Partition, decrements: Sequence[str]) -> pl.DataFrame:
-    """A part's spells by policy that any of these statuses can end, with the status as their `cause`."""
+    """A partition's spells by policy that any of these statuses can end, with the status as their `cause`."""
     study, calendar = partition.settings.study, Calendar.of(partition.work)
     cover = with_cover(cover_of(partition), decrements, study).with_columns(unit="policy", cause="status")
     cover, _, segments = _observed(cover, value_changes(cover), calendar, decrements, by_life=False)
-    return _with_in_force(finish_spells(_by_policy(_included(segments), decrements, study), cover), cover, study)
+    frames = _by_policy(_included(segments, cover), cover, decrements, study)
+    return _with_in_force(finish_spells(frames, cover), cover, study)
 
 
 def _observed(
     cover: pl.DataFrame, changes: pl.DataFrame, calendar: Calendar, decrements: Sequence[str], *, by_life: bool
 ) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-    """The cover with its endings, the same in its windows, and its segments."""
+    """The cover with its endings and origins, the same in its windows, and its segments."""
     study = calendar.settings.study
     gross = study.reinstatements == "gross" and list(decrements) != [DEATH]
     cover = with_endings(cover, decrements, by_life=by_life, gross=gross)
     windowed = with_window(cover, study, calendar.observable_days())
-    return cover, windowed, observed_segments(cover, windowed, changes)
+    return with_origins(cover), windowed, observed_segments(windowed, changes)
 
 
-def _included(segments: pl.DataFrame) -> pl.DataFrame:
-    return segments if segments["included"].all() else segments.filter("included")
+def _included(segments: pl.DataFrame, cover: pl.DataFrame) -> pl.DataFrame:
+    return segments if cover["included"].all() else segments.filter(cover["included"].gather(segments["place"]))
 
 
-def _by_policy(segments: pl.DataFrame, decrements: Sequence[str], study: Study) -> pl.DataFrame:
+def _by_policy(
+    segments: pl.DataFrame, cover: pl.DataFrame, decrements: Sequence[str], study: Study
+) -> list[pl.DataFrame]:
     """Only the variances of deaths need to know of a life's other policies."""
-    return policy_spells(*cut_by_life(segments), study.amount_cap) if DEATH in decrements else segments.select(SPELL)
+    if DEATH in decrements:
+        return policy_spells(*cut_by_life(segments, cover), study.amount_cap)
+    return [with_values(segments, cover, *VALUES).select(SPELL)]
 
 
 def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> pl.DataFrame:
     """Mark the spells that run through the study's last day or, with ages, end with a row that is in force."""
     after_last_day = day_number(study.end) + 1 if study.end else FOREVER
-    open_ends = cover.filter(~col("dated"), status=IN_FORCE).select("unit", "stop", open=True).unique()
-    spells = spells.join(open_ends, on=["unit", "stop"], how="left", maintain_order="left")
-    is_last = col("unit").ne_missing(col("unit").shift(-1))
-    runs_on = pl.when("dated").then(col("stop") == after_last_day).otherwise(col("open").is_not_null())
-    return spells.with_columns(in_force=is_last & ~col("died") & runs_on).drop("open")
+    runs_on = col("dated") & (col("stop") == after_last_day)
+    if not cover["dated"].all():
+        open_ends = cover.filter(~col("dated"), status=IN_FORCE).select(pl.struct("unit", "stop")).to_series()
+        runs_on |= pl.struct("unit", "stop").is_in(open_ends.implode())
+    return spells.with_columns(in_force=is_last("unit") & ~col("died") & runs_on)
 
 
 def observable_until(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import Booleans, Integers
 from pipeline.core.errors import InternalCheckError
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER
@@ -58,30 +59,37 @@ Counts = dict[str, tuple[int, int]]
 
 
 def count_outcomes(cover: pl.DataFrame, segments: pl.DataFrame, study: Study) -> Counts:
-    """For a part's windowed cover, and its segments as they are before `where`."""
-    units = cover.lazy().select("unit", **_UNIT_TESTS).group_by("unit").agg(pl.all().any())
+    """For a partition's windowed cover, and its segments as they are before `where`."""
     deaths = cover.lazy().filter(_died).select("unit", "first_stop", **_DEATH_TESTS)
-    deaths = deaths.group_by("unit", "first_stop").agg(pl.all().any())
-    kept, passed = pl.collect_all([units, deaths.join(units, on="unit")])
+    tests, deaths_left = pl.collect_all(
+        [cover.lazy().select(**_UNIT_TESTS), deaths.group_by("unit", "first_stop").agg(pl.all().any())]
+    )
+    unit = cover["unit"].to_numpy()
 
-    def left(test: str, *tests: str) -> tuple[int, int]:
-        return int(kept[test].sum()), passed.filter(test, *tests).height
+    def among(units: Integers) -> Booleans:
+        flags = np.zeros(unit.max(initial=0) + 1, bool)
+        flags[units] = True
+        return flags
 
-    counts = {"other_policies": (kept.height, passed.height)} if study.decrement == DEATH and not study.by_life else {}
-    counts |= {"with_time_observed": left("has_time"), "in_study_period": left("in_period")}
-    counts["in_age_range"] = left("in_ages")
+    def left(units: Booleans, *death_tests: str) -> tuple[int, int]:
+        return np.count_nonzero(units), deaths_left.filter(units[deaths_left["unit"].to_numpy()], *death_tests).height
+
+    has_time, in_period, studied = (among(cover["unit"].filter(passed).to_numpy()) for passed in tests)
+    counts = {"other_policies": left(among(unit))} if study.decrement == DEATH and not study.by_life else {}
+    counts |= {"with_time_observed": left(has_time), "in_study_period": left(in_period), "in_age_range": left(studied)}
     if study.where:
-        included = col("unit").is_in(segments.filter("included")["unit"].implode())
-        stops = cover.select("first_stop", ending="place").filter(_death < FOREVER).unique()
-        ends = segments.join(stops, on="ending").group_by("unit", "first_stop").agg(col("included").any())
-        passed = passed.filter(included).join(ends.filter(~col("included")), on=["unit", "first_stop"], how="anti")
-        kept = kept.filter(included)
-        counts["where"] = left("in_ages")
+        rows = cover.select("place", "unit", "included", "first_stop").unique("place")
+        segments = segments.join(rows.drop("first_stop"), on="place")
+        ends = segments.join(rows.filter(_death < FOREVER).select("first_stop", ending="place"), on="ending")
+        removed = ends.group_by("unit", "first_stop").agg(col("included").any()).filter(~col("included"))
+        deaths_left = deaths_left.join(removed, on=["unit", "first_stop"], how="anti")
+        studied &= among(segments.filter("included")["unit"].to_numpy())
+        counts["where"] = left(studied)
     return counts | {
-        "deaths_by_study_end": left("in_ages", "by_end"),
-        "deaths_in_age_range": left("in_ages", "by_end", "at_ages"),
-        "deaths_under_cover": left("in_ages", "by_end", "at_ages", "covered"),
-        "deaths_studied": left("in_ages", "by_end", "at_ages", "usable"),
+        "deaths_by_study_end": left(studied, "by_end"),
+        "deaths_in_age_range": left(studied, "by_end", "at_ages"),
+        "deaths_under_cover": left(studied, "by_end", "at_ages", "covered"),
+        "deaths_studied": left(studied, "by_end", "at_ages", "usable"),
     }
 
 
@@ -125,15 +133,15 @@ def check_conservation(spells: pl.DataFrame, cube: pl.DataFrame, study: Study) -
     if study.age_basis in SHIFTS:
         shifted = col("exit_age") + SHIFTS[study.age_basis]
         measures["initial_exposure"] = time + died * (shifted.ceil() - shifted)
-    spells = spells.with_columns(col("amount").clip(0, study.amount_cap), col("cell").cast(pl.Int64))
+    capped = spells.lazy().with_columns(col("amount").clip(0, study.amount_cap))
     if "deaths_amount" in cube.columns:
         measures |= {f"{name}_amount": measure * col("amount") for name, measure in measures.items()}
-    from_spells = spells.group_by("cell").agg(**{name: m.sum() for name, m in measures.items()}).sort("cell")
+    from_spells = capped.select("cell", **measures).group_by("cell").sum().sort("cell").collect(engine="streaming")
     from_cube = cube.group_by("cell").agg(col(*measures).sum()).sort("cell")
-    if not from_spells["cell"].equals(from_cube["cell"]):
+    if from_spells["cell"].to_list() != from_cube["cell"].to_list():
         raise InternalCheckError("The spells and the exposure cube have different risk cells.")
     # An age is a float, so a spell's length is known to about 1e-13 of a year.
-    slack = 1e-12 * spells.select(col("amount").fill_null(1).clip(1).max()).item()
+    slack = 1e-12 * spells.select(col("amount").max().clip(0, study.amount_cap).fill_null(1).clip(1)).item()
     for name in measures:
         tolerance = (0, 0) if name == "deaths" else (1e-9, slack if name.endswith("_amount") else 1e-12)
         if not np.allclose(from_spells[name].to_numpy(), from_cube[name].to_numpy(), *tolerance):

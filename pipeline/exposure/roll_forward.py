@@ -27,7 +27,7 @@ def _named(movement: str) -> pl.Expr:
 
 
 def _half_days(time: pl.Expr) -> pl.Expr:
-    """What a file first shows is dated to the end of its own day, though it is observed only from the next."""
+    """What a file first shows is dated to the end of the file's day, though it is observed only from the next."""
     is_shown = ((time == col("as_at") + 1) & (col("entry") < time)).fill_null(False)
     return 2 * time.clip(-_LATE, _LATE) - is_shown
 
@@ -38,8 +38,8 @@ def daily_movements(cover: pl.DataFrame, changes: pl.DataFrame, last_snapshots: 
     timed = changes.hstack(cover.select("as_at", "entry")[changes["place"]]).with_columns(time=_half_days(col("time")))
     intervals = _in_force(dated, last_snapshots)
     segments = policy_segments(_until_death(intervals, dated) if changes.height else intervals, timed)
-    amounts = cover.select((col("amount").fill_null(0) * _PER_UNIT).round().cast(pl.Int128)).to_series()
-    segments = segments.with_columns(amounts.gather(segments["place"]))
+    amount = (pl.lit(cover["amount"].gather(segments["place"])).fill_null(0) * _PER_UNIT).round().cast(pl.Int128)
+    segments = segments.with_columns(amount=amount)
 
     continues = col("start").eq_missing(previous(col("stop"), "policy"))
     opened = pl.when(continues).then(_named("amount_changed")).when(is_first("policy")).then(_named("new"))
@@ -64,7 +64,7 @@ def daily_movements(cover: pl.DataFrame, changes: pl.DataFrame, last_snapshots: 
 def _in_force(cover: pl.DataFrame, last_snapshots: Sequence[int]) -> pl.DataFrame:
     """When each row has its policy in force. Its `ending` ranks a death above another exit, and holds its place."""
     is_latest = col("as_at").fill_null(FOREVER) >= pl.lit(pl.Series(last_snapshots)).gather("extract")
-    # Some offices give the extract's own date as the exit of those in force.
+    # Some offices give the extract's date as the exit of those in force.
     has_exit = (ending < FOREVER) & ~(in_force & (ending >= col("as_at"))).fill_null(False)
     leaves = pl.when(col("status") == DEATH).then(1).when(in_force).then(2 * col("exit_day")).otherwise("exit_day")
     exit = pl.when(has_exit).then(2 * ending + leaves)
@@ -92,17 +92,17 @@ def _until_death(intervals: pl.DataFrame, cover: pl.DataFrame) -> pl.DataFrame:
 
 def roll_forward(movements: pl.DataFrame, start: date, end: date) -> pl.DataFrame:
     """One row per calendar year of the study and movement. A year's rows add up to its closing."""
-    movements = movements.filter(col("day") <= day_number(end))
-    figures, year = col("policies", "amount"), col("day").cast(pl.Date).dt.year()
-    balance = movements.filter(col("day") < day_number(start)).select(figures.sum())
-    years = []
-    for number in range(start.year, end.year + 1):
-        within = movements.filter(col("day") >= day_number(start), year == number)
-        within = within.group_by("movement", "status").agg(figures.sum())
-        within = within.filter((col("policies") != 0) | (col("amount") != 0))
-        rows = pl.concat([balance.with_columns(movement=_named("opening")), within], how="diagonal")
-        balance = rows.select(figures.sum())
-        rows = pl.concat([rows, balance.with_columns(movement=_named("closing"))], how="diagonal")
-        years.append(rows.with_columns(year=number).sort("movement", "status"))
+    figures, day = col("policies", "amount"), col("day")
+    year = pl.when(day < day_number(start)).then(start.year - 1).otherwise(day.cast(pl.Date).dt.year())
+    moved = movements.filter(day <= day_number(end)).group_by("movement", "status", year=year).agg(figures.sum())
+    years = pl.int_range(start.year - 1, end.year + 1, dtype=pl.Int32, eager=True).to_frame("year")
+    balances = years.join(moved.group_by("year").agg(figures.sum()), on="year", how="left", maintain_order="left")
+    balances = balances.with_columns(figures.fill_null(0).cum_sum())
+    rows = [
+        balances.with_columns(col("year") + 1, movement=_named("opening")),
+        moved.filter((col("policies") != 0) | (col("amount") != 0)),
+        balances.with_columns(movement=_named("closing")),
+    ]
+    rolled = pl.concat(rows, how="diagonal").filter(col("year").is_between(start.year, end.year))
     units = col("amount").cast(pl.Float64)
-    return pl.concat(years).with_columns(amount=units / (units * 0 + _PER_UNIT))
+    return rolled.sort("year", "movement", "status").with_columns(amount=units / (units * 0 + _PER_UNIT))

@@ -3,8 +3,8 @@
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import sharing
-from pipeline.core.neighbours import is_first, running_max
+from pipeline.core.arrays import is_repeated
+from pipeline.core.neighbours import is_first, running_max, sorted_by
 
 
 def with_origins(cover: pl.DataFrame) -> pl.DataFrame:
@@ -13,10 +13,11 @@ def with_origins(cover: pl.DataFrame) -> pl.DataFrame:
     A life is selected afresh by a policy issued after all its earlier ones had ended, but not the very next day.
     """
     policies = _policies(cover)
-    shared = sharing(policies.with_row_index("number").filter("included"), ["unit"])
+    included = policies.with_row_index("number").filter("included")
     # A policy that comes to light late must not move the origin of the days before.
     known_from = pl.when(col("start") > col("entry")).then("start").otherwise("issue")
-    shared = shared.sort("unit", known_from, "issue")
+    shared = included.select("number", "unit", "issue", "stop", known_from=known_from)
+    shared = sorted_by(shared.filter(is_repeated(shared["unit"])), "unit", "known_from", "issue")
     is_fresh = is_first("unit") | (col("issue") - 1 > running_max(col("stop"), "unit").shift())
     origins = shared.with_columns(run=is_fresh.cum_sum()).select(-running_max(-col("issue"), "run")).to_series()
     found = policies.select(first_entry="entry", origin=policies["issue"].clone().scatter(shared["number"], origins))

@@ -1,7 +1,6 @@
 """The step that builds spells, the exposure cube and the reconciliation."""
 
 from collections import Counter
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,8 +11,8 @@ from pipeline.core.errors import DataCheckError
 from pipeline.core.statuses import DEATH
 from pipeline.exposure.biases import bias_warnings
 from pipeline.exposure.cube import build_cube
-from pipeline.exposure.observation import observe
-from pipeline.exposure.reconciliation import Counts, check_conservation, check_reconciliation, reconcile
+from pipeline.exposure.observation import Totals, observe
+from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, reconcile
 from pipeline.exposure.roll_forward import roll_forward
 from pipeline.exposure.schemas import CUBE, SPELLS
 from pipeline.exposure.spells import with_entry_day
@@ -48,43 +47,35 @@ class SelectBases(Record):
     any_select: bool
 
 
-@dataclass(frozen=True)
-class _Findings:
-    counts: Counts
-    lives: int
-    movements: pl.DataFrame
-    biases: Counter[str]
-
-
 def build_exposure(work: Work) -> None:
     """Write `spells`, `exposure`, `reconciliation` and `roll_forward`, once they agree with each other.
 
-    For later steps it leaves the whole `cube`, and the `spells` of each part of `lives`, which may have none.
+    For later steps it leaves the whole `cube`, and the `spells` of each partition of `lives`, which may have none.
     """
     study, partitions = work.settings.study, partitions_of(work, "lives")
     read, has_amounts = work.get(RowCounts), work.get(ExtractContents).has_amounts
-    found = map_partitions(_expose_part, partitions, by_policy_year=needs_policy_years(work))
-    later = {step: np.sum([own.counts[step] for own in found], axis=0).tolist() for step in found[0].counts}
+    found = map_partitions(_expose_partition, partitions, by_policy_year=needs_policy_years(work))
+    later = {step: np.sum([totals.counts[step] for totals in found], axis=0).tolist() for step in found[0].counts}
     histories, calendar = work.find(Findings), Calendar.of(work)
     reconciliation = reconcile(
         {"rows_read": (read.rows, read.deaths), **work.get(RowsToLives).steps, **later}, histories, study
     )
-    observed = [partition for partition, own in zip(partitions, found, strict=True) if own.lives]
+    observed = [partition for partition, totals in zip(partitions, found, strict=True) if totals.units]
     if not observed:
         raise DataCheckError(nothing_observed(reconciliation, calendar))
     cube = added_up((partition.read(CUBE) for partition in observed), partial(_check_cube_size, work))
     work.write(CUBE, cube)
     rejected, deaths = rejected_rows(work.read(POLICY_REJECTS)), int(cube["deaths"].sum())
-    counts = rejected.height, rejected["died"].sum(), sum(own.lives for own in found), deaths
+    counts = rejected.height, rejected["died"].sum(), sum(totals.units for totals in found), deaths
     check_reconciliation(reconciliation, *map(int, counts))
 
     gather_result(work, Spells, observed)
     work.write_result(Exposure, with_factors(_as_published(cube, study), work), study.factors)
     work.write_result(Reconciliation, reconciliation)
-    if (movements := pl.concat(own.movements for own in found)).height and study.start and study.end:
+    if (movements := pl.concat(totals.movements for totals in found)).height and study.start and study.end:
         rolled = roll_forward(movements, study.start, study.end)
         work.write_result(RollForward, rolled if has_amounts else rolled.drop("amount"))
-    sizes = sum((own.biases for own in found), Counter[str]())
+    sizes = sum((totals.biases for totals in found), Counter[str]())
     biases = bias_warnings(sizes, calendar, histories, deaths, has_amounts)
     policy_years = policy_year_warnings(work) if needs_policy_years(work) else []
     work.warn("exposure", [*exposure_warnings(reconciliation, cube, study), *policy_years, *biases])
@@ -92,20 +83,18 @@ def build_exposure(work: Work) -> None:
         work.warn("unexplained_exits", unexplained_warnings(histories, calendar, deaths))
 
 
-def _expose_part(partition: Partition, by_policy_year: bool) -> _Findings:
+def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
     study, has_amounts = partition.settings.study, partition.work.get(ExtractContents).has_amounts
-    spells, counts, movements, biases = observe(partition, by_policy_year)
+    spells, totals = observe(partition, by_policy_year)
     partition.write(SPELLS, spells)
     if spells.height:
         check = partial(_check_cube_size, partition.work)
         cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year, check_size=check)
         check_conservation(spells, cube, study)
         partition.write(CUBE, cube)
-        published = with_factors(
-            with_entry_day(spells if has_amounts else spells.drop("amount"), study), partition.work
-        )
-        partition.write_result(Spells, published, study.factors)
-    return _Findings(counts, spells["unit"].n_unique(), movements, biases)
+        published = with_entry_day(spells if has_amounts else spells.drop("amount"), study)
+        partition.write_result(Spells, with_factors(published, partition.work), study.factors)
+    return totals
 
 
 def _check_cube_size(work: Work, cells: int) -> None:

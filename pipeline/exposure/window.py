@@ -1,4 +1,4 @@
-"""The limits of observation, on each life's own timeline."""
+"""The limits of observation, on each life's timeline."""
 
 from collections.abc import Sequence
 

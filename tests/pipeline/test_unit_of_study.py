@@ -244,10 +244,10 @@ def test_curves_have_the_spread_that_their_standard_errors_state():
         lapse = entry + random.exponential(10, entry.size)
         lapsed, exit = lapse < exit, np.minimum(lapse, exit)
         # A lapse lowers the number in force on the life's other policies, so their spells are cut there.
-        pieces = spells.select("life_id", "entry_age", exit=exit)
-        pieces = pieces.join(pieces, "life_id").select("entry_age", exit=pl.min_horizontal("exit", "exit_right"))
+        pairs = spells.select("life_id", "entry_age", exit=exit)
+        pairs = pairs.join(pairs, "life_id").select("entry_age", exit=pl.min_horizontal("exit", "exit_right"))
         causes = {"death": Counts.of(exit[died & ~lapsed]), "lapse": Counts.of(exit[lapsed])}
-        counts = (entry, exit, exit[died | lapsed], *(column.to_numpy() for column in pieces))
+        counts = (entry, exit, exit[died | lapsed], *(column.to_numpy() for column in pairs))
         curves = incidence(RiskSet(*map(Counts.of, counts)).after(75), causes).filter(col("time") <= 82)
         ends = curves.group_by("decrement", maintain_order=True).last()["incidence", "std_error"].rows()
         found.append([survival["survival", "std_error"].row(0), *ends])

@@ -107,7 +107,7 @@ def planted_lives(seed):
     return lives
 
 
-def counted(policies, own, other):
+def counted(policies, scope, other):
     """One life's four figures on each day, and the first reason, if any, that the other version lacks that day."""
     born = policies[0].birth_date
     birthdays = np.array([birthday(born, age).toordinal() for age in range(100)])
@@ -116,8 +116,8 @@ def counted(policies, own, other):
         between(p.entry_date, (p.exit_date or date.max) - timedelta(p.status == "lapse")) * p.amount for p in policies
     ]
     amount = np.sum(covered, axis=0)
-    observed = (amount > 0) & between(own.start, own.end) & ~between(*own.excluded)
-    observed &= (own.ages[0] <= age) & (age < own.ages[1])
+    observed = (amount > 0) & between(scope.start, scope.end) & ~between(*scope.excluded)
+    observed &= (scope.ages[0] <= age) & (age < scope.ages[1])
     years = observed / np.diff(birthdays)[age]
     deaths = observed & np.isin(DAYS, [p.exit_date.toordinal() for p in policies if p.status == "death"])
     lacks = [~between(other.start, other.end), between(*other.excluded), (age < other.ages[0]) | (age >= other.ages[1])]
@@ -147,9 +147,9 @@ def test_each_line_is_what_was_planted(book):
     lives, versions = book
     expected = defaultdict(lambda: np.zeros(4))
     for line, *extracts in lives:
-        for side, (sign, own, other) in enumerate([(-1, A, B), (1, B, A)]):
+        for side, (sign, scope, other) in enumerate([(-1, A, B), (1, B, A)]):
             for client in {policy.client_id for policy in extracts[side]}:
-                figures, reasons = counted([p for p in extracts[side] if p.client_id == client], own, other)
+                figures, reasons = counted([p for p in extracts[side] if p.client_id == client], scope, other)
                 expected[MIRRORED[0][side]] += figures.sum(axis=1)
                 for reason, name in enumerate([*(pair[side] for pair in MIRRORED[1:4]), line]):
                     expected[name] += sign * figures[:, reasons == reason].sum(axis=1)

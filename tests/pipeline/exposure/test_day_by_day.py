@@ -68,8 +68,8 @@ def run_book(study, rows, start, end, snapshots, exit_day):
         f'[study]\nstart = {start}\nend = {end}\nmin_age = {MIN_AGE}\nmax_age = {MAX_AGE}\nfactors = ["region"]\n'
     )
     for number, as_at in enumerate(snapshots):
-        own = pl.DataFrame([row for row in rows if row["as_at"] == as_at], infer_schema_length=None)
-        own.drop("as_at").write_csv(study.folder / f"{number}.csv")
+        extract = pl.DataFrame([row for row in rows if row["as_at"] == as_at], infer_schema_length=None)
+        extract.drop("as_at").write_csv(study.folder / f"{number}.csv")
         settings += f'[[extracts]]\npath = "{number}.csv"\nsystem = "one"\nexit_day = "{exit_day}"\n'
         settings += (f"as_at = {as_at}\n" if as_at else "") + 'statuses = { lapse = ["lapse"] }\n'
     return study.run_settings(settings)

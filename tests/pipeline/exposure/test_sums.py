@@ -13,7 +13,7 @@ LEVELS = {"year": [None, -3, 0, 2019], "region": [None, "", "10", "9", "Zürich"
 def test_sums_equal_those_of_polars_with_their_types_and_order(keys, height):
     random = np.random.default_rng(height)
     cube = pl.DataFrame(
-        {name: [own[n] for n in random.integers(len(own), size=height)] for name, own in LEVELS.items()},
+        {name: [levels[n] for n in random.integers(len(levels), size=height)] for name, levels in LEVELS.items()},
         schema={"year": pl.Int64, "region": pl.String, "age": pl.Int64, "sex": pl.String},
     ).with_columns(deaths=random.integers(5, size=height), central_exposure=random.random(height))
     expected = cube.group_by(keys).agg(pl.sum("deaths", "central_exposure")).sort(keys)

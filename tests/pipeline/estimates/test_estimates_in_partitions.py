@@ -39,31 +39,31 @@ by = ["sex"]
 TABLES = ("kaplan_meier", "crude_rates", "incidence", "decrement_rates", "reserve_experience")
 
 
-def run_in(parts, folder, rows):
+def run_in(partitions, folder, rows):
     folder.mkdir()
     study = Study(folder)
     rows.write_csv(folder / "policies.csv")
     study.write("reserves.csv", "sex,age,expectancy\nfemale,60,25\nfemale,80,9\nmale,60,22\nmale,80,8\n")
-    return study.run_settings(f"partitions = {parts}\n{SETTINGS}")
+    return study.run_settings(f"partitions = {partitions}\n{SETTINGS}")
 
 
-def test_estimates_do_not_depend_on_the_parts(tmp_path):
+def test_estimates_do_not_depend_on_the_partitions(tmp_path):
     rows = simulate_book(Book(lives=600))
     lapses = (col("status") == "in_force") & (pl.int_range(pl.len()) % 9 == 0) & (col("entry_date") < date(2018, 1, 1))
     rows = rows.with_columns(
         status=pl.when(lapses).then(pl.lit("lapse")).otherwise("status"),
         exit_date=pl.when(lapses).then(date(2018, 3, 4)).otherwise("exit_date"),
     )
-    whole, parted = (run_in(parts, tmp_path / str(parts), rows) for parts in (1, 3))
+    whole, divided = (run_in(partitions, tmp_path / str(partitions), rows) for partitions in (1, 3))
     for name in TABLES:
         assert whole.table(name).height > 3
-        assert_frame_equal(whole.table(name), parted.table(name), rel_tol=1e-9, abs_tol=1e-12)
-    assert whole.manifest.warnings == parted.manifest.warnings
-    assert warned(parted, 'unit = "policy"')
-    assert warned(parted, "and not lapse")
+        assert_frame_equal(whole.table(name), divided.table(name), rel_tol=1e-9, abs_tol=1e-12)
+    assert whole.manifest.warnings == divided.manifest.warnings
+    assert warned(divided, 'unit = "policy"')
+    assert warned(divided, "and not lapse")
 
 
-def test_parts_without_spells_add_nothing(tmp_path):
+def test_partitions_without_spells_add_nothing(tmp_path):
     rows = simulate_book(Book(lives=8, duplicates=0)).with_columns(
         birth_date=date(1945, 2, 3), entry_date=date(2000, 1, 1), exit_date=date(2001, 1, 1), status=pl.lit("death")
     )
@@ -79,7 +79,7 @@ def test_added_counts_give_the_risk_set_of_all_the_spells(from_age):
     random = np.random.default_rng(1)
     entry = random.integers(1, 15, 200).astype(float)
     exit, died = entry + random.integers(1, 9, 200), random.random(200) < 0.4
-    counts = (Counts.added([Counts.of(own) for own in np.split(ages, [0, 30])]) for ages in (entry, exit, exit[died]))
+    counts = (Counts.added([*map(Counts.of, np.split(ages, [0, 30]))]) for ages in (entry, exit, exit[died]))
     risk_set, ages, start = RiskSet(*counts).after(from_age), np.arange(0, 25, 0.5), np.maximum(entry, from_age or 0)
     assert risk_set.at(ages).tolist() == [np.sum((start < age) & (age <= exit)) for age in ages]
     assert risk_set.deaths.at(ages).tolist() == [np.sum(died & (start < age) & (age == exit)) for age in ages]
