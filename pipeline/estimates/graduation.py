@@ -43,8 +43,11 @@ def graduate(deaths: Floats, exposure: Floats, order: int, smoothing: float | No
     if smoothing is not None:
         return at(np.log(smoothing))
     best = int(np.argmin([loss(value) for value in _LOG_SMOOTHINGS]))
-    bounds = _LOG_SMOOTHINGS[[max(best - 1, 0), min(best + 1, _LOG_SMOOTHINGS.size - 1)]]
-    return at(float(scipy.optimize.minimize_scalar(loss, bounds=(bounds[0], bounds[1]), method="bounded").x))
+    if best == _LOG_SMOOTHINGS.size - 1:
+        # The graduation is as good as a polynomial here, and a search would stop wherever rounding led it.
+        return at(_LOG_SMOOTHINGS[best])
+    bounds = _LOG_SMOOTHINGS[max(best - 1, 0)], _LOG_SMOOTHINGS[best + 1]
+    return at(float(scipy.optimize.minimize_scalar(loss, bounds=bounds, method="bounded").x))
 
 
 def _fit(deaths: Floats, exposure: Floats, basis: Floats, roughness: Floats, smoothing: float) -> Graduated | None:
