@@ -34,6 +34,7 @@ trials: $(VENV)/installed
 
 benchmark: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.study_speed $(PEERS)/bin/python
+	$(BIN)/python -m tests.benchmarks.start_up_speed
 
 benchmark-scale: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.scaling

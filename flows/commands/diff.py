@@ -1,7 +1,6 @@
 """The commands for comparing versions."""
 
-from enum import StrEnum, auto
-from typing import Annotated
+from typing import Annotated, Literal, get_args
 
 import typer
 
@@ -12,27 +11,13 @@ from pipeline.core.errors import InputError
 
 commands = typer.Typer()
 
-
-class Part(StrEnum):
-    """A part of a comparison, in the order shown."""
-
-    SETTINGS = auto()
-    INPUTS = auto()
-    CODE = auto()
-    TABLES = auto()
-    RECONCILIATION = auto()
-    REJECTS = auto()
-    LIVES = auto()
-    BRIDGE = auto()
-    EXPERIENCE = auto()
-    ACTUAL_EXPECTED = auto()
-    FITS = auto()
-    PARAMETERS = auto()
-    FITTED_RATES = auto()
-    GRADUATED_RATES = auto()
-    LIFE_TABLES = auto()
-    LIFE_VALUES = auto()
-    GAUNTLET = auto()
+Part = Literal[
+    "settings", "inputs", "code", "tables", "reconciliation", "rejects", "lives", "bridge", "experience",
+    "actual_expected", "fits", "parameters", "fitted_rates", "graduated_rates", "life_tables", "life_values",
+    "gauntlet",
+]  # fmt: skip
+PARTS: tuple[str, ...] = get_args(Part)
+"""The parts of a comparison, in the order shown."""
 
 
 @commands.command()
@@ -41,7 +26,7 @@ def diff(
     a: Annotated[int, typer.Argument(metavar="A", help="The version to start from.")],
     b: Annotated[int, typer.Argument(metavar="B", help="The version to reach; it may be the earlier.")],
     part: Annotated[
-        Part | None, typer.Option(metavar="NAME", help=f"Print one part in full: {', '.join(Part)}.")
+        Part | None, typer.Option(metavar="NAME", help=f"Print one part in full: {', '.join(PARTS)}.")
     ] = None,
     form: FormatOption = Format.TABLE,
 ) -> None:
@@ -55,9 +40,9 @@ def diff(
     first, second = open_version(folder, a), open_version(folder, b)
     if part is None and form == Format.TABLE:
         comparison = compare_versions(first, second)
-        say_comparison(first, second, {name: comparison.parts[name] for name in Part if name in comparison.parts})
+        say_comparison(first, second, {name: comparison.parts[name] for name in PARTS if name in comparison.parts})
     else:
-        part = part or Part.BRIDGE
+        part = part or "bridge"
         comparison = compare_versions(first, second, [part])
         if part not in comparison.parts:
             reason = " ".join(comparison.notes) or f"Neither version has the tables for the part '{part}'."

@@ -42,8 +42,8 @@ def say_comparison(a: Version, b: Version, parts: Mapping[str, pl.DataFrame]) ->
 def _has_changed(name: str, frame: pl.DataFrame) -> bool:
     if name in ("settings", "code", "lives"):
         return frame.height > (2 if name == "lives" else 0)
-    pairs = [own[:-2] for own in frame.columns if own.endswith("_a") and f"{own[:-2]}_b" in frame.columns]
-    return any(frame[f"{own}_a"].ne_missing(frame[f"{own}_b"]).any() for own in pairs)
+    pairs = [column[:-2] for column in frame.columns if column.endswith("_a") and f"{column[:-2]}_b" in frame.columns]
+    return any(frame[f"{figure}_a"].ne_missing(frame[f"{figure}_b"]).any() for figure in pairs)
 
 
 def _digest(name: str, frame: pl.DataFrame, parts: Mapping[str, pl.DataFrame]) -> tuple[str, pl.DataFrame]:
@@ -59,7 +59,7 @@ def _digest(name: str, frame: pl.DataFrame, parts: Mapping[str, pl.DataFrame]) -
             return name, frame.filter(moves).drop("description")
         case "actual_expected":
             kept = frame.drop("^(expected_)?deaths_(a|b|change)$", "grouping")
-            return name, kept.rename(lambda own: own.replace("ratio_amount_", "by_amount_"))
+            return name, kept.rename(lambda column: column.replace("ratio_amount_", "by_amount_"))
         case "fits":
             is_selected = col("selected_a") | col("selected_b")
             return "fits: selected, or with a new status", frame.filter(

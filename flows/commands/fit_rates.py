@@ -1,8 +1,7 @@
 """The command that fits laws to a table of rates."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -12,15 +11,6 @@ from flows.commands.options import pairs
 commands = typer.Typer()
 
 Column = Annotated[str | None, typer.Option(metavar="COLUMN")]
-
-
-class Shown(StrEnum):
-    """The tables of a fit to grouped rates."""
-
-    COMPARISON = "comparison"
-    PARAMETERS = "parameters"
-    RATES = "rates"
-    GOMPERTZ_FORMS = "gompertz_forms"
 
 
 @commands.command()
@@ -39,7 +29,7 @@ def fit_rates(
     encoding: Annotated[str | None, typer.Option(help="Needed if it is not UTF-8.")] = None,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, typer.Option(help="A workbook's sheet, if several could hold the data.")] = None,
-    show: Shown = Shown.COMPARISON,
+    show: Literal["comparison", "parameters", "rates", "gompertz_forms"] = "comparison",
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Fit the laws to deaths and exposure by age, or to a table of q."""
@@ -54,4 +44,4 @@ def fit_rates(
     source = make_section(Source, path=str(file), columns=columns, encoding=encoding, decimal=decimal, sheet=sheet)
     model = make_section(Model, name=str(file), formula=formula, laws=law or "all")
     rows, labels = read_rates(source, model.variables, pairs(where, "--where"))
-    print_frame(getattr(GroupedResults(rows, labels, model, loss, ages), show.value), form)
+    print_frame(getattr(GroupedResults(rows, labels, model, loss, ages), show), form)

@@ -2,9 +2,8 @@
 
 import shlex
 from datetime import datetime
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -24,6 +23,7 @@ Law = Annotated[str | None, typer.Option(help="The default is a Perks law for an
 Parameters = Annotated[
     list[str] | None, typer.Option(metavar="TERM=VALUE", help="Once for each term: Intercept=-13, sex.M=0.4, ...")
 ]
+Layout = Literal["lists", "period", "stretches"]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]
 Years = Annotated[tuple[int, int], typer.Option(help="The first and last calendar years to study.")]
 
@@ -50,20 +50,12 @@ def extract(
     say(f"Wrote {rows.height:,} policies of {lives:,} lives to {out}. The column true_life says whose each is.")
 
 
-class Layout(StrEnum):
-    """The ways in which an office may keep a book."""
-
-    LISTS = "lists"
-    PERIOD = "period"
-    STRETCHES = "stretches"
-
-
 @commands.command()
 def scheme(
     folder: Folder,
     layout: Annotated[
         Layout, typer.Option(help="Lists with an exits file, yearly files with their exits, or dated stretches.")
-    ] = Layout.LISTS,
+    ] = "lists",
     lives: Annotated[int, typer.Option(min=1, help="Members at the start.")] = 20_000,
     years: Years = (2015, 2019),
     law: Law = None,
@@ -84,7 +76,7 @@ def scheme(
 
     lifetimes = lifetimes_by_sex(law, pairs(parameter, "--parameter"))
     plan = Scheme(lives, seed, *years, lifetimes, entrants, lapses, increase, acquired)
-    _say_written(write_scheme(plan, layout.value, folder, every=every))
+    _say_written(write_scheme(plan, layout, folder, every=every))
 
 
 @commands.command()

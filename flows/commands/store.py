@@ -123,7 +123,7 @@ def clean(config: Config) -> None:
         with sole_writer(folder, say_waiting):
             if left := clear_step_cache(folder) + clear_abandoned_work(folder):
                 raise LifestudyError(f"Could not remove {listing(left)}. Ask the owner to run `lifestudy clean`.")
-    say(f"{folder} holds no kept or abandoned work.")
+    say(f"{folder} holds no step cache or abandoned work.")
 
 
 def _folder(config: Path) -> Path:

@@ -13,7 +13,9 @@ from flows.terminal.output import Summary, printable, warn
 
 def as_markdown(summaries: Sequence[Summary]) -> str:
     """One code block, behind a fence that no text from a user's files can close."""
-    lines = (line for own in summaries for line in (*own.lines, *(f"Warning: {text}" for text in own.warnings)))
+    lines = (
+        line for summary in summaries for line in (*summary.lines, *(f"Warning: {text}" for text in summary.warnings))
+    )
     text = printable("\n".join(lines)).strip("\n")
     fence = "`" * (max(map(len, re.findall("`+", text + " ``"))) + 1)
     return f"{fence}text\n{text}\n{fence}\n"

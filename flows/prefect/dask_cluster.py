@@ -1,4 +1,4 @@
-"""A Dask cluster as the place where parts are worked. Only paths and counts pass through it, never rows."""
+"""A Dask cluster as the place where partitions are worked. Only paths and counts pass through it, never rows."""
 
 import importlib.util
 import ipaddress
@@ -25,7 +25,7 @@ _AWAITING_WORKERS_SECONDS = 120
 
 @contextmanager
 def on_cluster(work: Work) -> Iterator[None]:
-    """Work every part on the settings' scheduler, if they name one: within a flow, as Prefect tasks."""
+    """Work every partition on the settings' scheduler, if they name one: within a flow, as Prefect tasks."""
     with ExitStack() as stack:
         if work.settings.extracts and (address := work.settings.dask_scheduler):
             as_tasks = _is_in_flow()
@@ -70,7 +70,7 @@ def _loss_reported(address: str) -> Iterator[None]:
     except (ClosedClientError, CommClosedError, FutureCancelledError):
         raise TransientError(
             f"The Dask scheduler at {address} stopped, or cancelled the work. Start it if need be, and run again: "
-            "finished steps are kept."
+            "finished steps are reused."
         ) from None
 
 
@@ -116,7 +116,7 @@ def _is_loopback(url: str) -> bool:
 
 
 def _map(client: "Client", as_tasks: bool, function: "partial[Any]", partitions: Sequence[Partition]) -> Iterator[Any]:
-    """Dask gives a dead worker's parts to another, which is safe because a part's files appear whole."""
+    """Dask gives a dead worker's partitions to another, which is safe because their files appear whole."""
     from distributed import KilledWorker
 
     name = function.func.__name__.strip("_")
@@ -124,7 +124,7 @@ def _map(client: "Client", as_tasks: bool, function: "partial[Any]", partitions:
     if as_tasks:
         from flows.prefect.tasks import as_task
 
-        calls = [as_task(name, "One part of a step", call) for call in calls]
+        calls = [as_task(name, "One partition of a step", call) for call in calls]
     futures = [client.submit(call, pure=False) for call in calls]
     try:
         while futures:
@@ -132,8 +132,8 @@ def _map(client: "Client", as_tasks: bool, function: "partial[Any]", partitions:
             futures.pop(0)
     except KilledWorker:
         raise LifestudyError(
-            f"Several Dask workers died on one part, in {name}. They may be short of memory: give each one thread "
-            "and at least memory_limit, or lower that."
+            f"Several Dask workers died on one partition, in {name}. They may be short of memory: give each one "
+            "thread and at least memory_limit, or lower that."
         ) from None
     finally:
         if client.status == "running":

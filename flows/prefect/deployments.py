@@ -103,14 +103,14 @@ def _queue_missed_runs(name: str, schedule: Schedule, now: datetime) -> int:
         except ObjectNotFound:
             return 0
         active = {
-            (own.schedule.cron, own.schedule.timezone)
-            for own in deployment.schedules
-            if own.active and isinstance(own.schedule, CronSchedule)
+            (entry.schedule.cron, entry.schedule.timezone)
+            for entry in deployment.schedules
+            if entry.active and isinstance(entry.schedule, CronSchedule)
         }
         if deployment.paused or active != {(cron, schedule.timezone) for cron in schedule.plain_crons}:
             return 0
         known = client.read_flow_runs(flow_run_filter=_due_by(deployment.id, now), sort=_LATEST_FIRST, limit=1)
-        moments = [*(own.updated for own in deployment.schedules), *(run.expected_start_time for run in known)]
+        moments = [*(entry.updated for entry in deployment.schedules), *(run.expected_start_time for run in known)]
         since = max(filter(None, moments))
         for due in schedule.due_between(since, now).values():
             client.create_flow_run_from_deployment(

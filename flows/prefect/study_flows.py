@@ -85,4 +85,4 @@ def reserve_refresh(
     return _run_flow(RESERVE_REFRESH, config, date, force, verbose)
 
 
-FLOWS = {own.name: own for own in (annual_study, reserve_refresh)}
+FLOWS = {ANNUAL_STUDY: annual_study, RESERVE_REFRESH: reserve_refresh}

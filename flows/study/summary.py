@@ -87,7 +87,7 @@ def _counts(headers: list[str], counts: pl.DataFrame) -> list[str]:
 
 
 def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
-    def with_limits(row: dict[str, float | None], suffix: str) -> str | None:
+    def with_interval(row: dict[str, float | None], suffix: str) -> str | None:
         ratio, lower, upper = (row.get(name + suffix) for name in ("ratio", "lower", "upper"))
         return None if ratio is None else f"{ratio:.1%} ({lower:.1%} to {upper:.1%})"
 
@@ -104,8 +104,8 @@ def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
                 row["basis"],
                 f"{row['deaths']:,}",
                 f"{row['expected_deaths']:,.1f}",
-                with_limits(row, ""),
-                with_limits(row, "_amount"),
+                with_interval(row, ""),
+                with_interval(row, "_amount"),
             )
             for row in totals.iter_rows(named=True)
         ]

@@ -27,7 +27,7 @@ def run_and_publish(
     *,
     force: bool = False,
 ) -> int:
-    """Return the version's number. The summary is told first, since the version stands even if publishing fails."""
+    """Return the version's number. The summary is told first, since the version is stored even if publishing fails."""
     settings = configuration.settings
     outcome = _with_retries(lambda: run_or_reuse(configuration, runner, cluster, force=force), settings.retries)
     # The summary needs Pandera, which the steps import while the extracts are read.

@@ -45,8 +45,8 @@ class SQLite(Database):
 
     def load(self, table: str, rows: pl.DataFrame) -> None:
         statement = f"INSERT INTO {table} ({name_list(rows.columns)}) VALUES ({', '.join('?' * rows.width)})"
-        for part in rows.iter_slices():
-            self.connection.exec_driver_sql(statement, part.rows())
+        for chunk in rows.iter_slices():
+            self.connection.exec_driver_sql(statement, chunk.rows())
 
     def replace_view(self, name: str, query: str) -> None:
         """SQLite expands `*` each time that a view is read."""

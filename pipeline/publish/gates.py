@@ -68,17 +68,17 @@ def out_of_order(version: Mapping[str, Any], current: Mapping[str, Any]) -> Iter
         ("Its input is as at", version["as_at"], current["as_at"]),
         ("It was run for", version["run_date"], current["run_date"] or current["created_at"][:10]),
     )
-    for words, own, theirs in dates:
-        if own and theirs and own < theirs:
-            yield f"{words} {own}, before version {current['version']}'s {theirs}."
+    for words, new, old in dates:
+        if new and old and new < old:
+            yield f"{words} {new}, before version {current['version']}'s {old}."
 
 
 def other_meanings(version: Manifest, current: Manifest) -> Iterator[str]:
     """Settings under which the same columns would hold other things, however near their values."""
     for key in ("decrement", "age_basis"):
-        own, theirs = (m.settings["study"].get(key, Study.model_fields[key].default) for m in (version, current))
-        if own != theirs:
-            yield f"Its study.{key} is {own}, and version {current.version}'s is {theirs}."
+        now, then = (m.settings["study"].get(key, Study.model_fields[key].default) for m in (version, current))
+        if now != then:
+            yield f"Its study.{key} is {now}, and version {current.version}'s is {then}."
     new, old = (Study.model_construct(**m.settings["study"]) for m in (version, current))
     if new.decrement == old.decrement and new.by_life != old.by_life:
         units = ["life" if study.by_life else "policy" for study in (new, old)]

@@ -105,14 +105,14 @@ def _checked_rows(version: Version, name: str) -> pl.DataFrame:
 
 def _content(table: type[Table], rows: pl.DataFrame, study: str, number: int) -> Content:
     declared = declared_columns(table, rows.schema)
-    own = pl.Schema({name: dtype for name, dtype in rows.schema.items() if name not in declared})
+    factors = [name for name in rows.columns if name not in declared]
     layout = declared_layout(table, rows.schema)
     names = [column.name.casefold() for column in layout.columns]
-    if repeated := [name for name in own if names.count(column_name(name).casefold()) > 1]:
+    if repeated := [name for name in factors if names.count(column_name(name).casefold()) > 1]:
         raise PublishError(
             f"The factor '{repeated[0]}' would share a column of {layout.name} with another. Rename it, and run again."
         )
-    rows = rows.rename({name: column_name(name) for name in own})
+    rows = rows.rename({name: column_name(name) for name in factors})
     return Content(
         replace(layout, columns=[*STAMP, *layout.columns]),
         rows.with_columns(study=pl.lit(study), version=pl.lit(number, pl.Int64)),

@@ -72,8 +72,8 @@ class PostgreSQL(Database):
         driver: Any = self.connection.connection.driver_connection
         statement = f"COPY {table} ({name_list(rows.columns)}) FROM STDIN (FORMAT csv)"
         with driver.cursor() as cursor, cursor.copy(statement) as copy:
-            for part in rows.iter_slices():
-                copy.write(part.write_csv(include_header=False))
+            for chunk in rows.iter_slices():
+                copy.write(chunk.write_csv(include_header=False))
 
     def role(self) -> str | None:
         return str(self.execute("SELECT session_user").scalar_one())

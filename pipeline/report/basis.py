@@ -53,11 +53,11 @@ def basis_section(results: Results) -> Section:
 def flat_settings(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
     """Each setting that has a value, by its dotted key."""
     if isinstance(value, dict):
-        for name, own in value.items():
-            yield from flat_settings(own, f"{key}.{name}" if key else name)
-    elif isinstance(value, list) and any(isinstance(own, dict) for own in value):
-        for number, own in enumerate(value, 1):
-            yield from flat_settings(own, f"{key}[{number}]")
+        for name, inner in value.items():
+            yield from flat_settings(inner, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and any(isinstance(entry, dict) for entry in value):
+        for number, entry in enumerate(value, 1):
+            yield from flat_settings(entry, f"{key}[{number}]")
     # No `by` is a choice, where the default is by sex.
     elif value is not None and (value != [] or key.endswith(".by")):
         yield key, json.dumps(value, ensure_ascii=False)
@@ -88,8 +88,8 @@ def _conventions(results: Results) -> Iterator[tuple[str, str]]:
         yield "Unit", unit if results.is_mortality else "Each policy is studied on its own, not merged into a life."
         yield "Exposure", "Central: the age gained under observation, from entry. A gap in cover is not exposure."
     if results.bases:
-        yield "Expected", "Central exposure × −ln(1 − q). Limits by amounts allow for the spread of the amounts."
+        yield "Expected", "Central exposure × −ln(1 − q). Confidence intervals by amounts allow for their spread."
     if results.has("model_fits"):
-        yield "Models", "Maximum likelihood with late entry. AIC counts every parameter, even one at the boundary."
+        yield "Models", "Maximum likelihood with late entry. AIC counts every parameter, even one at its boundary."
     if results.has("gauntlet"):
         yield "Reserves", "One constant hazard between each pair of knots reproduces the expectancies exactly."

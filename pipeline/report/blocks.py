@@ -122,7 +122,7 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """Marks on a chart. Limits are drawn as bars on points, and as a band about a line or steps."""
+    """Marks on a chart. Confidence intervals are bars on points, and a band about a line or steps."""
 
     name: str
     mark: Literal["points", "line", "dashes", "dots", "steps", "bars"]
@@ -144,7 +144,9 @@ class Series:
         x = _plain(self.x, 6)
         # Most series run over consecutive ages, which need only the first.
         is_run = isinstance(x[0], int) and x == list(range(x[0], x[0] + len(x)))
-        drawn = {name: _plain(own) for name in ("y", "lower", "upper") if (own := getattr(self, name)) is not None}
+        drawn = {
+            name: _plain(values) for name in ("y", "lower", "upper") if (values := getattr(self, name)) is not None
+        }
         style = {name: getattr(self, name) for name in ("name", "mark", "colour", "when", "beneath", "listed")}
         more = {name: _plain(values) for name, values in self.more.items()}
         return {**style, "x": x[0] if is_run else x, **drawn, "more": more}
@@ -167,11 +169,11 @@ class Chart(Block):
 
     @property
     def selectors(self) -> set[str]:
-        return {*self.when, *["group"] * bool(self.subjects), *(name for own in self.series for name in own.when)}
+        return {*self.when, *["group"] * bool(self.subjects), *(name for series in self.series for name in series.when)}
 
     def data(self) -> dict[str, Any]:
         axes = {name: axis._asdict() for name in ("x", "y", "beneath") if (axis := getattr(self, name))}
-        return axes | {"subjects": self.subjects, "series": [own.data() for own in self.series if len(own.x)]}
+        return axes | {"subjects": self.subjects, "series": [series.data() for series in self.series if len(series.x)]}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +192,7 @@ class HeatMap(Block):
     def data(self) -> dict[str, Any]:
         columns, rows = (self.cells[name].unique().sort().to_list() for name in "xy")
         if self.x.scale == "whole":
-            columns, rows = (list(range(own[0], own[-1] + 1)) for own in (columns, rows))
+            columns, rows = (list(range(ticks[0], ticks[-1] + 1)) for ticks in (columns, rows))
         found = {(x, y): value for x, y, value in self.cells.select("x", "y", "value").iter_rows()}
         values = [_plain([found.get((x, y)) for x in columns]) for y in rows]
         lattice = {"x": _plain(columns), "y": _plain(rows), "z": values, "unit": self.unit}

@@ -31,7 +31,7 @@ def hazard_by_sex(results: Results, fitted: FittedHazards) -> Chart:
             series.append(Series(f"{name}, fitted", "line", fitted.ages, rates, colour=colour, listed=False))
     return Chart(
         title="Crude hazard by age" + ", with the selected law" * bool(law),
-        note="Bars are 95% Poisson limits." + f" Lines are the fit ({law})." * bool(law),
+        note="Bars are 95% Poisson confidence intervals." + f" Lines are the fit ({law})." * bool(law),
         x=Axis(results.age_title, "whole"),
         y=HAZARD,
         series=series if _has_deaths(results) else [],
@@ -48,13 +48,14 @@ def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
             for fit, rates in fitted.of(levels).items()
         ]
         series += _graduations(results, levels, {"group": [group]})
-    note = f"{results.deaths} over central exposure, with 95% Poisson limits. Ages with none lie at the foot."
-    if any("fit" in own.when for own in series):
+    note = f"{results.deaths} over central exposure, with 95% Poisson confidence intervals."
+    note += " Ages with none lie at the foot."
+    if any("fit" in drawn.when for drawn in series):
         note += " The fit is weighted at each age by the group's own mix of risk factors."
     if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
         note += " A fit has no line here if it is of one cause, by duration, or needs a mix that is not stored."
     return Chart(
-        title="Crude and fitted hazard" if any(own.mark != "points" for own in series) else "Crude hazard",
+        title="Crude and fitted hazard" if any(drawn.mark != "points" for drawn in series) else "Crude hazard",
         note=note,
         x=Axis(results.age_title, "whole"),
         y=HAZARD,
@@ -75,10 +76,12 @@ def hazard_by_duration(results: Results) -> Chart | None:
         for fit, rates in fitted_by_duration(results).items()
     ]
     if years:
-        series = [replace(own, x=pl.Series([f"{year}" + "+" * (year > years) for year in own.x])) for own in series]
+        series = [
+            replace(drawn, x=pl.Series([f"{year}" + "+" * (year > years) for year in drawn.x])) for drawn in series
+        ]
     return Chart(
         title="Crude hazard by policy year",
-        note="All ages together, so it also reflects ageing. Bars are 95% Poisson limits.",
+        note="All ages together, so it also reflects ageing. Bars are 95% Poisson confidence intervals.",
         x=Axis("Policy year", "category" if years else "whole"),
         y=Axis("Hazard (per year)"),
         series=series,
@@ -95,7 +98,7 @@ def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
         series += [] if group in whole else _sex_ratios(results, fitted, levels, {"group": [group]})
     return Chart(
         title="Male over female hazard",
-        note=f"With exact 95% limits, at ages where both sexes have {results.deaths.lower()}.",
+        note=f"With exact 95% confidence intervals, at ages where both sexes have {results.deaths.lower()}.",
         x=Axis(results.age_title, "whole"),
         y=Axis("Ratio (log scale)", "log", 1),
         series=series,
@@ -104,9 +107,9 @@ def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
 
 
 def _sex_ratios(results: Results, fitted: FittedHazards, levels: Levels, when: When) -> list[Series]:
-    """With exact limits: given an age's deaths, the men's share of them is binomial."""
+    """With exact confidence intervals: given an age's deaths, the men's share of them is binomial."""
     sexes = [{**levels, "sex": sex} for sex in "MF"]
-    men, women = (results.experience(own, "age").filter(col("deaths") > 0) for own in sexes)
+    men, women = (results.experience(sex, "age").filter(col("deaths") > 0) for sex in sexes)
     men, women = (one.join(other, "age", "semi", maintain_order="left") for one, other in ((men, women), (women, men)))
     if men.is_empty():
         return []
@@ -142,12 +145,12 @@ def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
     if not results.has("graduated_rates"):
         return []
     curves = split(within(results.table("graduated_rates"), levels), ["graduation"])
-    names = [own["name"] for own in results.settings["graduations"] if set(own["by"]) >= set(levels)]
+    names = [section["name"] for section in results.settings["graduations"] if set(section["by"]) >= set(levels)]
     series = []
     for number, name in enumerate([name for name in names if (name,) in curves][:_MOST_GRADUATIONS]):
         cells = curves[name,].filter(col("central_exposure") > 0)
         sums = totals(cells.select("age", "central_exposure", deaths=col("hazard") * col("central_exposure")), ["age"])
-        # If a part of the group failed to graduate, the rest would not stand for it.
+        # If some of the group failed to graduate, the rest would not represent it.
         if np.isclose(float(sums["central_exposure"].sum()), _exposure_at(results, levels, sums["age"])):
             hazard = sums["deaths"] / sums["central_exposure"]
             series.append(Series(f"Graduation {name}", "dashes", sums["age"], hazard, colour=2 + number, when=when))

@@ -71,13 +71,13 @@ def law_name(name: str | None) -> str:
     return words((name or "").replace("log_", "log-"))
 
 
-def limits(lower: float | None, upper: float | None) -> tuple[float, float] | None:
-    """A pair of limits, if there are any."""
+def interval(lower: float | None, upper: float | None) -> tuple[float, float] | None:
+    """A confidence interval, if there is one."""
     return None if lower is None or upper is None else (lower, upper)
 
 
 def between(form: Form) -> Form:
-    """The form of a pair of limits."""
+    """The form of an interval."""
     return lambda pair: MISSING if pair is None else " to ".join(map(form, pair))
 
 

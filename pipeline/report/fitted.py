@@ -73,8 +73,8 @@ class FittedHazards:
     def _rows(self, levels: Levels) -> Integers | slice:
         if not levels:
             return slice(None)
-        is_own = pl.all_horizontal(col(name).eq_missing(level) for name, level in levels.items())
-        return self._exposure.select(is_own.arg_true()).to_series().to_numpy().astype(np.int64)
+        is_in_group = pl.all_horizontal(col(name).eq_missing(level) for name, level in levels.items())
+        return self._exposure.select(is_in_group.arg_true()).to_series().to_numpy().astype(np.int64)
 
     def _mean(self, ages: Integers, expected: Floats, exposure: ArrayLike) -> Floats:
         sums = [np.bincount(ages - self.ages[0], values, self.ages.size) for values in (expected, exposure)]
@@ -137,8 +137,8 @@ class FittedHazards:
             pl.any_horizontal(col("deaths") < 0, *(pl.sum("deaths").over(n) == 0 for n in categories))
         )
         hazards = {place: np.where(deathless.to_series().to_numpy(), 0.0, np.nan) for place in places.values()}
-        for (place,), own in split(matched, [_PLACE]).items():
-            hazards[place][own[_KEY].to_numpy()] = own["hazard"].to_numpy()
+        for (place,), rows in split(matched, [_PLACE]).items():
+            hazards[place][rows[_KEY].to_numpy()] = rows["hazard"].to_numpy()
         return cells[_KEY].to_numpy(), keys["age"].to_numpy(), hazards
 
 

@@ -88,11 +88,11 @@ def _closures(results: Results) -> Iterator[Headline]:
 def _laws(results: Results) -> Iterator[Headline]:
     fits = results.rows("model_fits")
     for model in dict.fromkeys(fit["model"] for fit in fits):
-        own = [fit for fit in fits if fit["model"] == model]
-        chosen, detail = next((fit for fit in own if fit["selected"]), None), "see the warnings"
+        laws = [fit for fit in fits if fit["model"] == model]
+        chosen, detail = next((fit for fit in laws if fit["selected"]), None), "see the warnings"
         cautions = []
         if chosen:
-            aics = [fit["aic"] for fit in own if fit["aic"] is not None]
+            aics = [fit["aic"] for fit in laws if fit["aic"] is not None]
             rank = 1 + sum(aic < chosen["aic"] for aic in aics)
             detail = f"lowest AIC of {len(aics)}" if rank == 1 else f"ranks {rank} of {len(aics)} by AIC"
             detail = detail if len(aics) > 1 else "the only law fitted"
@@ -139,8 +139,8 @@ def changes(results: Results, previous: Results) -> tuple[list[tuple[Headline, H
     latest = {headline.name: headline for headline in headlines(results)}
     # A figure that only one version has, as when a basis is renamed, is set beside a blank.
     pairs = [
-        (earlier.get(name, own._replace(value=None)), latest.get(name, own._replace(value=None)))
-        for name, own in (latest | earlier).items()
+        (earlier.get(name, figure._replace(value=None)), latest.get(name, figure._replace(value=None)))
+        for name, figure in (latest | earlier).items()
     ]
     moved = [(then, now) for then, now in pairs if then.written != now.written]
     return moved, ["No headline figure moved."] * (not moved) + causes
@@ -148,11 +148,11 @@ def changes(results: Results, previous: Results) -> tuple[list[tuple[Headline, H
 
 def _causes(results: Results, previous: Results) -> Iterator[str]:
     now, then = results.manifest, previous.manifest
-    files = [{file.source: file.sha256 for file in own.files} for own in (results, previous)]
-    settings = [dict(flat_settings(own.settings)) for own in (now, then)]
+    files = [{file.source: file.sha256 for file in side.files} for side in (results, previous)]
+    settings = [dict(flat_settings(manifest.settings)) for manifest in (now, then)]
     same = []
-    for what, (ours, theirs) in (("input files", files), ("settings", settings)):
-        if differing := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
+    for what, (new, old) in (("input files", files), ("settings", settings)):
+        if differing := [name for name in new | old if new.get(name) != old.get(name)]:
             yield f"Changed {what}: {listing(differing, 6)}."
         else:
             same.append(what)
@@ -168,7 +168,7 @@ def _movement(results: Results, previous: Results) -> list[str]:
     if not (results.has("gauntlet") and previous.has("gauntlet")):
         return []
     by = results.settings["reserves"]["by"]
-    scales = {own.table("gauntlet")["scale"][0] for own in (results, previous)}
+    scales = {side.table("gauntlet")["scale"][0] for side in (results, previous)}
     if len(scales) > 1 or set(by) != set(previous.settings["reserves"]["by"]):
         return ["The reserve hazards cannot be compared, as their groups or scales differ."]
     steps = gauntlet_movement(results.version, previous.version)
@@ -176,7 +176,7 @@ def _movement(results: Results, previous: Results) -> list[str]:
         "moved up from zero": (col("previous_hazard") == 0) & (col("hazard") > 0),
         "had no earlier hazard": col("previous_hazard").is_null(),
     }
-    others = [f"{count(n, 'reserve step')} {what}." for what, own in kinds.items() if (n := steps.filter(own).height)]
+    others = [f"{count(n, 'reserve step')} {what}." for what, test in kinds.items() if (n := steps.filter(test).height)]
     if gone := steps["hazard"].null_count():
         others.append(f"{count(gone, 'reserve group')} went.")
     moved = steps.filter(col("hazard_change").abs() >= 0.0005)

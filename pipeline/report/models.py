@@ -135,18 +135,18 @@ def _residual_chart(
         Series(
             "Residual",
             "bars",
-            own["level"],
-            own["deviance_residual"],
+            fit["level"],
+            fit["deviance_residual"],
             when={"fit": [places[key]]},
-            more={"Actual": own["deaths"], "Expected": own["expected_deaths"]},
+            more={"Actual": fit["deaths"], "Expected": fit["expected_deaths"]},
         )
-        for key, own in split(rows, ["model", "law"]).items()
+        for key, fit in split(rows, ["model", "law"]).items()
         if key in places
     ]
     return Chart(
         title=f"Residuals by {name}",
         note=f"Of all {results.lives}. Positive where more exits are observed than fitted. {note}",
-        when={"fit": [own.when["fit"][0] for own in series]},
+        when={"fit": [bars.when["fit"][0] for bars in series]},
         x=axis,
         y=Axis("Deviance residual", "residual", 0),
         series=series,
@@ -156,14 +156,14 @@ def _residual_chart(
 def _graduations(results: Results) -> Grid | None:
     if not results.has("graduation_fits"):
         return None
-    by = results.own_columns("graduation_fits")
+    by = results.group_columns("graduation_fits")
     keys = ("graduation", *by)
     tests: dict[tuple[Any, ...], dict[str, float]] = {}
     for row in results.rows("graduation_tests"):
-        own = tests.setdefault(tuple(row[key] for key in keys), {})
-        own[f"p_{row['test']}"] = row["p_value"]
+        figures = tests.setdefault(tuple(row[key] for key in keys), {})
+        figures[f"p_{row['test']}"] = row["p_value"]
         if row["test"] == "chi_square":
-            own["tested"] = row["statistic"]
+            figures["tested"] = row["statistic"]
     return Grid(
         title="Whittaker-Henderson graduations",
         wide=True,

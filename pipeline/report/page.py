@@ -7,17 +7,18 @@ from pathlib import Path
 import jinja2
 
 from pipeline.report.basis import basis_section
-from pipeline.report.blocks import Chart, HeatMap
-from pipeline.report.crude import hazard_by_sex
+from pipeline.report.blocks import Chart, HeatMap, Section
+from pipeline.report.crude import hazard_by_age, hazard_by_duration, hazard_by_sex, sex_ratio
 from pipeline.report.data import data_section
-from pipeline.report.experience import experience_section
 from pipeline.report.fitted import FittedHazards
 from pipeline.report.headlines import headlines
 from pipeline.report.library import Library, charting_library
 from pipeline.report.models import models_section
+from pipeline.report.ratios import ratio_blocks
 from pipeline.report.reserves import hazard_by_group, reserves_section
 from pipeline.report.results import Results
 from pipeline.report.summary import kind_of, long_date, remarks, scope
+from pipeline.report.survival import incidence, kaplan_meier
 from pipeline.store.versions import Version
 
 _ASSETS = Path(__file__).with_name("assets")
@@ -35,7 +36,7 @@ def _page(results: Results, previous: Results | None, library: Future[Library]) 
     sections = [data_section(results), models_section(results), reserves_section(results), basis_section(results)]
     if results.has("exposure"):
         fitted = FittedHazards(results)
-        sections.insert(1, experience_section(results, fitted))
+        sections.insert(1, _experience_section(results, fitted))
         picture = hazard_by_sex(results, fitted)
     elif results.has("gauntlet"):
         picture = hazard_by_group(results)
@@ -57,6 +58,12 @@ def _page(results: Results, previous: Results | None, library: Future[Library]) 
         charts=[chart.data() for chart in charts],
         library=library.result() if charts else None,
     )
+
+
+def _experience_section(results: Results, fitted: FittedHazards) -> Section:
+    """Crude rates and survival under the fits, then actual against expected."""
+    with_fits = [chart(results, fitted) for chart in (hazard_by_age, kaplan_meier, sex_ratio)]
+    return Section("Experience", [*with_fits, hazard_by_duration(results), incidence(results), *ratio_blocks(results)])
 
 
 @cache

@@ -9,7 +9,7 @@ from polars import col
 
 from pipeline.expected.ratios import summarise
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
-from pipeline.report.figures import SEXES, between, cell_name, fixed, limits, percent, whole
+from pipeline.report.figures import SEXES, between, cell_name, fixed, interval, percent, whole
 from pipeline.report.results import MOST_LEVELS, Levels, Results, split, totals, within
 from pipeline.settings.expected import ActualExpected
 
@@ -25,7 +25,7 @@ _FIGURES = pl.selectors.numeric() & pl.selectors.matches(
 
 
 def confidence(results: Results) -> str:
-    """The level of the limits on actual over expected."""
+    """The level of the confidence intervals on actual over expected."""
     return f"{results.settings['actual_expected']['confidence'] * 100:g}%"
 
 
@@ -33,12 +33,12 @@ def _grid(results: Results, title: str, rows: list[dict[str, Any]], **block: Any
     """Rows like those of `actual_expected_summary`, each with a `label`."""
     for row in rows:
         for suffix in ("", "_amount") if "ratio_amount" in row else ("",):
-            row[f"limits{suffix}"] = limits(row[f"lower{suffix}"], row[f"upper{suffix}"])
+            row[f"interval{suffix}"] = interval(row[f"lower{suffix}"], row[f"upper{suffix}"])
     columns = [Column("", "label"), Column("Actual", "deaths", whole), Column("Expected", "expected_deaths", fixed(1))]
     for suffix, over in (("", f"By {results.lives}"), ("_amount", f"By {amounts_name(results)}")):
         columns += [
             Column("A/E", f"ratio{suffix}", percent, over),
-            Column(f"{confidence(results)} limits", f"limits{suffix}", between(percent), over),
+            Column(f"{confidence(results)} CI", f"interval{suffix}", between(percent), over),
             Column("Credibility", f"credibility{suffix}", fixed(2), over),
         ]
     return Grid(title=title, columns=columns, rows=rows, wide=True, **block)
@@ -75,7 +75,7 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
             series += _series(results, rows, _labels(rows[name], settings.age_band), when)
             if name in factors and name not in groups[group]:
                 tables[basis, group] += [row | {"label": cell_name({name: row[name]})} for row in rows.to_dicts()]
-        note = f"With {confidence(results)} limits."
+        note = f"With {confidence(results)} confidence intervals."
         if len(levels := results.levels.get(name, [])) > MOST_LEVELS:
             note += f" The {MOST_LEVELS} most exposed of {len(levels):,} levels."
         elif name and sums[name].has_nulls():
@@ -101,7 +101,7 @@ def _sums(
 ) -> Iterator[tuple[str, pl.DataFrame]]:
     """Each basis and group's sums: in all, under the name "", and then by each axis that varies and each factor."""
     # The levels that are never shown are pooled as null, so one pass for each axis leaves few rows.
-    shown = {name: pl.Enum(sorted(own[:MOST_LEVELS])) for name, own in results.levels.items()}
+    shown = {name: pl.Enum(sorted(levels[:MOST_LEVELS])) for name, levels in results.levels.items()}
     kinds = shown | {"basis": pl.Enum(results.bases)}
     cells = results.table("actual_expected").select(
         *(col(name).cast(kind, strict=False) for name, kind in kinds.items()),

@@ -8,7 +8,7 @@ import polars as pl
 from polars import col
 
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Section, Series, When, thinned
-from pipeline.report.figures import between, cell_name, fixed, limits, percent, significant, whole, words
+from pipeline.report.figures import between, cell_name, fixed, interval, percent, significant, whole, words
 from pipeline.report.results import Levels, Results, split, within
 from pipeline.statistics.confidence_intervals import poisson_interval
 
@@ -91,10 +91,10 @@ def _expectancies(results: Results, units: _Units, steps: pl.DataFrame, curves: 
         Series("Given", "points", given["start"], given["original_expectancy"]),
         Series("Repaired", "points", repaired["start"], repaired["expectancy"], colour=1),
     ]
-    for number, ((name,), own) in enumerate(split(curves, ["function"]).items() if curves.height else ()):
-        own = thinned(own.filter(col("age") >= steps["start"][0]), "age", _MOST_STEPS // 2)
+    for number, ((name,), curve) in enumerate(split(curves, ["function"]).items() if curves.height else ()):
+        curve = thinned(curve.filter(col("age") >= steps["start"][0]), "age", _MOST_STEPS // 2)
         mark: Any = ("line", "dashes", "dots")[number % 3]
-        series.append(Series(words(name), mark, own["age"], own["expectancy"], colour=2 + number))
+        series.append(Series(words(name), mark, curve["age"], curve["expectancy"], colour=2 + number))
     note = "A repair is the least change that makes the expectancies consistent. " * bool(repaired.height)
     if curves.height and results.settings["reserves"]["force_of_interest"]:
         note += "The given expectancies are discounted, and the fitted functions are not."
@@ -113,21 +113,21 @@ def _step_series(name: str, steps: pl.DataFrame, colour: int) -> Series:
 
 def _hazards(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: When) -> Chart:
     series = [_step_series(units.basis, steps, 0)]
-    note = "The band gives 95% bootstrap limits. " * bool(steps["hazard_lower"].count())
+    note = "The band gives 95% bootstrap confidence intervals. " * bool(steps["hazard_lower"].count())
     note += f"Only some of the {steps.height:,} steps are drawn. " * (steps.height > _MOST_STEPS)
     note += "A step with no exits falls off the scale. " * (units.hazard.scale == "log" and steps["zero_hazard"].any())
     if observed.height:
         rows = thinned(observed, "start", _MOST_STEPS)
         middle = rows.select((col("start") + _ends(steps)) / 2).to_series()
         closures, years = rows["closures"].to_numpy().astype(np.float64), rows["central_exposure"].to_numpy()
-        # The stored limits allow for claims that close together, but are null where no closure is implied.
+        # The stored intervals allow for claims that close together, but are null where no closure is implied.
         lower, upper = (
-            (rows[name] * rows["implied_hazard"]).fill_null(pl.Series(limit / years))
-            for name, limit in zip(("lower", "upper"), poisson_interval(closures), strict=True)
+            (rows[name] * rows["implied_hazard"]).fill_null(pl.Series(bound / years))
+            for name, bound in zip(("lower", "upper"), poisson_interval(closures), strict=True)
         )
         more = {"Closures": rows["closures"], "Implied": rows["implied_closures"]}
         series.append(Series("Observed", "points", middle, rows["observed_hazard"], lower, upper, 1, more=more))
-        note += "Observed hazards stand at the middle of their steps, with 95% Poisson limits. "
+        note += "Observed hazards stand at the middle of their steps, with 95% Poisson confidence intervals. "
     return Chart(
         title="Step hazard" + " beside experience" * bool(observed.height),
         note=note + "The last step runs on.",
@@ -145,8 +145,8 @@ def _steps(units: _Units, levels: Levels, steps: pl.DataFrame, observed: pl.Data
     rows = steps.with_columns(repaired=pl.when(IS_REPAIRED).then("expectancy")).to_dicts()
     subject = "Reserves look" if units.from_reserves else "Expectancy looks"
     for row in rows:
-        row["limits"] = limits(row["hazard_lower"], row["hazard_upper"])
-        row["ratio_limits"] = limits(row.get("lower"), row.get("upper"))
+        row["interval"] = interval(row["hazard_lower"], row["hazard_upper"])
+        row["ratio_interval"] = interval(row.get("lower"), row.get("upper"))
         row["finding"] = row.get("finding") and f"{subject} {row['finding'].replace('_', ' ')}"
     amount = whole if steps["scale"][0] == "money" and (steps["expectancy"] > 100).all() else fixed(2)
     return Grid(
@@ -162,11 +162,11 @@ def _steps(units: _Units, levels: Levels, steps: pl.DataFrame, observed: pl.Data
             Column("Given", "original_expectancy", amount, units.expectancy.title),
             Column("Repaired", "repaired", amount, units.expectancy.title),
             Column("Hazard", "hazard", significant(3), units.basis),
-            Column("95% limits", "limits", between(significant(3)), units.basis),
+            Column("95% CI", "interval", between(significant(3)), units.basis),
             Column("Survival", "survival", percent, units.basis),
             Column("Closures", "closures", whole, "Experience"),
             Column("Over implied", "actual_over_implied", percent, "Experience"),
-            Column("95% limits", "ratio_limits", between(percent), "Experience"),
+            Column("95% CI", "ratio_interval", between(percent), "Experience"),
             Column("", "finding"),
         ],
     )
@@ -177,7 +177,7 @@ def _field(results: Results, points: pl.DataFrame, when: When) -> Iterator[HeatM
         return
     names = {axis: " + ".join(results.settings["reserves"]["field"][axis]) for axis in "xy"}
     knots = {axis: thinned(points.select(col(axis).unique().sort()), axis, _MOST_KNOTS)[axis] for axis in "xy"}
-    points = points.filter(col(axis).is_in(own.implode()) for axis, own in knots.items())
+    points = points.filter(col(axis).is_in(values.implode()) for axis, values in knots.items())
     per = 10 ** round(np.log10(points["expectancy_x"].to_numpy().mean()))
     for figure, title, unit, scale in (
         ("expectancy", "Mean excess of", "Mean excess (money)", 1),

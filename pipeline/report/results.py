@@ -62,7 +62,7 @@ class Results:
         """The matching rows of a table, or none if the version lacks it."""
         return within(self.table(name), where).to_dicts() if self.has(name) else []
 
-    def own_columns(self, name: str) -> list[str]:
+    def group_columns(self, name: str) -> list[str]:
         """A table's factors or `by` columns, with sex."""
         declared = set(declared_columns(AGGREGATES[name], self.table(name).schema)) - {"sex", "reserve_group"}
         return [column for column in self.table(name).columns if column not in declared]
@@ -131,8 +131,8 @@ class Results:
         most = min(_MOST_FITS, _MOST_FITTED_POINTS // (ages * len(self.groups)))
         fits = [
             Fit(model, law, f"{model}: " * (len(models) > 1) + law_name(law), selected)
-            for own in models
-            for model, law, selected in own.sort(~col("selected"), "aic", maintain_order=True)
+            for laws in models
+            for model, law, selected in laws.sort(~col("selected"), "aic", maintain_order=True)
             .head(max(most // len(models), 1))
             .select("model", "law", "selected")
             .iter_rows()

@@ -53,7 +53,7 @@ def _warnings(results: Results) -> Notes:
     # The Data section gives each finding in full.
     if len(screens) > _MOST_FINDINGS:
         names = listing(dict.fromkeys(words(row["screen"]).lower() for row in screens), 12)
-        others = [own for own in warnings if not any(row["finding"] in own for row in screens)]
+        others = [text for text in warnings if not any(row["finding"] in text for row in screens)]
         warnings = [f"The screens made {len(screens):,} findings, listed under Data: {names}.", *others]
     left_out = len(warnings) - _MOST_WARNINGS
     note = f"The manifest and the workbook have {left_out:,} more." * (left_out > 0)

@@ -23,7 +23,7 @@ class _Curve(NamedTuple):
 
 def _curves(results: Results, table: str, most: int) -> tuple[list[_Curve], str]:
     """Each group shows the largest stored curves that agree with it. Also, words for any that are left out."""
-    by = results.own_columns(table)
+    by = results.group_columns(table)
     parts = split(results.table(table), by)
     stored = [_Curve(dict(zip(by, key, strict=True)), rows, []) for key, rows in parts.items()]
     largest = sorted(stored, key=lambda curve: -curve.rows.height)[:MOST_GROUPS]
@@ -42,7 +42,7 @@ def _shown_for(results: Results, curve: _Curve) -> dict[str, list[int]]:
 
 
 def _subjects(results: Results, table: str) -> list[str]:
-    by = results.own_columns(table)
+    by = results.group_columns(table)
     return [
         cell_name(levels, results.everyone) if set(levels) <= set(by) else results.instead_of(levels)
         for levels in results.groups
@@ -68,7 +68,7 @@ def kaplan_meier(results: Results, fitted: FittedHazards) -> Chart | None:
             series.append(Series(label, "dashes", ages, values, colour=None, when=when | {"fit": [place]}))
     note = f"From age {from_age:g}" if from_age is not None else "From the youngest age observed"
     note += ", with 95% log-log bands."
-    if any("fit" in own.when for own in series):
+    if any("fit" in drawn.when for drawn in series):
         note += f" Each fit sets out from its curve at the first exit with {THIN_RISK_SET} or more at risk."
     return Chart(
         title="Kaplan-Meier survival",
@@ -88,8 +88,8 @@ def incidence(results: Results) -> Chart | None:
     curves, left_out = _curves(results, "incidence", 2)
     series: list[Series] = []
     for curve in curves:
-        for (decrement,), own in split(curve.rows, ["decrement"]).items():
-            rows, name = thinned(own, "time", MOST_POINTS // 2), cell_name({**curve.levels, "by": decrement})
+        for (decrement,), points in split(curve.rows, ["decrement"]).items():
+            rows, name = thinned(points, "time", MOST_POINTS // 2), cell_name({**curve.levels, "by": decrement})
             more = {"Standard error": rows["std_error"], "At risk": rows["at_risk"]}
             when = _shown_for(results, curve)
             series.append(Series(name, "steps", rows["time"], rows["incidence"], None, None, len(series), when, more))

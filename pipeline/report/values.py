@@ -28,7 +28,7 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
         rates = results.table("fitted_rates").filter(col("law").is_in(laws), model=model["name"])
         if rates.is_empty():
             continue
-        by = [name for name in results.own_columns("fitted_rates") if rates[name].count()]
+        by = [name for name in results.group_columns("fitted_rates") if rates[name].count()]
         basis = "Period, with no improvement"
         if rates["year"].count():
             year = rates.select(pl.max("year")).item()
@@ -52,18 +52,18 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
         rows: dict[str, dict[str, dict[str, Any]]] = {}
         for law, *levels, age, years, reaching in _temporary(rates, ["law", *by], ages).iter_rows():
             cell = cell_name(dict(zip(by, levels, strict=True)))
-            own = rows.setdefault(law, {}).setdefault(cell, {"cell": cell})
-            own |= {f"years {age}": years, f"reaching {age}": reaching}
+            row = rows.setdefault(law, {}).setdefault(cell, {"cell": cell})
+            row |= {f"years {age}": years, f"reaching {age}": reaching}
         columns = [Column(f"Age {age}", f"years {age}", fixed(2), f"Years lived before {end}") for age in ages]
         columns += [Column(f"Age {age}", f"reaching {age}", percent, f"Chance of reaching {end}") for age in ages]
-        for law, own in rows.items():
+        for law, by_cell in rows.items():
             place = places[model["name"], law]
             yield Grid(
                 title=f"Life expectancy to age {end}: {results.fits[place].label}",
                 note=note,
                 wide=True,
                 when={"fit": [place]},
-                rows=list(own.values()),
+                rows=list(by_cell.values()),
                 columns=[Column("", "cell"), *columns],
             )
 
@@ -83,15 +83,15 @@ def value_grids(results: Results) -> Iterator[Grid]:
     """A table for each life table, with a row for each risk cell."""
     if not results.has("life_tables"):
         return
-    by = results.own_columns("life_tables")
+    by = results.group_columns("life_tables")
     for (name,), table in split(results.table("life_tables"), ["life_table"]).items():
         ages = _ages(table["age"])
         parts = [("Complete expectancy (years)", table, "complete_expectancy", fixed(2))]
         if results.has("life_values"):
             values = results.table("life_values").filter(life_table=name, timing="annual")
             parts += [
-                (f"Annuity-due of 1 a year at {rate * 100:g}%", own, "annuity_value", fixed(3))
-                for (rate,), own in split(values, ["interest"]).items()
+                (f"Annuity-due of 1 a year at {rate * 100:g}%", at_rate, "annuity_value", fixed(3))
+                for (rate,), at_rate in split(values, ["interest"]).items()
             ][:_MOST_RATES]
         rows: dict[str, dict[str, Any]] = {}
         for over, frame, figure, _ in parts:

@@ -82,8 +82,8 @@ def report_workbook(version: Version, previous: Version | None) -> bytes:
         _basis(_Sheet(book, styles, "Basis", [44, 70, 12]), results)
         for name in (name for name in AGGREGATES if name in version.manifest.tables):
             table, size = results.table(name), SHEET_ROWS - _HEADER_ROWS
-            for part, start in enumerate(range(0, max(table.height, 1), size), 1):
-                suffix = f" ({part})" * (part > 1)
+            for number, start in enumerate(range(0, max(table.height, 1), size), 1):
+                suffix = f" ({number})" * (number > 1)
                 title, rows = name[: _LONGEST_NAME - len(suffix)] + suffix, table.slice(start, size)
                 widths = [_width(column) for column in rows]
                 _table(_Sheet(book, styles, title, widths), name, rows, widths)
@@ -102,12 +102,14 @@ def _summary(sheet: _Sheet, results: Results, previous: Results | None) -> None:
     moved, causes = changes(results, previous) if previous else ([], [])
     earlier = {now.name: "new" if then.value is None else then.value for then, now in moved}
     sheet.add(["Figure", "Value", "Before" if moved else " ", "Note"], ["header", *["number header"] * 2, "header"])
-    for own in (
+    for figure in (
         *headlines(results),
         *(now._replace(detail="gone", cautions=()) for _, now in moved if now.value is None),
     ):
-        note = "; ".join([own.detail, *own.cautions])
-        sheet.add([own.name, own.value, earlier.get(own.name), note], ["text", own.kind, own.kind, "cell"])
+        note = "; ".join([figure.detail, *figure.cautions])
+        sheet.add(
+            [figure.name, figure.value, earlier.get(figure.name), note], ["text", figure.kind, figure.kind, "cell"]
+        )
     since = f"Since version {previous.manifest.version}" if previous else ""
     for heading, lines in ((since, causes), ("Warnings", manifest.warnings or ["The run raised none."])):
         if lines:
@@ -179,8 +181,8 @@ def _style(table: str, column: pl.Series) -> str:
         return "small"
     if column.name == "interest":
         return "interest"
-    is_limit = column.name.startswith(("lower", "upper")) and table != "kaplan_meier"
-    if is_limit or column.name.startswith(_RATIOS):
+    is_interval = column.name.startswith(("lower", "upper")) and table != "kaplan_meier"
+    if is_interval or column.name.startswith(_RATIOS):
         return "ratio"
     small: Any = _sizes(column).quantile(0.1) or 1
     return "rate" if small >= 1 else "fine" if small >= 0.05 else "small" if small >= 1e-4 else "tiny"

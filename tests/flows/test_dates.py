@@ -27,8 +27,8 @@ EXTRACT = '[[extracts]]\npath = "p.csv"\n'
 def test_the_periods_in_the_manual(study, row):
     study.configure(f"[study]\nrolling = {row[0]}\n{EXTRACT}")
     for day, period in zip((date(2025, 2, 5), date(2025, 4, 5)), row[1:], strict=True):
-        own = load_configuration(study.file, day).settings.study
-        assert f"{own.start} to {own.end}" == period
+        rolled = load_configuration(study.file, day).settings.study
+        assert f"{rolled.start} to {rolled.end}" == period
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_prefect_fires_at_the_times_that_a_backfill_uses():
         cron = f"{choose(['0', '5/25', '1-1'])} {choose(['0', '6', '3-3', '*/12'])} {days}"
         schedule = Schedule(cron=cron, timezone=choose(["UTC", "Europe/London", "Australia/Sydney"]))
         start = datetime(2024, choose([2, 3, 10]), 25, 0, 0, 30, tzinfo=UTC)
-        crons = (CronSchedule(cron=own, timezone=schedule.timezone) for own in schedule.plain_crons)
-        theirs = sorted(due.timestamp() for own in crons for due in own._get_dates_generator(5, start))
+        crons = (CronSchedule(cron=plain, timezone=schedule.timezone) for plain in schedule.plain_crons)
+        theirs = sorted(due.timestamp() for plain in crons for due in plain._get_dates_generator(5, start))
         assert theirs[:5] == [due.timestamp() for due in islice(schedule.times_after(start), 5)], cron
 
 
@@ -151,10 +151,12 @@ def test_a_backfill_rolls_in_order_and_keeps_life_ids_and_decisions(study, capsy
     first, second = (open_version(study.store, number) for number in (1, 2))
     assert first.table("exposure")["year"].unique().sort().to_list() == [2018, 2019]
     assert second.table("exposure")["year"].unique().sort().to_list() == [2019, 2020]
-    assert [own.table("exposure")["deaths"].sum() for own in (first, second)] == [1, 2]
+    assert [side.table("exposure")["deaths"].sum() for side in (first, second)] == [1, 2]
     assert first.manifest.inputs[0].path == "a_2019.csv"
     assert first.manifest.settings["extracts"][0]["as_at"] == "2019-12-31"
-    before, after = (set(own.table("policy_lives")["source", "policy_id", "life_id"].rows()) for own in (first, second))
+    before, after = (
+        set(side.table("policy_lives")["source", "policy_id", "life_id"].rows()) for side in (first, second)
+    )
     assert before < after
     assert len({life for *_, life in before}) == 4
 

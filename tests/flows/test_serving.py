@@ -28,16 +28,16 @@ SECRETS = [*PERSON.values(), "ZX819QL", PASSWORD, PASSWORD.partition(":")[0]]
 def serving(log, *files, stop=signal.SIGTERM, **variables):
     """The address that `serve` prints. It must stop cleanly afterwards."""
     variables = environment(PREFECT_RUNNER_POLL_FREQUENCY=1, **variables)
-    with log.open("w") as out, subprocess.Popen(command("serve", *files), env=variables, stdout=out, stderr=out) as own:
+    with log.open("w") as out, subprocess.Popen(command("serve", *files), env=variables, stdout=out, stderr=out) as run:
         try:
-            wait_until(lambda: "Serving" in log.read_text() or own.poll() is not None)
-            assert own.poll() is None, log.read_text()
+            wait_until(lambda: "Serving" in log.read_text() or run.poll() is not None)
+            assert run.poll() is None, log.read_text()
             yield re.search(r"Serving through (\S+)\. ", log.read_text())[1]
-            own.send_signal(stop)
-            assert own.wait(120) == 0, log.read_text()
+            run.send_signal(stop)
+            assert run.wait(120) == 0, log.read_text()
             assert "Traceback" not in log.read_text()
         finally:
-            own.kill()
+            run.kill()
 
 
 @dataclass
@@ -113,7 +113,7 @@ def test_a_run_on_a_configured_server_retries_and_then_fails_on_bad_data(served,
     assert run["state_type"] == "FAILED"
     wait_until(lambda: served.tasks_of(run, "FAILED") == {"hash_inputs", "validate_policies"})
     assert sum(task["name"].startswith("validate") for task in served.of_run("task_runs", run)) == 1
-    (summary,) = (own for own in served.of_run("artifacts", run) if own["type"] == "markdown")
+    (summary,) = (one for one in served.of_run("artifacts", run) if one["type"] == "markdown")
     assert "unknown_status" in summary["data"]
     served.assert_nothing_personal(study, printed)
 

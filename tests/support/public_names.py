@@ -32,8 +32,10 @@ def command_names(command=None, words="command lifestudy"):
 
 
 def _choices(annotation):
-    kinds = (kind for kind in (annotation, *get_args(annotation)) if isinstance(kind, EnumType))
-    return [member.value for kind in kinds for member in kind]
+    if isinstance(annotation, EnumType):
+        return [member.value for member in annotation]
+    inner = get_args(annotation)
+    return inner if get_origin(annotation) is Literal else [choice for kind in inner for choice in _choices(kind)]
 
 
 def setting_names(annotation=Settings, key=""):

@@ -33,18 +33,19 @@ function axisLayout(axis, values) {
   return axis.scale === "whole" && span < 9 ? { ...layout, dtick: 1 } : layout;
 }
 
-// The firmer estimates set the range. Limits and fits may stretch it only so far, or thin ages would flatten the rest.
+// The more precise estimates set the range. Confidence intervals and fits may stretch it only so far, or ages with few
+// deaths would flatten the rest.
 function verticalRange(axis, series) {
-  const estimates = series.filter((own) => ["points", "steps", "bars"].includes(own.mark)).flatMap((own) =>
-    own.y.map((y, n) => ({ at: place(axis, y), width: own.mark === "points" ? place(axis, own.upper?.[n]) - place(axis, y) : NaN })));
+  const estimates = series.filter((curve) => ["points", "steps", "bars"].includes(curve.mark)).flatMap((curve) =>
+    curve.y.map((y, n) => ({ at: place(axis, y), width: curve.mark === "points" ? place(axis, curve.upper?.[n]) - place(axis, y) : NaN })));
   const widths = known(estimates.map(({ width }) => width)).sort((a, b) => a - b);
   const usual = widths[widths.length >> 1] ?? 0;
   const isLoose = ({ width }) => widths.length > 5 && width > (axis.scale === "log" ? Math.max(2 * usual, 0.52) : 5 * usual);
-  const firm = known(estimates.filter((estimate) => !isLoose(estimate)).map(({ at }) => at));
-  if (!firm.length) return undefined;
-  const bounds = axis.scale === "residual" ? [-2.2, 2.2] : series.some((own) => own.mark === "bars") ? [0] : [place(axis, axis.reference)];
-  const core = [...firm, ...known(bounds)];
-  const rest = [...core, ...known(series.flatMap((own) => [own.y, own.lower, own.upper].flat()).map((value) => place(axis, value)))];
+  const precise = known(estimates.filter((estimate) => !isLoose(estimate)).map(({ at }) => at));
+  if (!precise.length) return undefined;
+  const bounds = axis.scale === "residual" ? [-2.2, 2.2] : series.some((curve) => curve.mark === "bars") ? [0] : [place(axis, axis.reference)];
+  const core = [...precise, ...known(bounds)];
+  const rest = [...core, ...known(series.flatMap((curve) => [curve.y, curve.lower, curve.upper].flat()).map((value) => place(axis, value)))];
   let [low, high] = [Math.min(...core), Math.max(...core)];
   const slack = Math.max(0.12 * (high - low), 1.8 * usual);
   [low, high] = [Math.max(Math.min(...rest), low - slack), Math.min(Math.max(...rest), high + slack)];
@@ -59,29 +60,29 @@ function logTicks([low, high]) {
   return high - low < 0.3 ? {} : { tickvals, ticktext: tickvals.map((value) => written(value)) };
 }
 
-function traces(chart, own, offset, range) {
-  const colour = own.colour === null ? INK : COLOURS[own.colour % COLOURS.length];
-  const axis = own.beneath ? chart.beneath : chart.y;
+function traces(chart, curve, offset, range) {
+  const colour = curve.colour === null ? INK : COLOURS[curve.colour % COLOURS.length];
+  const axis = curve.beneath ? chart.beneath : chart.y;
   // On a logarithmic axis, a step of zero runs off the foot and a point of zero is marked there.
-  const shown = (values) => values.map((value) => (axis.scale !== "log" || value !== 0 ? value : own.mark === "steps" ? 1e-20 : null));
-  const hovertext = own.y.map((y, n) => [
-    `<b>${plain(own.name)}</b>`,
-    `${plain(chart.x.title)}: ${written(own.x[n], chart.x)}`,
+  const shown = (values) => values.map((value) => (axis.scale !== "log" || value !== 0 ? value : curve.mark === "steps" ? 1e-20 : null));
+  const hovertext = curve.y.map((y, n) => [
+    `<b>${plain(curve.name)}</b>`,
+    `${plain(chart.x.title)}: ${written(curve.x[n], chart.x)}`,
     `${plain(axis.title.replace(/, log scale| \(log scale\)/, ""))}: ${written(y, axis)}`,
-    ...(Number.isFinite(own.lower?.[n]) ? [`Limits: ${written(own.lower[n], axis)} to ${written(own.upper[n], axis)}`] : []),
-    ...Object.entries(own.more).map(([name, values]) => `${plain(name)}: ${written(values[n])}`),
+    ...(Number.isFinite(curve.lower?.[n]) ? [`Confidence interval: ${written(curve.lower[n], axis)} to ${written(curve.upper[n], axis)}`] : []),
+    ...Object.entries(curve.more).map(([name, values]) => `${plain(name)}: ${written(values[n])}`),
   ].join("<br>"));
-  const x = own.places.map((at) => at + offset), name = plain(own.name);
-  const trace = { x, y: shown(own.y), name, legendgroup: name, showlegend: own.listed, legendrank: own.colour ?? 999, hovertext, hoverinfo: "text", yaxis: own.beneath ? "y2" : "y" };
-  if (own.mark === "bars") return [{ ...trace, type: "bar", marker: { color: colour, opacity: 0.8 }, width: own.x.length < 9 ? 0.4 : 0.75 }];
-  if (own.mark === "points") {
-    const error_y = own.lower && {
-      array: own.y.map((y, n) => own.upper[n] - y), arrayminus: own.y.map((y, n) => y - (own.lower[n] ?? y)),
-      color: `${colour}${own.x.length > 25 ? "59" : "99"}`, thickness: 1.2, width: 0,
+  const x = curve.places.map((at) => at + offset), name = plain(curve.name);
+  const trace = { x, y: shown(curve.y), name, legendgroup: name, showlegend: curve.listed, legendrank: curve.colour ?? 999, hovertext, hoverinfo: "text", yaxis: curve.beneath ? "y2" : "y" };
+  if (curve.mark === "bars") return [{ ...trace, type: "bar", marker: { color: colour, opacity: 0.8 }, width: curve.x.length < 9 ? 0.4 : 0.75 }];
+  if (curve.mark === "points") {
+    const error_y = curve.lower && {
+      array: curve.y.map((y, n) => curve.upper[n] - y), arrayminus: curve.y.map((y, n) => y - (curve.lower[n] ?? y)),
+      color: `${colour}${curve.x.length > 25 ? "59" : "99"}`, thickness: 1.2, width: 0,
     };
-    const marker = { color: colour, size: own.x.length > 25 ? 5 : 7, symbol: SYMBOLS[own.colour % SYMBOLS.length] };
+    const marker = { color: colour, size: curve.x.length > 25 ? 5 : 7, symbol: SYMBOLS[curve.colour % SYMBOLS.length] };
     // A point beyond the range is marked at the edge, by an open arrowhead.
-    const beyond = own.y.map((y, n) => [place(axis, y), n]).filter(([at]) => at < range?.[0] || at > range?.[1]);
+    const beyond = curve.y.map((y, n) => [place(axis, y), n]).filter(([at]) => at < range?.[0] || at > range?.[1]);
     const edge = (at) => range[0] + (at > range[1] ? 0.988 : 0.012) * (range[1] - range[0]);
     const arrows = {
       ...trace, mode: "markers", showlegend: false, cliponaxis: false,
@@ -91,29 +92,29 @@ function traces(chart, own, offset, range) {
     };
     return [{ ...trace, mode: "markers", marker, error_y }, ...(beyond.length ? [arrows] : [])];
   }
-  const shape = own.mark === "steps" ? "hv" : "linear";
+  const shape = curve.mark === "steps" ? "hv" : "linear";
   const edge = { x, mode: "lines", line: { width: 0, shape }, hoverinfo: "skip", showlegend: false, legendgroup: name };
-  const band = own.lower ? [{ ...edge, y: shown(own.lower) }, { ...edge, y: shown(own.upper), fill: "tonexty", fillcolor: `${colour}2b` }] : [];
-  const width = own.beneath || own.colour === null ? 1.2 : 1.8;
-  return [...band, { ...trace, mode: "lines", line: { color: colour, width, shape, dash: DASHES[own.mark] } }];
+  const band = curve.lower ? [{ ...edge, y: shown(curve.lower) }, { ...edge, y: shown(curve.upper), fill: "tonexty", fillcolor: `${colour}2b` }] : [];
+  const width = curve.beneath || curve.colour === null ? 1.2 : 1.8;
+  return [...band, { ...trace, mode: "lines", line: { color: colour, width, shape, dash: DASHES[curve.mark] } }];
 }
 
 function seriesFigure(chart) {
-  const series = chart.series.filter((own) => isChosen(own.when))
-    .map((own) => ({ ...own, x: Array.isArray(own.x) ? own.x : own.y.map((_, n) => own.x + n) }));
+  const series = chart.series.filter((curve) => isChosen(curve.when))
+    .map((curve) => ({ ...curve, x: Array.isArray(curve.x) ? curve.x : curve.y.map((_, n) => curve.x + n) }));
   // Curves keep their own colours from one choice to the next, unless two that are shown would share one.
-  const colours = [...new Set(known(series.map((own) => own.colour)))];
+  const colours = [...new Set(known(series.map((curve) => curve.colour)))];
   if (new Set(colours.map((n) => n % COLOURS.length)).size < colours.length) {
-    for (const own of series) if (own.colour !== null) own.colour = colours.indexOf(own.colour);
+    for (const curve of series) if (curve.colour !== null) curve.colour = colours.indexOf(curve.colour);
   }
   // Categories stand at whole numbers, so that two estimates of one can be set side by side.
-  const categories = chart.x.scale === "category" ? [...new Set(series.flatMap((own) => own.x))] : null;
-  for (const own of series) own.places = categories ? own.x.map((x) => categories.indexOf(x)) : own.x;
-  const places = series.flatMap((own) => own.places), main = series.filter((own) => !own.beneath);
-  const paired = chart.x.scale !== "linear" && series.filter((own) => own.mark === "points").length === 2;
+  const categories = chart.x.scale === "category" ? [...new Set(series.flatMap((curve) => curve.x))] : null;
+  for (const curve of series) curve.places = categories ? curve.x.map((x) => categories.indexOf(x)) : curve.x;
+  const places = series.flatMap((curve) => curve.places), main = series.filter((curve) => !curve.beneath);
+  const paired = chart.x.scale !== "linear" && series.filter((curve) => curve.mark === "points").length === 2;
   const nudge = Math.min(0.13, 0.012 * (Math.max(...places) - Math.min(...places) + 1));
   const range = verticalRange(chart.y, main);
-  const data = series.flatMap((own) => traces(chart, own, paired && own.mark === "points" ? (own.colour ? nudge : -nudge) : 0, range));
+  const data = series.flatMap((curve) => traces(chart, curve, paired && curve.mark === "points" ? (curve.colour ? nudge : -nudge) : 0, range));
   const names = new Set();
   for (const trace of data) if (trace.showlegend) trace.showlegend = !names.has(trace.name) && Boolean(names.add(trace.name));
 
@@ -126,7 +127,7 @@ function seriesFigure(chart) {
   }
   if (series[0]?.mark === "steps") xaxis.range = [Math.floor(Math.min(...places)), Math.max(...places)];
   // A fit is drawn only as far as there are estimates to compare with it.
-  const marked = series.filter((own) => own.mark === "points").flatMap((own) => own.x);
+  const marked = series.filter((curve) => curve.mark === "points").flatMap((curve) => curve.x);
   if (chart.x.scale === "whole" && marked.length > 9) xaxis.range = [Math.min(...marked) - 0.9, Math.max(...marked) + 0.9];
   const yaxis = { ...axisLayout(chart.y, []), range, ...(chart.y.scale === "log" && range ? logTicks(range) : {}) };
   const rule = (y, dash) => ({ type: "line", layer: "below", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: SOFT, width: 1, dash } });
@@ -176,7 +177,7 @@ function draw(plot) {
 function choice(chart, name) {
   const { text, index } = selectorOf(name).selectedOptions[0];
   if (name === "group") return chart.subjects[index] ?? text;
-  return name === "fit" && !chart.series.some((own) => "fit" in own.when && isChosen(own.when)) ? `No line for ${text}` : text;
+  return name === "fit" && !chart.series.some((curve) => "fit" in curve.when && isChosen(curve.when)) ? `No line for ${text}` : text;
 }
 
 // Draws each visible chart that is new, has changed width, or depends on the selector that changed.
@@ -195,7 +196,7 @@ function refresh(changed) {
   return Promise.all(all("figure.chart:not([hidden])").map((figure) => {
     const caption = figure.querySelector("small"), plot = figure.querySelector(".plot"), chart = CHARTS[plot.dataset.chart];
     caption.textContent = caption.dataset.selectors.split(" ").filter(selectorOf).map((name) => choice(chart, name)).join(" · ");
-    const isAffected = chart.series?.some((own) => changed in own.when);
+    const isAffected = chart.series?.some((curve) => changed in curve.when);
     return isAffected || plot.layout?.width !== plot.clientWidth ? draw(plot) : null;
   }));
 }

@@ -9,7 +9,7 @@ from pytest import approx
 from typer.testing import CliRunner
 
 from flows.cli import app
-from flows.commands.diff import Part
+from flows.commands.diff import PARTS as PARTS_OFFERED
 from flows.study.link import run_link
 from pipeline.changes.comparison import PARTS, compare_versions
 from pipeline.core.errors import InputError
@@ -88,7 +88,7 @@ def test_parameters_ratios_and_rates_with_a_new_factor(refitted):
 
 def test_the_command_prints_a_summary_or_one_part(refitted):
     study, parts = refitted
-    assert set(Part) == set(PARTS)
+    assert set(PARTS_OFFERED) == set(PARTS)
     summary = diff(study, 1, 2).stdout
     assert ["late_reported_deaths", "4", "0.00", "4"] in [line.split() for line in summary.splitlines()]
     assert "No change in: code, lives." in summary

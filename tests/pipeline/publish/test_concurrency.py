@@ -114,9 +114,9 @@ def test_publishers_at_once_take_turns(store, original, database, tmp_path):
     other.add(exposure=with_factor("region"))
     start = Barrier(3)
 
-    def publish(own):
+    def publish(publisher):
         start.wait()
-        own.publish()
+        publisher.publish()
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(publish, [store, other, store]))

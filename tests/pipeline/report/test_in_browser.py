@@ -92,7 +92,7 @@ def test_the_demo(browser, tmp_path):
         row = ratios.filter(grouping="sex", sex="M").row(0, named=True)
         assert of_men.all_inner_texts()[:4:3] == ["Male", f"{row['ratio']:.1%}"]
 
-        # The women's first step implies no closures, but those observed on it still have limits.
+        # The women's first step implies no closures, but those observed on it still have a confidence interval.
         observed = "(plot) => plot.data.find((t) => t.name === 'Observed').error_y.array"
         assert min(chart(page, "Step hazard beside experience").evaluate(observed)) > 0
         page.select_option("select[name=reserve]", label="Male")

@@ -141,7 +141,7 @@ def test_the_table_and_the_ratio_of_the_sexes_follow_the_group(awkward):
     deaths, expected = cells["deaths"].sum(), cells["expected_deaths"].sum()
     assert re.search(f": region =1\\+1 [^.]+ region =1\\+1 {deaths} {expected:.1f} ", words_of(page))
     group = Results(version).groups.index({"region": "=1+1"})
-    (ratio,) = (own for own in series_of(page, "Male over female hazard") if own["when"] == {"group": [group]})
+    (ratio,) = (drawn for drawn in series_of(page, "Male over female hazard") if drawn["when"] == {"group": [group]})
     age = ratio["x"][0] if isinstance(ratio["x"], list) else ratio["x"]
     men, women = (cells.filter(sex=sex, age=age)["deaths", "central_exposure"].sum().row(0) for sex in "MF")
     assert ratio["y"][0] == pytest.approx(men[0] / men[1] / (women[0] / women[1]), rel=1e-3)
@@ -184,7 +184,7 @@ def test_causes_are_added_up_for_the_chart(study):
     assert fit["y"] == crude["y"] == [pytest.approx(365 / 182, rel=1e-3)]
 
 
-def test_the_ratio_of_the_sexes_has_exact_limits(study):
+def test_the_ratio_of_the_sexes_has_exact_confidence_intervals(study):
     rows = ["M,70,70.5,death"] * 6 + ["F,70,70.5,death"] * 2 + ["F,70,71,in_force"] * 5
     page = report_page(study.run("\n".join(rows), header="sex,entry_age,exit_age,status"), None)
     (ratio,) = series_of(page, "Male over female hazard")
