@@ -38,7 +38,7 @@ ON_A_CLUSTER = 'dask_scheduler = "tcp://localhost:8786"'
 
 @pytest.fixture
 def read(study, monkeypatch):
-    """The rows or error, and the records and warnings, from reading in batches of `size` bytes and chunks of `rows` rows."""
+    """The rows or error, and the facts, from reading in batches of `size` bytes and chunks of `rows` rows."""
 
     def facts(work):
         sizes = work.find(ChunkSizes)
