@@ -13,7 +13,8 @@ from pipeline.histories.rows import with_plain_history
 from pipeline.histories.schemas import MARKS
 from pipeline.lives.counts import Counts, count_rows, rows_to_lives
 from pipeline.lives.cover import ambiguous_rows, find_conflicts, with_cover, with_notional_births
-from pipeline.lives.deduplication.deduplicate import MatchingWarnings, deduplicate, matching_warnings
+from pipeline.lives.deduplication.deduplicate import deduplicate, matching_warnings
+from pipeline.lives.deduplication.matching import Matching
 from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, life_ids_of, write_candidate_ids
 from pipeline.lives.policies.shuffle import ShuffledPolicies, shuffle_policies
 from pipeline.lives.policy_to_life import Summaries, map_policies_to_lives, write_policy_tables
@@ -34,7 +35,7 @@ _CONTENT = (*LEADING_CONTENT, "issue", "issue_age", "sex", "amount")
 
 @dataclass(frozen=True)
 class _Findings:
-    matching: MatchingWarnings
+    matching: Matching
     double_counting: DoubleCounting
     conflicts: Counter[str]
     fingerprint: int

@@ -24,26 +24,18 @@ def apply_vetoes(
     joining = pl.DataFrame({"policy": ends[0], "other": ends[1]}).filter(ends[0] != ends[1])
     if joining.is_empty():
         return by_name, []
-    cluster_of_person = components(joining, person.size)
-    cluster, people = cluster_of_person[person], np.bincount(cluster_of_person)
-    of_record, has_id = cluster[records["policy"].to_numpy()], records["national_id"].is_not_null().to_numpy()
-    could_be_contested = (np.bincount(of_record, minlength=people.size) > 2) | (
-        np.bincount(of_record[has_id], minlength=people.size) > 1
-    )
-    several = records.filter(((people > 1) & could_be_contested)[of_record])
-    numbers = several["policy"].to_numpy()
-    several = several.with_columns(person=person[numbers], cluster=cluster[numbers])
-    # Two names in a cluster agree, or ids joined them. It takes a third to bridge twins.
-    suspects = [
-        several.select("cluster", *fields)
-        .drop_nulls(needed)
-        .unique()
-        .group_by("cluster")
-        .len()
-        .filter(col("len") > most)
-        for fields, needed, most in ((["national_id"], "national_id", 1), (["forename", "surname"], "cluster", 2))
-    ]
-    contested = several.join(pl.concat(suspects), on="cluster", how="semi")
+    is_joined = np.zeros(person.size, bool)
+    is_joined[joining.to_numpy()] = True
+    people = person[records["policy"].to_numpy()]
+    positions = np.flatnonzero(is_joined[people])
+    cluster = components(joining, person.size)[people[positions]]
+    # It takes two national ids, or a third name to bridge twins, as two names in a cluster agree or ids joined them.
+    has_id = records["national_id"].is_not_null().gather(positions)
+    is_suspect = ((np.bincount(cluster) > 2) | (np.bincount(cluster, has_id) > 1))[cluster]
+    positions, cluster = positions[is_suspect], cluster[is_suspect]
+    ids, names = col("national_id"), pl.struct("forename", "surname")
+    contested = records[positions].with_columns(person=people[positions], cluster=cluster)
+    contested = contested.filter(((ids.min() != ids.max()) | (names.n_unique() > 2)).over("cluster"))
     links, ambiguous = decide_clusters(contested, rules)
     uncontested = by_name.filter(~col("policy").is_in(contested["policy"].implode()))
     return pl.concat([uncontested, as_links(links)]), ambiguous

@@ -19,7 +19,7 @@ from pipeline.store.records import DecisionFiles
 from pipeline.store.work import Work
 
 _MUST_NOT_LINK = "must_not_link"
-_SIDES = ("", "other_")
+SIDES = ("", "other_")
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,10 @@ class Decisions:
     together: tuple[tuple[int, int], ...] = ()
     apart: tuple[tuple[int, int], ...] = ()
 
-    def among(self, policies: Integers) -> "Decisions":
-        """The pairs within these sorted policy numbers, as positions among them."""
-
-        def positions(pairs: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
-            ends = np.array(pairs, np.int64).reshape(-1, 2)
-            found = np.searchsorted(policies, ends).clip(max=policies.size - 1)
-            return tuple(map(tuple, found[(policies[found] == ends).all(axis=1)].tolist()))
-
-        return Decisions(positions(self.together), positions(self.apart))
+    def renumbered(self, number: Callable[[Integers], Integers]) -> "Decisions":
+        """The same pairs under other numbers, less any that get a negative one."""
+        pairs = (number(np.array(pairs, np.int64).reshape(-1, 2)).tolist() for pairs in (self.together, self.apart))
+        return Decisions(*(tuple((one, other) for one, other in ends if min(one, other) >= 0) for ends in pairs))
 
 
 def open_decisions(work: Work, source: Source) -> tuple[InputFile, Fields]:
@@ -49,23 +44,17 @@ def open_decisions(work: Work, source: Source) -> tuple[InputFile, Fields]:
     return file, fields
 
 
-def read_decisions(work: Work, source: Source, rows_with: Callable[[pl.Series], pl.DataFrame]) -> Decisions:
-    """Read and check the file, and note it for the manifest.
-
-    `rows_with` gives the accepted rows that have some policy ids, and at least one row of each source.
-    """
-    file, fields = open_decisions(work, source)
-    rows = rows_with(pl.concat(fields.text(f"{side}policy_id").alias("policy_id") for side in _SIDES))
+def read_decisions(work: Work, source: Source, file: InputFile, fields: Fields, rows: pl.DataFrame) -> Decisions:
+    """Check the file, and note it for the manifest. `rows` has the policies that it names, and a row of each source."""
     pairs = _pairs(fields, rows)
-    faults = _faulty_rows(pairs, rows) or _contradictions(pairs)
-    if faults:
-        raise InputError("\n".join(f"{source.path} {fault}" for fault in faults))
-    work.put(DecisionFiles(files=[file.record(source.path, source)]))
     together, apart = (
-        tuple(pairs.filter(decision=decision).select("policy", "other_policy").iter_rows())
+        pairs.filter(decision=decision).select("policy", "other_policy", "row").rows()
         for decision in (MUST_LINK, _MUST_NOT_LINK)
     )
-    return Decisions(together, apart)
+    if faults := _faulty_rows(pairs, rows) or _contradictions(together, apart):
+        raise InputError("\n".join(f"{source.path} {fault}" for fault in faults))
+    work.put(DecisionFiles(files=[file.record(source.path, source)]))
+    return Decisions(*(tuple(pair[:2] for pair in listed) for listed in (together, apart)))
 
 
 def _pairs(fields: Fields, rows: pl.DataFrame) -> pl.DataFrame:
@@ -75,7 +64,7 @@ def _pairs(fields: Fields, rows: pl.DataFrame) -> pl.DataFrame:
         *(fields.text(field) for field in DECISION_FIELDS), malformed=fields.table.malformed
     )
     pairs = pairs.with_columns(col("decision").str.to_lowercase().str.replace_all(r"[\s-]+", "_"))
-    for side in _SIDES:
+    for side in SIDES:
         if sources.len() > 1:
             fields.require(f"{side}source", ", which a study of several extracts needs")
         else:
@@ -107,7 +96,7 @@ def _faulty_rows(pairs: pl.DataFrame, rows: pl.DataFrame) -> list[str]:
         # Records that are only being linked have no cover, and so need no timeline.
         & ((col("dated") != col("other_dated")) | ((col("born") != col("other_born")) & ("entry" in rows.columns))),
     }
-    for side in _SIDES:
+    for side in SIDES:
         known = col(f"{side}source").is_in(sources.implode()).fill_null(False)
         checks |= {
             f"{side}source is not an extract with accepted rows. Choose from: {listing(sources)}.": ~known,
@@ -121,17 +110,13 @@ def _faulty_rows(pairs: pl.DataFrame, rows: pl.DataFrame) -> list[str]:
     return [f"row {listing(numbers)}: {fault}" for fault, numbers in found.items() if numbers.len()]
 
 
-def _contradictions(pairs: pl.DataFrame) -> list[str]:
-    lives = scipy.cluster.hierarchy.DisjointSet([*pairs["policy"], *pairs["other_policy"]])
-    together, apart = (
-        pairs.filter(decision=decision).select("row", "policy", "other_policy").rows()
-        for decision in (MUST_LINK, _MUST_NOT_LINK)
-    )
-    for _, one, other in together:
+def _contradictions(together: list[tuple[int, int, int]], apart: list[tuple[int, int, int]]) -> list[str]:
+    lives = scipy.cluster.hierarchy.DisjointSet(policy for pair in together + apart for policy in pair[:2])
+    for one, other, _ in together:
         lives.merge(one, other)
     return [
         f"row {row}: the two policies must not be linked, yet {MUST_LINK} joins them through row "
-        f"{listing(number for number, policy, _ in together if lives.connected(policy, one))}. Remove one decision."
-        for row, one, other in apart
+        f"{listing(number for policy, _, number in together if lives.connected(policy, one))}. Remove one decision."
+        for one, other, row in apart
         if lives.connected(one, other)
     ]

@@ -1,6 +1,6 @@
 """Links between policies, closed transitively: connected components and a minimum spanning forest.
 
-`scipy.sparse.csgraph` has both, but takes longer to import than these take on a million policies.
+`scipy.sparse.csgraph` has both, but importing it takes as long as these do on a million policies.
 """
 
 import numpy as np
@@ -16,12 +16,13 @@ def components(links: pl.DataFrame, policies: int) -> Integers:
 
 def _components(one: Integers, other: Integers, policies: int) -> Integers:
     """Each component takes the lowest label among its neighbours, until every link lies within one."""
-    labels, linked = np.arange(policies), np.append(one, other)
+    labels, moved = np.arange(policies), one[:0]
     while (crossing := labels[one] != labels[other]).any():
         one, other = labels[one[crossing]], labels[other[crossing]]
-        np.minimum.at(labels, np.maximum(one, other), np.minimum(one, other))
-        while not np.array_equal(lowest := labels[labels[linked]], labels[linked]):
-            labels[linked] = lowest
+        np.minimum.at(labels, higher := np.maximum(one, other), np.minimum(one, other))
+        moved = np.append(moved, higher)
+        while not np.array_equal(parents := labels[moved], grandparents := labels[parents]):
+            labels[moved] = grandparents
     return labels
 
 
@@ -39,17 +40,17 @@ def trace_merges(links: pl.DataFrame, policies: int, rule_names: tuple[str, ...]
         first = np.full(policies, links.height)
         for end in (low, high):
             np.minimum.at(first, root[end[leaving]], leaving)
-        forest[first[first < links.height]] = True
-        root = _components(low[forest], high[forest], policies)
+        taken = leaving[(first[root[low[leaving]]] == leaving) | (first[root[high[leaving]]] == leaving)]
+        forest[taken], root = True, _components(root[low[taken]], root[high[taken]], policies)[root]
     is_reached = root == np.arange(policies)
     lives = pl.DataFrame({"policy": np.arange(policies), "life_id": np.cumsum(is_reached)[root]})
-    matched, rank = (pl.Series(name, dtype=pl.Int64).clear(policies) for name in ("matched", "rank"))
+    matched, rank = np.full(policies, -1), np.full(policies, -1, np.int16)
     waiting = np.flatnonzero(forest)
     while waiting.size:
         is_next = is_reached[low[waiting]] | is_reached[high[waiting]]
         taken, waiting = waiting[is_next], waiting[~is_next]
         parent = np.where(is_reached[low[taken]], low[taken], high[taken])
         child = low[taken] + high[taken] - parent
-        is_reached[child] = True
-        matched, rank = matched.scatter(child, parent), rank.scatter(child, ranks[taken])
-    return lives.with_columns(matched, rule=pl.Series(rule_names, dtype=pl.Enum(rule_names)).gather(rank))
+        is_reached[child], matched[child], rank[child] = True, parent, ranks[taken]
+    rule = pl.Series([None, *rule_names], dtype=pl.Enum(rule_names)).gather(rank + 1)
+    return lives.with_columns(matched=pl.when(rule.is_not_null()).then(pl.Series(matched)), rule=rule)

@@ -15,7 +15,6 @@ from pipeline.core.arrays import Integers
 from pipeline.core.database import connect, fetch
 from pipeline.core.errors import DataCheckError, missing_package
 from pipeline.core.wording import count
-from pipeline.lives.deduplication.splink_comparisons import COMPARED_FIELDS, comparison
 from pipeline.settings.lives import Deduplication
 
 Block = tuple[str, ...]
@@ -37,6 +36,48 @@ _TRAINING_BLOCKS = (
 _USE_RULES = 'Use method = "rules" under [deduplication].'
 
 
+def _slips(field: str, most: int) -> str:
+    return f"damerau_levenshtein({field}_l, {field}_r) <= {most}"
+
+
+def _alike(field: str, least: float) -> str:
+    return f"jaro_winkler_similarity({field}_l, {field}_r) >= {least}"
+
+
+def _name(field: str, other: str) -> list[str]:
+    return [
+        f"{_alike(field, 0.92)} OR ({_slips(field, 1)} AND length({field}_l) > 2 AND length({field}_r) > 2)",
+        f"{field}_l = {other}_r",
+        f"starts_with({field}_l, {field}_r) OR starts_with({field}_r, {field}_l) OR {_alike(field, 0.8)}",
+    ]
+
+
+# Birth dates are compared as YYYYMMDD.
+_DAY_FOR_MONTH = "birth_l = substr(birth_r, 1, 4) || substr(birth_r, 7, 2) || substr(birth_r, 5, 2)"
+_NEAR_MISSES = {
+    "forename": _name("forename", "surname"),
+    "surname": _name("surname", "forename"),
+    "birth": [f"{_slips('birth', 1)} OR {_DAY_FOR_MONTH}"],
+    "postcode": [_slips("postcode", 1), _slips("postcode", 2)],
+    "national_id": [_slips("national_id", 1), _slips("national_id", 2)],
+    "sex": [],
+}
+_COMPARED_FIELDS = tuple(_NEAR_MISSES)
+
+
+def _comparison(field: str) -> dict[str, Any]:
+    """A field's levels, closest first. Agreement on a common value counts for less than on a rare one."""
+    return {
+        "output_column_name": field,
+        "comparison_levels": [
+            {"sql_condition": f"{field}_l IS NULL OR {field}_r IS NULL", "is_null_level": True},
+            {"sql_condition": f"{field}_l = {field}_r", "tf_adjustment_column": field},
+            *({"sql_condition": condition} for condition in _NEAR_MISSES[field]),
+            {"sql_condition": "ELSE"},
+        ],
+    }
+
+
 def probable_pairs(
     records: pl.DataFrame, by_rules: Integers, settings: Deduplication, spill_folder: Path | None
 ) -> tuple[pl.DataFrame, list[str]]:
@@ -50,7 +91,7 @@ def probable_pairs(
     training = _training_blocks(people, blocks)
     model = splink.SettingsCreator(
         link_type="dedupe_only",
-        comparisons=[comparison(field) for field in fields],
+        comparisons=[_comparison(field) for field in fields],
         blocking_rules_to_generate_predictions=[_same_block(block) for block in blocks],
         probability_two_random_records_match=_prior(people, by_rules),
         retain_matching_columns=False,
@@ -99,9 +140,9 @@ def _people(records: pl.DataFrame) -> pl.DataFrame:
     return (
         records.drop_nulls("birth")
         .with_columns(col("birth").cast(pl.Date).dt.strftime("%Y%m%d"))
-        .select("policy", "dated", *COMPARED_FIELDS, "source", "row")
+        .select("policy", "dated", *_COMPARED_FIELDS, "source", "row")
         .sort(pl.all())
-        .unique(["policy", *COMPARED_FIELDS], keep="first", maintain_order=True)
+        .unique(["policy", *_COMPARED_FIELDS], keep="first", maintain_order=True)
         .with_columns(unique_id=pl.int_range(pl.len()))
     )
 
@@ -112,7 +153,7 @@ def _informative_fields(people: pl.DataFrame) -> list[str]:
             f"The probabilistic method needs {_FEWEST_RECORDS} policies with a birth date and a name, postcode or id "
             f"to train on, and the extracts have {people.height}. {_USE_RULES}"
         )
-    values = {field: people[field].drop_nulls().n_unique() for field in COMPARED_FIELDS}
+    values = {field: people[field].drop_nulls().n_unique() for field in _COMPARED_FIELDS}
     fields = [field for field, number in values.items() if number >= (2 if field == "sex" else _FEWEST_VALUES)]
     if "birth" not in fields or len({*fields} - {"birth", "sex"}) < 3:
         raise DataCheckError(

@@ -163,6 +163,8 @@ def _candidates(spellings: pl.DataFrame, others: pl.DataFrame, swapped: bool) ->
 
 
 def _agreeing(pairs: pl.DataFrame, field: str, comparison: Comparison) -> pl.DataFrame:
+    if pairs.is_empty():
+        return pairs
     names = pairs.select(field, f"{field}_right").unique()
     agree = pl.Series([comparison(*pair) for pair in names.iter_rows()], dtype=pl.Boolean)
     return pairs.join(names.filter(agree), on=names.columns, how="semi")

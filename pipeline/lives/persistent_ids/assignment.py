@@ -42,6 +42,9 @@ class _BitSet:
         return int(np.bitwise_count(self.words).sum())
 
     def below(self, numbers: Integers) -> Integers:
+        """For members in rising order. One partition alone may have them all."""
+        if numbers.size == len(self):
+            return np.arange(numbers.size)
         in_word = np.bitwise_count(self.words).astype(np.int64)
         lower = np.bitwise_count(self.words[numbers >> 6] & (self._bits(numbers) - 1))
         return np.asarray((in_word.cumsum() - in_word)[numbers >> 6] + lower)

@@ -9,7 +9,7 @@ from polars import col
 
 from pipeline.core.arrays import Integers
 from pipeline.histories.rows import policy_rows
-from pipeline.lives.deduplication.decisions import Decisions, read_decisions
+from pipeline.lives.deduplication.decisions import SIDES, Decisions, open_decisions, read_decisions
 from pipeline.lives.persistent_ids.previous_ids import PreviousIds, shuffle_previous_ids, with_previous_ids
 from pipeline.lives.policies.numbering import number_policies
 from pipeline.lives.policies.routing import Routes, plan_routes
@@ -60,12 +60,9 @@ def shuffle_policies(work: Work, content: Sequence[str]) -> tuple[list[Partition
     counts = np.zeros(partitions[-1].number + 2, np.int64)
     counts[[partition.number + 1 for partition in partitions]] = policies
     firsts = counts.cumsum()
-    together, apart = (
-        tuple(map(tuple, _serials(np.array(pairs, np.int64), firsts).tolist()))
-        for pairs in (decisions.together, decisions.apart)
-    )
+    decisions = decisions.renumbered(lambda policies: _serials(policies, firsts))
     all_traceable = all(named) and work.settings.deduplication.conflicts != "reject"
-    shuffled = ShuffledPolicies(content, firsts, Decisions(together, apart), all_traceable)
+    shuffled = ShuffledPolicies(content, firsts, decisions, all_traceable)
     return check_partitions(work, "lives", np.sum(sizes, axis=0), routes.why_oversized), shuffled, previous
 
 
@@ -94,15 +91,11 @@ def resolve_decisions(
     if (source := work.settings.deduplication.decisions) is None:
         return Decisions(), None
 
-    def rows_with(policy_ids: pl.Series) -> pl.DataFrame:
-        work.write(DECIDED_IDS, policy_ids.to_frame())
-        map_partitions(_write_decided, partitions, content=content)
-        return decided()
-
-    def decided() -> pl.DataFrame:
-        return pl.concat((partition.read(DECIDED_ROWS) for partition in partitions), how="diagonal")
-
-    return read_decisions(work, source, rows_with), decided()
+    file, fields = open_decisions(work, source)
+    work.write(DECIDED_IDS, pl.concat(fields.text(f"{side}policy_id").alias("policy_id") for side in SIDES).to_frame())
+    map_partitions(_write_decided, partitions, content=content)
+    rows = pl.concat((partition.read(DECIDED_ROWS) for partition in partitions), how="diagonal")
+    return read_decisions(work, source, file, fields, rows), rows
 
 
 def _write_decided(partition: Partition, content: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from flows.study.stored_model import restore_model
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import day_number
 from pipeline.lives.deduplication.birth_and_sex import resolve_birth_and_sex
-from pipeline.lives.deduplication.decisions import Decisions, read_decisions
+from pipeline.lives.deduplication.decisions import Decisions, open_decisions, read_decisions
 from pipeline.lives.deduplication.matching import match_lives
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.loading import load_configuration
@@ -180,7 +180,8 @@ def link(study, records, decisions):
     with work_folder(load_configuration(settings)) as work:
         rows = policy_rows(records).with_columns(policy_id=pl.col("policy").cast(pl.String), named=True)
         settings = work.settings.deduplication
-        matching = match_lives(rows, settings, read_decisions(work, settings.decisions, lambda ids: rows))
+        decisions = read_decisions(work, settings.decisions, *open_decisions(work, settings.decisions), rows)
+        matching = match_lives(rows, settings, decisions)
         rows = rows.with_columns(life=matching.lives["life_id"])
         return *resolve_birth_and_sex(rows, matching.lives), work.files(DecisionFiles)
 
