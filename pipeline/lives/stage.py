@@ -51,9 +51,7 @@ def build_lives(work: Work) -> None:
     results = map_partitions(_merge_partition, partitions, shuffled=shuffled)
     clear(POLICY_ROWS, partitions_of(work, "policies"))
     work.warn("matching", matching_warnings([found.matching for found in results]))
-    assign_persistent_ids(
-        work, partitions, previous, int(shuffled.firsts[-1]), [found.fingerprint for found in results]
-    )
+    assign_persistent_ids(work, partitions, previous, shuffled.firsts[-1], sum(found.fingerprint for found in results))
     conflicts = sum((found.conflicts for found in results), Counter[str]())
     double_counting = double_counting_warnings([found.double_counting for found in results])
     work.warn("lives", double_counting + conflict_warnings(conflicts, settings))

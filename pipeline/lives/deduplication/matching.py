@@ -17,15 +17,7 @@ from pipeline.lives.deduplication.graph import components, trace_merges
 from pipeline.lives.deduplication.missing_fields import fill_missing_fields
 from pipeline.lives.deduplication.must_not_link import match_apart
 from pipeline.lives.deduplication.oversized_clusters import refuse_oversized_lives
-from pipeline.lives.deduplication.rules import (
-    LINK_SCHEMA,
-    PERSON,
-    RuleBook,
-    as_links,
-    choose_rules,
-    exact_links,
-    name_links,
-)
+from pipeline.lives.deduplication.rules import PERSON, RuleBook, as_links, choose_rules, exact_links, name_links
 from pipeline.lives.names.normalisation import NAMES, comparable, with_national_ids_in_parts, with_short_zip_codes
 from pipeline.lives.names.transliterations import with_folded_names
 from pipeline.partitions.flagged_rows import FlaggedRows
@@ -56,10 +48,10 @@ def match_lives(
     limit = settings.max_policies_per_life
     records = _records(rows.clear() if settings.method == "none" else rows, settings)
     warnings: list[str] = []
+    unfilled: list[int] = []
     # A study's extracts all have sexes or none do, and a birth date cannot be lent to cover that is given in ages.
-    records, unfilled = (
-        (records, []) if "entry" in rows.columns else fill_missing_fields(records, policies, rules, limit)
-    )
+    if "entry" not in rows.columns:
+        records, unfilled = fill_missing_fields(records, policies, rules, limit)
 
     decided = as_links([(*pair, rules.names.index(MUST_LINK)) for pair in decisions.together])
     with ThreadPoolExecutor(1) as pool:
@@ -78,7 +70,7 @@ def match_lives(
 
         by_rules = components(links, policies)
         pairs, warnings = probable_pairs(records, by_rules, settings, spill_folder)
-        probable = pairs.with_columns(rank=rules.names.index(PROBABILISTIC)).cast(pl.Schema(LINK_SCHEMA))
+        probable = pairs.with_columns(rank=rules.names.index(PROBABILISTIC)).cast(probable.schema)
         links = pl.concat([links, probable])
         ends = by_rules[pairs.to_numpy()]
         resolved = set(ends[ends[:, 0] != ends[:, 1]].ravel())

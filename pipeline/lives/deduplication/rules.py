@@ -13,7 +13,6 @@ from pipeline.lives.names.comparison import forenames_agree, joined, metaphone, 
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
 
 PERSON = ("dated", "birth", "sex")
-LINK_SCHEMA = {"policy": pl.Int64, "other": pl.Int64, "rank": pl.Int64}
 Link = tuple[int, int, int]
 """A policy, another, and the rank of the rule that joins them."""
 Comparison = Callable[[str, str], bool]
@@ -105,7 +104,7 @@ def choose_rules(settings: Deduplication) -> RuleBook:
 
 def as_links(links: Sequence[Link] = ()) -> pl.DataFrame:
     """Links as a frame."""
-    return pl.DataFrame(links, schema=LINK_SCHEMA, orient="row")
+    return pl.DataFrame(links, dict.fromkeys(("policy", "other", "rank"), pl.Int64), orient="row")
 
 
 def exact_links(records: pl.DataFrame, rules: RuleBook, *, every_pair: bool = False) -> pl.DataFrame:

@@ -17,7 +17,7 @@ def link_records(work: Work) -> None:
     (partition,), shuffled, previous = shuffle_policies(work, ("birth", "sex", "amount", *IDENTITY_FIELDS))
     rows, lives, warnings = deduplicate(partition, shuffled)
     work.warn("matching", matching_warnings([warnings]))
-    assign_persistent_ids(work, [partition], previous, lives.height, [write_candidate_ids(partition, rows, shuffled)])
+    assign_persistent_ids(work, [partition], previous, lives.height, write_candidate_ids(partition, rows, shuffled))
     ambiguous = ambiguous_rows(rows)
     work.warn("lives", conflict_warnings(Counter(ambiguous_policies=ambiguous["policy"].n_unique()), work.settings))
     write_policy_tables(work, [partition], [map_policies_to_lives(partition, rows, lives, ambiguous, ["as_at"])])

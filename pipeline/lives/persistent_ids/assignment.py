@@ -57,7 +57,7 @@ class _BitSet:
 def write_candidate_ids(
     partition: Partition, rows: pl.DataFrame, shuffled: ShuffledPolicies, rejected: Sequence[int] = ()
 ) -> int:
-    """Write what `assign_persistent_ids` needs of these rows, and return their share of the fingerprint.
+    """Write what `assign_persistent_ids` needs of these rows, and return their share of its `row_hashes`.
 
     The policies of the `rejected` lives will not be in `policy_lives`.
     """
@@ -83,7 +83,7 @@ def write_candidate_ids(
 
 
 def assign_persistent_ids(
-    work: Work, partitions: Sequence[Partition], previous: PreviousIds, policies: int, fingerprints: Sequence[int]
+    work: Work, partitions: Sequence[Partition], previous: PreviousIds, policies: int, row_hashes: int
 ) -> None:
     """Write `life_changes`, and each partition's `LIFE_IDS`."""
     before = previous.record
@@ -96,7 +96,7 @@ def assign_persistent_ids(
         untraceable.add(first_policy[~traceable])
 
     # Nothing can recognise untraceable lives later, so their ids are good for these very rows and no others.
-    fingerprint = f"{sum(fingerprints) % 2**64:016x}" if len(untraceable) else None
+    fingerprint = f"{row_hashes % 2**64:016x}" if len(untraceable) else None
     is_same = before and fingerprint and before.fingerprint == fingerprint
     first = before.first_untraceable if before and is_same else highest + len(new) + 1
     changes = [inherited_table(previous.version, LifeChanges._name)] if previous.version else []

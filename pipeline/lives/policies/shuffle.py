@@ -54,9 +54,8 @@ def shuffle_policies(work: Work, content: Sequence[str]) -> tuple[list[Partition
     previous = shuffle_previous_ids(work, partitions)
     decisions, decided = resolve_decisions(work, partitions, content)
     routes = plan_routes(work, partitions, decisions, decided)
-    sizes, policies, named = zip(
-        *map_partitions(_shuffle_rows, partitions, content=content, routes=routes), strict=True
-    )
+    results = map_partitions(_shuffle_rows, partitions, content=content, routes=routes)
+    sizes, policies, named = zip(*results, strict=True)
     counts = np.zeros(partitions[-1].number + 2, np.int64)
     counts[[partition.number + 1 for partition in partitions]] = policies
     firsts = counts.cumsum()
@@ -90,7 +89,6 @@ def resolve_decisions(
     """The user's decisions by provisional policy number, and the rows that they name."""
     if (source := work.settings.deduplication.decisions) is None:
         return Decisions(), None
-
     file, fields = open_decisions(work, source)
     work.write(DECIDED_IDS, pl.concat(fields.text(f"{side}policy_id").alias("policy_id") for side in SIDES).to_frame())
     map_partitions(_write_decided, partitions, content=content)
