@@ -10,7 +10,7 @@ from pipeline.changes.causes import changes_by_cause
 from pipeline.changes.families import find_restated, unchanged_path, view_both
 from pipeline.changes.timing import Scope, scope_of
 from pipeline.core.errors import InternalCheckError
-from pipeline.core.timeline import day_number
+from pipeline.core.timeline import day_number, shared_days
 from pipeline.store.versions import Version
 
 LINES = {
@@ -76,12 +76,11 @@ def build_bridge(connection: duckdb.DuckDBPyConnection, a: Version, b: Version) 
 
 def _by_calendar_year(cubes: list[pl.DataFrame], a: Scope, b: Scope, figures: list[str]) -> pl.DataFrame:
     """What the two cubes alone can show: the years in which the versions share no day."""
-    shared = [(max(p[0], q[0]), min(p[1], q[1])) for p in a.periods for q in b.periods]
+    shared = shared_days(a.periods, b.periods)
     years = [
         year
         for year in {year for cube in cubes for year in cube["year"].drop_nulls().unique()}
-        for start, stop in shared
-        if max(start, day_number(date(year, 1, 1))) < min(stop, day_number(date(year, 12, 31)) + 1)
+        if shared_days(shared, [(day_number(date(year, 1, 1)), day_number(date(year + 1, 1, 1)))])
     ]
     signed = pl.concat(
         cube.select(

@@ -13,11 +13,10 @@ from pathlib import Path
 import duckdb
 import numpy as np
 import polars as pl
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pipeline.core.database import connect, fetch, view_parquet
 from pipeline.core.errors import InputError, InternalCheckError, LifestudyError
+from pipeline.lives.deduplication.graph import components
 from pipeline.lives.persistent_ids.systems import pair_systems
 from pipeline.settings.resources import in_bytes
 from pipeline.store.manifest import file_hash
@@ -179,6 +178,5 @@ def _sources(a: Version, b: Version) -> pl.DataFrame:
 def _with_family(links: pl.DataFrame) -> pl.DataFrame:
     """Name each connected set of links after its lowest life in version A."""
     lives, ends = np.unique(np.stack([links["a"].to_numpy(), -links["b"].to_numpy()]), return_inverse=True)
-    graph = coo_array((np.ones(links.height, bool), (ends[0], ends[1])), shape=(lives.size + 1, lives.size + 1))
-    labels = connected_components(graph, directed=False)[1]
-    return links.with_columns(family=pl.Series(labels[ends[0]])).with_columns(family=pl.col("a").min().over("family"))
+    family = components(pl.DataFrame({"policy": ends[0], "other": ends[1]}), lives.size)[ends[0]]
+    return links.with_columns(family=pl.col("a").min().over(pl.lit(family)))

@@ -16,12 +16,14 @@ TICKS_PER_YEAR = 1461 * 10**9
 TICKS_PER_DAY = 4 * 10**9
 FOREVER = 2**62
 OLDEST_AGE = 130
+LEAP_DAY = 59
+"""The place of 29 February, which falls on 28 February in common years."""
 
 # Arithmetic on arrays of this length stays in the processor's cache.
 _BATCH = 24_000
-_LEAP_DAY = 2**30
+_LOST_DAY = 2**30
 _NEW_YEAR = (np.arange(12_000) - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
-_IS_LEAP = np.diff(_NEW_YEAR) - 365
+_IS_COMMON = np.diff(_NEW_YEAR) == 365
 
 
 def day_number(day: date) -> int:
@@ -47,14 +49,11 @@ def in_years(ticks: pl.Expr) -> pl.Expr:
 
 
 def birthday(birth: pl.Expr, age: pl.Expr | int) -> pl.Expr:
-    """The day on which a life born on day `birth` reaches a whole age.
-
-    29 February falls on 28 February in common years.
-    """
+    """The day on which a life born on day `birth` reaches a whole age."""
 
     def kernel(born: Integers, years: Integers) -> Integers:
-        year, place, moves = calendar_place(born)
-        return same_day_in(year + years, place, moves)
+        year, place = calendar_place(born)
+        return same_day_in(year + years, place)
 
     return _elementwise(kernel, birth, birth * 0 + age, pl.Int64)
 
@@ -63,11 +62,11 @@ def exact_age(birth: pl.Expr, day: pl.Expr) -> pl.Expr:
     """Completed years, plus days since the last birthday over the days from it to the next."""
 
     def kernel(born: Integers, days: Integers) -> Floats:
-        birth_year, place, moves = calendar_place(born)
+        birth_year, place = calendar_place(born)
         year = year_of(days)
-        this = same_day_in(year, place, moves)
+        this = same_day_in(year, place)
         is_early = days < this
-        other = same_day_in(year + 1 - 2 * is_early, place, moves)
+        other = same_day_in(year + 1 - 2 * is_early, place)
         return np.asarray((year - birth_year - is_early) + (days - np.minimum(this, other)) / np.abs(other - this))
 
     return _elementwise(kernel, birth, day, pl.Float64)
@@ -81,9 +80,9 @@ def notional_birth(issue: pl.Expr, issue_age: pl.Expr) -> pl.Expr:
     """
 
     def kernel(days: Integers, ages: Integers) -> Integers:
-        year, place, moves = calendar_place(days)
-        lost_day = (place == 58) & (moves == 1) & (_IS_LEAP[year - ages] == 0)
-        return np.asarray(same_day_in(year - ages, place, moves) - _LEAP_DAY * lost_day)
+        year, place = calendar_place(days)
+        lost_day = (place == LEAP_DAY) & _IS_COMMON[year - ages]
+        return np.asarray(same_day_in(year - ages, place) - _LOST_DAY * lost_day)
 
     return _elementwise(kernel, issue, issue_age, pl.Int64)
 
@@ -95,19 +94,18 @@ def year_of(days: Integers) -> Integers:
     return year + (days >= _NEW_YEAR[year + 1])
 
 
-def calendar_place(days: Integers) -> tuple[Integers, Integers, Integers]:
-    """Each day's year, its days after 1 January in a common year, and the 1 or 0 that a leap year adds."""
-    is_leap_day = days < -_LEAP_DAY // 2
-    days = days + _LEAP_DAY * is_leap_day
+def calendar_place(days: Integers) -> tuple[Integers, Integers]:
+    """Each day's year, and its place: the days from 1 January to the same date in a leap year."""
+    is_lost_day = days < -_LOST_DAY // 2
+    days = days + _LOST_DAY * is_lost_day
     year = year_of(days)
-    place = days - _NEW_YEAR[year]
-    moves = ((place >= 59) | is_leap_day).astype(np.int64)
-    return year, place - moves * _IS_LEAP[year], moves
+    elapsed = days - _NEW_YEAR[year]
+    return year, elapsed + (is_lost_day | (elapsed >= LEAP_DAY) & _IS_COMMON[year])
 
 
-def same_day_in(year: Integers, place: Integers, moves: Integers) -> Integers:
+def same_day_in(year: Integers, place: Integers | int) -> Integers:
     """The day in each year that has this place in the calendar."""
-    return np.asarray(_NEW_YEAR[year] + place + moves * _IS_LEAP[year])
+    return np.asarray(_NEW_YEAR[year] + place - ((place >= LEAP_DAY) & _IS_COMMON[year]))
 
 
 def _elementwise(

@@ -5,7 +5,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import Integers
-from pipeline.core.timeline import calendar_place, day_number, exact_age, same_day_in
+from pipeline.core.timeline import calendar_place, exact_age, same_day_in
 from pipeline.exposure.spells import age_at, duration_at
 from pipeline.settings.study import Settings, Study
 
@@ -49,18 +49,15 @@ def issue_age(study: Study) -> pl.Expr:
     return pl.coalesce("rated_age", unrated_issue_age(study))
 
 
-def fiscal_days(study: Study, years: Integers | int) -> Integers:
-    """The day in each year on which everyone ages."""
-    _, place, moves = calendar_place(np.array([day_number(study.fiscal_day)]))
-    return same_day_in(np.atleast_1d(years), place, moves)
+def fiscal_place(study: Study) -> int:
+    """The `calendar_place` of the day on which everyone ages."""
+    return study.fiscal_day.timetuple().tm_yday - 1
 
 
 def fiscal_birth_year(study: Study, birth: Integers) -> Integers:
     """The year whose fiscal date is nearest each birth; in a tie, the year of birth."""
-    year = calendar_place(birth)[0]
-    offsets = np.array([0, -1, 1])
-    distances = [np.abs(fiscal_days(study, year + offset) - birth) for offset in offsets]
-    return np.asarray(year + offsets[np.argmin(distances, axis=0)])
+    years = calendar_place(birth)[0] + np.array([[0], [-1], [1]])
+    return np.asarray(np.choose(np.abs(same_day_in(years, fiscal_place(study)) - birth).argmin(axis=0), years))
 
 
 def rate_age(spells: pl.DataFrame, time: pl.Expr, study: Study) -> pl.Series:
@@ -68,7 +65,7 @@ def rate_age(spells: pl.DataFrame, time: pl.Expr, study: Study) -> pl.Series:
     if study.age_basis == "insuring":
         age = issue_age(study) + duration_at(time)
     elif study.age_basis == "fiscal":
-        birth = fiscal_days(study, fiscal_birth_year(study, spells["birth"].to_numpy()))
+        birth = same_day_in(fiscal_birth_year(study, spells["birth"].to_numpy()), fiscal_place(study))
         age = exact_age(pl.lit(pl.Series(birth)), time).clip(0)
     else:
         age = age_at(time) + SHIFTS[study.age_basis]

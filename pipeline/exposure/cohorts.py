@@ -1,8 +1,7 @@
 """Years of age, the days on which they are cut, and the cohorts of spells that pass through the same cells.
 
 A year of age runs from the birthday in its `year` to the next. A day that recurs, such as a birthday, is held as its
-place in a leap year: 0 for 1 January, and 59 for 29 February. Spells without dates are treated in the same way, in
-ticks, as those of lives born on 1 January of the year 0.
+`calendar_place`. Spells without dates are treated alike, in ticks, as those of lives born on 1 January of the year 0.
 """
 
 from collections.abc import Mapping
@@ -12,15 +11,14 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import number_keys, stable_order
-from pipeline.core.timeline import TICKS_PER_YEAR, calendar_place, same_day_in
-from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, issue_age
+from pipeline.core.timeline import LEAP_DAY, TICKS_PER_YEAR, calendar_place, same_day_in
+from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_place, issue_age
 from pipeline.settings.study import Study
 
 Cuts = dict[str, str]
 """For each key of a cell that rises within a year of age, the name of the day on which it does."""
 
 _AGE_CUTS = {"nearest": "half_year", "insuring": "anniversary", "fiscal": "fiscal_date"}
-_LEAP_DAY = 59
 
 
 def cuts_of(study: Study, by_policy_year: bool) -> Cuts:
@@ -50,7 +48,7 @@ def in_cohorts(
         if study.age_basis == "insuring":
             keys["age"] = issue_age(study) + policy_years
     if study.age_basis == "fiscal":
-        days["fiscal_date"] = pl.lit(study.fiscal_day.timetuple().tm_yday - 1)
+        days["fiscal_date"] = pl.lit(fiscal_place(study))
         keys["age"] = -pl.lit(fiscal_birth_year(study, spells["birth"].to_numpy())) - (days["fiscal_date"] > birthday)
     cohort, cohorts = number_keys(spells.select(**keys).cast(pl.Int64))
     rows = spells.select(
@@ -68,19 +66,18 @@ def in_cohorts(
 def _year_and_place(times: pl.Series, dated: bool) -> tuple[pl.Expr, pl.Expr]:
     if not dated:
         return pl.lit(times // TICKS_PER_YEAR), pl.lit(times % TICKS_PER_YEAR)
-    year, place, moves = calendar_place(times.to_numpy())
-    return pl.lit(year), pl.lit(place + moves)
+    year, place = calendar_place(times.to_numpy())
+    return pl.lit(year), pl.lit(place)
 
 
 def calendar_of(rows: pl.DataFrame, dated: bool) -> pl.DataFrame:
     """For each `year` of these spells and one more: when it and the next open, and whether they lack a leap day."""
     first, last = rows.select(col("first").min(), col("last").max()).row(0)
     years = np.arange(first, last + 4)
-    opening = same_day_in(years, 0 * years, 0 * years) if dated else years * TICKS_PER_YEAR
-    calendar = pl.DataFrame(
-        {"year": years.astype(np.int16), "this_opens": pl.Series(opening, dtype=rows["start"].dtype)}
+    opening = same_day_in(years, 0) if dated else years * TICKS_PER_YEAR
+    calendar = pl.DataFrame({"year": years.astype(np.int16), "this_opens": opening}).with_columns(
+        col("this_opens").cast(rows["start"].dtype), this_is_common=col("this_opens").diff(-1) == -365
     )
-    calendar = calendar.with_columns(this_is_common=col("this_opens").diff(-1) == -365)
     return calendar.with_columns(col("^this_.*$").shift(-1).name.replace("this", "next")).head(-2)
 
 
@@ -88,7 +85,7 @@ def with_cuts(years_of_age: pl.LazyFrame, cuts: Cuts) -> pl.LazyFrame:
     """For spells beside a row of the calendar: when the year of age `opens` and `closes`, and the days of its cuts."""
 
     def day_in(year: str, day: str) -> pl.Expr:
-        return col(f"{year}_opens") + col(day) - (col(f"{year}_is_common") & (col(day) >= _LEAP_DAY))
+        return col(f"{year}_opens") + col(day) - (col(f"{year}_is_common") & (col(day) >= LEAP_DAY))
 
     def after_birthday(day: str) -> pl.Expr:
         return pl.when(col(day) > col("birthday")).then(day_in("this", day)).otherwise(day_in("next", day))

@@ -6,19 +6,19 @@ numbers until that division, so ties are exact. The years of age are streamed, a
 """
 
 from collections.abc import Callable, Iterator
-from itertools import compress, pairwise, product
+from itertools import compress, product
 
 import polars as pl
 from polars import col
 
 from pipeline.core.errors import InputError
 from pipeline.exposure.cohorts import Cuts, calendar_of, cuts_of, in_cohorts, with_cuts
-from pipeline.exposure.sums import added_up, summed_by
+from pipeline.exposure.sums import added_up, summed_in_runs
 from pipeline.settings.study import Study
 from pipeline.tables.catalogue import occasional_names
 
-# This bounds the sums that are held before the size of the cube is checked.
-_MOST_COHORT_YEARS = 400_000
+# These bound the spells that are cut at once, and the sums that are held before the size of the cube is checked.
+_MOST_SPELLS, _MOST_COHORT_YEARS = 300_000, 400_000
 
 
 def build_cube(
@@ -36,12 +36,18 @@ def build_cube(
         for dated in spells["dated"].unique().sort():
             rows, cohorts = in_cohorts(spells.filter(spells["dated"] == dated), study, cuts, weights)
             calendar = calendar_of(rows, dated)
-            batch_number = rows["cohort"] // max(1, _MOST_COHORT_YEARS // calendar.height)
-            for start, stop in pairwise([0, *batch_number.rle().struct["len"].cum_sum()]):
-                figures = (step(rows[start:stop], calendar, cuts, list(weights)) for step in (_exposure, _deaths))
+            for batch in _batches(rows, cohorts=max(1, _MOST_COHORT_YEARS // calendar.height)):
+                figures = (step(batch, calendar, cuts, list(weights)) for step in (_exposure, _deaths))
                 yield _in_cells(pl.concat(figures, how="diagonal_relaxed"), cohorts, cuts, list(weights))
 
     return added_up(cubes(), check_size)
+
+
+def _batches(rows: pl.DataFrame, cohorts: int) -> Iterator[pl.DataFrame]:
+    while rows.height:
+        size = min(_MOST_SPELLS, rows["cohort"].search_sorted(rows["cohort"][0] + cohorts, side="left"))
+        yield rows[:size]
+        rows = rows[size:]
 
 
 def _weights(spells: pl.DataFrame, study: Study, has_amounts: bool) -> dict[str, pl.Expr]:
@@ -73,10 +79,9 @@ def _exposure(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: l
         start = pl.max_horizontal("start", *compress(days, passed))
         stop = pl.min_horizontal("stop", *compress(days, (not is_passed for is_passed in passed)))
         observed = observed.with_columns(((stop - start).clip(0) / col("length")).alias(stretch))
-    # The rows are in order of this key, so they are added up in runs, and in the same order every time.
-    key = (col("year").cast(pl.Int64) * 2**32 + col("cohort")).set_sorted().alias("key")
+    key = (col("year").cast(pl.Int64) * 2**32 + col("cohort")).alias("key")
     times = observed.select(key, *(time for stretch in stretches for time in _weighted(stretch, weights)))
-    sums = summed_by(times, ["key"]).collect(engine="streaming")
+    sums = summed_in_runs(times).collect(engine="streaming")
     return pl.concat(
         sums.filter(col(stretch) > 0).select(
             col(f"^{stretch}.*$").name.replace(stretch, "central_exposure"),

@@ -7,32 +7,22 @@ from typing import NamedTuple
 import polars as pl
 from polars import col
 
-from pipeline.core.neighbours import is_first, is_last
-from pipeline.core.statuses import DEATH, IN_FORCE
-from pipeline.core.timeline import FOREVER, day_number
+from pipeline.core.neighbours import is_first
+from pipeline.core.statuses import DEATH
+from pipeline.core.timeline import FOREVER
 from pipeline.exposure.biases import measure_histories, measure_later_policies
 from pipeline.exposure.endings import with_endings
 from pipeline.exposure.reconciliation import Counts, count_outcomes
 from pipeline.exposure.roll_forward import daily_movements
 from pipeline.exposure.segments import value_changes
 from pipeline.exposure.selection import with_origins
-from pipeline.exposure.spells import (
-    SPELL,
-    VALUES,
-    cut_by_life,
-    finish_spells,
-    life_spells,
-    observed_segments,
-    policy_spells,
-    with_values,
-)
+from pipeline.exposure.spells import cut_by_life, finish_spells, life_spells, observed_segments, policy_spells
 from pipeline.exposure.window import with_window
 from pipeline.histories.calendar import Calendar
 from pipeline.lives.cover import with_cover
 from pipeline.lives.schemas import COVER
 from pipeline.lives.stage import cover_of
 from pipeline.partitions.partition import Partition
-from pipeline.settings.study import Study
 
 
 class Totals(NamedTuple):
@@ -60,9 +50,9 @@ def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, T
         frames = life_spells(alone, cut)
         del alone, cut
     else:
-        frames = _by_policy(segments, cover, [study.decrement], study)
+        frames = policy_spells(segments, cover, [study.decrement], study)
     del segments
-    spells = _with_in_force(finish_spells(frames, cover), cover, study)
+    spells = finish_spells(frames, cover, study)
     return spells, Totals(counts, spells.select(is_first("unit").sum()).item(), movements, biases)
 
 
@@ -71,8 +61,8 @@ def competing_spells(partition: Partition, decrements: Sequence[str]) -> pl.Data
     study, calendar = partition.settings.study, Calendar.of(partition.work)
     cover = with_cover(cover_of(partition), decrements, study).with_columns(unit="policy", cause="status")
     cover, _, segments = _observed(cover, value_changes(cover), calendar, decrements, by_life=False)
-    frames = _by_policy(_included(segments, cover), cover, decrements, study)
-    return _with_in_force(finish_spells(frames, cover), cover, study)
+    frames = policy_spells(_included(segments, cover), cover, decrements, study)
+    return finish_spells(frames, cover, study)
 
 
 def _observed(
@@ -88,25 +78,6 @@ def _observed(
 
 def _included(segments: pl.DataFrame, cover: pl.DataFrame) -> pl.DataFrame:
     return segments if cover["included"].all() else segments.filter(cover["included"].gather(segments["place"]))
-
-
-def _by_policy(
-    segments: pl.DataFrame, cover: pl.DataFrame, decrements: Sequence[str], study: Study
-) -> list[pl.DataFrame]:
-    """Only the variances of deaths need to know of a life's other policies."""
-    if DEATH in decrements:
-        return policy_spells(*cut_by_life(segments, cover), study.amount_cap)
-    return [with_values(segments, cover, *VALUES).select(SPELL)]
-
-
-def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> pl.DataFrame:
-    """Mark the spells that run through the study's last day or, with ages, end with a row that is in force."""
-    after_last_day = day_number(study.end) + 1 if study.end else FOREVER
-    runs_on = col("dated") & (col("stop") == after_last_day)
-    if not cover["dated"].all():
-        open_ends = cover.filter(~col("dated"), status=IN_FORCE).select(pl.struct("unit", "stop")).to_series()
-        runs_on |= pl.struct("unit", "stop").is_in(open_ends.implode())
-    return spells.with_columns(in_force=is_last("unit") & ~col("died") & runs_on)
 
 
 def observable_until(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:

@@ -1,20 +1,22 @@
 """Segments of policies to spells: the stretches of a unit in which its amount and factors do not change."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import polars as pl
 from polars import col
 
 from pipeline.core.arrays import is_repeated
-from pipeline.core.neighbours import at_next_mark, is_first, sorted_by
+from pipeline.core.neighbours import at_next_mark, is_first, is_last, sorted_by
+from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import FOREVER, day_number, exact_age, in_years
 from pipeline.exposure.segments import policy_segments
 from pipeline.exposure.selection import with_rated_ages
 from pipeline.settings.study import Study
 
 _SIGNIFICANT_DIGITS = 15
-VALUES = ("unit", "cell", "amount", "origin")
-SPELL = ("place", "start", "stop", "ending", *VALUES)
+_VALUES = ("unit", "cell", "amount", "origin")
+_SPELL = ("place", "start", "stop", "ending", *_VALUES)
 
 
 def observed_segments(windowed: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
@@ -49,7 +51,7 @@ def cut_by_life(segments: pl.DataFrame, cover: pl.DataFrame) -> tuple[pl.DataFra
     opens_policy = segments.select(is_first("policy")).to_series()
     is_shared = pl.Series(is_repeated(cover["life"].gather(segments["place"].filter(opens_policy))))
     is_shared = is_shared.gather(opens_policy.cum_sum() - 1)
-    shared = with_values(segments.filter(is_shared), cover, "life", "first_entry", *VALUES)
+    shared = with_values(segments.filter(is_shared).rechunk(), cover, "life", "first_entry", *_VALUES)
     shared = sorted_by(shared, "life", "first_entry", "cell")
     # Each time at which one of a life's segments starts or stops opens a stretch.
     ends = pl.concat([shared.select("life", time="start"), shared.select("life", time="stop")])
@@ -59,28 +61,33 @@ def cut_by_life(segments: pl.DataFrame, cover: pl.DataFrame) -> tuple[pl.DataFra
     first, after = numbers[: shared.height], numbers[shared.height :]
     pairs = pl.select(stretch=pl.int_ranges(first, after, dtype=pl.UInt32)).with_row_index().explode("stretch")
     row, stretch = sorted_by(pairs, "stretch")
-    cut = shared.select("policy", "place", "ending", *VALUES)[row].with_columns(
+    cut = shared.select("policy", "place", "ending", *_VALUES)[row].with_columns(
         stretch.set_sorted(),
         start=times.gather(stretch),
         stop=times.gather(stretch + 1),
         ending=pl.when(stretch + 1 == after.gather(row)).then("ending"),
     )
-    return with_values(segments.filter(~is_shared), cover, *VALUES), cut
+    return with_values(segments.filter(~is_shared), cover, *_VALUES), cut
 
 
 def life_spells(alone: pl.DataFrame, cut: pl.DataFrame) -> list[pl.DataFrame]:
     """One row for each life and stretch, with the sum of its policies' amounts and the factors of the first."""
     merged = cut.group_by("stretch", maintain_order=True).agg(col("ending").max(), col("origin").min(), "amount")
     first = cut.select("unit", "place", "start", "stop", "cell").filter(cut.select(is_first("stretch")).to_series())
-    return [alone.select(SPELL), merged.with_columns(first, amount=_total(col("amount"))).select(SPELL)]
+    return [alone.select(_SPELL), merged.with_columns(first, amount=_total(col("amount"))).select(_SPELL)]
 
 
-def policy_spells(alone: pl.DataFrame, cut: pl.DataFrame, amount_cap: float | None) -> list[pl.DataFrame]:
-    """One row for each policy and stretch, with the `life_policies` then in force and their `life_amount`."""
-    capped = col("amount").clip(0, amount_cap)
+def policy_spells(
+    segments: pl.DataFrame, cover: pl.DataFrame, decrements: Sequence[str], study: Study
+) -> list[pl.DataFrame]:
+    """Spells by policy. For variances of deaths, they have the `life_policies` then in force, and the `life_amount`."""
+    if DEATH not in decrements:
+        return [with_values(segments, cover, *_VALUES).select(_SPELL)]
+    alone, cut = cut_by_life(segments, cover)
+    capped = col("amount").clip(0, study.amount_cap)
     totals = cut.group_by("stretch").agg(life_policies=pl.len().cast(pl.Int64), life_amount=capped)
     cut = cut.join(totals.with_columns(life_amount=_total(col("life_amount"))), on="stretch")
-    alone = alone.select(*SPELL, life_policies=pl.lit(1, pl.Int64), life_amount=capped)
+    alone = alone.select(*_SPELL, life_policies=pl.lit(1, pl.Int64), life_amount=capped)
     return [alone, sorted_by(cut.select(alone.columns), "unit", "start")]
 
 
@@ -92,23 +99,33 @@ def _total(amounts: pl.Expr) -> pl.Expr:
     return pl.when(amounts.list.len() == 1).then(amounts.list.first()).otherwise((total * scale).round() / scale)
 
 
-def finish_spells(frames: list[pl.DataFrame], cover: pl.DataFrame) -> pl.DataFrame:
+def finish_spells(frames: list[pl.DataFrame], cover: pl.DataFrame, study: Study) -> pl.DataFrame:
     """Spells as times [start, stop) and as ages (entry_age, exit_age], by life, unit and time.
 
     A unit's rows must already be together and in order, in one of the frames. Only a death has a `cause`.
     """
     if cover["amount"].has_nulls():
         frames = [frame.with_columns(col("^(life_)?amount$") * None) for frame in frames]
-    spells = sorted_by(
-        with_values(pl.concat(map(_joined_up, frames), rechunk=True), cover, "life_id"), "life_id", "unit"
-    )
-    spells = (
-        with_values(spells, cover, "dated", "birth", "by_issue_age")
-        .drop("place", "ending")
-        .with_columns(died=spells["ending"].is_not_null(), cause=cover["cause"].gather(spells["ending"]))
-    )
+    spells = with_values(pl.concat(map(_joined_up, frames), rechunk=True), cover, "life_id")
+    spells = with_values(sorted_by(spells, "life_id", "unit"), cover, "dated", "birth", "by_issue_age")
     age = partial(exact_age, col("birth")) if cover["dated"].all() else age_at
-    return with_rated_ages(spells, cover).with_columns(entry_age=age(col("start")), exit_age=age(col("stop")))
+    spells = with_rated_ages(spells, cover).with_columns(
+        cover["cause"].gather(spells["ending"]),
+        died=col("ending").is_not_null(),
+        entry_age=age(col("start")),
+        exit_age=age(col("stop")),
+    )
+    return _with_in_force(spells.drop("place", "ending"), cover, study)
+
+
+def _with_in_force(spells: pl.DataFrame, cover: pl.DataFrame, study: Study) -> pl.DataFrame:
+    """Mark the spells that run through the study's last day or, with ages, end with a row that is in force."""
+    after_last_day = day_number(study.end) + 1 if study.end else FOREVER
+    runs_on = col("dated") & (col("stop") == after_last_day)
+    if not cover["dated"].all():
+        open_ends = cover.filter(~col("dated"), status=IN_FORCE).select(pl.struct("unit", "stop")).to_series()
+        runs_on |= ~col("dated") & pl.struct("unit", "stop").is_in(open_ends.implode())
+    return spells.with_columns(in_force=is_last("unit") & ~col("died") & runs_on)
 
 
 def _joined_up(spells: pl.DataFrame) -> pl.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.core.arrays import Floats, Integers
+from pipeline.core.neighbours import is_first, sorted_by
 from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
@@ -38,12 +39,27 @@ def summed(cube: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     figures = [name for name in figures if name not in keys and cube[name].dtype.is_numeric()]
     if not keys:
         return cube.select(figures).rechunk().sum()
-    return summed_by(cube.lazy().select(*keys, *figures), keys).sort(keys).collect(engine="in-memory")
+    ranks = {f"rank_{number}": _ranks(cube[key]) for number, key in enumerate(keys)}
+    ordered = sorted_by(pl.DataFrame(ranks).with_row_index(), *ranks)
+    row, opens = ordered.select("index", is_first(*ranks).alias("opens"))
+    del ranks, ordered
+    group = opens.cum_sum()
+    # One figure at a time, so that the cube is not copied whole.
+    sums = (summed_in_runs(pl.LazyFrame({"key": group, name: cube[name].gather(row)})) for name in figures)
+    return cube.select(keys)[row.filter(opens)].hstack([frame.collect(engine="in-memory")[:, 1] for frame in sums])
 
 
-def summed_by(rows: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
-    """Each group's sums, added in the order of its rows. Polars' plain grouped sum varies from run to run."""
-    return rows.group_by(keys, maintain_order=True).agg(pl.all()).with_columns(pl.exclude(keys).list.sum())
+def summed_in_runs(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """The sums within the `key` by which the rows are sorted. Polars' plain grouped sum varies from run to run."""
+    runs = rows.set_sorted("key").group_by("key", maintain_order=True)
+    return runs.agg(pl.all()).with_columns(pl.exclude("key").list.sum())
+
+
+def _ranks(key: pl.Series) -> pl.Series:
+    """Whole numbers that sort as the key does, with nulls first."""
+    if not key.dtype.is_integer():
+        key = key.cast(pl.String).cast(pl.Enum(key.drop_nulls().unique().cast(pl.String).sort())).to_physical()
+    return key.cast(pl.Int64).fill_null(int(key.fill_null(0).to_numpy().min(initial=0)) - 1)
 
 
 def variance_ratios(sums: pl.DataFrame, figure: str = "central_exposure") -> Floats:

@@ -48,6 +48,11 @@ def test_automatic_smoothing_agrees_with_r():
     assert fit.std_error[[0, 7, 15]] == pytest.approx([0.191257261, 0.087119179, 0.032362365], abs=1e-6)
 
 
+def test_rates_that_follow_a_polynomial_get_the_heaviest_smoothing():
+    exposure = np.full(30, 1e4)
+    assert graduate(exposure * np.exp(-6 + 0.1 * np.arange(30)), exposure, 2, None).smoothing == pytest.approx(1e12)
+
+
 def test_a_study_graduates_each_group_and_says_which_failed(study):
     random = np.random.default_rng(1)
     entry, years = random.uniform(60, 80, 3000), random.exponential(10, 3000)
