@@ -44,6 +44,7 @@ def build_cube(
 
 
 def _batches(rows: pl.DataFrame, cohorts: int) -> Iterator[pl.DataFrame]:
+    """Runs of the spells, each of no more than so many cohorts."""
     while rows.height:
         size = min(_MOST_SPELLS, rows["cohort"].search_sorted(rows["cohort"][0] + cohorts, side="left"))
         yield rows[:size]
@@ -79,6 +80,7 @@ def _exposure(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: l
         start = pl.max_horizontal("start", *compress(days, passed))
         stop = pl.min_horizontal("stop", *compress(days, (not is_passed for is_passed in passed)))
         observed = observed.with_columns(((stop - start).clip(0) / col("length")).alias(stretch))
+    # The rows are in order of year and cohort, and so of this key.
     key = (col("year").cast(pl.Int64) * 2**32 + col("cohort")).alias("key")
     times = observed.select(key, *(time for stretch in stretches for time in _weighted(stretch, weights)))
     sums = summed_in_runs(times).collect(engine="streaming")

@@ -72,7 +72,7 @@ def count_outcomes(cover: pl.DataFrame, segments: pl.DataFrame, study: Study) ->
         return flags
 
     def left(units: Booleans, *death_tests: str) -> tuple[int, int]:
-        return np.count_nonzero(units), deaths_left.filter(units[deaths_left["unit"].to_numpy()], *death_tests).height
+        return int(units.sum()), deaths_left.filter(units[deaths_left["unit"].to_numpy()], *death_tests).height
 
     has_time, in_period, studied = (among(cover["unit"].filter(passed).to_numpy()) for passed in tests)
     counts = {"other_policies": left(among(unit))} if study.decrement == DEATH and not study.by_life else {}

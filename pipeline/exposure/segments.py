@@ -21,6 +21,8 @@ def value_changes(cover: pl.DataFrame) -> pl.DataFrame:
         time="describes_from",
         until=pl.coalesce("describes_to", "stop"),
     ).collect()
+    if rows.is_empty():
+        return rows.select("policy", "time", "place")
     describing = sorted_by(rows.filter(col("time") < col("until")), "policy", "time")
     # In order of time, if any two of a policy's rows overlap then two neighbours do.
     overlapping = describing.filter(col("time") < previous(col("until"), "policy"))["policy"]
@@ -61,7 +63,12 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
     """
     intervals = intervals.select("policy", "place", "start", "stop", "ending").filter(col("start") < col("stop"))
     has_changes = col("policy").is_in(changes.filter(is_first("policy"))["policy"].implode())
-    several, single = _chained(intervals.filter(has_changes)), intervals.filter(~has_changes)
+    single = intervals.filter(~has_changes)
+    if not single["policy"].is_sorted():
+        single = single.sort("policy", "start")
+    if changes.is_empty():
+        return single
+    several = _chained(intervals.filter(has_changes))
     stops = several.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32))
     moments = [
         changes.select("policy", "time", "place", opened=pl.lit(0, pl.Int32)),
@@ -80,8 +87,6 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
         .select(intervals.columns)
         .collect()
     )
-    if not single["policy"].is_sorted():
-        single = single.sort("policy", "start")
     return pl.concat([single, united])
 
 

@@ -63,7 +63,8 @@ def build_exposure(work: Work) -> None:
     observed = [partition for partition, totals in zip(partitions, found, strict=True) if totals.units]
     if not observed:
         raise DataCheckError(nothing_observed(reconciliation, calendar))
-    cube = added_up((partition.read(CUBE) for partition in observed), partial(_check_cube_size, work))
+    cubes = (partition.read(CUBE) for partition in observed)
+    cube = added_up(cubes, partial(_check_cube_size, work)) if len(observed) > 1 else next(cubes)
     work.write(CUBE, cube)
     rejected, deaths = rejected_rows(work.read(POLICY_REJECTS)), int(cube["deaths"].sum())
     counts = rejected.height, rejected["died"].sum(), sum(totals.units for totals in found), deaths
@@ -127,4 +128,4 @@ def _as_published(cube: pl.DataFrame, study: Study) -> pl.DataFrame:
         select = col("duration") <= study.select_years
         pooled = cube.with_columns(col("duration").clip(1, study.select_years + 1), pl.when(select).then("issue_age"))
         return summed(pooled, CELL_KEYS)
-    return cube if study.policy_years else summed(cube, CELL_KEYS[:3])
+    return cube if study.policy_years or "duration" not in cube.columns else summed(cube, CELL_KEYS[:3])
