@@ -1,14 +1,16 @@
 """Sending studies to a direct run, a Prefect flow or a schedule."""
 
+import pkgutil
 from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
 
+from flows.lazy_imports import LazyFunction
 from flows.prefect.dask_cluster import on_cluster
 from flows.prefect.embedded_server import EmbeddedServer
 from flows.prefect.secret_blocks import publish_with_secrets
-from flows.steps import flow_name
+from flows.steps import all_steps, flow_name
 from flows.study.whole_run import run_and_publish
 from flows.terminal.output import note, print_summary, warn
 from pipeline.core.errors import InputError
@@ -73,6 +75,11 @@ def _run_each(configurations: Sequence[Configuration], server: EmbeddedServer | 
             from flows.prefect.server import prefect_server
             from flows.prefect.study_flows import FLOWS
 
+            if server.is_running:
+                # The run would otherwise wait idle for the server, and import its steps afterwards.
+                for step in all_steps(configurations[0].settings):
+                    if isinstance(step.run, LazyFunction):
+                        pkgutil.resolve_name(step.run.reference)
             stack.enter_context(prefect_server(server))
         for configuration in configurations:
             if configuration.day:

@@ -45,6 +45,10 @@ class EmbeddedServer:
             )
         return self
 
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
     def await_url(self, seconds: float) -> str | None:
         """The API's address once it answers, or None if the server fails or takes longer than that."""
         port = self._process.stdout.readline().strip() if self._process and self._process.stdout else b""
