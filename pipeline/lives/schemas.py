@@ -29,10 +29,8 @@ PREVIOUS_IDS = FrameSchema("previous_ids", {"system": pl.Int64, "policy_id": pl.
 """One row per policy that had a policy id in the previous version."""
 FIRST_POLICIES = FrameSchema("first_policies", {"first_policy": pl.Int64, "traceable": pl.Boolean})
 """One row per life of a partition, in order. It is traceable if a later version could find it by a policy id."""
-CANDIDATE_IDS = FrameSchema(
-    "candidate_ids", {"previous_life_id": pl.Int64, "first_policy": pl.Int64, "policies": pl.UInt32}
-)
-"""One row per previous life and present life that share policies."""
+CANDIDATE_IDS = FrameSchema("candidate_ids", dict.fromkeys(("previous_life_id", "first_policy", "policies"), pl.Int64))
+"""One row per previous life and present life that share policies, in order of the present lives."""
 LIFE_IDS = FrameSchema("life_ids", {"life_id": pl.Int64})
 """One row per life of a partition, in order."""
 

@@ -12,7 +12,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import Booleans, Integers
-from pipeline.core.neighbours import is_first
+from pipeline.core.neighbours import is_first, is_last
 from pipeline.core.wording import count
 from pipeline.lives.persistent_ids.previous_ids import PreviousIds
 from pipeline.lives.policies.shuffle import ShuffledPolicies
@@ -67,8 +67,13 @@ def write_candidate_ids(
     traceable = (col("named") & ~col("life").is_in(rejected)).alias("traceable")
     candidates = pl.DataFrame(schema=CANDIDATE_IDS.columns)
     if rows["previous_life_id"].count():
-        found = rows.lazy().filter(traceable, is_first("policy"), col("previous_life_id").is_not_null())
-        candidates = found.group_by("previous_life_id", first_policy).agg(policies=pl.len()).collect()
+        found = rows.lazy().filter(traceable, is_first("policy")).select("life", "previous_life_id").drop_nulls()
+        life, previous_id = (column.to_numpy() for column in found.collect())
+        # Sorting the pairs as single numbers is several times faster than grouping them.
+        span = previous_id.max(initial=0) + 1
+        pairs, policies = np.unique(life * span + previous_id, return_counts=True)
+        columns = [pairs % span, lives["first_policy"].to_numpy()[pairs // span - 1], policies]
+        candidates = pl.DataFrame(dict(zip(CANDIDATE_IDS.columns, columns, strict=True)))
     partition.write(CANDIDATE_IDS, candidates)
     if shuffled.all_traceable:
         partition.write(FIRST_POLICIES, lives.with_columns(traceable=True))
@@ -140,16 +145,15 @@ def _contested_ids(
     lives_of_id, found = np.zeros(previous.record.highest + 1 if previous.record else 0, np.uint8), 0
     for partition in partitions:
         candidates = partition.read(CANDIDATE_IDS)
-        ids, times = candidates["previous_life_id"].value_counts().to_numpy().T
+        ids, times = np.unique(candidates["previous_life_id"].to_numpy(), return_counts=True)
         lives_of_id[ids] = np.minimum(lives_of_id[ids] + times, 2)
         found += int(candidates["policies"].sum())
 
     def changed(partition: Partition) -> pl.DataFrame:
         candidates = partition.read(CANDIDATE_IDS)
-        merge, split = col("first_policy").is_duplicated(), lives_of_id[candidates["previous_life_id"]] > 1
-        return candidates.with_columns(partition=partition.number, merge=merge, split=split).filter(
-            col("merge") | col("split")
-        )
+        merge = ~(is_first("first_policy") & is_last("first_policy"))
+        marked = candidates.with_columns(merge=merge, split=lives_of_id[candidates["previous_life_id"].to_numpy()] > 1)
+        return marked.filter(col("merge") | col("split")).with_columns(partition=partition.number)
 
     contested = pl.concat(map(changed, partitions))
     listed = int(contested["merge"].sum()) + int(contested["split"].sum())
@@ -178,8 +182,8 @@ def _carried_ids(partition: Partition, contested: pl.DataFrame | None) -> tuple[
     first_policy, traceable = (column.to_numpy() for column in partition.read(FIRST_POLICIES))
     carried = partition.read(CANDIDATE_IDS)
     if contested is not None:
-        carried = carried.join(contested.filter(~col("wins")), on=["previous_life_id", "first_policy"], how="anti")
-    carried = carried.sort("first_policy")
+        losers = contested.filter(~col("wins"))
+        carried = carried.join(losers, on=["previous_life_id", "first_policy"], how="anti", maintain_order="left")
     ids = np.zeros(first_policy.size, np.int64)
     ids[np.searchsorted(first_policy, carried["first_policy"].to_numpy())] = carried["previous_life_id"].to_numpy()
     return first_policy, traceable, ids

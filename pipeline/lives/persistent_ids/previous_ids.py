@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.core.errors import InternalCheckError
 from pipeline.core.neighbours import is_first
 from pipeline.lives.persistent_ids.systems import pair_systems
 from pipeline.lives.schemas import PREVIOUS_IDS
@@ -74,8 +75,13 @@ def with_previous_ids(partition: Partition, rows: pl.DataFrame) -> pl.DataFrame:
     ]
     if not earlier:
         return rows.with_columns(previous_life_id=pl.lit(None, pl.Int64))
-    found = rows.select(keys).join(pl.concat(earlier), on=keys, how="left", validate="m:1", maintain_order="left")
-    return rows.with_columns(previous_life_id=pl.when("named").then(found["previous_life_id"]))
+    # An inner join and a scatter take half the time of a left join that keeps the order.
+    found = rows.lazy().with_row_index().filter("named").join(pl.concat(earlier).lazy(), on=keys)
+    positions, life_ids = found.select("index", "previous_life_id").collect()
+    previous_life_id = life_ids.clear(rows.height).scatter(positions, life_ids)
+    if previous_life_id.count() < positions.len():
+        raise InternalCheckError("The earlier version's policy_lives has a policy id twice in one system.")
+    return rows.with_columns(previous_life_id)
 
 
 def _shuffle_ids(chunk: Partition, path: str, size: int, paired: dict[str, int]) -> int:
