@@ -163,7 +163,7 @@ def test_a_cluster_gives_one_machines_results_though_a_worker_is_killed(served, 
         assert len(cluster.client.nthreads()) == 1
         assert_same_results(alone, open_version(study.store))
         (run,) = served.runs_of(study)
-        wait_until(lambda: {"merge_partition", "expose_part"} <= served.tasks_of(run, "COMPLETED"))
+        wait_until(lambda: {"merge_partition", "expose_partition"} <= served.tasks_of(run, "COMPLETED"))
 
         # Without Prefect too. A fault met on a worker is still the user's own message.
         rows = "\n".join(f"{number},1950-01-01,F,2015-01-01,,in_force,AB123,east" for number in range(101))
