@@ -14,7 +14,6 @@ from pipeline.core.timeline import birthday, calendar_place, exact_age, year_of
 from pipeline.core.wording import count
 from pipeline.fitting.data.counts import number_keys
 from pipeline.fitting.data.experience import Experience, number_rows, only, paired
-from pipeline.fitting.data.quantiles import order_statistics
 from pipeline.fitting.schemas import ULTIMATE
 from pipeline.settings.models import Model
 

@@ -18,6 +18,7 @@ from pipeline.fitting.data.weights import (
 )
 from pipeline.fitting.objectives.objective import Objective, ParametersAt, Terms, scale_of
 from pipeline.laws.law import Law
+from pipeline.laws.special import exp
 
 _FINER = 8
 _BARRIER_AGES = 33
@@ -83,13 +84,10 @@ class Likelihood:
         for chunk in chunks(panels.cell.size, CHUNK // NODES):
             deaths, exposure = panels.deaths[chunk], panels.exposure[chunk]
             log_hazard = law.log_hazard(at(panels.cell[chunk, None]), panels.ages[chunk])
-            hazard = np.exp(log_hazard.value)
+            hazard = exp(log_hazard)
             error = interpolation_error(log_hazard.value) @ np.abs(deaths).sum(axis=1)
-            error += interpolation_error(hazard) @ np.abs(exposure).sum(axis=1)
-            expected = hazard * exposure
-            values = log_hazard.through(
-                log_hazard.value * deaths - expected, partial(_poisson_slopes, deaths, expected)
-            )
+            error += interpolation_error(hazard.value) @ np.abs(exposure).sum(axis=1)
+            values = log_hazard * deaths - hazard * exposure
             yield Terms(panels.cell[chunk], values.rearranged(partial(np.add.reduce, axis=-1)), float(error))
         for chunk in chunks(exact.cell.size):
             cell, count = exact.cell[chunk], exact.count[chunk]
@@ -97,8 +95,3 @@ class Likelihood:
         for chunk in chunks(exact.deaths.cell.size):
             cell, count = exact.deaths.cell[chunk], exact.deaths.count[chunk]
             yield Terms(cell, law.log_hazard(at(cell), exact.deaths.age[chunk]) * (count * death_weight))
-
-
-def _poisson_slopes(deaths: Floats, expected: Floats) -> tuple[Floats, Floats]:
-    """The first two derivatives of deaths × ln μ - exposure × μ, with respect to ln μ."""
-    return deaths - expected, -expected
