@@ -1,6 +1,6 @@
 """An expected basis: tables, scales and multipliers, keyed by the levels of some factors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -61,13 +61,9 @@ class Basis:
         return np.where(rates == 1, 1.0, np.minimum(adjusted, 1))
 
 
-class _TableFacts(Record):
-    name: str
-    age_basis: str | None
-
-
 class _StandardTables(Record):
-    by_frame: dict[str, _TableFacts]
+    by_frame: dict[str, tuple[str, str | None]]
+    """Each table's name and age basis."""
 
 
 def read_standard_tables(work: Work) -> None:
@@ -80,7 +76,7 @@ def read_standard_tables(work: Work) -> None:
                     table, record = load_table(choice, work.configuration.locate, is_scale=kind == "scale")
                     frame = STANDARD_RATES.numbered(number, kind, place)
                     work.write(frame, table.rates)
-                    facts[frame.name] = _TableFacts(name=table.name, age_basis=table.age_basis)
+                    facts[frame.name] = (table.name, table.age_basis)
                     records[record.path] = record
     faults.raise_all()
     work.put(_StandardTables(by_frame=facts))
@@ -92,18 +88,13 @@ def bases_of(work: Work) -> list[Basis]:
     """The bases that `read_standard_tables` read."""
     facts = found.by_frame if (found := work.find(_StandardTables)) else {}
 
-    def tables(number: int, kind: str, keys: list[str]) -> dict[str, StandardTable]:
-        frames = {key: STANDARD_RATES.numbered(number, kind, place) for place, key in enumerate(keys)}
-        return {
-            key: StandardTable(facts[frame.name].name, work.read(frame), kind == "scale", facts[frame.name].age_basis)
-            for key, frame in frames.items()
-        }
+    def tables(number: int, kind: str, keys: Iterable[str]) -> Iterator[tuple[str, StandardTable]]:
+        for place, key in enumerate(keys):
+            frame = STANDARD_RATES.numbered(number, kind, place)
+            name, age_basis = facts[frame.name]
+            yield key, StandardTable(name, work.read(frame), kind == "scale", age_basis)
 
     return [
-        Basis(
-            expected,
-            tables(number, "table", list(expected.tables)),
-            tables(number, "scale", list(expected.improvement)),
-        )
-        for number, expected in enumerate(work.settings.expected)
+        Basis(basis, dict(tables(number, "table", basis.tables)), dict(tables(number, "scale", basis.improvement)))
+        for number, basis in enumerate(work.settings.expected)
     ]

@@ -43,11 +43,8 @@ def interpret(file: Xtbml, choice: TableFile) -> StandardTable:
         raise refusal(f"it has only {len(file.tables)} tables", "Lower `table`.")
     tables = file.tables if choice.table is None else [file.tables[choice.table - 1]]
     faults = [_fault(table, file, is_scale) for table in tables]
-    if (
-        len(tables) > 1
-        and not all(faults)
-        and (file.provider == LIFESTUDY_PROVIDER or not _is_select_and_ultimate(tables))
-    ):
+    is_one_basis = file.provider != LIFESTUDY_PROVIDER and _is_select_and_ultimate(tables)
+    if len(tables) > 1 and not all(faults) and not is_one_basis:
         choices = listing((f"{n} ({table.description[-70:]})" for n, table in enumerate(tables, 1)), 6)
         raise refusal(f"it holds {len(tables)} tables", f"Choose one with `table`: {choices}.")
     if faults[0] or faults[-1]:

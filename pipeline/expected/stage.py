@@ -52,10 +52,8 @@ def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     rates, has_table = np.empty(cube.height), np.empty(cube.height, dtype=bool)
     for key in keys.unique():
         in_level = (keys == key).to_numpy()
-        rates[in_level], has_table[in_level] = (
-            basis.rates(key, lookup.filter(in_level)),
-            for_key(basis.tables, key) is not None,
-        )
+        rates[in_level] = basis.rates(key, lookup.filter(in_level))
+        has_table[in_level] = for_key(basis.tables, key) is not None
     reason = np.select([~has_table, np.isnan(rates), rates == 1], ["no_table", "no_rate", "certain_death"], "")
     return cube.with_columns(expected_qx=rates, reason=pl.Series(reason).replace("", None))
 

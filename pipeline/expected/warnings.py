@@ -18,15 +18,10 @@ def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, wo
     """The warnings for one basis, from all its cells and from those that have a rate."""
     study, has_issue_ages = work.settings.study, work.get(ExtractContents).has_issue_ages
     tables = {table.name: table for table in basis.tables.values()}
-    return [
-        *_coverage(basis, cells),
-        *(
-            text
-            for table in tables.values()
-            for text in _age_basis(table, work.settings, has_issue_ages, basis.is_select)
-        ),
-        *(_clustered_exits(compared) if study.decrement != DEATH else ()),
-    ]
+    warnings = _coverage(basis, cells)
+    for table in tables.values():
+        warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select)
+    return warnings + (_clustered_exits(compared) if study.decrement != DEATH else [])
 
 
 def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:

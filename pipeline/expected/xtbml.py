@@ -12,6 +12,7 @@ from pipeline.core.arrays import Floats, Integers
 from pipeline.core.errors import InputError
 
 LIFESTUDY_PROVIDER = "Lifestudy"
+_CLASSIFICATION = ("TableIdentity", "TableName", "ContentType", "TableDescription", "ProviderName")
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,6 @@ def read_xtbml(content: bytes, source: str) -> Xtbml:
     return Xtbml(about[0], about[1], about[2], about[3], about[4], tables)
 
 
-_CLASSIFICATION = ("TableIdentity", "TableName", "ContentType", "TableDescription", "ProviderName")
-
-
 def _table(table: Element) -> XtbmlTable:
     if float(table.findtext("MetaData/ScalingFactor") or 0):
         raise ValueError("its ScalingFactor is not 0, and scaled values are not read")
@@ -89,23 +87,15 @@ def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequenc
         element.text = None if text is None else re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", str(text))
         return element
 
+    def add_each(parent: Element, **texts: object) -> None:
+        for tag, text in texts.items():
+            add(parent, tag, text)
+
     root = Element("XTbML")
     about = add(root, "ContentClassification")
-    for tag, text in (
-        ("TableIdentity", 0),
-        ("ProviderDomain", ""),
-        ("ProviderName", LIFESTUDY_PROVIDER),
-        ("TableReference", ""),
-    ):
-        add(about, tag, text)
+    add_each(about, TableIdentity=0, ProviderDomain="", ProviderName=LIFESTUDY_PROVIDER, TableReference="")
     add(about, "ContentType", "Insured Lives Mortality", tc="4")
-    for tag, text in (
-        ("TableName", name),
-        ("TableDescription", description),
-        ("Comments", ""),
-        ("KeyWord", "Aggregate"),
-    ):
-        add(about, tag, text)
+    add_each(about, TableName=name, TableDescription=description, Comments="", KeyWord="Aggregate")
     for table_description, ages, rates in tables:
         table = add(root, "Table")
         metadata = add(table, "MetaData")
@@ -115,13 +105,7 @@ def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequenc
         add(metadata, "TableDescription", table_description)
         definition = add(metadata, "AxisDef", id="Age")
         add(definition, "ScaleType", "Age", tc="3")
-        for tag, text in (
-            ("AxisName", "Age"),
-            ("MinScaleValue", ages[0]),
-            ("MaxScaleValue", ages[-1]),
-            ("Increment", 1),
-        ):
-            add(definition, tag, text)
+        add_each(definition, AxisName="Age", MinScaleValue=ages[0], MaxScaleValue=ages[-1], Increment=1)
         axis = add(add(table, "Values"), "Axis")
         for age, rate in zip(ages, rates, strict=True):
             add(axis, "Y", repr(float(rate)), t=str(age))

@@ -22,7 +22,6 @@ from pipeline.fitting.optimiser.fit import Fit, Solution
 from pipeline.fitting.optimiser.maximise import Status
 from pipeline.fitting.optimiser.search import Fitter
 from pipeline.laws.catalogue import build_laws
-from pipeline.laws.law import Law
 from pipeline.laws.lifetime import Lifetime
 
 
@@ -34,9 +33,7 @@ class Fitted:
     data: ModelData
     cause: int
     without_deaths: tuple[Column, ...]
-    cells: pl.DataFrame
     design: Design
-    laws: Mapping[str, Law]
     fits: Mapping[str, Fit]
     gompertz: Fit
     deaths: int
@@ -157,15 +154,13 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
         fitter = Fitter(Likelihood(episodes, breaks), design, laws)
         fits = {law: _noting_levels_without_deaths(fitter.fit(law), without_deaths) for law in names}
         if cause in data.experience.shared_causes:
-            died, weighted = (
-                statistics[FITTED].deaths[cause] for statistics in (data.statistics, data.weighted_statistics)
-            )
+            died, weighted = data.for_fitting.deaths[cause], data.weighted_statistics[FITTED].deaths[cause]
             matrix = design.matrix_of(data.for_fitting.cells)
             fits = {law: with_clustered_covariance(fit, matrix, died, weighted) for law, fit in fits.items()}
     else:
         fits = {law: Fit(laws[law], design, Status.FAILED, reason="there are no deaths") for law in names}
     asked = {law: fits[law] for law in model.laws}
-    return Fitted(name, data, cause, without_deaths, cells, design, laws, asked, fits["gompertz"], round(deaths.sum()))
+    return Fitted(name, data, cause, without_deaths, design, asked, fits["gompertz"], round(deaths.sum()))
 
 
 def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:

@@ -6,6 +6,7 @@ from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
 from pipeline.fitting.outputs.life_table_rates import write_life_table_rates
 from pipeline.fitting.outputs.tables import ModelResults
+from pipeline.fitting.schemas import LifeTableRates
 from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables import models as tables
@@ -26,18 +27,19 @@ def fit_models(work: Work) -> None:
     """Write `model_fits` and the tables that go with it."""
     settings = work.settings
     frames: dict[str, list[pl.DataFrame]] = {name: [] for name in _RESULTS.values()}
-    group_columns, warnings = list(settings.study.factors), []
+    group_columns, warnings, facts = list(settings.study.factors), [], {}
     for model in settings.models:
         results = fit_one_model(work, model, hold_lives=False)
         for name, by_model in frames.items():
             by_model.append(getattr(results, name))
         group_columns += [name for name in results.data.derived if name not in group_columns]
         warnings += results.warnings
-        write_life_table_rates(work, results)
+        facts |= write_life_table_rates(work, results)
     for table, name in _RESULTS.items():
         groups = group_columns if table._groups_before else []
         frame = stack(table, frames[name], groups)
         work.write_result(table, with_opening_age(frame, work) if table is tables.ModelFits else frame, groups)
+    work.put(LifeTableRates(by_table=facts))
     work.warn("fitting", warnings)
 
 

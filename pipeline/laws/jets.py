@@ -89,10 +89,8 @@ class Jet:
         return self.rearranged(lambda array: array[..., index], shape)
 
 
-def variables(values: Sequence[Floats] | Floats, *, derivatives: bool = True) -> list[Jet]:
+def variables(values: Sequence[Floats] | Floats) -> list[Jet]:
     """Independent variables, one for each array given."""
-    if not derivatives:
-        return [Jet(value) for value in values]
     units = np.eye(len(values))
     return [Jet(value, unit.reshape(-1, *(1,) * np.ndim(value))) for value, unit in zip(values, units, strict=True)]
 

@@ -32,11 +32,9 @@ def integrated_hazard(law: Law, values: Floats, start: Floats, stop: Floats) -> 
     """H(start, stop) for parameter `values` with one row a parameter. All must broadcast together."""
     start, stop, *p = np.broadcast_arrays(start, stop, *values)
     result = np.zeros(start.shape)
-    if (has_length := stop > start).any():
+    if (wide := stop > start).any():
         with np.errstate(all="ignore"):
-            result[has_length] = law.integrated_hazard(
-                [Jet(v[has_length]) for v in p], start[has_length], stop[has_length]
-            ).value
+            result[wide] = law.integrated_hazard([Jet(v[wide]) for v in p], start[wide], stop[wide]).value
     return result
 
 

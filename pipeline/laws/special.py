@@ -46,9 +46,9 @@ def softplus(x: Jet) -> Jet:
 
 def log_sum(first: Jet, second: Jet) -> Jet:
     """ln(e^first + e^second), where `second` may be minus infinity."""
-    return where(
-        first.value >= second.value, lambda: first + softplus(second - first), lambda: second + softplus(first - second)
-    )
+    is_first = first.value >= second.value
+    larger, smaller = where(is_first, lambda: first, lambda: second), where(is_first, lambda: second, lambda: first)
+    return larger + softplus(smaller - larger)
 
 
 def exprel(x: Jet) -> Jet:

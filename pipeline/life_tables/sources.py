@@ -8,7 +8,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.errors import InputError
-from pipeline.expected.basis import bases_of, for_key
+from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratios import summarise
 from pipeline.expected.schemas import KEYS
 from pipeline.expected.warnings import age_words
@@ -43,13 +43,8 @@ def source_of(work: Work, number: int) -> Source:
     settings = work.settings.life_tables[number]
     if settings.model:
         return _model(work, settings, number)
-    source = (
-        _graduation(work, settings)
-        if settings.graduation
-        else _standard(work, settings)
-        if settings.expected
-        else _gauntlet(work, settings)
-    )
+    read = _graduation if settings.graduation else _standard if settings.expected else _gauntlet
+    source = read(work, settings)
     if not settings.ages:
         return source
     rates, (first, last) = source.rates.filter(col("age").is_between(settings.ages[0], settings.ages[1])), settings.ages
@@ -76,19 +71,15 @@ def _model(work: Work, settings: LifeTable, number: int) -> Source:
 def _graduation(work: Work, settings: LifeTable) -> Source:
     by = next(graduation.by for graduation in work.settings.graduations if graduation.name == settings.graduation)
     rates = work.read_result(GraduatedRates).filter(graduation=settings.graduation).drop("hazard")
-    basis = f"graduation {settings.graduation}, by {age_words(work.settings.study.age_basis)}"
-    warnings = []
-    if work.settings.study.age_basis in ("nearest", "next") and not work.get(ExtractContents).has_issue_ages:
-        early = "half a year" if work.settings.study.age_basis == "nearest" else "a year"
+    age_basis, has_issue_ages = work.settings.study.age_basis, work.get(ExtractContents).has_issue_ages
+    basis, warnings = f"graduation {settings.graduation}, by {age_words(age_basis)}", []
+    if age_basis in ("nearest", "next") and not has_issue_ages:
+        early = "half a year" if age_basis == "nearest" else "a year"
         warnings.append(
             f"has years of age that start {early} before the birthday, so it is too light to use at exact ages or "
             'at policy anniversaries. For those, set age_basis to "last" or "insuring".'
         )
-    if (
-        work.settings.study.age_basis == "last"
-        and work.get(ExtractContents).has_issue_ages
-        and issue_age_offset(work.settings)
-    ):
+    if age_basis == "last" and has_issue_ages and issue_age_offset(work.settings):
         warnings.append(
             "has years of age that start on policy anniversaries, on average half a year after the birthday, so it "
             "is too heavy to use at exact ages. For those, build it from a model."
@@ -122,7 +113,7 @@ def _standard(work: Work, settings: LifeTable) -> Source:
                 f"Life table {settings.name}: {expected.name} has no rate for issue age {settings.issue_age}. "
                 "Choose an issue_age within its range."
             )
-        if np.isnan(adjustment := _adjustment(work, settings, key)):
+        if np.isnan(adjustment := _adjustment(work, settings, basis, key)):
             warnings.append(
                 f"leaves out '{key}', which has no deaths to adjust it by. Use adjustment = \"credibility\"."
             )
@@ -133,26 +124,21 @@ def _standard(work: Work, settings: LifeTable) -> Source:
         frames.append(
             ages.with_columns(qx=q).drop_nans().with_columns(pl.lit(v).alias(name) for name, v in labels.items())
         )
-    words = [
-        f"standard table {expected.name}",
-        "ultimate" if settings.issue_age is None else f"select at {settings.issue_age}",
-    ]
+    selection = "ultimate" if settings.issue_age is None else f"select at {settings.issue_age}"
+    words = [f"standard table {expected.name}", selection]
     words += [f"adjusted to {settings.adjustment} by {settings.weighting}"] * (settings.adjustment != "none")
-    words += [
-        f"by {age_words(ages)}" for ages in sorted({table.age_basis or "" for table in basis.tables.values()}) if ages
-    ]
+    age_bases = {table.age_basis for table in basis.tables.values() if table.age_basis}
+    words += [f"by {age_words(age_basis)}" for age_basis in sorted(age_bases)]
     return Source(pl.concat(frames), [] if keys == [EVERYONE] else by, ", ".join(words), year, warnings=warnings)
 
 
-def _adjustment(work: Work, settings: LifeTable, key: str) -> float:
+def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> float:
     if settings.adjustment == "none":
         return 1.0
-    basis = next(basis for basis in bases_of(work) if basis.settings.name == settings.expected)
     cells = work.read_result(ActualExpected).filter(basis=settings.expected)
     cells = cells if key == EVERYONE else cells.filter(basis.keys_of(cells) == key)
-    name = ("ratio" if settings.adjustment == "actual" else "blended_ratio") + "_amount" * (
-        settings.weighting == "amounts"
-    )
+    name = "ratio" if settings.adjustment == "actual" else "blended_ratio"
+    name += "_amount" if settings.weighting == "amounts" else ""
     ratios = summarise(cells, [], work.settings.actual_expected)
     if name not in ratios.columns:
         raise InputError(f"Life table {settings.name} is weighted by amounts, and the extracts have none. Map them.")
@@ -165,8 +151,8 @@ def _gauntlet(work: Work, settings: LifeTable) -> Source:
         raise InputError(
             f"Life table {settings.name}: the gauntlet is in money, and a life table is in years. Remove it."
         )
-    limit, frames = reserves_of(work).limit or np.inf, []
-    for (group,), steps in work.read(KNOTS).group_by("group", maintain_order=True):
+    limit, knots, frames = reserves_of(work).limit or np.inf, work.read(KNOTS), []
+    for (group,), steps in knots.group_by("group", maintain_order=True):
         start, hazard = steps["start"].to_numpy(), steps["hazard"].to_numpy()
         last = (
             max(np.ceil(start[-1]), settings.ages[1] if settings.ages else 0) if np.isinf(limit) else np.ceil(limit) - 1
@@ -179,6 +165,4 @@ def _gauntlet(work: Work, settings: LifeTable) -> Source:
         }
         name = group_words(work, group).removeprefix(" for ") or None
         frames.append(pl.DataFrame(rates).with_columns(reserve_group=pl.lit(name, pl.String)))
-    return Source(
-        pl.concat(frames), ["reserve_group"], f"gauntlet of {work.read(KNOTS)['basis'][0].replace('_', ' ')}", None
-    )
+    return Source(pl.concat(frames), ["reserve_group"], f"gauntlet of {knots['basis'][0].replace('_', ' ')}", None)

@@ -134,16 +134,9 @@ class LifeTable:
                 annuity + reaching * (closed[0][-1] - annuity[-1]),
                 assurance + reaching * (closed[1][-1] - assurance[-1]),
             )
+        labels = {"age": self.ages, "interest": float(interest)}
         frame = pl.concat(
-            pl.DataFrame(
-                {
-                    "age": self.ages,
-                    "interest": float(interest),
-                    "timing": timing,
-                    "annuity_value": annuity,
-                    "assurance_value": assurance,
-                }
-            )
+            pl.DataFrame({**labels, "timing": timing, "annuity_value": annuity, "assurance_value": assurance})
             for timing, (annuity, assurance) in timings.items()
         )
         annuities = pl.col("annuity_value")
@@ -155,11 +148,8 @@ class LifeTable:
             raise InputError("A reserve is taken 0 or more years after issue.")
         annuity = pl.col("annuity_value")
         reserve = pl.when(annuity > 0).then(1 - annuity.shift(-after_years).over("timing") / annuity)
-        return (
-            self.values(interest)
-            .select("age", "interest", "timing", after_years=after_years, net_reserve=reserve)
-            .drop_nulls()
-        )
+        values = self.values(interest)
+        return values.select("age", "interest", "timing", after_years=after_years, net_reserve=reserve).drop_nulls()
 
 
 def life_table(
@@ -168,14 +158,8 @@ def life_table(
     """A life table from q at consecutive whole ages. It ends at the first q of 1."""
     make_section(LifeTableSettings, name="-", gauntlet=True, fractional=fractional, closing=closing)
     ages, rates = np.asarray(ages, dtype=np.float64), np.array(q, dtype=np.float64)
-    if (
-        ages.ndim != 1
-        or not ages.size
-        or ages.shape != rates.shape
-        or ages[0] < 0
-        or ages[0] % 1
-        or (np.diff(ages) != 1).any()
-    ):
+    is_one_each = ages.ndim == 1 and ages.size and ages.shape == rates.shape
+    if not is_one_each or ages[0] < 0 or ages[0] % 1 or (np.diff(ages) != 1).any():
         raise InputError("A life table needs one q for each of some consecutive whole ages.")
     if (wrong := ~((rates >= 0) & (rates <= 1))).any():
         raise DataCheckError(f"q must be from 0 to 1, and is not at age {ages[wrong][0]:g}.")

@@ -86,9 +86,8 @@ def _statuses(partition: Partition) -> set[str]:
 
 def _warnings(work: Work, gauntlet: pl.DataFrame) -> list[str]:
     settings, reserves, warnings = work.settings, reserves_of(work), []
-    narrowed = {name: gauntlet[name][0] for name in reserves.by} | {
-        name: levels[0] for name, levels in reserves.where.items()
-    }
+    narrowed = {name: gauntlet[name][0] for name in reserves.by}
+    narrowed |= {name: levels[0] for name, levels in reserves.where.items()}
     # A date or a year picks a valuation, not a kind of claim.
     if unmatched := [n for n, v in narrowed.items() if n not in settings.risk_factors and not re.search(r"\d{4}", v)]:
         warnings.append(

@@ -79,20 +79,12 @@ def _knots(rows: pl.DataFrame, kind: Kind, reserves: Reserves) -> tuple[pl.DataF
     if kind == Kind.TABLE:
         return rows.drop("used").unique(maintain_order=True).with_columns(claims=pl.lit(None, pl.Int64)), {}
     banded: dict[int, Banded] = {}
+    frames, choice = [], (reserves.knots, reserves.min_claims)
     for (group,), members in rows.group_by("group", maintain_order=True):
-        start, choice = members["start"].to_numpy(), (reserves.knots, reserves.min_claims)
-        is_open = kind == Kind.OPEN_CLAIMS
-        banded[group] = (
-            OpenClaims.of(start, members["expectancy"].to_numpy(), *choice)
-            if is_open
-            else ClosedClaims.of(start, *choice)
-        )
-    frames = (
-        pl.DataFrame(
-            dict(zip(("start", "expectancy"), claims.knots(), strict=True)) | {"claims": claims.claims, "group": group}
-        )
-        for group, claims in banded.items()
-    )
+        start, reserve = members["start"].to_numpy(), members["expectancy"].to_numpy()
+        bands = OpenClaims.of(start, reserve, *choice) if kind == Kind.OPEN_CLAIMS else ClosedClaims.of(start, *choice)
+        banded[group], (knots, expectancy) = bands, bands.knots()
+        frames.append(pl.DataFrame({"start": knots, "expectancy": expectancy, "claims": bands.claims, "group": group}))
     return pl.concat(frames).cast({"group": pl.Int64}), banded
 
 

@@ -10,13 +10,14 @@ from polars import col
 
 from pipeline.core.arrays import Booleans, Floats, Integers
 from pipeline.core.errors import DataCheckError, InputError
-from pipeline.core.timeline import exact_age
+from pipeline.core.timeline import as_date, exact_age
 from pipeline.core.wording import count
 from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.optimiser.fit import Solution
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.laws.lifetime import integrated_hazard
+from pipeline.simulation.calendar_years import new_year
 
 CERTAIN_DEATH = 700.0
 
@@ -138,6 +139,5 @@ class Projection:
 
 
 def _decimal_year(day: int) -> float:
-    year = np.datetime64(day, "D").astype("datetime64[Y]")
-    first, following = (int((year + n).astype("datetime64[D]").astype(np.int64)) for n in (0, 1))
-    return 1970 + int(year.astype(np.int64)) + (day - first) / (following - first)
+    year = as_date(day).year
+    return year + (day - new_year(year)) / (new_year(year + 1) - new_year(year))

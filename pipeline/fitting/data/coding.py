@@ -167,7 +167,8 @@ def _between(spells: pl.DataFrame, start: pl.Expr, stop: pl.Expr) -> pl.DataFram
 
 
 def _quantile_breaks(experience: Experience, bands: int) -> list[float]:
-    # DuckDB is slow to import, and nothing else in a fit needs it.
+
+    from pipeline.fitting.data.quantiles import order_statistics  # DuckDB is slow to import.
 
     amounts = experience.each(_first_amounts, ["unit", "amount"])
     least, *breaks = order_statistics(amounts, [experience.lives * n // bands for n in range(bands)], experience.spill)

@@ -10,6 +10,7 @@ import polars as pl
 
 from pipeline.core.arrays import Integers, frame_of
 
+Reduction = Callable[[pl.DataFrame], Any]
 # No factor can have this name.
 _POSITION = "^position"
 
@@ -24,7 +25,7 @@ class Experience:
     A study's also have `rated_age` and `by_issue_age`. With `shared_causes`, they have `life_id` and `life_policies`.
     """
 
-    each: Callable[[Callable[[pl.DataFrame], Any], Sequence[str]], Iterator[Any]]
+    each: Callable[[Reduction, Sequence[str]], Iterator[Any]]
     """Applies a function to at least these columns of each partition's spells, perhaps on another machine."""
     cells: pl.DataFrame
     causes: Sequence[str]

@@ -45,12 +45,10 @@ class ModelData:
     def dimensions(self) -> dict[str, str]:
         """The variables that residuals are shown by, in order, each with the name of the statistics that have it."""
         cells = self.for_fitting.cells
-        sources = {name: name for name in self.statistics} | {
-            values.name: FITTED for values in cells if has_residuals(values)
-        }
-        return {
-            name: sources[name] for name in (*self.experience.cells.columns, *cells.columns, "year") if name in sources
-        }
+        sources = {name: name for name in self.statistics}
+        sources |= {values.name: FITTED for values in cells if has_residuals(values)}
+        order = (*self.experience.cells.columns, *cells.columns, "year")
+        return {name: sources[name] for name in order if name in sources}
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

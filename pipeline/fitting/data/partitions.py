@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from pipeline.core.timeline import in_years
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.exposure.schemas import SPELLS
 from pipeline.extracts.records import ExtractContents
-from pipeline.fitting.data.experience import Experience
+from pipeline.fitting.data.experience import Experience, Reduction
 from pipeline.lives.schemas import CELLS
 from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition, partitions_of
@@ -33,31 +33,6 @@ _HELD = ("life_id", "unit", "cell", "dated", "birth", *_TIMES, *_AGES, "amount",
 
 
 @dataclass(frozen=True)
-class _Summary:
-    lives: int
-    cells: Integers
-    causes: list[str]
-    dated: bool
-    has_amounts: bool
-    by_issue_age: bool = False
-    people: int = 0
-    """Counted only where deaths are by policy."""
-    has_several_policies: bool = False
-
-    def __add__(self, other: "_Summary") -> "_Summary":
-        return _Summary(
-            self.lives + other.lives,
-            np.union1d(self.cells, other.cells),
-            sorted({*self.causes, *other.causes}),
-            self.dated and other.dated,
-            self.has_amounts and other.has_amounts,
-            self.by_issue_age or other.by_issue_age,
-            self.people + other.people,
-            self.has_several_policies or other.has_several_policies,
-        )
-
-
-@dataclass(frozen=True)
 class _Reader:
     """Reads a partition's spells as `Experience` describes them."""
 
@@ -67,6 +42,12 @@ class _Reader:
     causes: Sequence[str]
     dated: bool
     age_offset: float
+
+    def each(self, partitions: Sequence[Partition], reduction: Reduction, columns: Sequence[str]) -> Iterator[Any]:
+        return each_partition(self._reduce, partitions, reduction=reduction, columns=columns)
+
+    def _reduce(self, partition: Partition, reduction: Reduction, columns: Sequence[str]) -> Any:
+        return reduction(self.read(partition, columns))
 
     def read(self, partition: Partition, columns: Sequence[str]) -> pl.DataFrame:
         spells = partition.read(self.frame, [name if name != "cause" or self.causes else "died" for name in columns])
@@ -89,25 +70,23 @@ def partitioned_experience(work: Work, model: Model, *, hold_lives: bool) -> Exp
     frame = SPELLS
     if model.decrements:
         frame = SPELLS.numbered(hashlib.sha256(repr(model.decrements).encode()).hexdigest()[:16])
-    partitions, found, every = [], _Summary(0, np.empty(0, np.int64), [], True, True), partitions_of(work, "lives")
-    for partition, summary in zip(every, each_partition(_summarise, every, model=model, frame=frame), strict=True):
-        partitions += [partition] * bool(summary.lives)
-        found += summary
-    offset = issue_age_offset(work.settings) * found.by_issue_age
-    reader = _Reader(frame, found.cells, model.decrements or found.causes, found.dated, offset)
-    causes = model.decrements or [DEATH] * max(len(found.causes), 1)
-    named = work.read(CELLS).drop("cell")[found.cells]
+    every = partitions_of(work, "lives")
+    found = pl.concat(each_partition(_summarise, every, model=model, frame=frame))
+    partitions = [partition for partition, lives in zip(every, found["lives"], strict=True) if lives]
+    cells, found_causes = (found[name].explode().drop_nulls().unique().sort() for name in ("cells", "causes"))
+    dated, offset = found["dated"].all(), issue_age_offset(work.settings) * found["by_issue_age"].any()
+    reader = _Reader(frame, cells.to_numpy(), model.decrements or found_causes.to_list(), dated, offset)
+    causes, is_shared = model.decrements or [DEATH] * max(found_causes.len(), 1), found["several_policies"].any()
+    named = work.read(CELLS).drop("cell")[cells]
     named.columns = list(work.settings.risk_factors)
     experience = Experience(
-        lambda function, columns: each_partition(
-            _reduce, partitions, reader=reader, reduction=function, columns=columns
-        ),
-        *(named, reader.causes, found.lives, found.dated, found.has_amounts),
+        partial(reader.each, partitions),
+        *(named, reader.causes, int(found["lives"].sum()), dated, found["has_amounts"].all()),
         check_size=partial(_check_size, work, model),
         spill=(work.folder / "quantiles", memory_limit(work.settings) // 4),
         age_offset=offset,
-        shared_causes=[place for place, name in enumerate(causes) if name == DEATH and found.has_several_policies],
-        people=found.people,
+        shared_causes=[place for place, name in enumerate(causes) if name == DEATH and is_shared],
+        people=int(found["people"].sum()),
     )
     if not hold_lives:
         return experience
@@ -116,7 +95,8 @@ def partitioned_experience(work: Work, model: Model, *, hold_lives: bool) -> Exp
     return replace(experience, spells=spells.with_columns(unit=pl.struct("life_id", "unit").rle_id()))
 
 
-def _summarise(partition: Partition, model: Model, frame: FrameSchema) -> _Summary:
+def _summarise(partition: Partition, model: Model, frame: FrameSchema) -> pl.DataFrame:
+    """One row of what a partition's spells hold."""
     if model.decrements:
         # Only here does fitting need the libraries of matching.
         from pipeline.exposure.observation import competing_spells
@@ -126,22 +106,18 @@ def _summarise(partition: Partition, model: Model, frame: FrameSchema) -> _Summa
     by_policy = DEATH in model.decrements if model.decrements else study.decrement == DEATH and not study.by_life
     names = ["unit", "cell", "dated", "amount", "by_issue_age"]
     spells = partition.read(frame, names + ["cause"] * model.by_cause + ["life_id", "life_policies"] * by_policy)
-    return _Summary(
-        lives=int(np.count_nonzero(np.bincount(spells["unit"].to_numpy()))),
-        cells=np.flatnonzero(np.bincount(spells["cell"].to_numpy())),
-        causes=spells["cause"].drop_nulls().unique().to_list() if model.by_cause else [],
-        dated=bool(spells["dated"].all()),
-        has_amounts=not spells["amount"].has_nulls(),
-        by_issue_age=bool(spells["by_issue_age"].any()),
-        people=spells["life_id"].n_unique() if by_policy else 0,
-        has_several_policies=by_policy and bool((spells["life_policies"] > 1).any()),
+    summary = spells.lazy().select(
+        # A unit's spells are together.
+        lives=(col("unit").ne_missing(col("unit").shift())).sum().cast(pl.Int64),
+        cells=col("cell").unique().implode(),
+        causes=col("cause").unique().implode() if model.by_cause else pl.lit([], pl.List(pl.String)),
+        dated=col("dated").all(),
+        has_amounts=col("amount").null_count() == 0,
+        by_issue_age=col("by_issue_age").any(),
+        people=col("life_id").n_unique().cast(pl.Int64) if by_policy else 0,
+        several_policies=(col("life_policies") > 1).any() if by_policy else False,
     )
-
-
-def _reduce(
-    partition: Partition, reader: _Reader, reduction: Callable[[pl.DataFrame], Any], columns: Sequence[str]
-) -> Any:
-    return reduction(reader.read(partition, columns))
+    return summary.collect(engine="in-memory")
 
 
 def _check_size(work: Work, model: Model, size: int, cells: int) -> None:

@@ -114,10 +114,8 @@ class _Counter:
         count, year = crossing[found].astype(np.float64), found % years
         cell, anchor = np.divmod(keys[found // years], self._anchors)
         left, age = cell * years + year, self._at_new_year[anchor * years + year + 1]
-        first_cell = coded.cell * years
-        used, points = self._count(
-            first_cell + self._first, first_cell + self._last, (left, age, -count), (left + 1, age, count)
-        )
+        first_cell, moves = coded.cell * years, ((left, age, -count), (left + 1, age, count))
+        used, points = self._count(first_cell + self._first, first_cell + self._last, *moves)
         return SufficientStatistics(paired(coded.cells, self._years, used), points[0], points[1:])
 
     def _count(
@@ -128,9 +126,8 @@ class _Counter:
         count = 1.0 if weights is None else weights
         points = [Points.of(self._ages, (entered, self._entry, count), (left, self._exit, -count), *moves)]
         for dead in self._dead:
-            points.append(
-                Points.of(self._ages, (left[dead], self._exit[dead], 1.0 if weights is None else weights[dead]))
-            )
+            died = 1.0 if weights is None else weights[dead]
+            points.append(Points.of(self._ages, (left[dead], self._exit[dead], died)))
         cell, used = number_keys(np.concatenate([counted.cell for counted in points]))
         cells = np.split(cell, np.cumsum([counted.cell.size for counted in points[:-1]]))
         return used, [replace(counted, cell=cell) for counted, cell in zip(points, cells, strict=True)]

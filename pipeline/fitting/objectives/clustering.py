@@ -12,7 +12,6 @@ import numpy as np
 from pipeline.core.arrays import Floats
 from pipeline.fitting.data.counts import Points, chunks
 from pipeline.fitting.optimiser.fit import Fit, Solution
-from pipeline.laws.jets import variables
 
 # In units of the information. A direction of which the deaths say less than this takes their overall ratio.
 _RIDGE = 1e-6
@@ -35,17 +34,13 @@ def with_clustered_covariance(fit: Fit, matrix: Floats, deaths: Points, weighted
 
 def _outer_products(solution: Solution, matrix: Floats, axes: Floats, deaths: Points, weights: Floats) -> Floats:
     """Σ s s' along the axes: over the deaths, and over the same deaths with other weights."""
-    parameterisation, sums = solution.parameterisation, np.zeros((2, *axes.shape))
+    sums = np.zeros((2, *axes.shape))
     for chunk in chunks(deaths.cell.size, 4096):
         cells, cell = np.unique(deaths.cell[chunk], return_inverse=True)
         with np.errstate(all="ignore"):
-            working = parameterisation.working(solution.optimum.coefficients, matrix[cells], derivatives=True)
-            parameters = parameterisation.law.from_working(
-                variables([jet.value[cell] for jet in working]), parameterisation.scale
-            )
-            slopes = parameterisation.law.log_hazard(parameters, deaths.age[chunk]).gradient
-        slopes = np.broadcast_to(0.0 if slopes is None else slopes, (len(working), cell.size))
-        jacobian = np.array([jet.gradient for jet in working])
+            parameters, jacobian = solution.linearised(matrix[cells], cell)
+            slopes = solution.law.log_hazard(parameters, deaths.age[chunk]).gradient
+        slopes = np.broadcast_to(0.0 if slopes is None else slopes, (len(jacobian), cell.size))
         scores = axes.T @ sum(rows[:, cell] * slope for rows, slope in zip(jacobian, slopes, strict=True))
         scores = np.where(np.isfinite(scores).all(axis=0), scores, 0)
         sums += [scores * counts[chunk] @ scores.T for counts in (deaths.count, weights)]

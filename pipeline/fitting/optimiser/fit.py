@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
-from pipeline.core.arrays import Floats
+from pipeline.core.arrays import Floats, Integers
 from pipeline.fitting.data.design import Design, term_name
 from pipeline.fitting.optimiser.maximise import Optimum, Status
 from pipeline.fitting.optimiser.parameterisation import Parameterisation
+from pipeline.laws.jets import variables
 from pipeline.laws.law import Law, Parameters
 
 # Growth in the log hazard over one standard deviation of the age at death. Human mortality has about 1.
@@ -50,13 +51,18 @@ class Solution:
     def law(self) -> Law:
         return self.parameterisation.law
 
-    def parameters(self, matrix: Floats, *, derivatives: bool = False) -> Parameters:
-        """The law's parameters in each row of a design matrix."""
-        return self.parameterisation.parameters(self.optimum.coefficients, matrix, derivatives=derivatives)
-
     def values(self, matrix: Floats) -> Floats:
-        """The same as one array, with a row for each parameter."""
-        return np.array([jet.value for jet in self.parameters(matrix)])
+        """The law's parameters, as rows, for each row of a design matrix."""
+        return self.parameterisation.values(self.optimum.coefficients, matrix)
+
+    def linearised(self, matrix: Floats, cell: Integers) -> tuple[Parameters, Floats]:
+        """For the delta method: the parameters in these rows of the matrix, as functions of the working parameters.
+
+        Also the Jacobian of the working parameters, by parameter, coefficient and row of the matrix.
+        """
+        working = self.parameterisation.working(self.optimum.coefficients, matrix, derivatives=True)
+        parameters = self.law.from_working(variables([jet.value[cell] for jet in working]), self.parameterisation.scale)
+        return parameters, np.array([jet.gradient for jet in working])
 
     @cached_property
     def published(self) -> tuple[Floats, Floats]:
@@ -98,7 +104,7 @@ class Fit:
         solution = self.solution
         if solution is None or solution.optimum.status != Status.BOUNDARY or "Age" not in solution.law.parameters:
             return False
-        slope = solution.parameters(self.design.matrix)[solution.law.parameters.index("Age")].value
+        slope = solution.values(self.design.matrix)[solution.law.parameters.index("Age")]
         return bool(np.abs(slope).max() * solution.parameterisation.scale.spread > _ABRUPT)
 
     def covariance(self) -> tuple[list[str], Floats]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.core.arrays import Booleans, Floats
-from pipeline.laws.jets import Jet, variables
+from pipeline.laws.jets import Jet
 from pipeline.laws.law import Law, Parameters, Scale
 
 
@@ -69,9 +69,9 @@ class Parameterisation:
         effects = self.effects(coefficients, derivatives=derivatives)
         return self.law.to_working([jet.rearranged(lambda array: array @ matrix.T) for jet in effects], self.scale)
 
-    def parameters(self, coefficients: Floats, matrix: Floats, *, derivatives: bool = False) -> Parameters:
-        """The published parameters in each cell."""
-        return self.law.from_working(self.working(coefficients, matrix, derivatives=derivatives), self.scale)
+    def values(self, coefficients: Floats, matrix: Floats) -> Floats:
+        """The published parameters, one column a cell."""
+        return np.array([jet.value for jet in self.law.from_working(self.working(coefficients, matrix), self.scale)])
 
     def nearest(self, parameters: Floats, matrix: Floats) -> Floats:
         """The coefficients that come closest to these published parameters, one column a cell."""
@@ -79,8 +79,6 @@ class Parameterisation:
         for row, (values, acts) in enumerate(zip(parameters, self.mask, strict=True)):
             effects[row, acts] = np.linalg.lstsq(matrix @ self.basis[:, acts], values)[0]
         effects[:, 1:] += effects[:, :1]
-        working = np.array(
-            [jet.value for jet in self.law.to_working(variables(effects, derivatives=False), self.scale)]
-        )
+        working = np.array([jet.value for jet in self.law.to_working([Jet(row) for row in effects], self.scale)])
         working[:, 1:] -= working[:, :1]
         return np.asarray(working[self.mask])

@@ -13,7 +13,7 @@ from pipeline.fitting.optimiser.fit import AT_BOUNDARY, Fit, Solution
 from pipeline.fitting.optimiser.maximise import NEGLIGIBLE_GAIN, Known, Optimum, Status, maximise
 from pipeline.fitting.optimiser.parameterisation import Parameterisation
 from pipeline.fitting.optimiser.surface import Point, Surface
-from pipeline.laws.jets import Jet, variables
+from pipeline.laws.jets import Jet
 from pipeline.laws.law import Law, Nesting
 
 _ACCURACY = 1e-10
@@ -71,6 +71,10 @@ class Fitter:
         highest = max((optimum.value for optimum in optima), default=-np.inf)
         finished = [optimum for optimum in optima if optimum.status != Status.FAILED]
         best = max(finished, key=lambda s: s.value + _TIE * (s.status == Status.CONVERGED), default=None)
+        if best and best.status == Status.CONVERGED:
+            # A Makeham-Beard hazard has a mirror image, with the slope's sign reversed. Rounding must not choose.
+            least = best.value - NEGLIGIBLE_GAIN
+            best = next(found for found in optima if found.status == Status.CONVERGED and found.value >= least)
         reached = best.value if best else -np.inf
 
         # A boundary is a maximum only if an ascent ends there, or none finds anything better.
@@ -117,7 +121,7 @@ class Fitter:
         simpler = self.fit(nesting.law)
         if (solution := simpler.solution) is None:
             return None
-        solved = dict(zip(solution.law.parameters, solution.parameters(self._design.matrix), strict=True))
+        solved = dict(zip(solution.law.parameters, map(Jet, solution.values(self._design.matrix)), strict=True))
         values = nesting.embed([solved.get(name, Jet(-np.inf)) for name in simpler.law.parameters])
         cells = np.zeros(len(self._design.matrix))
         return np.array([(value.value if isinstance(value, Jet) else value) + cells for value in values])
@@ -129,8 +133,8 @@ class Fitter:
             return False
         if nesting.at_limit or np.isneginf(parameters).any():
             return True
-        again = parameterisation.parameters(parameterisation.nearest(parameters, matrix), matrix)
-        return bool(np.allclose([jet.value for jet in again], parameters, rtol=1e-7, atol=1e-9))
+        again = parameterisation.values(parameterisation.nearest(parameters, matrix), matrix)
+        return bool(np.allclose(again, parameters, rtol=1e-7, atol=1e-9))
 
     def _boundary_fits(self, parameterisation: Parameterisation) -> Iterator[Fit]:
         law = parameterisation.law
@@ -146,7 +150,7 @@ def _matching_intercept(parameterisation: Parameterisation, others: tuple[float,
     law, scale = parameterisation.law, parameterisation.scale
     if law.last_age is not None:
         return 0.0
-    working = variables([_INTERCEPTS, *(np.full_like(_INTERCEPTS, value) for value in others)], derivatives=False)
+    working = [Jet(_INTERCEPTS), *(Jet(np.full_like(_INTERCEPTS, value)) for value in others)]
     log_hazard = law.log_hazard(law.from_working(working, scale), np.full_like(_INTERCEPTS, scale.centre))
     distance = np.abs(log_hazard.value - scale.log_rate) + 0.02 * np.abs(_INTERCEPTS)
     return float(_INTERCEPTS[np.argmin(np.nan_to_num(distance, nan=np.inf))])

@@ -4,14 +4,15 @@ from polars import col
 
 from pipeline.fitting.outputs.rates import rate_grid
 from pipeline.fitting.outputs.tables import ModelResults
-from pipeline.fitting.schemas import LIFE_RATES, ULTIMATE, LifeTableRates, RateFacts
+from pipeline.fitting.schemas import LIFE_RATES, ULTIMATE, RateFacts
 from pipeline.store.work import Work
 
 _LAST_AGE = 120
 
 
-def write_life_table_rates(work: Work, results: ModelResults) -> None:
+def write_life_table_rates(work: Work, results: ModelResults) -> dict[int, RateFacts]:
     """While a model's fits are at hand, keep its rates on the ages and years that its life tables need."""
+    facts = {}
     for number, settings in enumerate(work.settings.life_tables):
         if settings.model != results.model.name:
             continue
@@ -28,6 +29,5 @@ def write_life_table_rates(work: Work, results: ModelResults) -> None:
             rates = rates.filter(select_period=ULTIMATE)
         cells = [name for name in results.model.variables if name in rates.columns and name != "year"]
         work.write(LIFE_RATES.numbered(number), rates.select(*cells, *LIFE_RATES.columns))
-        earlier = work.find(LifeTableRates)
-        facts = RateFacts(cells=cells, year=year)
-        work.put(LifeTableRates(by_table=(earlier.by_table if earlier else {}) | {number: facts}))
+        facts[number] = RateFacts(cells=cells, year=year)
+    return facts

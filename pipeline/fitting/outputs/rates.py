@@ -14,7 +14,7 @@ from pipeline.fitting.data.experience import locate_rows, number_rows, only
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.optimiser.fit import Fit, Solution
-from pipeline.laws.jets import Jet, variables
+from pipeline.laws.jets import Jet
 from pipeline.laws.lifetime import log_hazard_from
 from pipeline.laws.special import exp
 
@@ -104,23 +104,20 @@ def fitted_rates(fitted: Fitted, fit: Fit, solution: Solution, grid: RateGrid) -
 
 
 def _rates_of(solution: Solution, matrix: Floats, ages: Floats) -> Floats:
-    parameterisation, optimum = solution.parameterisation, solution.optimum
-    working = parameterisation.working(optimum.coefficients, matrix, derivatives=True)
-    jacobian = np.array([jet.gradient for jet in working])
-    covariance = np.einsum("ipc,pq,jqc->ijc", jacobian, optimum.covariance, jacobian, optimize=True)
-    drift = np.einsum("ipc,pf->ifc", jacobian, optimum.flat)
     cell, age = np.repeat(np.arange(len(matrix)), ages.size), np.tile(ages, len(matrix))
-    p = parameterisation.law.from_working(variables([own.value[cell] for own in working]), parameterisation.scale)
+    p, jacobian = solution.linearised(matrix, cell)
+    covariance = np.einsum("ipc,jpc->ijc", jacobian, solution.optimum.covariance @ jacobian)
+    drift = np.einsum("ipc,pf->ifc", jacobian, solution.optimum.flat)
 
     def with_variance(jet: Jet) -> list[Floats]:
-        gradient = np.broadcast_to(0.0 if jet.gradient is None else jet.gradient, (len(working), age.size))
+        gradient = np.broadcast_to(0.0 if jet.gradient is None else jet.gradient, (len(jacobian), age.size))
         variance = np.einsum("in,ijn,jn->n", gradient, covariance[..., cell], gradient)
         # A rate that is itself running to a boundary has no normal error.
         at_boundary = np.linalg.norm(np.einsum("in,ifn->fn", gradient, drift[..., cell]), axis=0) > 0.01 * jet.value
         return [jet.value, np.where(at_boundary, np.nan, np.maximum(variance, 0))]
 
-    hazard = exp(log_hazard_from(parameterisation.law, p, age))
-    integral = parameterisation.law.integrated_hazard(p, age, age + 1)
+    hazard = exp(log_hazard_from(solution.law, p, age))
+    integral = solution.law.integrated_hazard(p, age, age + 1)
     return np.reshape([*with_variance(hazard), *with_variance(integral)], (4, len(matrix), ages.size))
 
 

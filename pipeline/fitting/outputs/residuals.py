@@ -1,7 +1,7 @@
 """Deaths against those that a fit expects, by age, year and factor, and against Kaplan-Meier."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -26,8 +26,7 @@ _GRID_STEPS = 200
 _MOST_CELLS_POOLED = 1000
 
 
-@dataclass(frozen=True)
-class LawResiduals:
+class LawResiduals(NamedTuple):
     """One law's rows of `model_residuals`, and the actual and expected deaths of its rows by age.
 
     Where policies die together, those by age are scaled to the independent deaths that would be as variable.

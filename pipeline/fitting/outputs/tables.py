@@ -37,10 +37,8 @@ class ModelResults:
         self.model, self.data = model, ModelData(experience, model)
         self._ages, self._from_age = ages, from_age if model.axis == "age" else None
         self.has_causes = bool((model.by_cause or model.decrements) and experience.causes)
-        causes = list(enumerate(experience.causes)) if self.has_causes else []
-        self.by_cause = [fit_model(self.data, f"{model.name}: {name}", cause) for cause, name in causes] or [
-            fit_model(self.data, model.name)
-        ]
+        names = [f"{model.name}: {cause}" for cause in experience.causes] if self.has_causes else [model.name]
+        self.by_cause = [fit_model(self.data, name, cause) for cause, name in enumerate(names)]
 
     def _solved(self) -> Iterator[tuple[Fitted, Fit, Solution]]:
         for fitted in self.by_cause:
@@ -125,10 +123,8 @@ class ModelResults:
                 if simpler and simpler.solution and (freedom := fit.parameter_count - simpler.parameter_count) > 0:
                     gain = fitted.scaled_log_likelihood(fit) - fitted.scaled_log_likelihood(simpler)
                     tests.append(likelihood_ratio(name, gain, freedom, at_boundary=at_boundary))
-            kinds = (pl.String, pl.String, pl.Float64, pl.Int64, pl.Float64)
-            return pl.DataFrame(
-                [tuple(v) for v in tests], dict(zip(SignificanceTest._fields, kinds, strict=True)), orient="row"
-            )
+            kinds = zip(SignificanceTest._fields, (pl.String, pl.String, pl.Float64, pl.Int64, pl.Float64), strict=True)
+            return pl.DataFrame([tuple(test) for test in tests], dict(kinds), orient="row")
 
         return self._each(tables.ModelTests, rows)
 
@@ -169,9 +165,7 @@ class ModelResults:
     @property
     def warnings(self) -> list[str]:
         """What a person should know before using the rates."""
-        warnings = []
-        for fitted in self.by_cause:
-            warnings += [f"Model {fitted.name}: {warning}" for warning in _warnings(fitted)]
+        warnings = [f"Model {fitted.name}: {warning}" for fitted in self.by_cause for warning in _warnings(fitted)]
         if self.has_causes and any(fitted.deaths and not fitted.selected for fitted in self.by_cause):
             warnings.append(f"Model {self.model.name} has no all-cause rates, because a cause has none.")
         return warnings
@@ -198,8 +192,7 @@ def _warnings(fitted: Fitted) -> Iterator[str]:
         yield f"no deaths for {levels}, so those cells are left out of the fit and have no rates. Group such levels."
     if single := [name for name, v in fitted.data.variables.items() if v.levels is not None and len(v.levels) < 2]:
         yield f"{listing(single)} takes no more than one value, so has no effect to estimate."
-    aliased = {row.term for fit in fitted.fits.values() for row in fit.estimates if row.note == UNIDENTIFIABLE}
-    if aliased:
+    if aliased := {row.term for fit in fitted.fits.values() for row in fit.estimates if row.note == UNIDENTIFIABLE}:
         yield f"the data cannot tell {listing(sorted(aliased))} from other terms, so no estimate is given."
     if fitted.selected and not fitted.data.model.selected:
         lowest = fitted.aic(fitted.fits[fitted.selected])

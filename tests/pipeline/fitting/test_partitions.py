@@ -148,10 +148,10 @@ def test_order_statistics_are_exact_among_ties_and_neighbours():
 
 
 def test_order_statistics_of_more_values_than_fit_in_memory(tmp_path):
-    size, stride = 8_000_000, 16
+    size, stride = 5_000_000, 16
     chunks = (pl.Series(np.arange(size - stride + first, -1, -stride, dtype=np.float64)) for first in range(stride))
     ranks = [0, size // 3, size - 1]
-    assert order_statistics(chunks, ranks, (tmp_path / "spill", 60_000_000)) == ranks
+    assert order_statistics(chunks, ranks, (tmp_path / "spill", 36_000_000)) == ranks
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from scipy import stats
 
 from pipeline import api
 from pipeline.fitting.data.counts import Episodes, Points, number_ages
 from pipeline.fitting.data.weights import reduce_episodes
+from pipeline.fitting.optimiser.maximise import Known
 from tests.benchmarks.fitter_trials import trial
 from tests.support.oldmort import oldmort_settings
 from tests.support.plain_laws import log_likelihood
@@ -63,6 +65,23 @@ def test_every_law_lands_on_a_maximum_and_none_below_a_nested_one(seed):
     counts, faults = trial(seed, most_lives=5000)
     assert not faults
     assert counts["converged"] >= 5
+
+
+def test_a_boundary_is_named_with_the_law_that_lies_there():
+    spells = simulate_spells(*TRUTHS["perks"], 3000, 2)
+    fits = api.fit_laws(spells, "Age + sex", "makeham").comparison.row(0, named=True)
+    assert fits["status"] == "boundary"
+    assert fits["reason"] == "the Makeham constant tends to zero, so this fit is the Gompertz law"
+
+
+@pytest.mark.parametrize("truth", ["gompertz", "makeham", "young gompertz"])
+def test_stopping_an_ascent_at_a_known_optimum_changes_no_fit(truth, monkeypatch):
+    spells = simulate_spells(*TRUTHS[truth], 1500, 1)
+    early = api.fit_laws(spells, "Age + sex", ["makeham", "beard", "makeham_beard", "weibull"])
+    monkeypatch.setattr(Known, "destination", lambda *arguments: None)
+    full = api.fit_laws(spells, "Age + sex", ["makeham", "beard", "makeham_beard", "weibull"])
+    assert_frame_equal(early.comparison, full.comparison, rel_tol=1e-7)
+    assert_frame_equal(early.parameters, full.parameters, rel_tol=1e-6)
 
 
 def test_the_audit_notices_a_fit_that_is_not_at_the_maximum():
