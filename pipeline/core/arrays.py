@@ -28,9 +28,24 @@ def sharing(records: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     return records.filter(shared)
 
 
-def stable_order(codes: Integers) -> Integers:
-    """What a stable `argsort` gives, for codes from 0 to 2**31, in a fraction of its time."""
-    return np.sort(codes << 32 | np.arange(codes.size)) & (2**32 - 1)
+def stable_order(*keys: Integers) -> Integers:
+    """What a stable `argsort` by each key in turn gives, in a fraction of its time.
+
+    The keys and the row number are sorted as one number if they fit in one, and otherwise in several passes.
+    """
+    packed, row_bits = np.arange(keys[0].size), keys[0].size.bit_length()
+    if not packed.size:
+        return packed
+    widths = [(int(key.max()) - int(key.min())).bit_length() for key in keys]
+    if row_bits + sum(widths) < 64:
+        for number, key in enumerate(keys):
+            packed |= (key.astype(np.int64, copy=False) - int(key.min())) << row_bits + sum(widths[number + 1 :])
+        packed.sort()
+        return packed & (1 << row_bits) - 1
+    if len(keys) == 1:
+        return stable_order(keys[0] >> 32, keys[0] & 2**32 - 1)
+    order = stable_order(*keys[1:])
+    return order[stable_order(keys[0][order])]
 
 
 def is_repeated(numbers: pl.Series) -> Booleans:

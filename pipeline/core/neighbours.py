@@ -3,33 +3,15 @@
 They do what `over` does, without grouping.
 """
 
-import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import Integers
+from pipeline.core.arrays import stable_order
 
 
 def sorted_by(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
     """A stable sort by columns of whole numbers without nulls, several times faster than `sort`."""
-    return frame[_order([frame[key].to_numpy() for key in keys])] if frame.height else frame
-
-
-def _order(keys: list[Integers]) -> Integers:
-    """The keys and the row number are sorted as one number if they fit in one, and otherwise in turn."""
-    widths = [(int(key.max()) - int(key.min())).bit_length() for key in keys]
-    packed, used = np.arange(keys[0].size), keys[0].size.bit_length()
-    if used + sum(widths) < 64:
-        for key, width in zip(keys[::-1], widths[::-1], strict=True):
-            packed |= (key - key.min()).astype(np.int64, copy=False) << used
-            used += width
-        packed.sort()
-        return packed & (1 << packed.size.bit_length()) - 1
-    if len(keys) == 1:
-        high = keys[0] >> 32
-        return _order([high, keys[0] - (high << 32)])
-    order = _order(keys[1:])
-    return order[_order([keys[0][order]])]
+    return frame[stable_order(*(frame[key].to_numpy() for key in keys))]
 
 
 def rises(frame: pl.DataFrame, name: str, group: str, *, strictly: bool = True) -> bool:

@@ -53,9 +53,8 @@ def count_ages(work: Work, by: Sequence[str], select: Selection) -> list[tuple[L
     most = rows_that_fit(work.settings) * BYTES_PER_ROW // BYTES_PER_AGE
     held: dict[int, dict[str, list[Counts]]] = defaultdict(lambda: defaultdict(list))
     distinct = waiting = 0
-    for counted in each_partition(
-        _count_partition, partitions_of(work, "lives"), select=select, group_of_cell=group_of_cell
-    ):
+    partitions = partitions_of(work, "lives")
+    for counted in each_partition(_count_groups, partitions, select=select, group_of_cell=group_of_cell):
         for group, name, counts in counted:
             held[group][name].append(counts)
             waiting += counts.ages.size
@@ -80,9 +79,7 @@ def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
     return sum(several[0].ages.size for several in lists)
 
 
-def _count_partition(
-    partition: Partition, select: Selection, group_of_cell: pl.Series
-) -> list[tuple[int, str, Counts]]:
+def _count_groups(partition: Partition, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
     spells = select(partition)
     numbers, spells = group_of_cell.gather(spells["cell"]), spells.drop("cell")
     groups: Iterable[tuple[tuple[int, ...], pl.DataFrame]]
