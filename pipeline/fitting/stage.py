@@ -6,7 +6,7 @@ from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
 from pipeline.fitting.outputs.life_table_rates import write_life_table_rates
 from pipeline.fitting.outputs.tables import ModelResults
-from pipeline.fitting.schemas import LifeTableRates
+from pipeline.fitting.schemas import LifeTableRates, RateFacts
 from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables import models as tables
@@ -27,7 +27,8 @@ def fit_models(work: Work) -> None:
     """Write `model_fits` and the tables that go with it."""
     settings = work.settings
     frames: dict[str, list[pl.DataFrame]] = {name: [] for name in _RESULTS.values()}
-    group_columns, warnings, facts = list(settings.study.factors), [], {}
+    facts: dict[int, RateFacts] = {}
+    group_columns, warnings = list(settings.study.factors), []
     for model in settings.models:
         results = fit_one_model(work, model, hold_lives=False)
         for name, by_model in frames.items():

@@ -102,7 +102,7 @@ class Coding:
             first, last = years_of(spells)
             spells = pl.concat(
                 _between(spells, new_year(year), new_year(year + 1)).with_columns(year=float(year))
-                for year in range(first.min(), last.max() + 1)
+                for year in range(int(first.min()), int(last.max()) + 1)
             )
         if by_year or self.select_years or self.anchor == "origin":
             spells = spells.with_columns(entry_age=self._on_axis(col("start")), exit_age=self._on_axis(col("stop")))
@@ -140,12 +140,12 @@ def has_residuals(values: pl.Series) -> bool:
     return not values.has_nulls() and (values.name == "year" or values.n_unique() <= MOST_RESIDUAL_LEVELS)
 
 
-def years_of(spells: pl.DataFrame) -> tuple[Integers, Integers]:
+def years_of(spells: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The calendar years of the first and last days of dated spells."""
-    start, stop = spells["start"].to_numpy(), spells["stop"].to_numpy()
+    start, stop = (spells[name].cast(pl.Int64).to_numpy() for name in ("start", "stop"))
     earliest = int(start.min())
-    years = year_of(np.arange(earliest, int(stop.max())))
-    return years[start.astype(np.int64, copy=False) - earliest], years[stop.astype(np.int64, copy=False) - earliest - 1]
+    years = year_of(np.arange(earliest, stop.max())).astype(np.int16)
+    return years[start - earliest], years[stop - (earliest + 1)]
 
 
 def new_year(year: int | pl.Expr) -> pl.Expr:

@@ -31,12 +31,12 @@ def number_keys(keys: Integers) -> tuple[Integers, Integers]:
     return places, distinct
 
 
-def number_ages(ages: Floats) -> tuple[Integers, Floats]:
+def number_ages(ages: Floats) -> tuple[np.ndarray, Floats]:
     """The same for ages. They need no sorting if no two share a bin, as with dates or up to five decimals.
 
     On two million ages this takes a sixth of the time of `np.unique`, or of a rank or a join in Polars.
     """
-    places, used = np.empty(ages.size, np.int64), np.zeros(_BINS_PER_YEAR + 1, dtype=bool)
+    places, used = np.empty(ages.size, np.int32), np.zeros(_BINS_PER_YEAR + 1, dtype=bool)
     for chunk in chunks(ages.size):
         places[chunk] = (ages[chunk] - np.floor(ages[chunk])) * _BINS_PER_YEAR + 0.5
         used[places[chunk]] = True
@@ -76,18 +76,21 @@ class Points:
     @classmethod
     def of(cls, ages: Floats, *groups: tuple[Integers, Integers, Floats | float]) -> "Points":
         """The totals of groups of (cells, places among the distinct `ages`, counts)."""
-        keys = [cell * ages.size + place for cell, place, _ in groups]
-        size, distinct = max(int(key.max(initial=-1)) for key in keys) + 1, None
-        if size > _SLOTS_PER_KEY * sum(key.size for key in keys):
-            places, distinct = number_keys(np.concatenate(keys))
-            keys, size = np.split(places, np.cumsum([key.size for key in keys[:-1]])), distinct.size
-        totals = np.zeros(size)
-        for key, (_, _, count) in zip(keys, groups, strict=True):
-            np.add.at(totals, key, count)
-        kept = np.flatnonzero(totals != 0)
-        key = kept if distinct is None else distinct[kept]
+        size = max(int(cell.max(initial=-1)) + 1 for cell, _, _ in groups) * ages.size
+        if size > _SLOTS_PER_KEY * sum(cell.size for cell, _, _ in groups):
+            places, keys = number_keys(np.concatenate([cell * ages.size + place for cell, place, _ in groups]))
+            totals = np.bincount(places, np.concatenate([np.broadcast_to(n, cell.size) for cell, _, n in groups]))
+            key, totals = keys[totals != 0], totals[totals != 0].astype(np.float64)
+        else:
+            totals = np.zeros(size)
+            for cell, place, count in groups:
+                counts = np.broadcast_to(count, cell.size)
+                for chunk in chunks(cell.size):
+                    np.add.at(totals, cell[chunk] * ages.size + place[chunk], counts[chunk])
+            key = np.flatnonzero(totals != 0)
+            totals = totals[key]
         cell = key // max(ages.size, 1)
-        return cls(cell, ages[key - cell * ages.size], totals[kept])
+        return cls(cell, ages[key - cell * ages.size], totals)
 
     def where(self, kept: Booleans) -> "Points":
         """The points that a mask keeps."""

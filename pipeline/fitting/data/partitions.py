@@ -108,7 +108,7 @@ def _summarise(partition: Partition, model: Model, frame: FrameSchema) -> pl.Dat
     spells = partition.read(frame, names + ["cause"] * model.by_cause + ["life_id", "life_policies"] * by_policy)
     summary = spells.lazy().select(
         # A unit's spells are together.
-        lives=(col("unit").ne_missing(col("unit").shift())).sum().cast(pl.Int64),
+        lives=col("unit").ne_missing(col("unit").shift()).sum().cast(pl.Int64),
         cells=col("cell").unique().implode(),
         causes=col("cause").unique().implode() if model.by_cause else pl.lit([], pl.List(pl.String)),
         dated=col("dated").all(),

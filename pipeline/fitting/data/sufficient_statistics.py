@@ -94,8 +94,7 @@ class _Counter:
             ages.append(grid.select(age).to_series().to_numpy())
         place, self._ages = number_ages(np.concatenate(ages))
         self._entry, self._exit, self._at_new_year = np.split(place, [spells.height, 2 * spells.height])
-        cause = spells["cause"].fill_null(-1).to_numpy()
-        self._dead = [np.flatnonzero(cause == number) for number in range(causes)]
+        self._dead = [(spells["cause"] == cause).arg_true().to_numpy() for cause in range(causes)]
 
     def plain(self, coded: CodedSpells) -> SufficientStatistics:
         used, points = self._count(coded.cell, coded.cell)
@@ -114,8 +113,9 @@ class _Counter:
         count, year = crossing[found].astype(np.float64), found % years
         cell, anchor = np.divmod(keys[found // years], self._anchors)
         left, age = cell * years + year, self._at_new_year[anchor * years + year + 1]
-        first_cell, moves = coded.cell * years, ((left, age, -count), (left + 1, age, count))
-        used, points = self._count(first_cell + self._first, first_cell + self._last, *moves)
+        del cohort
+        moves = ((left, age, -count), (left + 1, age, count))
+        used, points = self._count(coded.cell * years + self._first, coded.cell * years + self._last, *moves)
         return SufficientStatistics(paired(coded.cells, self._years, used), points[0], points[1:])
 
     def _count(

@@ -104,7 +104,7 @@ class Known:
             away, gap = optimum.coefficients - coefficients, optimum.value - point.value
             if optimum.status == Status.CONVERGED and abs(gain / 2 - gap) + point.error < 0.1 * gap:
                 miss = away - quadratic.directions @ step
-                if miss @ miss < 0.01 * min(away @ away, 1):
+                if miss @ miss < 0.01 * min(float(away @ away), 1):
                     return optimum
         # Where the objective is its boundary value less c e^t, Newton's step in t is -1, and `gain` is what remains.
         gap, lengths = self.boundary_value - point.value, np.abs(step)

@@ -96,8 +96,8 @@ class Fitter:
             )
             return Fit(law, design, Status.FAILED, reason=reason)
         fit = Fit(law, design, best.status, Solution(parameterisation, best))
-        reason = _describe_boundary(fit) if best.status == Status.BOUNDARY else None
-        return replace(fit, reason=_with_caveat(reason, reached, highest))
+        remark = _describe_boundary(fit) if best.status == Status.BOUNDARY else None
+        return replace(fit, reason=_with_caveat(remark, reached, highest))
 
     def _starts(self, parameterisation: Parameterisation) -> Iterator[Floats]:
         law, scale, matrix = parameterisation.law, parameterisation.scale, self._design.matrix
