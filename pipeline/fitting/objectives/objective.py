@@ -35,7 +35,7 @@ class Objective(Protocol):
     def terms(self, law: Law, at: ParametersAt) -> Iterator[Terms]: ...
 
     def smoothed(self, law: Law) -> Sequence["Objective"]:
-        """Smooth stand-ins that approach this objective where it has a corner or a constraint; else none."""
+        """Ever closer smooth approximations, where the objective has a corner or a constraint; otherwise none."""
 
     def refined(self) -> "Objective | None":
         """The same objective with less approximation, if it has any."""

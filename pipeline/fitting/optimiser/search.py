@@ -193,13 +193,13 @@ def _is_inaccurate(point: Optimum | Point) -> bool:
 
 
 def _finish_smoothed(surface: Surface, stages: list[Optimum]) -> Optimum:
-    """The optimum of the true objective, from its smooth stand-ins."""
+    """The optimum of the true objective, from those of its smooth approximations."""
     end = stages[-1].coefficients
     point, measured = surface.at(end), surface
     while _is_inaccurate(point) and (finer := measured.objective.refined()) is not None:
         measured = replace(measured, objective=finer)
         point = measured.at(end)
-    # The sharpest stand-ins can be too stiff to judge, so the status is that of the last late one to converge.
+    # The sharpest approximations can be too stiff to test, so the status is that of the last one to converge.
     finished = [stage for stage in stages if stage.status != Status.FAILED]
     if len(finished) < 2 or all(stage.status == Status.FAILED for stage in stages[len(stages) // 2 :]):
         return replace(stages[-1], value=point.value, status=Status.FAILED)

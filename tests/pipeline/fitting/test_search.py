@@ -180,7 +180,7 @@ def test_panels_hold_all_the_time_and_deaths_in_few_numbers():
     spells = simulate_spells(*TRUTHS["gompertz"], 20_000, seed=2)
     entry, exit, died = (spells[name].to_numpy() for name in ("entry_age", "exit_age", "died"))
     place, ages = number_ages(np.append(entry, exit))
-    changes = Points.of(ages, (0, place, np.repeat([1.0, -1.0], 20_000)))
+    changes = Points.of(ages, (0 * place, place, np.repeat([1.0, -1.0], 20_000)))
     panels = reduce_episodes(Episodes.between(changes, Points.of(ages, (0, place[20_000:][died], 1.0)))).panels
     assert panels.ages.size < 100
     assert panels.deaths.sum() == pytest.approx(died.sum(), rel=1e-12)
