@@ -76,10 +76,7 @@ def _run_each(configurations: Sequence[Configuration], server: EmbeddedServer | 
             from flows.prefect.study_flows import FLOWS
 
             if server.is_running:
-                # The run would otherwise wait idle for the server, and import its steps afterwards.
-                for step in all_steps(configurations[0].settings):
-                    if isinstance(step.run, LazyFunction):
-                        pkgutil.resolve_name(step.run.reference)
+                _import_ahead(configurations[0])
             stack.enter_context(prefect_server(server))
         for configuration in configurations:
             if configuration.day:
@@ -89,3 +86,10 @@ def _run_each(configurations: Sequence[Configuration], server: EmbeddedServer | 
                 flow(str(configuration.file), configuration.day, force, verbose=True)
             else:
                 run_and_publish(configuration, print_summary, publish_with_secrets, on_cluster, force=force)
+
+
+def _import_ahead(configuration: Configuration) -> None:
+    """While the embedded server starts, import what the flow would otherwise import once it had started."""
+    steps = (step.run.reference for step in all_steps(configuration.settings) if isinstance(step.run, LazyFunction))
+    for name in (*steps, "prefect.flow_engine", "prefect.task_engine", "fastapi.encoders"):
+        pkgutil.resolve_name(name)

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 import flows.prefect.environment  # noqa: F401
@@ -13,7 +14,7 @@ import flows.prefect.environment  # noqa: F401
 from prefect.client.orchestration import get_client
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import get_current_settings, temporary_settings
 
 from flows.prefect.embedded_server import EmbeddedServer
 from flows.terminal.output import progress
@@ -43,7 +44,7 @@ def prefect_server(embedded: EmbeddedServer | None = None) -> Iterator[str]:
             _check_reachable(url)
         else:
             url = _await_embedded(embedded or stack.enter_context(EmbeddedServer()))
-            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+            stack.enter_context(temporary_settings(_embedded_settings(url)))
         if embedded and embedded.scheduling and "PREFECT_LOGGING_LEVEL" not in os.environ:
             # Each scheduled run has a process of its own.
             os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
@@ -76,6 +77,15 @@ def _check_reachable(url: str) -> None:
             f"No Prefect server answers at {_without_credentials(url)}. Start it, correct PREFECT_API_URL (which "
             "usually ends in /api), unset that to use the embedded server, or run with --direct."
         )
+
+
+def _embedded_settings(url: str) -> dict[Any, Any]:
+    """The server builds its routes as they are first asked for, and these two questions would wait for nearly all."""
+    return {
+        "api.url": url,
+        "client.server_version_check_enabled": False,
+        "client.csrf_support_enabled": get_current_settings().server.api.csrf_protection_enabled,
+    }
 
 
 def _await_embedded(server: EmbeddedServer) -> str:

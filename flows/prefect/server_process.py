@@ -29,6 +29,8 @@ def serve(log_name: str, scheduling: bool) -> None:
         return
     # A request that comes before the server is ready waits in this socket's queue.
     listener = socket.create_server(("127.0.0.1", 0))
+    # asyncio does not set this on a socket made so, and every answer would then wait 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     print(listener.getsockname()[1], flush=True)
     settings.home.mkdir(parents=True, exist_ok=True)
     with (settings.home / log_name).open("wb") as log:

@@ -8,6 +8,7 @@ import flows.prefect.environment  # noqa: F401
 # isort: split
 from prefect import flow
 from prefect.context import FlowRunContext
+from prefect.settings import get_current_settings
 
 from flows.prefect.artifacts import leave_artifact
 from flows.prefect.dask_cluster import on_cluster
@@ -20,6 +21,9 @@ from flows.terminal.output import Summary, print_summary
 from pipeline.core.errors import InputError, LifestudyError
 from pipeline.settings.loading import Configuration, load_configuration
 from pipeline.store.work import Work
+
+# No result is stored. Without a place for them, a flow would wait for the server to name one.
+_UNUSED_STORAGE = get_current_settings().results.local_storage_path
 
 
 def _run_step(step: Step, work: Work) -> None:
@@ -62,7 +66,7 @@ def _run_flow(name: str, config: str | Path, date: datetime.date | None, force: 
             leave_artifact(study, told)
 
 
-@flow(name=ANNUAL_STUDY, persist_result=False)
+@flow(name=ANNUAL_STUDY, persist_result=False, result_storage=_UNUSED_STORAGE)
 def annual_study(
     config: str | Path, date: datetime.date | None = None, force: bool = False, verbose: bool = False
 ) -> int:
@@ -77,7 +81,7 @@ def annual_study(
     return _run_flow(ANNUAL_STUDY, config, date, force, verbose)
 
 
-@flow(name=RESERVE_REFRESH, persist_result=False)
+@flow(name=RESERVE_REFRESH, persist_result=False, result_storage=_UNUSED_STORAGE)
 def reserve_refresh(
     config: str | Path, date: datetime.date | None = None, force: bool = False, verbose: bool = False
 ) -> int:
