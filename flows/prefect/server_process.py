@@ -20,6 +20,9 @@ def _stop_with_parent() -> None:
 def serve(log_name: str, scheduling: bool) -> None:
     """Serve on the loopback, unless the user's Prefect profile names a server. Errors go to a log in Prefect's home."""
     threading.Thread(target=_stop_with_parent, daemon=True).start()
+    # Only the port may reach the run, though a plugin or a logging configuration may print.
+    to_run = os.dup(1)
+    os.dup2(2, 1)
     # Imports make objects that last, and searching them for cycles would be a third of the time to start.
     gc.disable()
     from prefect.settings import get_current_settings
@@ -31,7 +34,7 @@ def serve(log_name: str, scheduling: bool) -> None:
     listener = socket.create_server(("127.0.0.1", 0))
     # asyncio does not set this on a socket made so, and every answer would then wait 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    print(listener.getsockname()[1], flush=True)
+    os.write(to_run, b"%d\n" % listener.getsockname()[1])
     settings.home.mkdir(parents=True, exist_ok=True)
     with (settings.home / log_name).open("wb") as log:
         for stream in (sys.stdout, sys.stderr):
