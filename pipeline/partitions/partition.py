@@ -11,7 +11,7 @@ import polars as pl
 from pipeline.partitions.frames import column_names, read_frame, write_frame
 from pipeline.partitions.sizing import partition_count, refuse_unless_fits
 from pipeline.settings.study import Settings
-from pipeline.store.frames import FrameSchema, declared, name_of
+from pipeline.store.frames import FrameSchema
 from pipeline.store.memory import Memory
 from pipeline.store.records import Record
 from pipeline.store.work import Work
@@ -44,14 +44,14 @@ class Partition:
     def folder(self) -> Path:
         return self.work.folder / self.kind / f"{self.number:05d}"
 
-    def path(self, schema: FrameSchema | str) -> Path:
+    def path(self, schema: FrameSchema) -> Path:
         """Where a frame lies."""
-        return self.folder / f"{name_of(schema)}.parquet"
+        return self.folder / f"{schema.name}.parquet"
 
-    def write(self, schema: FrameSchema | str, frame: pl.DataFrame) -> None:
+    def write(self, schema: FrameSchema, frame: pl.DataFrame) -> None:
         """Keep a frame for later steps: in memory while the whole study fits there, and otherwise in a file."""
         path, memory = self.path(schema), self.work.memory
-        declared(schema, frame)
+        schema.check(frame)
         with _holding:
             if memory.is_on:
                 memory.hold(path, frame)
@@ -67,16 +67,16 @@ class Partition:
         rows = sum(frame.height for frame in list(self.work.memory.frames.values()))
         return partition_count(self.settings, rows) == 1
 
-    def pass_on(self, schema: FrameSchema | str, frame: pl.DataFrame) -> None:
+    def pass_on(self, schema: FrameSchema, frame: pl.DataFrame) -> None:
         """Keep a frame that this same step will read once."""
         self.write(schema, frame)
         self.work.memory.read_once.add(self.path(schema))
 
-    def has(self, schema: FrameSchema | str) -> bool:
+    def has(self, schema: FrameSchema) -> bool:
         """Whether there is such a frame to read."""
         return self.path(schema) in self.work.memory.frames or self.path(schema).exists()
 
-    def read(self, schema: FrameSchema | str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+    def read(self, schema: FrameSchema, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """A frame kept earlier, or some of its columns."""
         path, memory = self.path(schema), self.work.memory
         with _holding:
@@ -87,12 +87,12 @@ class Partition:
             return read_frame(path, columns)
         return frame.select(columns) if columns else frame.clone()
 
-    def columns(self, schema: FrameSchema | str) -> list[str]:
+    def columns(self, schema: FrameSchema) -> list[str]:
         """The names in a frame kept earlier."""
         frame = self.work.memory.frames.get(self.path(schema))
         return column_names(self.path(schema)) if frame is None else frame.columns
 
-    def remove(self, schema: FrameSchema | str) -> None:
+    def remove(self, schema: FrameSchema) -> None:
         """Let go of a frame that nothing will read again."""
         self.work.remove(self.path(schema))
 

@@ -7,12 +7,10 @@ import polars as pl
 
 from pipeline.core.arrays import Integers
 from pipeline.partitions.partition import Partition
-from pipeline.store.frames import FrameSchema, name_of
+from pipeline.store.frames import FrameSchema
 
 
-def shuffle(
-    partition: Partition, schema: FrameSchema | str, rows: pl.DataFrame, targets: pl.Series, count: int
-) -> Integers:
+def shuffle(partition: Partition, schema: FrameSchema, rows: pl.DataFrame, targets: pl.Series, count: int) -> Integers:
     """Set aside each row for the partition of its target's number, in order. Returns how many each gets."""
     sizes = np.bincount(targets.to_numpy(), minlength=count)
     if sizes.max() < rows.height:
@@ -24,7 +22,7 @@ def shuffle(
 
 
 def shuffled_to(
-    partition: Partition, schema: FrameSchema | str, senders: Sequence[Partition], columns: Sequence[str] | None = None
+    partition: Partition, schema: FrameSchema, senders: Sequence[Partition], columns: Sequence[str] | None = None
 ) -> pl.DataFrame:
     """The rows set aside for a partition, in the order of the senders."""
     sent = _sent_to(schema, partition.number)
@@ -32,15 +30,14 @@ def shuffled_to(
     return pl.concat(frames, how="diagonal", rechunk=True) if frames else pl.DataFrame()
 
 
-def clear(schema: FrameSchema | str, senders: Sequence[Partition]) -> None:
+def clear(schema: FrameSchema, senders: Sequence[Partition]) -> None:
     """Delete what was shuffled, once it has all been used."""
     for sender in senders:
-        pattern, work = f"{name_of(schema)}_for_*.parquet", sender.work
+        pattern, work = f"{schema.name}_for_*.parquet", sender.work
         held = [path for path in list(work.memory.frames) if path.parent == sender.folder and path.match(pattern)]
         for path in (*held, *sender.folder.glob(pattern)):
             work.remove(path)
 
 
-def _sent_to(schema: FrameSchema | str, target: int) -> FrameSchema | str:
-    label = f"for_{target:05d}"
-    return f"{schema}_{label}" if isinstance(schema, str) else schema.numbered(label)
+def _sent_to(schema: FrameSchema, target: int) -> FrameSchema:
+    return schema.numbered("for", f"{target:05d}")

@@ -52,12 +52,6 @@ def partition_count(settings: Settings, rows: int) -> int:
     return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTITIONS)
 
 
-def partitions_for_speed(settings: Settings, rows: int) -> int:
-    """The same, but enough to keep every thread busy, for work that gains more by that than a shuffle costs."""
-    at_once = max(1, min(threads(settings), rows // _LEAST_ROWS))
-    return settings.partitions or math.ceil(partition_count(settings, rows) / at_once) * at_once
-
-
 def refuse_unless_fits(work: Work, rows: float, what: str, remedy: str) -> None:
     """Stop if something that takes the memory of so many rows of an extract is above a limit that the user set."""
     settings = work.settings

@@ -40,11 +40,3 @@ class FrameSchema:
         if faults:
             raise InternalCheckError(f"The frame {self.name} does not match its schema: {'; '.join(faults)}.")
         return frame
-
-
-def declared(schema: "FrameSchema | str", frame: pl.DataFrame) -> pl.DataFrame:
-    return frame if isinstance(schema, str) else schema.check(frame)
-
-
-def name_of(schema: "FrameSchema | str") -> str:
-    return schema if isinstance(schema, str) else schema.name

@@ -20,7 +20,7 @@ from pipeline.core.errors import InputError
 from pipeline.settings.loading import Configuration
 from pipeline.settings.study import Settings
 from pipeline.store.disk import full_disk_reported
-from pipeline.store.frames import FrameSchema, declared, name_of
+from pipeline.store.frames import FrameSchema
 from pipeline.store.locks import locked
 from pipeline.store.manifest import InputRecord
 from pipeline.store.memory import Memory
@@ -55,15 +55,15 @@ class Work:
         """Where the rejects go when no version is written. The next version removes the file."""
         return self.configuration.study_folder / "rejects.csv"
 
-    def path(self, schema: FrameSchema | str) -> Path:
+    def path(self, schema: FrameSchema) -> Path:
         """Where an intermediate frame lies."""
-        return self.folder / f"{name_of(schema)}.parquet"
+        return self.folder / f"{schema.name}.parquet"
 
-    def write(self, schema: FrameSchema | str, frame: pl.DataFrame) -> None:
+    def write(self, schema: FrameSchema, frame: pl.DataFrame) -> None:
         """Keep an intermediate frame for later steps."""
-        declared(schema, frame).write_parquet(_vacated(self.path(schema)), compression="lz4")
+        schema.check(frame).write_parquet(_vacated(self.path(schema)), compression="lz4")
 
-    def read(self, schema: FrameSchema | str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+    def read(self, schema: FrameSchema, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """An intermediate frame."""
         return pl.read_parquet(self.path(schema), columns=list(columns) if columns else None, glob=False)
 
