@@ -79,8 +79,8 @@ class Points:
         size = max(int(cell.max(initial=-1)) + 1 for cell, _, _ in groups) * ages.size
         if size > _SLOTS_PER_KEY * sum(cell.size for cell, _, _ in groups):
             places, keys = number_keys(np.concatenate([cell * ages.size + place for cell, place, _ in groups]))
-            totals = np.bincount(places, np.concatenate([np.broadcast_to(n, cell.size) for cell, _, n in groups]))
-            key, totals = keys[totals != 0], totals[totals != 0].astype(np.float64)
+            sums = np.bincount(places, np.concatenate([np.broadcast_to(n, cell.size) for cell, _, n in groups]))
+            key, totals = keys[sums != 0], sums[sums != 0].astype(np.float64)
         else:
             totals = np.zeros(size)
             for cell, place, count in groups:

@@ -181,7 +181,8 @@ def test_panels_hold_all_the_time_and_deaths_in_few_numbers():
     entry, exit, died = (spells[name].to_numpy() for name in ("entry_age", "exit_age", "died"))
     place, ages = number_ages(np.append(entry, exit))
     changes = Points.of(ages, (0 * place, place, np.repeat([1.0, -1.0], 20_000)))
-    panels = reduce_episodes(Episodes.between(changes, Points.of(ages, (0, place[20_000:][died], 1.0)))).panels
+    at_death = place[20_000:][died]
+    panels = reduce_episodes(Episodes.between(changes, Points.of(ages, (0 * at_death, at_death, 1.0)))).panels
     assert panels.ages.size < 100
     assert panels.deaths.sum() == pytest.approx(died.sum(), rel=1e-12)
     assert (panels.exposure * panels.ages).sum() == pytest.approx((exit**2 - entry**2).sum() / 2, rel=1e-12)
