@@ -3,6 +3,8 @@
 import atexit
 import gc
 import os
+import sys
+import traceback
 
 _DEFAULTS = {
     # Our matrices are small, and OpenBLAS's idle threads would spin on the cores that Polars needs.
@@ -19,3 +21,15 @@ def tune_process() -> None:
     # Imports make a million objects that last, and searching them for cycles, then and at exit, costs half a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    if not any(isinstance(finder, _PandasHiddenFromPandera) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _PandasHiddenFromPandera())
+
+
+class _PandasHiddenFromPandera:
+    """Pandera imports pandas if an extra has installed it, which takes a third of a second. It works without."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            importers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+            if next(module for module in importers if "importlib" not in module).startswith("pandera"):
+                raise ModuleNotFoundError("No module named 'pandas'", name=name)

@@ -1,4 +1,4 @@
-"""Ten times the policies, then 30 million of them, all within memory_limit = "4GB". It needs 10 GB of disk."""
+"""Ten times the policies, then 100 million of them, all within memory_limit = "4GB". It needs 35 GB of disk."""
 
 import sys
 import tempfile
@@ -8,7 +8,7 @@ from pipeline.store.versions import open_version
 from tests.benchmarks.books import POLICIES, write_book, write_settings
 from tests.benchmarks.measuring import print_stages, run_lifestudy
 
-LARGEST = 30_000_000
+LARGEST = 100_000_000
 
 
 def study(policies):
@@ -27,8 +27,8 @@ def study(policies):
 def main():
     small, large, largest = (study(policies) for policies in (POLICIES, 10 * POLICIES, LARGEST))
     print(f"Ten times the policies take {large.seconds / small.seconds:.1f} times as long; the target is 12 at most")
-    print(f"{LARGEST:,} policies peak at {largest.peak:.2f} GB; the target is under 5")
-    return large.seconds > 12 * small.seconds or largest.peak >= 5
+    print(f"{LARGEST:,} policies peak at {largest.peak:.2f} GB; the target is under 4")
+    return large.seconds > 12 * small.seconds or largest.peak >= 4
 
 
 if __name__ == "__main__":

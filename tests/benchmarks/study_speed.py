@@ -9,21 +9,18 @@ import statistics
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from polars import col
 
-from flows.steps import EXPOSURE, POLICY_CHECKS
+from flows.steps import EXPOSURE, LIVES, POLICY_CHECKS
 from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier
 from pipeline.exposure.cube import build_cube
 from pipeline.exposure.schemas import SPELLS
 from pipeline.exposure.stage import with_factors
-from pipeline.exposure.sums import CELL_KEYS, summed
 from pipeline.partitions.partition import partitions_of
-from pipeline.partitions.sizing import threads
 from pipeline.settings.loading import load_configuration
 from pipeline.store.versions import open_version
 from pipeline.store.work import work_folder
@@ -72,14 +69,13 @@ def time_stages(folder, book):
     with work_folder(load_configuration(write_settings(folder, "stages", book))) as work:
         for step in (*POLICY_CHECKS, *EXPOSURE):
             step.run(work)
-        spells, study = [partition.read(SPELLS) for partition in partitions_of(work, "lives")], work.settings.study
+        spells, study = partitions_of(work, "lives")[0].read(SPELLS), work.settings.study
+        assert len(partitions_of(work, "lives")) == 1
 
         def cube():
-            with ThreadPoolExecutor(threads(work.settings)) as pool:
-                cubes = pool.map(lambda own: build_cube(own, study, has_amounts=False, by_policy_year=False), spells)
-                return summed(pl.concat(cubes), CELL_KEYS[:3])
+            return build_cube(spells, study, has_amounts=False, by_policy_year=False)
 
-        named = with_factors(pl.concat(spells), work).select("sex", "entry_age", "exit_age", "died")
+        named = with_factors(spells, work).select("sex", "entry_age", "exit_age", "died")
         groups = [[column.to_numpy() for column in named.filter(sex=sex).drop("sex")] for sex in "FM"]
         return seconds_of(cube), seconds_of(lambda: [kaplan_meier(RiskSet.of(*group)) for group in groups])
 
@@ -168,7 +164,8 @@ def main(python):
     chain = [peers[name] for name in ("Splink", "pyears", "lifelines", "surpyval") if name in peers]
     targets = [
         ("Whole run / the chain's work", first.seconds / sum(peer.work_seconds for peer in chain), 0.25),
-        ("Peak memory, GB", first.peak, 2),
+        ("Peak memory, GB", first.peak, 1),
+        ("The lives step / Splink", first.stages[LIVES.label][0] / peers["Splink"].work_seconds, 0.07),
         *([("Exposure cube / pyears", cube / peers["pyears"].work_seconds, 0.5)] if "pyears" in peers else []),
         ("Kaplan-Meier / lifelines", curves / peers["lifelines"].work_seconds, 0.2),
         ("Rerun / first run", again.seconds / first.seconds, 0.4),

@@ -20,7 +20,7 @@ def csv(*arguments):
     ("arguments", "unwanted"),
     [
         (["--help"], {"polars"}),
-        (["run", "study.toml", "--direct"], {"prefect"}),
+        (["run", "study.toml", "--direct", "--force"], {"prefect", "pandas.core", "duckdb", "scipy.stats"}),
         (["show", "study.toml", "exposure"], {"pipeline.settings.study", "duckdb", "numpy"}),
         (["versions", "study.toml"], {"pipeline.settings.study", "duckdb", "numpy"}),
         (["query", "study.toml", "FROM exposure"], {"pipeline.settings.study", "polars", "numpy"}),

@@ -29,13 +29,13 @@ def count_days(rows, start, end, min_age, max_age, exit_included):
     for row in rows:
         lives[row["client_id"]].append(row)
     cube = defaultdict(lambda: defaultdict(float))
-    for own in lives.values():
-        birth = own[0]["birth_date"]
-        death = min((row["exit_date"] for row in own if row["status"] == "death"), default=None)
+    for life_rows in lives.values():
+        birth = life_rows[0]["birth_date"]
+        death = min((row["exit_date"] for row in life_rows if row["status"] == "death"), default=None)
         for day in (start + n * DAY for n in range((min(end, death or end) - start).days + 1)):
             age = day.year - birth.year - (day < birthday(birth, day.year - birth.year))
             policies = defaultdict(list)
-            for row in own:
+            for row in life_rows:
                 if covers(row, day, end, exit_included):
                     policies[row["policy_id"]].append(row)
             if not policies or not min_age <= age < max_age:
@@ -47,7 +47,7 @@ def count_days(rows, start, end, min_age, max_age, exit_included):
                 )
                 for stretches in policies.values()
             ]
-            entered = {p: min(r["entry_date"] for r in own if r["policy_id"] == p) for p in policies}
+            entered = {p: min(r["entry_date"] for r in life_rows if r["policy_id"] == p) for p in policies}
             first = min(standing, key=lambda row: (entered[row["policy_id"]], row["region"]))
             amount = sum(row["amount"] for row in standing)
             next_birthday = birthday(birth, age + 1)

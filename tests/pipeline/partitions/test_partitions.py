@@ -61,7 +61,7 @@ def run(folder, partitions, files, settings):
 
 
 @pytest.mark.parametrize("conflicts", ["earliest_death", "reject"])
-def test_parts_change_no_table_or_warning_over_two_versions(tmp_path, conflicts):
+def test_partitions_change_no_table_or_warning_over_two_versions(tmp_path, conflicts):
     files = awkward_book(seed=1)
     settings = (
         f'[study]\n{PERIOD}\nfactors = ["region"]\n{SNAPSHOTS}{LENIENT}[deduplication]\nconflicts = "{conflicts}"'
@@ -80,7 +80,7 @@ def test_decisions_that_cross_birth_dates_hold_in_parts(tmp_path):
     ids = book["policy_id"]
     pairs = [(ids[5 + n], ids[-40 - n], "must_link") for n in (0, 20, 40)]
     twice = book[100:-100].group_by("true_life", maintain_order=True).agg("policy_id")["policy_id"]
-    pairs += [(*own, "must_not_link") for own in twice.filter(twice.list.len() == 2)[:3]]
+    pairs += [(*pair, "must_not_link") for pair in twice.filter(twice.list.len() == 2)[:3]]
     decisions = pl.DataFrame(pairs, schema=["policy_id", "other_policy_id", "decision"], orient="row")
     settings = f'[study]\n{PERIOD}\n[[extracts]]\npath = "book.csv"\n[deduplication.decisions]\npath = "pairs.csv"'
     files = {"book": book, "pairs": decisions}

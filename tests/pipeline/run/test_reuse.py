@@ -105,18 +105,18 @@ def stop_at(study, name, error=KeyboardInterrupt):
         run_or_reuse(load_configuration(study.file), runner)
 
 
-def kept_text(study):
+def cached_text(study):
     files = [path for path in study.store.glob(".*/**/*") if path.is_file()]
     return "".join(pl.read_parquet(f).write_json() if f.suffix == ".parquet" else f.read_text() for f in files)
 
 
 def assert_as_if_afresh(study):
-    """Run, and compare with a run on a copy of the store that has no kept steps. Returns the steps that ran."""
+    """Run, and compare with a run on a copy of the store that has no step cache. Returns the steps that ran."""
     afresh = Study(study.folder.with_name("afresh"))
     shutil.rmtree(afresh.folder, ignore_errors=True)
     shutil.copytree(study.folder, afresh.folder, ignore=shutil.ignore_patterns(".kept-*"))
     ours, theirs = (
-        own.run_again().manifest.model_dump(exclude={"created_at", "files", "checksum"}) for own in (study, afresh)
+        run.run_again().manifest.model_dump(exclude={"created_at", "files", "checksum"}) for run in (study, afresh)
     )
     assert ours == theirs
     return study.ran[1:-1]
@@ -129,8 +129,8 @@ def analysed_once(tmp_path_factory):
     study.run("\n".join(f"{n},1950-01-01,F,2015-01-01,,in_force" for n in ("A", "B", *range(9))))
     columns = [*HEADER.split(","), "client_id"]
     book = simulate_book(Book(lives=200)).with_columns(client_id=None).select(columns).write_csv()
-    own = "A,{0},,in_force,x\nB,{0},,in_force,x\n,{0},,in_force,\nC,{0},,in_force,y\nD,{0},2016-01-01,death,y\n"
-    study.write("policies.csv", book + own.format("1950-01-01,F,2015-01-01"))
+    added = "A,{0},,in_force,x\nB,{0},,in_force,x\n,{0},,in_force,\nC,{0},,in_force,y\nD,{0},2016-01-01,death,y\n"
+    study.write("policies.csv", book + added.format("1950-01-01,F,2015-01-01"))
     study.write("table.csv", "age,qx\n" + "".join(f"{age},0.02\n" for age in range(40, 121)))
     study.write("reserves.csv", "age,expectancy\n60,20\n70,12\n")
     version = study.run_settings(ANALYSES)
@@ -195,7 +195,7 @@ def test_which_settings_and_code_count(study, monkeypatch):
 
     def differences(**changes):
         usual = Later.model_validate({"name": "test", "extracts": [{"path": "p.csv"}]})
-        pairs = (identity(Configuration(own, study.file)) for own in (usual, usual.model_copy(update=changes)))
+        pairs = (identity(Configuration(each, study.file)) for each in (usual, usual.model_copy(update=changes)))
         return [one != other for one, other in zip(*pairs, strict=True)]
 
     assert differences(new_setting=1) == [True, True]
@@ -237,7 +237,7 @@ def test_exposure_is_redone_when_a_grouping_needs_policy_years(analysed):
     assert assert_as_if_afresh(analysed)[0] == "build_exposure"
 
 
-def test_kept_lives_are_not_reused_after_another_version_changed_the_ids(study):
+def test_cached_lives_are_not_reused_after_another_version_changed_the_ids(study):
     study = Study(study.folder / "study")
     study.folder.mkdir()
     study.run(ROW)
@@ -257,14 +257,14 @@ def test_a_changed_look_up_redoes_the_study_and_its_keys_are_never_kept(study):
     study.write("areas.csv", "postcode,area\nAB1 2CD,north\nQQ7 7QQ,south")
     lookup = '[[lookups]]\npath = "areas.csv"\non = "postcode"\ncolumns = "area"'
     study.run(ROW + ",AB1 2CD", header=HEADER + ",postcode", study=f'{PERIOD}\nfactors = ["area"]', more=lookup)
-    assert "north" in kept_text(study)
-    assert "2CD" not in kept_text(study)
+    assert "north" in cached_text(study)
+    assert "2CD" not in cached_text(study)
     edit(study.folder / "areas.csv", "north", "east")
     assert assert_as_if_afresh(study)[0] == "read_extracts"
     assert study.run_again().table("spells")["area"].to_list() == ["east"]
     edit(study.folder / "areas.csv", "east", "west")
     stop_at(study, "validate_policies")
-    assert "7QQ" not in kept_text(study)
+    assert "7QQ" not in cached_text(study)
 
 
 @pytest.mark.parametrize("partitions", [1, 2])
@@ -274,16 +274,16 @@ def test_a_stopped_run_resumes_and_holds_names_only_until_lives_are_built(study,
     edit(study.folder / "policies.csv", "Ash", "Quillfeather")
     stop_at(study, "build_lives")
     # A study of one partition has its rows in memory alone.
-    assert ("Quillfeather" in kept_text(study)) == (partitions > 1)
+    assert ("Quillfeather" in cached_text(study)) == (partitions > 1)
     assert [path.stat().st_mode & 0o777 for path in study.store.glob(".*")] == [0o700]
     stop_at(study, "estimate_survival")
-    assert "Quillfeather" not in kept_text(study)
+    assert "Quillfeather" not in cached_text(study)
     assert study.run_again().manifest.version == 2
     assert study.ran == ["hash_inputs", "estimate_survival", "write_version"]
     edit(study.folder / "policies.csv", ",F,", ",?,")
     with pytest.raises(DataCheckError):
         study.run_again()
-    assert "Quillfeather" not in kept_text(study)
+    assert "Quillfeather" not in cached_text(study)
 
 
 def test_damaged_and_old_steps_are_not_reused(study):
@@ -298,7 +298,7 @@ def test_damaged_and_old_steps_are_not_reused(study):
     assert not list(study.store.glob(".*"))
 
 
-def test_steps_are_kept_whatever_files_they_leave(study):
+def test_steps_are_cached_whatever_files_they_leave(study):
     def read(work):
         for name in ("blocks/0.txt", "lives/0.txt", "lives/gone.txt"):
             (work.folder / name).parent.mkdir(exist_ok=True)
@@ -382,7 +382,7 @@ def test_clean_removes_kept_and_abandoned_work_but_not_a_live_folder(analysed):
 
 def test_a_study_can_keep_no_steps_and_saying_so_makes_no_version(study):
     study.run(ROW)
-    assert "birth" in kept_text(study)
+    assert "birth" in cached_text(study)
     edit(study.file, "[study]", "keep_steps = false\n[study]")
     assert study.run_again().manifest.version == 1
     assert not list(study.store.glob(".*"))
