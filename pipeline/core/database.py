@@ -2,9 +2,12 @@
 
 import glob
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import duckdb
-import polars as pl
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
@@ -25,6 +28,8 @@ def view_parquet(connection: duckdb.DuckDBPyConnection, name: str, path: Path) -
     connection.read_parquet(glob.escape(str(path)), hive_partitioning=False).create_view(name)
 
 
-def fetch(connection: duckdb.DuckDBPyConnection, query: str) -> pl.DataFrame:
-    """The result of a query, as a frame."""
+def fetch(connection: duckdb.DuckDBPyConnection, query: str) -> "pl.DataFrame":
+    """The result of a query, as a frame. Polars is imported late, as `lifestudy query` can do without it."""
+    import polars as pl
+
     return pl.DataFrame(connection.sql(query))

@@ -1,12 +1,14 @@
 """SQL over a stored version. Polars is imported only for a result that is wanted as a frame."""
 
 import glob
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import duckdb
 
+from pipeline.core.database import connect, view_parquet
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
 from pipeline.store.versions import StoredTables
@@ -14,11 +16,8 @@ from pipeline.store.versions import StoredTables
 if TYPE_CHECKING:
     import polars as pl
 
-_NO_DOWNLOADS_OR_SPILLING: dict[str, Any] = {
-    "autoinstall_known_extensions": False,
-    "autoload_known_extensions": False,
-    "temp_directory": "",
-}
+# Python's types cannot hold all of DuckDB's dates and times, and would show a month as 30 days.
+_SHOWN_AS_TEXT = re.compile(r"\b(DATE|TIME|INTERVAL)|\[\d+\]$")
 
 
 def query_frame(tables: StoredTables, sql: str) -> "pl.DataFrame":
@@ -32,31 +31,28 @@ def query_frame(tables: StoredTables, sql: str) -> "pl.DataFrame":
 def query_head(tables: StoredTables, sql: str, most: int) -> tuple[list[str], list[tuple[Any, ...]], int]:
     """Its column names, its first rows, and the number of all its rows."""
     with _select(tables, sql) as result:
-        # Python's dates and times cannot hold all of DuckDB's.
-        casts = ("::VARCHAR" * str(kind).startswith(("DATE", "TIME")) for kind in result.types)
-        rows = (
-            result.project(", ".join(f"#{place}{cast}" for place, cast in enumerate(casts, 1)))
-            .limit(most + 1)
-            .fetchall()
-        )
+        casts = ("::VARCHAR" if _SHOWN_AS_TEXT.search(str(kind)) else "" for kind in result.types)
+        columns = ", ".join(f"#{place}{cast}" for place, cast in enumerate(casts, 1))
+        rows = result.project(columns).limit(most + 1).fetchall()
         return result.columns, rows[:most], result.shape[0] if len(rows) > most else len(rows)
 
 
 @contextmanager
-def _select(tables: StoredTables, sql: str, *other_errors: type[Exception]) -> Iterator[duckdb.DuckDBPyRelation]:
+def _select(
+    tables: StoredTables, sql: str, other_error: type[Exception] = duckdb.Error
+) -> Iterator[duckdb.DuckDBPyRelation]:
     """Each table is a view. The query can change nothing, and read no other file."""
-    paths = {name: str(tables.path(name)) for name in tables.rows}
-    with duckdb.connect(config=_NO_DOWNLOADS_OR_SPILLING) as connection:
+    paths = {name: tables.path(name) for name in tables.rows}
+    with connect() as connection:
         try:
             statements = connection.extract_statements(sql)
             if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
                 raise InputError("A query is one SELECT statement, because stored versions never change.")
             for name, path in paths.items():
-                # A folder named like `year=2020` or `[old]` means nothing.
-                connection.read_parquet(glob.escape(path), hive_partitioning=False).create_view(name)
-            connection.execute("SET allowed_paths = ?", [[*paths.values(), *map(glob.escape, paths.values())]])
-            connection.execute("SET enable_progress_bar = false; SET enable_external_access = false")
-            connection.execute("SET lock_configuration = true")
+                view_parquet(connection, name, path)
+            allowed = [form for path in map(str, paths.values()) for form in (path, glob.escape(path))]
+            connection.execute("SET allowed_paths = ?", [allowed])
+            connection.execute("SET enable_external_access = false; SET lock_configuration = true")
             yield connection.sql(sql)
-        except (duckdb.Error, *other_errors) as error:
+        except (duckdb.Error, other_error) as error:
             raise InputError(f"The query failed: {error}\nThe tables are {listing(paths, 40)}.") from None

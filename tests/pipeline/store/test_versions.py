@@ -85,6 +85,12 @@ def test_the_head_of_a_query_keeps_its_order_and_counts_the_rest(study):
     assert query_head(tables, "SELECT deaths FROM exposure WHERE false", 2) == (["deaths"], [], 0)
 
 
+def test_the_head_of_a_query_shows_a_month_as_a_month_and_an_array_as_a_list(study):
+    sql = "SELECT INTERVAL 1 MONTH, [INTERVAL 1 YEAR], {'due': 'infinity'::DATE}, [1, 2]::INT[2], 2::HUGEINT << 70"
+    row = ("1 month", "[1 year]", "{'due': infinity}", "[1, 2]", 2**71)
+    assert query_head(study.run(ROW).tables, sql, 1)[1] == [row]
+
+
 def test_awkward_folder_and_factor_names_stay_text(tmp_path):
     folder = tmp_path / "o'neil [2020]*" / "year=1"
     folder.mkdir(parents=True)
