@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -37,14 +37,10 @@ Force = Annotated[bool, typer.Option("--force", help="Make a new version even if
 @contextmanager
 def _server_unless(direct: bool) -> Iterator["EmbeddedServer | None"]:
     """The context of a run. The server comes before any heavy import, so that the two processes start side by side."""
-    with status_4_once_stored():
-        if direct:
-            yield None
-        else:
-            from flows.prefect.embedded_server import EmbeddedServer
+    from flows.prefect.embedded_server import EmbeddedServer
 
-            with EmbeddedServer() as server:
-                yield server
+    with status_4_once_stored(), nullcontext() if direct else EmbeddedServer() as server:
+        yield server
 
 
 @commands.command()

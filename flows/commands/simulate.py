@@ -3,7 +3,7 @@
 import shlex
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -113,50 +113,27 @@ def loss_run(
     say(f"Wrote {2 * claims:,} claims to {out}.")
 
 
-@commands.command()
-def run_off(
-    config: Config,
-    interest: Interest,
-    model: ModelName = None,
-    law: LawName = None,
-    simulations: Simulations = 1000,
-    seed: Seed = 1,
-    last_age: LastAge = 120,
-    version: VersionOption = None,
-    form: FormatOption = Format.TABLE,
-) -> None:
-    """Run off the lives in force, with random lifetimes."""
-    from flows.study.stored_model import restore_model
-    from pipeline.simulation import risk
+def _add_valuation(name: str, description: str) -> None:
+    """Add the command for a function of `risk` that values the lives in force. They all take the same options."""
 
-    results = restore_model(config, version, model)
-    with progress("Simulating"):
-        table = risk.run_off(results, law, interest=interest, simulations=simulations, seed=seed, last_age=last_age)
-    print_frame(table, form)
+    @commands.command(name.replace("_", "-"), help=description)
+    def valuation(
+        config: Config,
+        interest: Interest,
+        model: ModelName = None,
+        law: LawName = None,
+        simulations: Simulations = 1000,
+        seed: Seed = 1,
+        last_age: LastAge = 120,
+        version: VersionOption = None,
+        form: FormatOption = Format.TABLE,
+    ) -> None:
+        options = {"interest": interest, "simulations": simulations, "seed": seed, "last_age": last_age}
+        print_frame(_simulate(name, config, version, model, law=law, **options), form)
 
 
-@commands.command()
-def misestimation(
-    config: Config,
-    interest: Interest,
-    model: ModelName = None,
-    law: LawName = None,
-    simulations: Simulations = 1000,
-    seed: Seed = 1,
-    last_age: LastAge = 120,
-    version: VersionOption = None,
-    form: FormatOption = Format.TABLE,
-) -> None:
-    """Value the annuities in force under parameters drawn from their covariance."""
-    from flows.study.stored_model import restore_model
-    from pipeline.simulation import risk
-
-    results = restore_model(config, version, model)
-    with progress("Simulating"):
-        table = risk.misestimation(
-            results, law, interest=interest, simulations=simulations, seed=seed, last_age=last_age
-        )
-    print_frame(table, form)
+_add_valuation("run_off", "Run off the lives in force, with random lifetimes.")
+_add_valuation("misestimation", "Value the annuities in force under parameters drawn from their covariance.")
 
 
 @commands.command()
@@ -171,10 +148,15 @@ def bootstrap(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Resample lives, for actual over fitted deaths by lives and amounts."""
+    options = {"simulations": simulations, "seed": seed, "sample": sample}
+    print_frame(_simulate("bootstrap", config, version, model, law=law, **options), form)
+
+
+def _simulate(name: str, config: Path, version: int | None, model: str | None, **options: object) -> Any:
+    """The table that a function of `risk` gives for a stored model."""
     from flows.study.stored_model import restore_model
     from pipeline.simulation import risk
 
     results = restore_model(config, version, model)
     with progress("Simulating"):
-        table = risk.bootstrap(results, law, simulations=simulations, seed=seed, sample=sample)
-    print_frame(table, form)
+        return getattr(risk, name)(results, **options)

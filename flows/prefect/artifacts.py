@@ -3,9 +3,6 @@
 import re
 from collections.abc import Sequence
 
-import flows.prefect.environment  # noqa: F401
-
-# isort: split
 from prefect.artifacts import create_markdown_artifact
 
 from flows.terminal.output import Summary, printable, warn

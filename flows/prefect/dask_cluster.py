@@ -101,10 +101,9 @@ def _check_workers(client: "Client", work: Work, as_tasks: bool) -> None:
 
 def _look_around(folder: Path) -> tuple[bool, object]:
     try:
-        next(folder.iterdir())
-    except (OSError, StopIteration):
+        return any(folder.iterdir()), describe_code()
+    except OSError:
         return False, describe_code()
-    return True, describe_code()
 
 
 def _is_loopback(url: str) -> bool:

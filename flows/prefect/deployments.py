@@ -11,9 +11,6 @@ from datetime import UTC, datetime
 from typing import Any, cast
 from uuid import UUID
 
-import flows.prefect.environment  # noqa: F401
-
-# isort: split
 import httpx
 from prefect import Flow
 from prefect.client.orchestration import get_client

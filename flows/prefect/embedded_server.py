@@ -8,8 +8,6 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Self
 
-import flows.prefect.environment  # noqa: F401
-
 _STOPPING_SECONDS = 30
 _FOR_ONE_RUN = {
     # Registering block types imports every Prefect collection. A block's type is registered when it is saved, too.

@@ -11,11 +11,10 @@ if TYPE_CHECKING:
 
 def read_secret(name: str) -> str:
     """The value of a Prefect Secret block, from the running flow's server or else the usual one."""
-    from flows.prefect.server import prefect_server
-
-    # isort: split
     from prefect.blocks.system import Secret
     from prefect.context import FlowRunContext, TaskRunContext
+
+    from flows.prefect.server import prefect_server
 
     with nullcontext() if FlowRunContext.get() or TaskRunContext.get() else prefect_server():
         try:

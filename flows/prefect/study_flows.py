@@ -3,9 +3,6 @@
 import datetime
 from pathlib import Path
 
-import flows.prefect.environment  # noqa: F401
-
-# isort: split
 from prefect import flow
 from prefect.context import FlowRunContext
 from prefect.settings import get_current_settings

@@ -4,9 +4,6 @@ import traceback
 from collections.abc import Callable
 from typing import TypeVar
 
-import flows.prefect.environment  # noqa: F401
-
-# isort: split
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 

@@ -53,10 +53,7 @@ def restore_model(file: Path, number: int | None, name: str | None) -> ModelResu
 
 
 def _check_same_fits(results: ModelResults, version: Version) -> None:
-    stored = {
-        (model, law): value
-        for model, law, value in version.table("model_fits")["model", "law", "log_likelihood"].rows()
-    }
+    stored = {(row["model"], row["law"]): row["log_likelihood"] for row in version.table("model_fits").to_dicts()}
     for fitted in results.by_cause:
         for law, fit in fitted.fits.items():
             if not np.isclose(fit.value, stored.get((fitted.name, law)) or -np.inf, rtol=0, atol=1e-3):

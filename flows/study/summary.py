@@ -92,25 +92,15 @@ def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
         return None if ratio is None else f"{ratio:.1%} ({lower:.1%} to {upper:.1%})"
 
     if totals.height:
-        headers = [
-            "Basis",
-            "Deaths",
-            "Expected",
-            "A/E by lives" if by_life else "A/E by policies",
-            *["A/E by amounts"] * ("ratio_amount" in totals.columns),
-        ]
+        headers = ["Basis", "Deaths", "Expected", "A/E by lives" if by_life else "A/E by policies"]
+        suffixes = ["", "_amount"] if "ratio_amount" in totals.columns else [""]
         rows = [
-            (
-                row["basis"],
-                f"{row['deaths']:,}",
-                f"{row['expected_deaths']:,.1f}",
-                with_interval(row, ""),
-                with_interval(row, "_amount"),
-            )
+            [row["basis"], f"{row['deaths']:,}", f"{row['expected_deaths']:,.1f}"]
+            + [with_interval(row, suffix) for suffix in suffixes]
             for row in totals.iter_rows(named=True)
         ]
         yield ""
-        yield from table_lines(headers, [row[: len(headers)] for row in rows], "  ")
+        yield from table_lines(headers + ["A/E by amounts"] * ("_amount" in suffixes), rows, "  ")
 
 
 def _model(name: str, fits: pl.DataFrame) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Array types, and small operations between frames and arrays."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -67,3 +68,8 @@ def number_keys(keys: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:
     example = np.full(size, -1)
     example[code] = np.arange(keys.height)
     return (np.cumsum(example >= 0) - 1)[code], keys[example[example >= 0]]
+
+
+def split(frame: pl.DataFrame, by: Sequence[str]) -> dict[tuple[Any, ...], pl.DataFrame]:
+    """The rows of each combination of levels, in the order first met. With no columns, all are one group."""
+    return frame.partition_by(by, as_dict=True) if by else {(): frame}

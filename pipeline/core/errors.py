@@ -5,6 +5,8 @@ A message names the file, row or key, the cause and the remedy. It never quotes 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
 
 
 class LifestudyError(Exception):
@@ -72,3 +74,13 @@ class Faults:
 def missing_package(user: str, package: str) -> InputError:
     """The fault for an optional package that is not installed."""
     return InputError(f"{user} needs {package}, which is not installed. Run: pip install {package}")
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[BinaryIO]:
+    """A file that the user named, open for writing. Nothing is overwritten."""
+    try:
+        with path.open("xb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"{path}: cannot write a new file there ({error.strerror}). Choose another name.") from None

@@ -20,7 +20,7 @@ from pipeline.extracts.sources.reader import InputFile, read_file
 from pipeline.extracts.sources.storage import read_bytes
 from pipeline.settings.expected import TableFile
 from pipeline.store.manifest import InputRecord
-from pipeline.tables.rules import WRONG_FIELD_COUNT, Rule, find_breaches
+from pipeline.tables.rules import WRONG_FIELD_COUNT, Rule, broken_rules
 
 _FIELDS = ("age", "qx", "rate", "duration", "year")
 _OTHER_NAMES = {"age": ("x",), "qx": ("q", "q(x)")}
@@ -132,11 +132,9 @@ def _refuse_bad_rows(rows: pl.DataFrame, keys: list[str], is_scale: bool, source
         ),
         Rule("repeated", pl.len().over(keys) > 1, "The age has several rates. Choose one table with `where`."),
     ]
-    breaches = find_breaches(rows, rules)
     faults = [
         f"  {rule.advice} {count(found.len(), 'row')}: {listing(rows['row'][found], 5)}"
-        for rule in rules
-        if (found := breaches.filter(rule=rule.name)["position"]).len()
+        for rule, found in broken_rules(rows, rules)
     ]
     ages = rows["age"].unique().sort()
     if not faults and ages.len() > 2 and (ages.diff() > 1).sum() * 2 > ages.len():

@@ -21,7 +21,7 @@ from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime, integrated_hazard
 from pipeline.settings.models import Model
-from pipeline.tables.rules import Rule, find_breaches
+from pipeline.tables.rules import Rule, broken_rules
 
 RATE_FIELDS = ("age", "deaths", "exposure", "q", "amounts")
 _RADIX = 100_000
@@ -72,20 +72,12 @@ class GroupedResults:
     @cached_property
     def comparison(self) -> pl.DataFrame:
         """One row per law: its status, and its log-likelihood and AIC or else its loss."""
-        table = pl.DataFrame(
-            [
-                (
-                    name,
-                    fit.status.value,
-                    fit.parameter_count,
-                    self._objective.published(fit.value) if fit.solution else None,
-                    fit.reason,
-                )
-                for name, fit in self._fits.items()
-            ],
-            {"law": pl.String, "status": pl.String, "parameters": pl.Int64, "loss": pl.Float64, "reason": pl.String},
-            orient="row",
-        )
+        rows = []
+        for name, fit in self._fits.items():
+            loss = self._objective.published(fit.value) if fit.solution else None
+            rows.append((name, fit.status.value, fit.parameter_count, loss, fit.reason))
+        schema = {"law": pl.String, "status": pl.String, "parameters": pl.Int64, "loss": pl.Float64}
+        table = pl.DataFrame(rows, schema | {"reason": pl.String}, orient="row")
         if self.loss == Loss.POISSON:
             aic = pl.when(self._has_errors).then(2 * col("parameters") - 2 * col("log_likelihood"))
             table = table.rename({"loss": "log_likelihood"}).with_columns(aic=aic)
@@ -157,11 +149,9 @@ def _refuse_bad_rows(rows: pl.DataFrame, source: str) -> None:
         ),
     ]
     rules = [rule for rule in rules if given.issuperset(rule.broken.meta.root_names())]
-    breaches = find_breaches(rows, rules)
     faults = [
         f"  {rule.advice}: {count(found.len(), 'row')} ({listing(rows['row'][found], 5)})"
-        for rule in rules
-        if (found := breaches.filter(rule=rule.name)["position"]).len()
+        for rule, found in broken_rules(rows, rules)
     ]
     if faults or rows.is_empty():
         raise DataCheckError("\n".join([f"{source}: cannot fit these rates.", *(faults or ["  no row is left"])]))

@@ -31,7 +31,7 @@ class Nesting:
     law: str
     embed: Callable[[Parameters], Sequence[Jet | float]]
     """The larger law's parameters from the simpler one's. Minus infinity marks a boundary."""
-    at_limit: bool = False
+    at_boundary: bool = False
     """Whether the simpler law lies on the boundary of the larger one's parameters."""
 
 
@@ -70,6 +70,6 @@ class Law:
     """Whether the hazard can be integrated from age 0."""
 
     @property
-    def has_wall(self) -> bool:
+    def is_constrained(self) -> bool:
         """Whether the best fit may lie against parameters for which the law is not defined."""
         return self.can_vanish or self.last_age is not None

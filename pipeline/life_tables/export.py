@@ -5,7 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.core.errors import InputError
+from pipeline.core.arrays import split
+from pipeline.core.errors import InputError, new_file
 from pipeline.core.wording import describe_group, suggestion
 from pipeline.expected.xtbml import write_xtbml
 from pipeline.store.spreadsheet import spreadsheet_csv
@@ -32,7 +33,7 @@ def export_life_table(version: Version, name: str, where: Mapping[str, str], out
                 f"The life table {name} has no {column} '{level}'. {suggestion(level, rows[column].unique())}"
             )
         rows = rows.filter(pl.col(column) == level)
-    groups = rows.partition_by(cells, as_dict=True) if cells else {(): rows}
+    groups = split(rows, cells)
     if out.suffix.lower() == ".csv":
         content = spreadsheet_csv(rows.drop(set(between) - set(cells))).encode()
     else:
@@ -48,9 +49,6 @@ def export_life_table(version: Version, name: str, where: Mapping[str, str], out
             for levels, table in groups.items()
         ]
         content = write_xtbml(name, description, tables)
-    try:
-        with out.open("xb") as file:
-            file.write(content)
-    except OSError as error:
-        raise InputError(f"{out}: cannot write a new file there ({error.strerror}). Choose another name.") from None
+    with new_file(out) as file:
+        file.write(content)
     return len(groups)

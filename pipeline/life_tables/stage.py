@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from pipeline.core.arrays import split
 from pipeline.core.errors import DataCheckError
 from pipeline.core.wording import describe_group
 from pipeline.laws.gompertz import Gompertz
@@ -31,9 +32,8 @@ def build_life_tables(work: Work) -> None:
         group_columns += [name for name in source.cells if name not in group_columns]
         stated = {"life_table": settings.name, "basis": source.basis, "year": source.year}
         stated["projection"] = "cohort" if settings.birth_year else "period"
-        groups = source.rates.partition_by(source.cells, as_dict=True) if source.cells else {(): source.rates}
         early = []
-        for levels, rates in groups.items():
+        for levels, rates in split(source.rates, source.cells).items():
             cell = dict(zip(source.cells, levels, strict=True))
             labels = [pl.lit(value).alias(name) for name, value in (stated | cell).items()]
             try:

@@ -1,7 +1,7 @@
 """What publishing needs of a database. Users' text reaches it only as a quoted name, a quoted comment or data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import polars as pl
 import sqlalchemy
 
 from pipeline.publish.destination import Destination
-from pipeline.publish.layout import Column, Kind, Layout
+from pipeline.publish.layout import Column, Layout
 
 _DTYPES = {"integer": pl.Int64, "number": pl.Float64, "boolean": pl.Boolean, "text": pl.String}
 
@@ -32,7 +32,8 @@ def key_name(table: str) -> str:
 class Database(ABC):
     """An open transaction."""
 
-    types: ClassVar[Mapping[Kind, str]]
+    types: ClassVar = {"integer": "BIGINT", "number": "DOUBLE", "boolean": "BOOLEAN", "text": "TEXT"}
+    """The database's name for each kind of column."""
     columns_query: ClassVar[str]
     """Gives the table, name and type of every column of every table and view in the schema, in order."""
     turn: ClassVar[AbstractContextManager[object]] = nullcontext()

@@ -3,9 +3,8 @@
 import sqlite3
 import threading
 import time
-from collections.abc import Mapping
 from importlib.util import find_spec
-from typing import Any, ClassVar
+from typing import Any
 
 import duckdb
 import polars as pl
@@ -14,13 +13,12 @@ import sqlalchemy
 from pipeline.core.errors import InputError, missing_package
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
-from pipeline.publish.layout import Kind
 
 
 class SQLite(Database):
     """An SQLite file, whose journal mode is left as its owner set it."""
 
-    types: ClassVar[Mapping[Kind, str]] = {"integer": "INTEGER", "number": "REAL", "boolean": "BOOLEAN", "text": "TEXT"}
+    types = Database.types | {"integer": "INTEGER", "number": "REAL"}
     # Asking for the columns of a user's broken view would fail.
     columns_query = """
         SELECT lower(t.name), c.name, c.type FROM sqlite_master t, pragma_table_info(t.name) c WHERE t.type = 'table'
@@ -59,12 +57,7 @@ class SQLite(Database):
 class DuckDB(Database):
     """A DuckDB file, which no other process can have open while it is written."""
 
-    types: ClassVar[Mapping[Kind, str]] = {
-        "integer": "BIGINT",
-        "number": "DOUBLE",
-        "boolean": "BOOLEAN",
-        "text": "VARCHAR",
-    }
+    types = Database.types | {"text": "VARCHAR"}
     columns_query = """
         SELECT lower(table_name), column_name, data_type FROM duckdb_columns()
         WHERE database_name = current_database() AND schema_name = current_schema() AND NOT internal

@@ -94,24 +94,14 @@ def moved_rates(contents: Mapping[str, Content], ledger: Ledger, settings: Publi
         name = watched.table._name
         content = contents.get(name)
         listed = read_ledger(ledger.database, Columns, table_name=name).drop("table_name").rows()
-        every = [
-            *(content.layout if content else declared_layout(watched.table)).columns,
-            *(Column(*c) for c in listed),
-        ]
-        columns = _watched_columns(watched, every)
-        old = (
-            ledger.database.read(name, columns, **_selection(watched, ledger)) if listed and name in existing else None
-        )
-        new = content.rows if content else None
-        if new is not None and watched.table is FittedRates:
-            new = new.filter("selected")
+        layout = content.layout if content else declared_layout(watched.table)
+        columns = _watched_columns(watched, [*layout.columns, *(Column(*fields) for fields in listed)])
+        stamp = {column.name: ledger.current[column.name] for column in STAMP}
+        selected = {"selected": True} if watched.table is FittedRates else {}
+        old = ledger.database.read(name, columns, **stamp, **selected) if listed and name in existing else None
+        new = content.rows.filter(True, **selected) if content else None
         cells = [column.name for column in columns if column.name not in watched.rates]
         yield from _compare(watched, old, new, cells, settings.tolerance, settings.max_changed_cells)
-
-
-def _selection(watched: Watched, ledger: Ledger) -> dict[str, object]:
-    stamp = {column.name: (ledger.current or {})[column.name] for column in STAMP}
-    return stamp | ({"selected": True} if watched.table is FittedRates else {})
 
 
 def _watched_columns(watched: Watched, every: list[Column]) -> list[Column]:

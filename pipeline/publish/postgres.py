@@ -3,9 +3,9 @@
 import math
 import random
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
-from typing import Any, ClassVar
+from typing import Any
 
 import polars as pl
 import sqlalchemy
@@ -13,7 +13,7 @@ import sqlalchemy
 from pipeline.core.errors import missing_package
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
-from pipeline.publish.layout import Kind, Layout
+from pipeline.publish.layout import Layout
 
 PUBLISHERS_LOCK = int.from_bytes(b"lifestud")
 _MOST_KEY_COLUMNS = 32
@@ -26,12 +26,7 @@ _LASTING_REFUSALS = ("authentication failed", "no password", "does not exist", "
 class PostgreSQL(Database):
     """The first schema on a PostgreSQL connection's search path."""
 
-    types: ClassVar[Mapping[Kind, str]] = {
-        "integer": "BIGINT",
-        "number": "DOUBLE PRECISION",
-        "boolean": "BOOLEAN",
-        "text": "TEXT",
-    }
+    types = Database.types | {"number": "DOUBLE PRECISION"}
     columns_query = """
         SELECT relname, attname, format_type(atttypid, NULL)
         FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace JOIN pg_attribute ON attrelid = pg_class.oid

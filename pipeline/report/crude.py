@@ -7,11 +7,12 @@ import polars as pl
 from polars import col
 from scipy.special import betaincinv
 
+from pipeline.core.arrays import split
 from pipeline.exposure.sums import variance_ratios
 from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards, fitted_by_duration
-from pipeline.report.results import Levels, Results, split, totals, within
+from pipeline.report.results import Levels, Results, totals, within
 from pipeline.statistics.confidence_intervals import poisson_interval
 
 HAZARD = Axis("Hazard (per year, log scale)", "log")

@@ -66,9 +66,8 @@ def _roll_forward(results: Results) -> Grid:
         place = MOVEMENTS.index(row["movement"]), row["status"] or ""
         headers[place] = "Cover ended" if row["status"] == IN_FORCE else words(row["status"] or row["movement"])
         for measure in (name for name in ("policies", "amount") if name in row):
-            rows.setdefault((measure, row["year"]), {"by": measure, "year": str(row["year"])})[str(place)] = row[
-                measure
-            ]
+            line = rows.setdefault((measure, row["year"]), {"by": measure, "year": str(row["year"])})
+            line[str(place)] = row[measure]
     return Grid(
         title="Policies in force, year by year",
         note="The accepted rows of the files, at every age and before any filter.",

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pipeline.core.errors import InputError
+from pipeline.core.errors import InputError, new_file
 from pipeline.report.page import report_page
 from pipeline.report.workbook import report_workbook
 from pipeline.store.verification import version_before
@@ -21,9 +21,6 @@ def write_report(study_folder: Path, number: int | None, out: Path) -> Version:
     version = open_version(study_folder, number)
     previous = version_before(study_folder, version.manifest)
     content = report_workbook(version, previous) if suffix == ".xlsx" else report_page(version, previous).encode()
-    try:
-        with out.open("xb") as file:
-            file.write(content)
-    except OSError as error:
-        raise InputError(f"{out}: cannot write a new file there ({error.strerror}). Choose another name.") from None
+    with new_file(out) as file:
+        file.write(content)
     return version

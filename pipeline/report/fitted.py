@@ -13,11 +13,11 @@ import polars as pl
 from numpy.typing import ArrayLike
 from polars import col
 
-from pipeline.core.arrays import Floats, Integers
+from pipeline.core.arrays import Floats, Integers, split
 from pipeline.core.formula import parse_formula, variables_of
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.exposure.bases import opening_age
-from pipeline.report.results import Levels, Results, split, totals
+from pipeline.report.results import Levels, Results, totals
 from pipeline.settings.study import Study
 
 _KEY, _PLACE = "^key", "^place"

@@ -5,10 +5,11 @@ from typing import Any
 
 import polars as pl
 
+from pipeline.core.arrays import split
 from pipeline.core.wording import count
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Section, Series
 from pipeline.report.figures import cell_name, coefficient, fixed, law_name, p_value, significant, whole, words
-from pipeline.report.results import Results, split
+from pipeline.report.results import Results
 from pipeline.report.values import expectancy_grids, value_grids
 
 _TESTS = {
@@ -59,7 +60,11 @@ def _comparisons(results: Results) -> Iterator[Grid]:
 
 
 def _fits(results: Results) -> Iterator[Grid]:
-    terms, tests = (_by_fit(results, name) for name in ("model_parameters", "model_tests"))
+    if not results.fits:
+        return
+    terms, tests = (
+        results.table(name).rows_by_key(["model", "law"], named=True) for name in ("model_parameters", "model_tests")
+    )
     for place, fit in enumerate(results.fits):
         yield Grid(
             title=f"Parameters: {fit.label}",
@@ -87,13 +92,6 @@ def _fits(results: Results) -> Iterator[Grid]:
                 Column("p", "p_value", p_value),
             ],
         )
-
-
-def _by_fit(results: Results, table: str) -> dict[tuple[str, str], list[dict[str, Any]]]:
-    found: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for row in results.rows(table):
-        found.setdefault((row["model"], row["law"]), []).append(row)
-    return found
 
 
 def _described(row: dict[str, Any]) -> dict[str, str]:

@@ -7,10 +7,11 @@ from typing import Any
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.expected.ratios import summarise
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
 from pipeline.report.figures import SEXES, between, cell_name, fixed, interval, percent, whole
-from pipeline.report.results import MOST_LEVELS, Levels, Results, split, totals, within
+from pipeline.report.results import MOST_LEVELS, Levels, Results, totals, within
 from pipeline.settings.expected import ActualExpected
 
 _GROUP = "^group"
@@ -113,13 +114,13 @@ def _sums(
     reduced = {name: totals(cells, [*kinds, name]) for name in varying}
     by_factors = totals(reduced[varying[0]] if varying else cells, list(kinds))
     for name in ("", *varying, *factors):
-        source, keys, parts = reduced.get(name, by_factors), ["basis", *[name] * bool(name)], []
+        source, keys, frames = reduced.get(name, by_factors), ["basis", *[name] * bool(name)], []
         for names, run in groupby(enumerate(groups), lambda pair: list(pair[1])):
             sums = totals(source, list(dict.fromkeys([*keys, *names]))).cast({pl.selectors.enum(): pl.String})
-            parts += [
+            frames += [
                 within(sums, levels).select(*keys, _FIGURES, pl.lit(group).alias(_GROUP)) for group, levels in run
             ]
-        yield name, pl.concat(parts)
+        yield name, pl.concat(frames)
 
 
 def _labels(levels: pl.Series, width: int) -> pl.Series:

@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Section, Series, When, thinned
 from pipeline.report.figures import between, cell_name, fixed, interval, percent, significant, whole, words
-from pipeline.report.results import Levels, Results, split, within
+from pipeline.report.results import Levels, Results, within
 from pipeline.statistics.confidence_intervals import poisson_interval
 
 IS_REPAIRED = (col("expectancy") - col("original_expectancy")).abs() > 1e-9 * col("expectancy")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.core.statuses import DEATH
 from pipeline.fitting.schemas import SUM_OF_CAUSES
 from pipeline.report.figures import cell_name, law_name
@@ -176,8 +177,3 @@ def totals(cells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     sums = cells.group_by(by).agg(figures.sum()).sort(by)
     # The order of addition varies, and its last bits could otherwise decide how a half is rounded.
     return sums.with_columns(pl.selectors.float().round_sig_figs(10))
-
-
-def split(frame: pl.DataFrame, by: Sequence[str]) -> dict[tuple[Any, ...], pl.DataFrame]:
-    """The rows of each combination of levels, in the order first met."""
-    return frame.partition_by(by, as_dict=True) if by else {(): frame}

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import polars as pl
 
+from pipeline.core.arrays import split
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.report.blocks import MOST_POINTS, Axis, Chart, Series, thinned
 from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards
-from pipeline.report.results import MOST_GROUPS, Levels, Results, split
+from pipeline.report.results import MOST_GROUPS, Levels, Results
 
 _MOST_CURVES = 6
 _TIME_TITLES = {"age": "Exact age (years)", "duration": "Duration (years)", "days": "Duration (days)"}
@@ -24,8 +25,8 @@ class _Curve(NamedTuple):
 def _curves(results: Results, table: str, most: int) -> tuple[list[_Curve], str]:
     """Each group shows the largest stored curves that agree with it. Also, words for any that are left out."""
     by = results.group_columns(table)
-    parts = split(results.table(table), by)
-    stored = [_Curve(dict(zip(by, key, strict=True)), rows, []) for key, rows in parts.items()]
+    groups = split(results.table(table), by)
+    stored = [_Curve(dict(zip(by, key, strict=True)), rows, []) for key, rows in groups.items()]
     largest = sorted(stored, key=lambda curve: -curve.rows.height)[:MOST_GROUPS]
     for group, levels in enumerate(results.groups):
         agreeing = [c for c in largest if all(c.levels.get(name, level) == level for name, level in levels.items())]

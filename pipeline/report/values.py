@@ -6,10 +6,11 @@ from typing import Any
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.fitting.schemas import ULTIMATE
 from pipeline.report.blocks import Column, Grid
 from pipeline.report.figures import cell_name, fixed, percent
-from pipeline.report.results import Results, split
+from pipeline.report.results import Results
 
 _USUAL_AGES = (65, 75, 85)
 _MOST_RATES = 3
@@ -41,10 +42,8 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
         if rates.is_empty():
             continue
         ages, end = _ages(rates["age"]), rates.select(pl.max("age") + 1).item()
-        note = (
-            f"{basis}; deaths uniform within each year of age. The stored rates end at {end}, so these fall short of "
-        )
-        note += "complete expectancies by the years lived after it. The law is used even at ages with little data. "
+        note = f"{basis}; deaths uniform within each year of age. The stored rates end at {end}, so these fall short "
+        note += "of complete expectancies by the years lived after it. The law is used even at ages with little data. "
         note += f"The first {_MOST_CELLS} of {cells.height:,} cells. " * (cells.height > _MOST_CELLS)
         if not results.has("life_values"):
             note += "For complete expectancies and annuity values, add [[life_tables]] to the settings, with the keys "
@@ -70,13 +69,15 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
 
 def _temporary(rates: pl.DataFrame, keys: list[str], ages: list[int]) -> pl.DataFrame:
     """For each cell and each age, the years lived to the end of the rates, and the chance of getting there."""
-    parts = []
+    by_age = []
     for age in ages:
         later = rates.filter(col("age") >= age).sort(*keys, "age").group_by(keys, maintain_order=True)
         alive = (1 - col("qx")).cum_prod()
         years = (alive.shift(fill_value=1) * (1 - col("qx") / 2)).sum()
-        parts.append(later.agg(pl.first("age"), years.alias("^years"), alive.last().alias("^reaching")).filter(age=age))
-    return pl.concat(parts)
+        by_age.append(
+            later.agg(pl.first("age"), years.alias("^years"), alive.last().alias("^reaching")).filter(age=age)
+        )
+    return pl.concat(by_age)
 
 
 def value_grids(results: Results) -> Iterator[Grid]:
@@ -86,22 +87,22 @@ def value_grids(results: Results) -> Iterator[Grid]:
     by = results.group_columns("life_tables")
     for (name,), table in split(results.table("life_tables"), ["life_table"]).items():
         ages = _ages(table["age"])
-        parts = [("Complete expectancy (years)", table, "complete_expectancy", fixed(2))]
+        measures = [("Complete expectancy (years)", table, "complete_expectancy", fixed(2))]
         if results.has("life_values"):
             values = results.table("life_values").filter(life_table=name, timing="annual")
-            parts += [
+            measures += [
                 (f"Annuity-due of 1 a year at {rate * 100:g}%", at_rate, "annuity_value", fixed(3))
                 for (rate,), at_rate in split(values, ["interest"]).items()
             ][:_MOST_RATES]
         rows: dict[str, dict[str, Any]] = {}
-        for over, frame, figure, _ in parts:
+        for over, frame, figure, _ in measures:
             for *levels, age, value in frame.filter(col("age").is_in(ages)).select(*by, "age", figure).iter_rows():
                 cell = cell_name(dict(zip(by, levels, strict=True))).removeprefix("reserve_group ")
                 rows.setdefault(cell, {"cell": cell})[f"{over} {age}"] = value
         first = table.row(0, named=True)
         projection = " ".join(str(first[key]) for key in ("projection", "year") if first[key])
         yield Grid(
-            title=f"Life table {name}: expectancies" + " and annuities" * (len(parts) > 1),
+            title=f"Life table {name}: expectancies" + " and annuities" * (len(measures) > 1),
             note=f"From {first['basis']}; {projection}; closed by {first['closing'].replace('_', ' ')}."
             + " It does not follow the choice of law." * (len(results.fits) > 1),
             wide=True,
@@ -109,7 +110,7 @@ def value_grids(results: Results) -> Iterator[Grid]:
             rows=list(rows.values()),
             columns=[
                 Column("", "cell"),
-                *(Column(f"Age {age}", f"{over} {age}", form, over) for over, _, _, form in parts for age in ages),
+                *(Column(f"Age {age}", f"{over} {age}", form, over) for over, _, _, form in measures for age in ages),
             ],
         )
 

@@ -2,25 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from pipeline.core.arrays import Floats, Integers
-
-
-class Banded(Protocol):
-    """Claims whose bands are fixed."""
-
-    @property
-    def claims(self) -> Integers:
-        """How many stand behind each knot."""
-
-    def knots(self) -> tuple[Floats, Floats]:
-        """The knots and their expectancies."""
-
-    def resampled(self, random: np.random.Generator) -> tuple[Floats, Floats]:
-        """The same, from claims drawn with replacement."""
 
 
 def even_cuts(values: Floats, fewest: int | None) -> Integers:
@@ -103,3 +88,8 @@ class ClosedClaims:
     def _mean_excess(self, times: Floats) -> Floats:
         last = self.claims - 1
         return np.asarray(np.cumsum((times * self.size)[::-1])[last] / np.cumsum(times[::-1])[last] - self.thresholds)
+
+
+Banded = OpenClaims | ClosedClaims
+"""Claims whose bands are fixed. Each kind has the number of `claims` behind each knot, gives the `knots` and their
+expectancies, and gives the same when `resampled` with replacement."""

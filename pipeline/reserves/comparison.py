@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.wording import count, listing
 from pipeline.estimates.counts import Counts
@@ -46,7 +47,7 @@ def compare_with_experience(work: Work) -> None:
     groups = count_ages(work, shared, partial(_times, axis=axis))
     observed = {tuple(labels.values()): counts for labels, counts in groups}
     frames, unobserved = [], 0
-    for levels, steps in gauntlet.partition_by(reserves.by, as_dict=True).items() if reserves.by else [((), gauntlet)]:
+    for levels, steps in split(gauntlet, reserves.by).items():
         level_of = dict(zip(reserves.by, levels, strict=True))
         counts = observed.get(tuple(_as_studied(name, [level_of[name]])[0] for name in shared), _NOBODY)
         frames.append(_compare(steps, counts, reserves.limit or np.inf).with_columns(axis=pl.lit(axis)))

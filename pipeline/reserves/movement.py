@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.core.errors import InputError
 from pipeline.reserves.hazards import expectancies_of, integrated_at
 from pipeline.store.versions import Version, open_version, version_numbers
@@ -33,8 +34,7 @@ def gauntlet_movement(version: Version, previous: Version) -> pl.DataFrame:
         raise InputError(
             f"{version.folder.name} and {previous.folder.name} differ in `by` or scale, so cannot be compared."
         )
-    earlier = then.partition_by(by, as_dict=True) if by else {(): then}
-    later = now.partition_by(by, as_dict=True) if by else {(): now}
+    earlier, later = split(then, by), split(now, by)
     frames = [
         _beside(steps.select(*by, "start", "end", "expectancy", "hazard"), earlier.get(key), settings)
         for key, steps in later.items()

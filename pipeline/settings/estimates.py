@@ -16,8 +16,6 @@ def _in_order(ages: list[int]) -> list[int]:
 AgeRange = Annotated[
     list[Annotated[int, Field(ge=0, le=200)]], Field(min_length=2, max_length=2), AfterValidator(_in_order)
 ]
-Fractional = Literal["uniform", "constant_force", "balducci"]
-Closing = Literal["constant_force", "certain_death"]
 
 
 class KaplanMeier(Section):
@@ -93,9 +91,9 @@ class LifeTable(Section):
     """For a cohort table: age x has the rates of the year birth_year + x."""
     ages: AgeRange | None = None
     """The first and last ages. The default is all that the source has, and to 120 for a model."""
-    fractional: Fractional = "uniform"
+    fractional: Literal["uniform", "constant_force", "balducci"] = "uniform"
     """How deaths fall within a year of age."""
-    closing: Closing = "constant_force"
+    closing: Literal["constant_force", "certain_death"] = "constant_force"
     """Hold the last age's force for ever, or make its q 1."""
     interest: Annotated[list[Annotated[float, Field(gt=-0.2, lt=0.5)]], as_list] = []
     """Yearly rates of interest, such as 0.04, at which to give values."""

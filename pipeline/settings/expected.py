@@ -9,7 +9,6 @@ from pipeline.settings.sources import Source
 
 EVERYONE = "*"
 CELL_DIMENSIONS = ("age", "age_band", "year", "duration", "issue_age")
-RATE_FIELDS = ("age", "qx", "duration", "year")
 
 
 class TableFile(Source):

@@ -60,7 +60,7 @@ def load_configuration(file: Path, when: date | datetime | None = None) -> Confi
         resolve_dates(content, timing.study.rolling, day, lambda path: os.path.lexists(locate(file, path)))
         return Configuration(Settings.model_validate(content), file.absolute(), None if content == written else day)
     except ValidationError as error:
-        raise InputError("\n".join(f"{file}: {line}" for line in describe_faults(error, Settings))) from None
+        raise InputError("\n".join(f"{file}: {_describe(fault, Settings)}" for fault in error.errors())) from None
     except ValueError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -88,15 +88,11 @@ def make_section(section: type[AnySection], **values: object) -> AnySection:
     try:
         return section.model_validate(listed)
     except ValidationError as error:
-        raise InputError("\n".join(describe_faults(error, section))) from None
-
-
-def describe_faults(error: ValidationError, section: type[BaseModel]) -> list[str]:
-    """One line for each fault that Pydantic found."""
-    return [_describe(fault, section) for fault in error.errors()]
+        raise InputError("\n".join(_describe(fault, section) for fault in error.errors())) from None
 
 
 def _describe(fault: ErrorDetails, section: type[BaseModel]) -> str:
+    """One line for a fault that Pydantic found."""
     place = fault["loc"]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
     if fault["type"] == "extra_forbidden":

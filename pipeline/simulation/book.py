@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.errors import InputError
+from pipeline.core.errors import InputError, new_file
 from pipeline.core.timeline import OLDEST_AGE, birthday, day_number, exact_age
 from pipeline.core.wording import suggestion
 from pipeline.fitting.data.design import term_name
@@ -87,16 +87,11 @@ def write_extract(rows: pl.DataFrame, path: Path) -> None:
     """Write a new file in the format that its name gives."""
     if not path.name.endswith((".csv", ".csv.gz", ".parquet")):
         raise InputError(f"{path}: the name must end in .csv, .csv.gz or .parquet.")
-    try:
-        with path.open("xb") as file:
-            if path.suffix == ".parquet":
-                rows.write_parquet(file)
-            else:
-                rows.write_csv(
-                    file, compression="gzip" if path.suffix == ".gz" else "uncompressed", check_extension=False
-                )
-    except OSError as error:
-        raise InputError(f"{path}: cannot write a new file there ({error.strerror}). Choose another name.") from None
+    with new_file(path) as file:
+        if path.suffix == ".parquet":
+            rows.write_parquet(file)
+        else:
+            rows.write_csv(file, compression="gzip" if path.suffix == ".gz" else "uncompressed", check_extension=False)
 
 
 def simulate_book(book: Book) -> pl.DataFrame:

@@ -15,9 +15,10 @@ LINES = {
     "injury": Lifetime(WEIBULL, {"Intercept": -0.8, "Scale": 0.75}),
 }
 _YEARS_OF_CLAIMS = 15
+_VALUATION = date(2019, 12, 31)
 
 
-def simulate_loss_run(claims: int, seed: int, valuation: date = date(2019, 12, 31)) -> pl.DataFrame:
+def simulate_loss_run(claims: int, seed: int) -> pl.DataFrame:
     """One row per claim of each line. An open claim's reserve is its true expectancy, with random error."""
     random = np.random.default_rng(seed)
     frames = []
@@ -32,7 +33,7 @@ def simulate_loss_run(claims: int, seed: int, valuation: date = date(2019, 12, 3
             pl.DataFrame(
                 {
                     "line": line,
-                    "incident_date": np.datetime64(valuation) - days,
+                    "incident_date": np.datetime64(_VALUATION) - days,
                     "status": np.where(is_open, "open", "closed"),
                     "annual_payment": payment,
                     "reserve": payment * expectancy * is_open,
@@ -41,4 +42,4 @@ def simulate_loss_run(claims: int, seed: int, valuation: date = date(2019, 12, 3
                 }
             )
         )
-    return pl.concat(frames).with_columns(col(pl.Float64).round(2), valuation_date=valuation)
+    return pl.concat(frames).with_columns(col(pl.Float64).round(2), valuation_date=_VALUATION)

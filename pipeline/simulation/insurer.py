@@ -1,13 +1,11 @@
 """The true history of a synthetic US life insurer, with select mortality by sex and smoker status."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.core.timeline import birthday, exact_age
-from pipeline.simulation.calendar_years import check_years, new_year, year_end
+from pipeline.simulation.calendar_years import History, new_year, year_end
 
 SELECT_YEARS = 10
 _YEAR = 365.25
@@ -20,17 +18,8 @@ _RIDERS = 0.15
 _INDEXED = 0.2
 
 
-@dataclass(frozen=True)
-class Insurer:
+class Insurer(History):
     """What to simulate. The history starts a year before `first_year`, so that a file precedes the study."""
-
-    lives: int = 20_000
-    seed: int = 1
-    first_year: int = 2015
-    last_year: int = 2019
-
-    def __post_init__(self) -> None:
-        check_years(self.first_year, self.last_year)
 
     @property
     def years(self) -> range:
@@ -91,13 +80,7 @@ def simulate_insurer(insurer: Insurer) -> pl.DataFrame:
         death=_death_days(policies, len(insurer.years), random),
         lapse=col("watched") + 1 + pl.Series(random.exponential(_YEAR / _LAPSES, size).astype(np.int64)),
     )
-    ending = pl.min_horizontal("death", "lapse")
-    status = pl.when(col("death") < col("lapse")).then(pl.lit("death")).otherwise(pl.lit("lapse"))
-    policies = policies.with_columns(
-        exit=pl.when(ending <= last_day).then(ending),
-        status=pl.when(ending <= last_day).then(status).otherwise(pl.lit("in_force")),
-        segment=1,
-    ).drop("watched", "death", "lapse")
+    policies = policies.with_columns(**insurer.exits(), segment=1).drop("watched", "death", "lapse")
     riders = policies.filter(random.random(size) < _RIDERS).with_columns(segment=2, face=col("face") // 2)
     return pl.concat([policies, riders]).sort("policy", "segment")
 

@@ -9,7 +9,7 @@ from polars import col
 
 from pipeline.laws.lifetime import Lifetime
 from pipeline.simulation.book import RICHARDS_PERKS, death_days
-from pipeline.simulation.calendar_years import check_years, new_year, year_end
+from pipeline.simulation.calendar_years import History, new_year, year_end
 
 _YEAR = 365.25
 _YOUNGEST = 55
@@ -17,14 +17,9 @@ _WIDOWED_AT_FIRST = 0.15
 
 
 @dataclass(frozen=True)
-class Scheme:
-    """What to simulate, from the start of `first_year` to the end of `last_year`."""
+class Scheme(History):
+    """A pension scheme to simulate."""
 
-    lives: int = 20_000
-    """The members in force as the first year starts."""
-    seed: int = 1
-    first_year: int = 2015
-    last_year: int = 2019
     lifetimes: Mapping[str, Lifetime] = field(default_factory=lambda: RICHARDS_PERKS)
     entrants: float = 0.05
     """The new members in each year, as a share of `lives`."""
@@ -36,9 +31,6 @@ class Scheme:
     """A block with old entry dates that is taken over as `acquired_in` starts, as a share of `lives`."""
     widowing: float = 0.08
     """The force with which the married are widowed."""
-
-    def __post_init__(self) -> None:
-        check_years(self.first_year, self.last_year)
 
     @property
     def acquired_in(self) -> int:
@@ -90,13 +82,11 @@ def simulate_scheme(scheme: Scheme) -> pl.DataFrame:
         widowed=pl.when(pl.Series(random.random(size) < _WIDOWED_AT_FIRST))
         .then("entry")
         .otherwise(day_of(scheme.widowing)),
-    ).with_columns(exit=pl.min_horizontal("death", "lapse"))
-    status = pl.when(col("death") < col("lapse")).then(pl.lit("death")).otherwise(pl.lit("lapse"))
+    )
     return members.select(
         pl.format("M{}", (pl.int_range(pl.len()) + 1).cast(pl.String).str.zfill(8)).alias("policy_id"),
         *("sex", "birth", "entry", "known", "widowed"),
-        exit=pl.when(col("exit") <= last_day).then("exit"),
-        status=pl.when(col("exit") <= last_day).then(status).otherwise(pl.lit("in_force")),
+        **scheme.exits(),
         pension=pl.Series(random.lognormal(8.5, 0.7, size)),
     )
 

@@ -65,9 +65,7 @@ def runs_at_most(runs: int, above: int, below: int) -> float:
 
     def orders(count: int) -> int:
         more, fewer = (count + 1) // 2, count // 2
-        return comb(above - 1, more - 1) * comb(below - 1, fewer - 1) + comb(above - 1, fewer - 1) * comb(
-            below - 1, more - 1
-        )
+        return sum(comb(above - 1, a - 1) * comb(below - 1, b - 1) for a, b in ((more, fewer), (fewer, more)))
 
     return sum(orders(count) for count in range(2, runs + 1)) / comb(above + below, above)
 

@@ -91,3 +91,9 @@ def find_breaches(
 def without_breaches(rows: pl.DataFrame, breaches: pl.DataFrame) -> pl.DataFrame:
     """The rows that broke no rule."""
     return rows.filter(~pl.int_range(pl.len(), dtype=pl.get_index_type()).is_in(breaches["position"].implode()))
+
+
+def broken_rules(rows: pl.DataFrame, rules: Sequence[Rule]) -> list[tuple[Rule, pl.Series]]:
+    """Each rule that any row breaks, with the positions of those rows."""
+    breaches = find_breaches(rows, rules)
+    return [(rule, found) for rule in rules if (found := breaches.filter(rule=rule.name)["position"]).len()]

@@ -109,7 +109,7 @@ def test_faults_in_the_call(study):
 
 
 def test_prefect_fires_at_the_times_that_a_backfill_uses():
-    import flows.prefect.environment  # noqa: F401
+    import flows.prefect  # noqa: F401
 
     # isort: split
     from prefect.server.schemas.schedules import CronSchedule

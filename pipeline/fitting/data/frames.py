@@ -12,7 +12,7 @@ from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.wording import count, suggestion
 from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.fitting.data.experience import Experience, number_rows
-from pipeline.tables.rules import Rule, find_breaches
+from pipeline.tables.rules import Rule, broken_rules
 
 _RULES = (
     Rule("bad_entry", ~col("start").is_between(0, 1e5).fill_null(False), "entry must be a number from 0 to 100,000"),
@@ -87,11 +87,9 @@ def experience_of(
         life_policies=numbers_of(frame, "life_policies") if by_policy else 1.0,
         rated_age=pl.lit(None, pl.Int64),
     )
-    breaches = find_breaches(spells, _RULES)
     faults = [
         f"{rule.advice} ({count(found.len(), 'row')}, the first at position {found[0]})"
-        for rule in _RULES
-        if (found := breaches.filter(rule=rule.name)["position"]).len()
+        for rule, found in broken_rules(spells, _RULES)
     ]
     if faults:
         raise DataCheckError(f"Correct or remove these rows of the frame: {'; '.join(faults)}.")

@@ -38,23 +38,21 @@ class Panels:
     deaths: Floats
 
 
+_NO_PANELS = Panels(np.empty(0, np.int64), *np.empty((3, 0, NODES)))
+
+
 @dataclass(frozen=True)
 class Weights:
     """Panels, and the episodes that are too few to gain from them or too near age 0 to suit them."""
 
-    panels: Panels
     exact: Episodes
+    """These are evaluated in closed form."""
+    panels: Panels = _NO_PANELS
 
 
 def interpolation_error(values: Floats) -> Floats:
     """For each panel, a generous estimate of how far a function strays from its polynomial."""
     return np.asarray(np.abs(values @ _TO_HIGHEST_TERMS).sum(axis=-1))
-
-
-def exact_weights(episodes: Episodes) -> Weights:
-    """No panels: each episode is evaluated in closed form."""
-    empty = np.empty((0, NODES))
-    return Weights(Panels(np.empty(0, np.int64), empty, empty, empty), episodes)
 
 
 def reduce_episodes(
@@ -72,7 +70,7 @@ def reduce_episodes(
     projected = episodes.where(in_dense_cell & (episodes.exit > youngest), deaths.where(dies_in_dense_cell))
     exact = episodes.where(~in_dense_cell | (episodes.entry < youngest), deaths.where(~dies_in_dense_cell))
     exact = replace(exact, exit=np.where(is_dense[exact.cell], np.minimum(exact.exit, youngest), exact.exit))
-    return Weights(_project(projected, edges), exact)
+    return Weights(exact, _project(projected, edges))
 
 
 def _project(episodes: Episodes, edges: Floats) -> Panels:

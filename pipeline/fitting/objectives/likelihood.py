@@ -8,14 +8,7 @@ import numpy as np
 
 from pipeline.core.arrays import Floats, Integers
 from pipeline.fitting.data.counts import CHUNK, Episodes, chunks
-from pipeline.fitting.data.weights import (
-    NODES,
-    PANELS_PER_DOUBLING,
-    Weights,
-    exact_weights,
-    interpolation_error,
-    reduce_episodes,
-)
+from pipeline.fitting.data.weights import NODES, PANELS_PER_DOUBLING, Weights, interpolation_error, reduce_episodes
 from pipeline.fitting.objectives.objective import Objective, ParametersAt, Terms, scale_of
 from pipeline.laws.law import Law
 from pipeline.laws.special import exp
@@ -37,12 +30,8 @@ class Likelihood:
     @cached_property
     def _weights(self) -> Weights:
         if self._refinement > 1:
-            return self._exact
+            return Weights(self._episodes)
         return reduce_episodes(self._episodes, self._breaks, PANELS_PER_DOUBLING * _FINER**self._refinement)
-
-    @cached_property
-    def _exact(self) -> Weights:
-        return exact_weights(self._episodes)
 
     @cached_property
     def _finer(self) -> "Likelihood | None":
@@ -64,7 +53,7 @@ class Likelihood:
 
     def smoothed(self, law: Law) -> Sequence[Objective]:
         """Ever weaker barriers, which keep a last age above the oldest death, or a hazard above zero."""
-        return [self._with_barrier(10.0**-power) for power in range(1, 6)] if law.has_wall else ()
+        return [self._with_barrier(10.0**-power) for power in range(1, 6)] if law.is_constrained else ()
 
     def _with_barrier(self, barrier: float) -> "Likelihood":
         if not barrier:
@@ -74,7 +63,7 @@ class Likelihood:
         return smoothed
 
     def terms(self, law: Law, at: ParametersAt) -> Iterator[Terms]:
-        weights = self._plain._weights if law.last_age is None else self._plain._exact
+        weights = self._plain._weights if law.last_age is None else Weights(self._episodes)
         death_weight = 1.0 if law.last_age is None else 1 - self._barrier
         if self._barrier and law.can_vanish:
             cell, age = self._plain._observed_ages

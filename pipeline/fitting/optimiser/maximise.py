@@ -144,7 +144,7 @@ class _Ascent:
                 radius = min(2 * radius, _LONGEST_STEP)
             if trial is not None and delivered > 0.15:
                 self.coefficients, point, quadratic = coefficients, trial, _Quadratic.of(trial, self._axes)
-            if self._unusable_points > _MOST_UNUSABLE_POINTS and not self.surface.law.has_wall:
+            if self._unusable_points > _MOST_UNUSABLE_POINTS and not self.surface.law.is_constrained:
                 break
             if quadratic.gain < NEGLIGIBLE_GAIN:
                 idle_steps += 1

@@ -53,7 +53,7 @@ class Fitter:
         for nesting in surface.law.nested:
             if self._embeds(nesting, surface.parameterisation):
                 for name, at_boundary in {nesting.law: False, **self.fit(nesting.law).nested}.items():
-                    found[name] = found.get(name, False) or at_boundary or nesting.at_limit
+                    found[name] = found.get(name, False) or at_boundary or nesting.at_boundary
         return found
 
     def _search(self, surface: Surface, nested: Mapping[str, bool]) -> Fit:
@@ -131,14 +131,14 @@ class Fitter:
         parameters, matrix = self._embedded(nesting), self._design.matrix
         if parameters is None:
             return False
-        if nesting.at_limit or np.isneginf(parameters).any():
+        if nesting.at_boundary or np.isneginf(parameters).any():
             return True
         again = parameterisation.values(parameterisation.nearest(parameters, matrix), matrix)
         return bool(np.allclose(again, parameters, rtol=1e-7, atol=1e-9))
 
     def _boundary_fits(self, parameterisation: Parameterisation) -> Iterator[Fit]:
         law = parameterisation.law
-        yield from (self.fit(nesting.law) for nesting in law.nested if nesting.at_limit)
+        yield from (self.fit(nesting.law) for nesting in law.nested if nesting.at_boundary)
         # Risk factors on the other parameters carry over to the limiting law only if each cell has separate values.
         terms = parameterisation.mask.sum(axis=1)
         if law.limit and ((terms[1:] == 1).all() or (terms[:2] == len(self._design.matrix)).all()):
