@@ -3,8 +3,7 @@
 from contextlib import nullcontext
 
 from flows.runner import Cluster, Step, run_flow
-from pipeline.lives.link.records import read_records
-from pipeline.lives.link.stage import link_records
+from pipeline.lives.link import link_records, read_records
 from pipeline.run.write_version import write_version
 from pipeline.settings.loading import Configuration
 

@@ -18,15 +18,19 @@ def frame_of(columns: Sequence[pl.Series], height: int) -> pl.DataFrame:
 
 
 def sharing(records: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    """The records whose keys another has, and perhaps a few more. Hashes sift them faster than grouping does."""
+    """The records whose keys another has, and perhaps a few more. Equal keys come together, in their given order.
+
+    Hashes do this several times faster than grouping does.
+    """
     hashes = records.select(keys).hash_rows().to_numpy()
-    # With each row's number in the low bits of its hash, one plain sort brings equal keys together.
-    bits = np.uint64(hashes.size.bit_length())
-    ordered = np.sort(hashes << bits | np.arange(hashes.size, dtype=np.uint64))
-    same = np.flatnonzero(np.diff(ordered >> bits) == 0)
-    shared = np.zeros(hashes.size, dtype=bool)
-    shared[ordered[np.append(same, same + 1)] & ((1 << bits) - 1)] = True
-    return records.filter(shared)
+    # With each row's position in place of the low bits of its hash, a plain sort gives the order too.
+    low_bits = np.uint64((1 << records.height.bit_length()) - 1)
+    ordered = np.sort(hashes & ~low_bits | np.arange(records.height, dtype=np.uint64))
+    is_shared = np.zeros(records.height, bool)
+    is_shared[1:] = (ordered[1:] ^ ordered[:-1]) <= low_bits
+    is_shared[:-1] |= is_shared[1:]
+    positions: Integers = (ordered[is_shared] & low_bits).astype(np.int64)
+    return records[positions[np.argsort(hashes[positions], kind="stable")]]
 
 
 def stable_order(*keys: Integers) -> Integers:

@@ -8,6 +8,7 @@ from polars import col
 
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER, TICKS_PER_DAY, exact_age, notional_birth
+from pipeline.histories.rows import ending
 from pipeline.settings.study import Study
 from pipeline.tables.policy_input import WHOLE_ISSUE_AGE
 
@@ -20,9 +21,9 @@ def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> p
     A decrement studied is exposed through its day. Other exits stop as their day begins.
     """
     status = col("status")
-    ending = pl.when(status == DEATH).then("death").otherwise("exit")
+    end = pl.when(status == DEATH).then("death").otherwise("exit")
     studied = status.is_in(decrements)
-    event = col("death") if list(decrements) == [DEATH] else pl.when(studied).then(ending)
+    event = col("death") if list(decrements) == [DEATH] else pl.when(studied).then(end)
     moment = pl.when("dated").then(1).when(event == col("entry")).then(TICKS_PER_DAY).otherwise(0)
     if study.anniversary_exits == "previous_year":
         years = exact_age(col("issue").min().over("policy"), event)
@@ -36,7 +37,7 @@ def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> p
         .then(col("exit") + col("exit_day"))
         .when(studied)
         .then(event + moment)
-        .otherwise(ending + col("exit_day"))
+        .otherwise(end + col("exit_day"))
     )
     stop = pl.min_horizontal(stop, "observed_to")
     # A lazy query works out each shared expression once.
@@ -49,7 +50,6 @@ def with_cover(rows: pl.DataFrame, decrements: Sequence[str], study: Study) -> p
 def _net_of_reinstatements(rows: pl.DataFrame, lapses: Sequence[str]) -> pl.DataFrame:
     """A lapse that later cover reverses is no event, and leaves no gap."""
     rows = rows.with_columns(lapse=pl.when(col("status").is_in(lapses)).then("event"))
-    ending = pl.when(col("status") == DEATH).then("death").otherwise("exit").fill_null(FOREVER)
     later_cover = rows.select("policy", resumed="start", resumed_stop="stop", ending=ending)
     reversals = (
         rows.select("policy", "lapse")

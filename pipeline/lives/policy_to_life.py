@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.neighbours import is_first, is_last
+from pipeline.core.neighbours import is_first, is_last, sorted_by
 from pipeline.lives.persistent_ids.assignment import life_ids_of
 from pipeline.lives.schemas import CONFLICTS, POLICY_TO_LIFE, RESTATEMENTS
 from pipeline.partitions.mapping import map_partitions
@@ -18,8 +18,6 @@ from pipeline.tables.records import Conflicts, MergesByRule, PoliciesPerLife, Po
 
 # Round numbers, so that bands compare across versions and no edge is anybody's amount.
 _BAND_STARTS = np.array([0, *(step * 10.0**power for power in range(25) for step in (1, 2, 5))])
-
-
 _TABLES = ((CONFLICTS, Conflicts), (RESTATEMENTS, Restatements), (POLICY_TO_LIFE, PolicyLives))
 
 Summaries = tuple[pl.DataFrame, pl.DataFrame]
@@ -41,9 +39,8 @@ def map_policies_to_lives(
         links = links[policies["policy"]].with_columns(position)
     policies = policies.drop("policy").hstack(links)
     partition.pass_on(POLICY_TO_LIFE, policies)
-    partition.pass_on(
-        CONFLICTS, conflicts.sort("policy", "row", "conflict", maintain_order=True).select(*CONFLICTS.columns)
-    )
+    conflicts = conflicts.sort("policy", "row", "conflict", maintain_order=True)
+    partition.pass_on(CONFLICTS, conflicts.select(*CONFLICTS.columns))
     if "restated" in rows.columns:
         restated = rows.select(*RESTATEMENTS.columns).filter(col("restated").is_not_null(), ~rows["dropped"])
         partition.pass_on(RESTATEMENTS, restated.with_columns(col("as_at").cast(pl.Date).cast(pl.String)))
@@ -74,9 +71,7 @@ def _add_life_ids(partition: Partition, tables: Sequence[tuple[FrameSchema, type
     for schema, table in tables:
         rows = partition.read(schema)
         rows = rows.with_columns(life_ids_of(partition, rows["life"])).drop("life")
-        # One plain sort of keys that end in the row's position is several times faster than a stable one.
-        bits = rows.height.bit_length()
-        ordered = rows[np.sort(rows["life_id"].to_numpy() << bits | np.arange(rows.height)) & ((1 << bits) - 1)]
+        ordered = sorted_by(rows, "life_id")
         if table is PolicyLives:
             matched = rows.select(col("source", "policy_id").gather(ordered["matched"]).name.prefix("matched_"))
             ordered = ordered.hstack(matched)

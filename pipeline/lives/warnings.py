@@ -13,8 +13,6 @@ from pipeline.core.wording import count, listing
 from pipeline.partitions.flagged_rows import FlaggedRows
 from pipeline.settings.study import Settings
 
-_NONE_ALIKE = pl.DataFrame(schema={"source": pl.String, **dict.fromkeys(("rows", "repeated", "same_id"), pl.UInt32)})
-
 
 @dataclass(frozen=True)
 class DoubleCounting:
@@ -30,7 +28,7 @@ class DoubleCounting:
         """What a partition's rows show."""
         identical = int((rows["repeat"] & ~rows["dropped"]).sum())
         has_several = sum(extract.kind != "exits" for extract in settings.extracts) > 1
-        return cls(identical, _alike(rows) if has_several else _NONE_ALIKE, _overrun(rows))
+        return cls(identical, _alike(rows if has_several else rows.clear()), _overrun(rows))
 
 
 def _alike(rows: pl.DataFrame) -> pl.DataFrame:
@@ -50,10 +48,8 @@ def _alike(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _overrun(rows: pl.DataFrame) -> FlaggedRows:
-    """The rows still in force after another row of their policy has ended. It takes a policy of several rows."""
+    """The rows still in force after another row of their policy has ended."""
     columns = ("policy", "serial", "source", "row", "died", "status", "exit", "event", "start", "stop", "last_day")
-    if rows["policy"][-1] + 1 == rows.height:
-        return FlaggedRows()
     several = ~(is_first("policy") & is_last("policy"))
     rows = rows.lazy().filter(several, ~col("superseded")).select(columns).collect()
     ended = pl.when(~col("status").is_in([IN_FORCE, DEATH]), col("event").is_null()).then("stop").max().over("policy")
@@ -104,7 +100,7 @@ def conflict_warnings(sizes: Counter[str], settings: Settings) -> list[str]:
     if policies := sizes["ambiguous_policies"]:
         warnings.append(
             f"Left {count(policies, 'policy', 'policies')} unmerged, which match two "
-            "different people. See the conflicts table; full forenames, ids or a must_link would settle them."
+            "different people. See the conflicts table; full forenames, ids or a must_link would decide them."
         )
     if policies := sizes["reinstated_policies"]:
         warnings.append(

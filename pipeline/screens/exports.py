@@ -24,16 +24,13 @@ _OF_ONE_DATE = ("policy_id", "as_at")
 
 def _odd_ids(rows: Rows, field: str) -> pl.DataFrame:
     ids, text = rows.read.select(field, "died"), col(field)
-    # One search of all the ids, joined, is quicker than one search of each.
-    has_plus = ids[field].count() > 0 and ids.select(text.str.join().str.contains("+", literal=True)).item()
-    ids = ids.filter((text.str.len_bytes() > 15) | (text.str.contains("+", literal=True) if has_plus else False))
+    ids = ids.filter((text.str.len_bytes() > 15) | text.str.contains("+", literal=True))
     # A spreadsheet keeps fifteen digits of a number, and makes the rest zero.
     forms = {_SCIENTIFIC: r"\d[eE]\+\d{1,3}$", _CUT: r"^[1-9]\d{14}0+$", _LONG: r"^[1-9]\d{15,}$"}
     form = pl.coalesce(pl.when(text.str.contains(pattern)).then(form) for form, pattern in forms.items())
+    ids = ids.with_columns(value=form.cast(pl.Int64))
     # Only cut ids need telling apart.
-    return ids.with_columns(value=form.cast(pl.Int64)).select(
-        "value", "died", people=text.hash() * (col("value") == _CUT)
-    )
+    return ids.select("value", "died", people=text.hash() * (col("value") == _CUT))
 
 
 @screen(
@@ -65,9 +62,8 @@ def row_limit(summary: Summary) -> Iterator[Finding]:
     files = summary.work.files(ExtractFiles)[summary.number].parts
     stops = [*(file.first_row for file in files[1:]), FOREVER]
     if full := [(file, stop) for file, stop in zip(files, stops, strict=False) if _sheet_filled(file.rows)]:
-        found = summary.second_pass(
-            Aggregate(partial(_numbered, spans=[(f.first_row, stop) for f, stop in full])), "row"
-        )
+        spans = [(file.first_row, stop) for file, stop in full]
+        found = summary.second_pass(Aggregate(partial(_numbered, spans=spans)), "row")
         names = listing(f"{file.path} ({file.rows:,})" for file, _ in full)
         yield Finding.among(found, "rows", f"The rows of {count(len(full), 'file')} fill an Excel sheet: {names}.")
     elif limit := _sheet_filled(rows := rows_in(summary["read"])):

@@ -122,9 +122,8 @@ def outlying_amounts(summary: Summary) -> Iterator[Finding]:
     ranks = rows // 2, rows * 9 // 10
     middle, upper = (_value_at(bands, rank) for rank in ranks)
     # Usually the bands alone show that the largest amount is within the limit.
-    if _start_of(upper) and np.log(_start_of(bands["value"][-1] + 1)) < _log_limit(
-        _start_of(middle + 1), _start_of(upper), rows
-    ):
+    most_median, least_high, largest = map(_start_of, (middle + 1, upper, bands["value"][-1] + 1))
+    if least_high and np.log(largest) < _log_limit(most_median, least_high, rows):
         return
     median, high = (_amount_at(summary, rank) for rank in ranks)
     log_limit = _log_limit(median, high, rows)

@@ -2,13 +2,12 @@
 
 import calendar
 from collections.abc import Iterator
-from datetime import date
 
 import polars as pl
 from polars import col
 
 from pipeline.core.statuses import DEATH
-from pipeline.core.timeline import day_number
+from pipeline.core.timeline import as_date, day_number
 from pipeline.core.wording import count, listing
 from pipeline.screens.aggregates import Aggregate
 from pipeline.screens.markers import DAYS
@@ -111,10 +110,9 @@ def heaped_exit_dates(summary: Summary) -> Iterator[Finding]:
     # Exits favour month ends and quarter days, so the yardstick is a busy day.
     busiest = days["rows"].top_k(4)
     usual = _LEAST_RATIO * (min(busiest) if busiest.len() == 4 else 1)
-    crowded = days.filter(col("rows") >= _MASS_EXIT_SHARE * col("rows").sum()).sort("day").select("day", "rows")
-    heaped = [day for day, rows in crowded.rows() if chance_of_at_least(rows, usual) < BEYOND_CHANCE]
+    busy = days.filter(col("rows") >= _MASS_EXIT_SHARE * col("rows").sum()).sort("day").select("day", "rows")
+    heaped = [day for day, rows in busy.rows() if chance_of_at_least(rows, usual) < BEYOND_CHANCE]
     if heaped:
         found = exits.filter(col("day").is_in(heaped))
-        dates: list[date] = pl.Series(heaped).cast(pl.Date).to_list()
-        words = f"{count(rows_in(found), 'exit')} other than by death fall on {listing(dates)}."
+        words = f"{count(rows_in(found), 'exit')} other than by death fall on {listing(map(as_date, heaped))}."
         yield Finding.among(found, "exit_date", words)

@@ -10,7 +10,7 @@ from pipeline.core.arrays import Integers
 from pipeline.core.statuses import DEATH
 from pipeline.screens.aggregates import Aggregate
 from pipeline.screens.rows import COVER, DEAD_PERSON, PERSON, Rows
-from pipeline.screens.screen import Summary, rows_in
+from pipeline.screens.screen import Summary
 from pipeline.settings.periods import observed_periods
 
 
@@ -67,10 +67,5 @@ def by_month(summary: Summary) -> pl.DataFrame | None:
 
 def observed_in(summary: Summary, periods: list[tuple[int, int]]) -> tuple[int, int]:
     """The system's rows with cover, and with a death, in any of these periods, each by its first and last day."""
-    if len(periods) == 1:
-        ((low, high),), day = periods, col("value")
-        covered = rows_in(summary["starts"].filter(day <= high)) - rows_in(summary["stops"].filter(day <= low))
-        return covered, rows_in(summary["observed_deaths"].filter(day.is_between(low, high)))
-    # A row may be in several periods, and counts once.
     total = summary.second_pass(_of_system(partial(_within, periods=periods)), *COVER)
     return total["covered"][0], total["died"][0]

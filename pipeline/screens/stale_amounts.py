@@ -124,12 +124,8 @@ def _yearly_increase(cells: pl.DataFrame) -> tuple[float, float]:
 def _shortfall(cells: pl.DataFrame, force: float) -> float:
     """The share by which the crude rate by amounts is below that on revalued amounts."""
     growth = (-force * (col("time") / col("rows") - col("time").sum() / col("rows").sum())).exp()
-    rates = (
-        ((col("claimed") * factor).sum() / (col("exposure") * factor).sum()).alias(name)
-        for name, factor in (("given", 1), ("revalued", growth))
-    )
-    given, revalued = cells.select(rates).row(0)
-    return float(1 - given / revalued)
+    given, revalued = ((col("claimed") * factor).sum() / (col("exposure") * factor).sum() for factor in (1, growth))
+    return float(cells.select(1 - given / revalued).item())
 
 
 @screen(

@@ -17,7 +17,6 @@ from pipeline.validation.schemas import KEY_SAMPLE, POLICY_BOUNDARIES
 LEADING_CONTENT = ("entry", "exit", "death", "status", "cause", "birth")
 """Rows without a policy id are ordered by these first."""
 _SAMPLES_PER_PARTITION = 500
-_WHY_OVERSIZED = "they share a policy id, or have none and share their dates"
 
 
 def divide_by_policy(work: Work) -> list[Partition]:
@@ -31,9 +30,8 @@ def divide_by_policy(work: Work) -> list[Partition]:
     sample = pl.concat(chunk.read(KEY_SAMPLE) for chunk in chunks)["key"].sort()
     boundaries = sample.gather([number * sample.len() // count for number in range(1, count)])
     work.write(POLICY_BOUNDARIES, boundaries.to_frame())
-    return check_partitions(
-        work, "policies", np.sum(map_partitions(_shuffle_chunk, chunks, count=count), axis=0), _WHY_OVERSIZED
-    )
+    sizes = np.sum(map_partitions(_shuffle_chunk, chunks, count=count), axis=0)
+    return check_partitions(work, "policies", sizes, "they share a policy id, or have none and share their dates")
 
 
 def as_one_partition(work: Work, rows: int) -> Partition:

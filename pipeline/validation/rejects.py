@@ -14,6 +14,8 @@ from pipeline.tables.records import Rejects, RejectsByRule
 from pipeline.tables.rules import Rule
 from pipeline.validation.schemas import POLICY_REJECTS, RESERVE_REJECTS
 
+_OUTCOMES = {"dead": pl.col("died").sum(), "alive": (~pl.col("died")).sum()}
+
 
 def write_rejects_file(work: Work, rejects: pl.DataFrame) -> Path:
     """Write the rejects as CSV for a spreadsheet."""
@@ -29,8 +31,7 @@ def all_rejects(work: Work) -> pl.DataFrame:
 
 def write_rejects_by_rule(work: Work) -> None:
     """Set aside the counts of rejects, which can leave the store where the rows cannot."""
-    died = pl.col("died")
-    counts = all_rejects(work).group_by("source", "rule").agg(records=pl.len(), dead=died.sum(), alive=(~died).sum())
+    counts = all_rejects(work).group_by("source", "rule").agg(records=pl.len(), **_OUTCOMES)
     work.write_result(RejectsByRule, counts.sort("records", "source", "rule", descending=[True, False, False]))
 
 
@@ -41,18 +42,8 @@ def rejected_rows(rejects: pl.DataFrame) -> pl.DataFrame:
 
 def count_by_rule(rejects: pl.DataFrame) -> pl.DataFrame:
     """Rows that broke each rule, dead and alive, commonest first, with the first such row."""
-    died = pl.col("died")
-    return (
-        rejects.group_by("rule")
-        .agg(
-            rows=pl.len(),
-            dead=died.sum(),
-            alive=(~died).sum(),
-            source=pl.col("source").first(),
-            row=pl.col("row").first(),
-        )
-        .sort("rows", "rule", descending=[True, False])
-    )
+    counts = rejects.group_by("rule").agg(rows=pl.len(), **_OUTCOMES, source=pl.first("source"), row=pl.first("row"))
+    return counts.sort("rows", "rule", descending=[True, False])
 
 
 def stop_if_too_many(

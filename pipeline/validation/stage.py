@@ -15,7 +15,7 @@ from pipeline.partitions.flagged_rows import FlaggedRows
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition
 from pipeline.partitions.sizing import rows_that_fit
-from pipeline.settings.study import Settings, Study
+from pipeline.settings.study import Settings
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
 from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES, PolicyInput
@@ -57,12 +57,9 @@ def validate_policies(work: Work) -> None:
     rejects = rejects.sort("extract", "row", maintain_order=True).drop("extract")
     work.write(ROW_REJECTS, rejects)
     account_for_rejects(work, rejects)
-    dates = (
-        _with_empty_files(pl.concat(findings.dates for findings in found), work)
-        .group_by("extract", "system", "as_at")
-        .max()
-    )
-    work.put(ExtractDates(dates=[ExtractDate(**row) for row in dates.sort("extract", "as_at").to_dicts()]))
+    dates = _with_empty_files(pl.concat(findings.dates for findings in found), work)
+    dates = dates.group_by("extract", "system", "as_at").max().sort("extract", "as_at")
+    work.put(ExtractDates(dates=[ExtractDate(**row) for row in dates.to_dicts()]))
     has_ages = any(findings.has_ages for findings in found)
     work.warn("validation", row_warnings([findings.flagged for findings in found], work.settings, has_ages=has_ages))
 
@@ -85,11 +82,11 @@ def _rules(settings: Settings) -> tuple[Rule, ...]:
 def _validate_partition(partition: Partition) -> _Findings:
     settings, read = partition.settings, rows_of(partition)
     study, sources = settings.study, settings.sources
-    rows = with_repeats(read, settings)
+    rows, has_status = with_repeats(read, settings), col("status") == study.decrement
     rows = beside(rows, amounts_at_exit(rows)).with_columns(
         # A constant takes no memory.
         source=pl.lit(sources[0]),
-        died=reports_decrement(study),
+        died=has_status | col("death_given") if study.decrement == DEATH else has_status,
         last_day=pl.lit(day_number(study.end) if study.end else None, pl.Int64),
     )
     if len(sources) > 1:
@@ -136,19 +133,12 @@ def stop_if_too_many_to_list(work: Work, conflicting_rows: int = 0) -> None:
         raise DataCheckError("\n".join(["Too many rows are rejected to list within memory_limit.", *lines, ending]))
 
 
-def reports_decrement(study: Study) -> pl.Expr:
-    """Whether a row reports the decrement studied; null if its status is unknown."""
-    died = col("status") == study.decrement
-    return died | col("death_given") if study.decrement == DEATH else died
-
-
 def account_for_rejects(work: Work, rejects: pl.DataFrame) -> None:
     """Keep the policy rejects so far, stop if they are too many, and warn of their effect."""
     counts = work.get(RowCounts)
-    rows_read, deaths_read = counts.rows, counts.deaths
     work.write(POLICY_REJECTS, rejects.select("source", "row", "rule", "died"))
-    stop_if_too_many(work, rejects, rows_read, _rules(work.settings), by_death=True)
-    warnings = uneven_rejection(rejects, rows_read, deaths_read, outcome_words(work.settings.study.decrement))
+    stop_if_too_many(work, rejects, counts.rows, _rules(work.settings), by_death=True)
+    warnings = uneven_rejection(rejects, counts.rows, counts.deaths, outcome_words(work.settings.study.decrement))
     for extract in work.files(ExtractFiles):
         lost = rejected_rows(rejects).filter(source=extract.source).height
         if lost / extract.rows > work.settings.validation.max_rejected:

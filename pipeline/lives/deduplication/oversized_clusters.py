@@ -16,10 +16,8 @@ _REMEDY = (
 
 def refuse_oversized_blocks(records: pl.DataFrame, limit: int) -> None:
     """Stop before comparing every pair of too many records with one `place` (birth date, sex, postcode) and initial."""
-    oversized = records.with_columns(size=pl.len().over("place", col("forename").str.head(1))).filter(
-        col("size") > limit
-    )
-    if oversized.height:
+    sized = records.with_columns(size=pl.len().over("place", col("forename").str.head(1)))
+    if (oversized := sized.filter(col("size") > limit)).height:
         first = oversized.sort("policy", "source", "row").row(0, named=True)
         raise DataCheckError(
             f"{first['source']} row {first['row']} is one of {count(first['size'], 'record')} with the same birth "

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.lives.deduplication.blocking import in_blocks
+from pipeline.core.arrays import sharing
+from pipeline.core.neighbours import is_first
 from pipeline.lives.deduplication.oversized_clusters import refuse_oversized_blocks
 from pipeline.lives.names.comparison import forenames_agree, joined, metaphone, one_slip_apart, same_soundex
 from pipeline.settings.lives import MUST_LINK, PROBABILISTIC, Deduplication
@@ -107,6 +108,15 @@ def as_links(links: Sequence[Link] = ()) -> pl.DataFrame:
     return pl.DataFrame(links, dict.fromkeys(("policy", "other", "rank"), pl.Int64), orient="row")
 
 
+def in_blocks(records: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """Blocking: the records that `sharing` finds, with a `block` number for their keys and its `first_policy`."""
+    records = sharing(records, keys)
+    starts = records.select(is_first(*keys)).to_series().to_numpy()
+    block = np.cumsum(starts) - 1
+    first_policy = np.minimum.reduceat(records["policy"].to_numpy(), np.flatnonzero(starts))
+    return records.with_columns(block=block, first_policy=first_policy[block])
+
+
 def exact_links(records: pl.DataFrame, rules: RuleBook, *, every_pair: bool = False) -> pl.DataFrame:
     """Links from each policy to the first that an exact rule matches it with, or else to all of them."""
     links = [as_links()]
@@ -162,8 +172,6 @@ def _candidates(spellings: pl.DataFrame, others: pl.DataFrame, swapped: bool) ->
 
 
 def _agreeing(pairs: pl.DataFrame, field: str, comparison: Comparison) -> pl.DataFrame:
-    if pairs.is_empty():
-        return pairs
     names = pairs.select(field, f"{field}_right").unique()
     agree = pl.Series([comparison(*pair) for pair in names.iter_rows()], dtype=pl.Boolean)
     return pairs.join(names.filter(agree), on=names.columns, how="semi")

@@ -54,9 +54,7 @@ def comparable(field: str, values: pl.Series, placeholders: Sequence[str]) -> pl
     zip_plus_four = "|^[0-9]{9}$" if field == "postcode" else ""
     is_unusual = folded.str.contains(f"[^A-Z0-9]|^0|{_placeholder_pattern(field)}{zip_plus_four}")
     unusual = (is_unusual | folded.is_in(user_words.implode()) if placeholders else is_unusual).arg_true()
-    return (
-        folded.scatter(unusual, _folded_codes(field, values.gather(unusual), user_words)) if unusual.len() else folded
-    )
+    return folded.scatter(unusual, _folded_codes(field, values.gather(unusual), user_words))
 
 
 def _placeholder_pattern(field: str) -> str:

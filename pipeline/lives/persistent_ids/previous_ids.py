@@ -1,13 +1,11 @@
 """The life ids that an earlier version gave to policies, brought to the partitions that hold those policies now."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import polars as pl
 from polars import col
 
 from pipeline.core.errors import InternalCheckError
-from pipeline.core.neighbours import is_first
 from pipeline.lives.persistent_ids.systems import pair_systems
 from pipeline.lives.schemas import PREVIOUS_IDS
 from pipeline.partitions.mapping import map_partitions
@@ -21,7 +19,7 @@ from pipeline.store.versions import Version, open_version
 from pipeline.store.work import Work
 from pipeline.tables.records import PolicyLives
 from pipeline.validation.partitioning import partition_of_policy
-from pipeline.validation.verdicts import accepted_rows
+from pipeline.validation.records import ExtractDates
 
 # A row of policy_lives is so much narrower than one of an extract.
 _IDS_PER_ROW = 4
@@ -45,10 +43,10 @@ class PreviousIds:
     warnings: tuple[str, ...] = ()
 
 
-def shuffle_previous_ids(work: Work, partitions: Sequence[Partition]) -> PreviousIds:
+def shuffle_previous_ids(work: Work) -> PreviousIds:
     """Shuffle the earlier version's policies to the partitions of `policies`."""
     folder, chosen = work.configuration.study_folder, work.find(CarryIdsFrom)
-    systems = _systems(work, partitions)
+    systems = _systems(work)
     previous = open_version(folder, chosen.version) if chosen else latest_with_lives(folder)
     record_partitions(work, "previous_ids", [])
     if previous is None or (before := previous.manifest.life_ids) is None:
@@ -93,14 +91,10 @@ def _shuffle_ids(chunk: Partition, path: str, size: int, paired: dict[str, int])
     return earlier.height
 
 
-def _systems(work: Work, partitions: Sequence[Partition]) -> dict[int, SystemRecord]:
+def _systems(work: Work) -> dict[int, SystemRecord]:
+    """Those with accepted rows."""
     systems: dict[int, SystemRecord] = {}
-    for system, extract in sorted(set().union(*map_partitions(_extracts_accepted, partitions))):
+    for system, extract in sorted({(date.system, date.extract) for date in work.get(ExtractDates).dates}):
         record = SystemRecord(name=work.settings.extracts[extract].system, sources=[])
         systems.setdefault(system, record).sources.append(work.settings.sources[extract])
     return systems
-
-
-def _extracts_accepted(partition: Partition) -> set[tuple[int, int]]:
-    rows = accepted_rows(partition, ["system", "extract"])
-    return set(rows.filter(is_first("extract")).rows())

@@ -13,16 +13,13 @@ def _without_digits(system: SystemRecord) -> set[str]:
     return {re.sub(r"\d+", "", source.casefold()) for source in system.sources}
 
 
-def _any_other(one: SystemRecord, other: SystemRecord) -> bool:
-    return True
-
-
 _STRONGEST_FIRST: tuple[Likeness, ...] = (
     lambda one, other: one.name is not None and one.name == other.name,
     lambda one, other: not set(one.sources).isdisjoint(other.sources),
     lambda one, other: not _without_digits(one).isdisjoint(_without_digits(other)),
-    _any_other,
+    lambda one, other: True,
 )
+_ANY_OTHER = _STRONGEST_FIRST[-1]
 
 
 def pair_systems(earlier: list[SystemRecord], current: Mapping[int, SystemRecord]) -> tuple[dict[str, int], list[str]]:
@@ -40,12 +37,12 @@ def pair_systems(earlier: list[SystemRecord], current: Mapping[int, SystemRecord
                 continue
             was, system = before.pop(old), now.pop(new)
             paired |= dict.fromkeys(was.sources, new)
-            if alike is _any_other and max(len(earlier), len(current)) > 1:
+            if alike is _ANY_OTHER and max(len(earlier), len(current)) > 1:
                 warnings.append(
                     f"{listing(system.sources)} is taken to follow {listing(was.sources)}, and takes over its life ids "
                     "by policy id. Give each extract a `system`, so that this is never a guess."
                 )
-    if unpaired := sorted({new for _, new in _candidates(before, now, _any_other)}):
+    if unpaired := sorted({new for _, new in _candidates(before, now, _ANY_OTHER)}):
         warnings.append(
             f"{listing(source for new in unpaired for source in now[new].sources)}: no life id is carried, as it is "
             "unclear which earlier extract each follows. Give each extract a `system`, and keep it from year to year."

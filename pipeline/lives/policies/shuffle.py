@@ -51,7 +51,7 @@ class ShuffledPolicies:
 def shuffle_policies(work: Work, content: Sequence[str]) -> tuple[list[Partition], ShuffledPolicies, PreviousIds]:
     """The partitions of `lives`. Each row comes with any `previous_life_id` that its policy had."""
     partitions = partitions_of(work, "policies")
-    previous = shuffle_previous_ids(work, partitions)
+    previous = shuffle_previous_ids(work)
     decisions, decided = resolve_decisions(work, partitions, content)
     routes = plan_routes(work, partitions, decisions, decided)
     results = map_partitions(_shuffle_rows, partitions, content=content, routes=routes)

@@ -6,8 +6,8 @@ import pytest
 from polars import col
 from scipy.sparse import coo_array, csgraph
 
-from pipeline.lives.deduplication.blocking import in_blocks
 from pipeline.lives.deduplication.graph import components, trace_merges
+from pipeline.lives.deduplication.rules import in_blocks
 from pipeline.lives.policies.numbering import number_policies
 from pipeline.settings.lives import Deduplication
 

@@ -1,16 +1,25 @@
-"""The first step of `link`: files of people, with no need of a status or cover dates, to typed rows."""
+"""The two steps of `link`: files of people, with no need of a status or cover dates, to typed rows and to lives."""
+
+from collections import Counter
 
 import polars as pl
 from polars import col
 
 from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.timeline import FOREVER
 from pipeline.core.wording import count
 from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.decoding import decode
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources.reader import read_file
+from pipeline.lives.cover import ambiguous_rows
+from pipeline.lives.deduplication.deduplicate import deduplicate, matching_warnings
+from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, write_candidate_ids
+from pipeline.lives.policies.shuffle import shuffle_policies
+from pipeline.lives.policy_to_life import map_policies_to_lives, write_policy_tables
 from pipeline.lives.schemas import LINK_ROWS
+from pipeline.lives.warnings import conflict_warnings
 from pipeline.partitions.partition import record_partitions
 from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS, Extract
 from pipeline.store.records import ExtractFiles
@@ -18,6 +27,7 @@ from pipeline.store.work import Work
 from pipeline.tables.policy_input import LARGEST_AMOUNT, POLICY_RULES
 from pipeline.tables.rules import find_breaches
 from pipeline.validation.partitioning import as_one_partition
+from pipeline.validation.records import ExtractDate, ExtractDates
 from pipeline.validation.rejects import stop_if_too_many
 from pipeline.validation.schemas import POLICY_REJECTS
 from pipeline.validation.verdicts import with_repeats, write_verdicts
@@ -40,7 +50,12 @@ def read_records(work: Work) -> None:
     for number, (extract, name) in enumerate(zip(settings.extracts, settings.sources, strict=True)):
         file = read_file(extract, work.configuration.locate, wanted_headers(extract, EXTRACT_FIELDS))
         fields = match_fields(file.table, extract, EXTRACT_FIELDS, ())
-        _check_fields(fields)
+        if not any(field in fields for field in IDENTITY_FIELDS):
+            raise InputError(
+                f"{fields.table.name}: no column gives any of {', '.join(IDENTITY_FIELDS)}, so nothing can match. "
+                'Name them under `columns`, as in surname = "My Column".'
+            )
+        fields.refuse_personal(["policy_id"])
         if file.table.rows.is_empty():
             raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")
         system = systems.setdefault(extract.system or number, len(systems))
@@ -53,19 +68,22 @@ def read_records(work: Work) -> None:
         warnings += fields.warnings
     work.put(ExtractFiles(files=records))
     accepted = _accept(work, pl.concat(frames))
+    found = accepted.select("extract", "system", col("as_at").fill_null(FOREVER)).unique(maintain_order=True)
+    work.put(ExtractDates(dates=[ExtractDate(**row, has_in_force=False, has_deaths=False) for row in found.to_dicts()]))
     if settings.validation.rules:
         warnings.append("link does not apply validation.rules, so it keeps rows that run may reject.")
     work.warn("extracts", warnings + _gaps(accepted))
 
 
-def _check_fields(fields: Fields) -> None:
-    name = fields.table.name
-    if not any(field in fields for field in IDENTITY_FIELDS):
-        raise InputError(
-            f"{name}: no column gives any of {', '.join(IDENTITY_FIELDS)}, so nothing can match. Name them under "
-            '`columns`, as in surname = "My Column".'
-        )
-    fields.refuse_personal(["policy_id"])
+def link_records(work: Work) -> None:
+    """Write the tables about lives. The only conflict that records can have is an ambiguous match."""
+    (partition,), shuffled, previous = shuffle_policies(work, ("birth", "sex", "amount", *IDENTITY_FIELDS))
+    rows, lives, matching = deduplicate(partition, shuffled)
+    work.warn("matching", matching_warnings([matching]))
+    assign_persistent_ids(work, [partition], previous, lives.height, write_candidate_ids(partition, rows, shuffled))
+    ambiguous = ambiguous_rows(rows)
+    work.warn("lives", conflict_warnings(Counter(ambiguous_policies=ambiguous["policy"].n_unique()), work.settings))
+    write_policy_tables(work, [partition], [map_policies_to_lives(partition, rows, lives, ambiguous, ["as_at"])])
 
 
 def _parse(fields: Fields, extract: Extract) -> pl.DataFrame:

@@ -1,1 +1,0 @@
-"""The steps of `link`, which only merges records into lives."""
