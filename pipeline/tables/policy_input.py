@@ -64,7 +64,7 @@ POLICY_RULES = (
         & pl.when(_dated).then(col("death") <= col("last_day")).otherwise("death_given")
         & (col("exit").is_null() | (col("death") <= col("exit"))),
         "The death date or death_duration falls within cover, yet the status is not death. Correct one of them.",
-        col("death").is_not_null(),
+        col("death").is_not_null() | col("death_given"),
     ),
     Rule("bad_as_at", col("as_at").is_null(), f"The as_at date is blank, or {_DATE_ADVICE}", col("has_as_at")),
     Rule(

@@ -26,6 +26,11 @@ def test_breaches_come_in_order_of_row_and_then_of_rule():
     assert breaches.rows() == [(0, "wrong_field_count"), (0, "unknown_status"), (2, "entry_before_birth")]
 
 
+def test_a_death_age_that_cannot_be_parsed_still_contradicts_a_survivors_status():
+    breaches = PolicyInput.breaches(rows({"dated": False, "death_given": True}))
+    assert breaches["rule"].to_list() == ["impossible_death_date", "death_contradicts_status", "missing_exit_age"]
+
+
 def test_the_model_applies_every_rule_by_itself_and_its_report_quotes_no_value():
     assert [check.name for check in PolicyInput.to_schema().checks] == [rule.name for rule in POLICY_RULES]
     PolicyInput.validate(rows({}))
