@@ -59,21 +59,6 @@ def is_repeated(numbers: pl.Series) -> Booleans:
     return np.asarray((np.bincount(values) > 1)[values])
 
 
-def number_keys(keys: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:
-    """Each row's place among the distinct rows of whole numbers, and those rows in sort order."""
-    code, size = np.zeros(keys.height, np.int64), 1
-    for column in keys:
-        values = column.to_numpy()
-        if (span := int(np.ptp(values)) + 1) > 1:
-            code, size = code * span + (values - values.min()), size * span
-        if size > keys.height:
-            distinct, code = np.unique(code, return_inverse=True)
-            size = distinct.size
-    example = np.full(size, -1)
-    example[code] = np.arange(keys.height)
-    return (np.cumsum(example >= 0) - 1)[code], keys[example[example >= 0]]
-
-
 def split(frame: pl.DataFrame, by: Sequence[str]) -> dict[tuple[Any, ...], pl.DataFrame]:
     """The rows of each combination of levels, in the order first met. With no columns, all are one group."""
     return frame.partition_by(by, as_dict=True) if by else {(): frame}

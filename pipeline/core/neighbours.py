@@ -14,6 +14,12 @@ def sorted_by(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
     return frame[stable_order(*(frame[key].to_numpy() for key in keys))]
 
 
+def in_runs(keys: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """The order that sorts rows of whole numbers, and whether each row in that order opens a run of equal ones."""
+    row, opens = sorted_by(keys.with_row_index(), *keys.columns).select("index", is_first(*keys.columns).alias("opens"))
+    return row, opens
+
+
 def rises(frame: pl.DataFrame, name: str, group: str, *, strictly: bool = True) -> bool:
     """Whether the groups are in order, and a column rises within each. If so, the frame needs no sorting by it."""
     rise = col(name) - previous(col(name), group)

@@ -1,7 +1,7 @@
 """The ages at which each group's spells start and end, counted in every partition of the lives and added up."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import polars as pl
 from polars import col
@@ -17,8 +17,6 @@ from pipeline.store.work import Work
 
 # Measured with all ages in one group, while they are added up and while a curve is made of them.
 BYTES_PER_AGE = 60
-# Up to here, a filter for each group is faster than one split into all.
-_MOST_GROUPS_FILTERED = 4
 
 Labels = dict[str, str | None]
 Selection = Callable[[Partition], pl.DataFrame]
@@ -81,13 +79,9 @@ def _add_up(held: dict[int, dict[str, list[Counts]]]) -> int:
 
 def _count_groups(partition: Partition, select: Selection, group_of_cell: pl.Series) -> list[tuple[int, str, Counts]]:
     spells = select(partition)
-    numbers, spells = group_of_cell.gather(spells["cell"]), spells.drop("cell")
-    groups: Iterable[tuple[tuple[int, ...], pl.DataFrame]]
-    if (count := group_of_cell.n_unique()) <= _MOST_GROUPS_FILTERED:
-        groups = (((group,), spells.filter(numbers == group)) for group in range(count))
-    else:
-        groups = spells.with_columns(numbers).partition_by("group", as_dict=True, include_key=False).items()
-    return [(group, name, counts) for (group,), rows in groups if rows.height for name, counts in _counts(rows)]
+    groups = spells.drop("cell").with_columns(group_of_cell.gather(spells["cell"]))
+    by_group = groups.partition_by("group", as_dict=True, include_key=False)
+    return [(group, name, counts) for (group,), rows in by_group.items() for name, counts in _counts(rows)]
 
 
 def _counts(spells: pl.DataFrame) -> Iterator[tuple[str, Counts]]:

@@ -55,9 +55,8 @@ def measure_later_policies(
     """In a study by life: all the policies' exposure by amount, and that which is classed as another policy is."""
 
     def exposed(frame: pl.DataFrame, counted: pl.Expr) -> float:
-        time = (col("stop") - col("start")) / pl.when(cover["dated"].gather(frame["place"])).then(1).otherwise(
-            TICKS_PER_DAY
-        )
+        per_day = pl.when(cover["dated"].gather(frame["place"])).then(1).otherwise(TICKS_PER_DAY)
+        time = (col("stop") - col("start")) / per_day
         return float(frame.select((time * col("amount").fill_null(1) * counted).sum()).item())
 
     is_other = col("cell") != at_last_mark(col("cell"), is_first("stretch"))

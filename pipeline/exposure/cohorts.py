@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import number_keys, stable_order
+from pipeline.core.neighbours import in_runs
 from pipeline.core.timeline import LEAP_DAY, TICKS_PER_YEAR, calendar_place, same_day_in
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_place, issue_age
 from pipeline.settings.study import Study
@@ -50,17 +50,18 @@ def in_cohorts(
     if study.age_basis == "fiscal":
         days["fiscal_date"] = pl.lit(fiscal_place(study))
         keys["age"] = -pl.lit(fiscal_birth_year(study, spells["birth"].to_numpy())) - (days["fiscal_date"] > birthday)
-    cohort, cohorts = number_keys(spells.select(**keys).cast(pl.Int64))
+    cohorts = spells.select(**keys).cast(pl.Int64)
+    order, opens = in_runs(cohorts)
     rows = spells.select(
         col("start", "stop").cast(time),
         "died",
         **{name: day.cast(time) for name, day in days.items()},
         first=(birth_year + col("entry_age").floor()).cast(pl.Int16),
         last=(birth_year + col("exit_age").ceil() - 1).cast(pl.Int16),
-        cohort=pl.Series(cohort, dtype=pl.Int32),
         **weights,
     )
-    return rows[stable_order(cohort)], cohorts.with_columns(year=pl.lit(0 if dated else None, pl.Int64))
+    rows = rows[order].with_columns(cohort=opens.cum_sum().cast(pl.Int32) - 1)
+    return rows, cohorts[order.filter(opens)].with_columns(year=pl.lit(0 if dated else None, pl.Int64))
 
 
 def _year_and_place(times: pl.Series, dated: bool) -> tuple[pl.Expr, pl.Expr]:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.core.arrays import Floats, Integers
-from pipeline.core.neighbours import is_first, sorted_by
+from pipeline.core.neighbours import in_runs
 from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
@@ -39,10 +39,7 @@ def summed(cube: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     figures = [name for name in figures if name not in keys and cube[name].dtype.is_numeric()]
     if not keys:
         return cube.select(figures).rechunk().sum()
-    ranks = {f"rank_{number}": _ranks(cube[key]) for number, key in enumerate(keys)}
-    ordered = sorted_by(pl.DataFrame(ranks).with_row_index(), *ranks)
-    row, opens = ordered.select("index", is_first(*ranks).alias("opens"))
-    del ranks, ordered
+    row, opens = in_runs(pl.DataFrame({f"rank_{number}": _ranks(cube[key]) for number, key in enumerate(keys)}))
     group = opens.cum_sum()
     # One figure at a time, so that the cube is not copied whole.
     sums = (summed_in_runs(pl.LazyFrame({"key": group, name: cube[name].gather(row)})) for name in figures)
