@@ -48,7 +48,9 @@ class DataFile:
 
     @cached_property
     def reading(self) -> DateReading:
-        return date_reading(self.guesses)
+        """How the columns chosen for dates are written."""
+        dated = (*DATE_FIELDS, "as_at")
+        return DateReading({field: guess.column for field, guess in self.guesses.items() if field in dated})
 
     def without(self, *fields: str) -> "DataFile":
         return replace(self, guesses={field: guess for field, guess in self.guesses.items() if field not in fields})
@@ -76,11 +78,6 @@ class DataFile:
                 is_past = self.dates(field).is_between(EARLIEST, last).fill_null(True)
                 left |= guess.column.text.is_in(guess.column.values.unique().implode()).fill_null(False) & is_past
         return left
-
-
-def date_reading(guesses: dict[str, Guess]) -> DateReading:
-    """How the columns chosen for dates are written."""
-    return DateReading({field: guess.column for field, guess in guesses.items() if field in (*DATE_FIELDS, "as_at")})
 
 
 def find_files(given: Iterable[Path]) -> list[Path]:

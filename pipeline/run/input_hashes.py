@@ -11,7 +11,6 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from pipeline.core.errors import InputError, TransientError
-from pipeline.extracts.sources.reader import query_hash
 from pipeline.extracts.sources.storage import changed_while_read, matching_files, read_bytes, refuse_if_locked
 from pipeline.settings.expected import TableFile
 from pipeline.settings.sources import Source
@@ -73,7 +72,9 @@ def _sources(value: object) -> Iterator[Source]:
 def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] | None:
     try:
         if source.query:
-            return {source.path: query_hash(source, locate)}
+            from pipeline.extracts.formats.queries import hash_query
+
+            return {source.path: hash_query(source, locate)}
         if isinstance(source, TableFile) and source.path.lower().startswith("soa:"):
             from pipeline.expected.loading import soa_path
 

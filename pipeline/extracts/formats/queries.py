@@ -15,7 +15,7 @@ import polars as pl
 
 from pipeline.extracts.formats.database import Result, query_result
 from pipeline.extracts.formats.typed import without_point
-from pipeline.extracts.formats.zones import is_eastern_midnight, zone_warnings
+from pipeline.extracts.formats.zones import eastern_midnights, zone_warnings
 from pipeline.extracts.sources import batches
 from pipeline.extracts.sources.batches import Spool, TextFile, most_rows, packed
 from pipeline.extracts.text import heading, trimmed
@@ -28,7 +28,7 @@ _IS_STORED = "stored "
 
 
 def read_query(
-    source: Source, locate: Callable[[str], Path], spool: Spool, wanted: Collection[str] = ()
+    source: Source, locate: Callable[[str], Path], spool: Spool, wanted: Collection[str]
 ) -> tuple[TextFile, str, int]:
     """The answer in batches, with its hash and the size of its text."""
     with query_result(source, locate) as result:
@@ -94,9 +94,9 @@ class _Answer:
         elif text.str.contains(",", literal=True).any():
             self.with_commas.add(place)
         if datetime in kinds:
-            times = [value for value in values if isinstance(value, datetime)]
+            times = pl.Series([value.isoformat() for value in values if isinstance(value, datetime)])
             self.times[place] += len(times)
-            self.midnights[place] += sum(map(is_eastern_midnight, times))
+            self.midnights[place] += int(eastern_midnights(times).sum())
         self.kinds.update((place, kind) for kind in kinds)
         if kinds.isdisjoint(_FRACTIONS):
             return text, None

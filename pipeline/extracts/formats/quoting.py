@@ -2,6 +2,7 @@
 
 import csv
 import io
+from _csv import Reader
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from pipeline.extracts.sources.lines import LONGEST_LINE, cut, occurrences, plac
 from pipeline.extracts.sources.storage import Buffers
 
 
-def records(lines: Iterable[str], delimiter: str, *, strict: bool = True) -> Iterator[list[str]]:
+def records(lines: Iterable[str], delimiter: str, *, strict: bool = True) -> Reader:
     """Each row's fields. This reader defines what a file means; any faster one has to agree with it."""
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -56,21 +57,13 @@ def _row_ends(content: bytes, delimiter: str, name: str, first_row: int) -> Inte
         ends: Integers = line_ends[np.searchsorted(quotes, line_ends) % 2 == 0]
         if np.diff(ends, prepend=0, append=len(content)).max() <= LONGEST_LINE:
             return ends
-    lines_read, last_lines = 0, []
-
-    def counted() -> Iterator[str]:
-        nonlocal lines_read
-        for line in text_lines(content):
-            lines_read += 1
-            yield line
-        lines_read += 1
-
+    reader, last_lines = records(text_lines(content), delimiter), []
     try:
-        for _ in records(counted(), delimiter):
-            last_lines.append(lines_read - 1)
-    except csv.Error:
+        for _ in reader:
+            last_lines.append(reader.line_num - 1)
+    except csv.Error as error:
         # A field that is still open when the lines run out may close in the next ones.
-        if lines_read <= len(line_ends):
+        if "unexpected end of data" not in str(error):
             raise quote_error(name, first_row + len(last_lines)) from None
     return line_ends[last_lines]
 

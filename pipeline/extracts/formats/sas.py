@@ -33,7 +33,7 @@ _SPECIAL_MISSING = {ord(letter): letter for letter in f"{ascii_uppercase}_"}
 Values = dict[str, list[Any]]
 
 
-def read_sas(content: bytes, source: Source, wanted: Collection[str] = ()) -> TextTable:
+def read_sas(content: bytes, source: Source, wanted: Collection[str]) -> TextTable:
     """A SAS data set or transport file. A special missing value is written as SAS writes it, like `.U`."""
     values, about = _values(content, source, is_transport=content.startswith(b"HEADER RECORD"))
     columns, specials = [], {}

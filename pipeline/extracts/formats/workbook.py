@@ -16,7 +16,7 @@ import polars as pl
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing, suggestion
 from pipeline.extracts.formats.sheet_xml import SheetXml, column_number, sheet_xml
-from pipeline.extracts.formats.typed import as_text, without_point
+from pipeline.extracts.formats.typed import as_text, text_table, without_point
 from pipeline.extracts.sources.archives import ZIP, ZIP_FAULTS, check_expansion
 from pipeline.extracts.sources.batches import Spool
 from pipeline.extracts.sources.header_footer import HEADER_SEARCH_LINES, names_found, refuse_data_above
@@ -152,15 +152,9 @@ def _read_sheet(
     header = _header_among(lines, wanted)
     refuse_data_above(lines[:header], cells.width, source.path, first + 1)
     body = cells[first + header + 1 :]
-    table = TextTable(
-        source.path,
-        lines[header],
-        body.get_columns(),
-        pl.int_range(1, body.height + 1, eager=True),
-        pl.repeat(False, body.height, eager=True),
-        sure_of_header=bool(names_found(lines[header], wanted)),
-        warnings=tuple(warnings),
-    )
+    table = text_table(source.path, body.get_columns(), body.height)
+    is_sure = bool(names_found(lines[header], wanted))
+    table = replace(table, headers=lines[header], sure_of_header=is_sure, warnings=tuple(warnings))
     for heading, column in zip(table.headers, table.columns, strict=True):
         if fold_header(heading) in wanted:
             _refuse_half_converted(column, heading, source.path)

@@ -1,7 +1,6 @@
 """Time zones, which move a date to the day before when a midnight further east is stored in UTC."""
 
 from collections.abc import Iterable
-from datetime import datetime
 
 import polars as pl
 
@@ -25,14 +24,8 @@ def local_times(times: pl.Series) -> pl.Series:
     return bounded.cast(pl.Datetime("us", times.dtype.time_zone)).dt.replace_time_zone(None)
 
 
-def is_eastern_midnight(time: datetime) -> bool:
-    """For one value."""
-    first_hour = _FIRST_ZONED_HOUR if time.tzinfo else _FIRST_PLAIN_HOUR
-    return time.hour >= first_hour and not (time.minute % 30 or time.second or time.microsecond)
-
-
 def eastern_midnights(times: pl.Series) -> pl.Series:
-    """The same for a column of times, or of text."""
+    """Whether each of a column of times, or of text, may be a midnight further east."""
     if not isinstance(times.dtype, pl.Datetime):
         return times.str.contains(_WRITTEN)
     first_hour = _FIRST_ZONED_HOUR if times.dtype.time_zone else _FIRST_PLAIN_HOUR

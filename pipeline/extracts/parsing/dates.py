@@ -89,7 +89,7 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
     # Each spelling is parsed once, and found again by its number.
     kind = pl.Categorical(pl.Categories.random())
     coded, names = pl.DataFrame(texts).select(pl.all().cast(kind)), ", ".join(texts)
-    spellings = _readings(_categories(coded, kind))
+    spellings = _readings(kind.categories.to_series())
     is_iso = pl.col("text").str.contains(_ISO) & (not (date_format or "").startswith("%Y-%d"))
     # ISO dates are accepted beside another format, unless that too begins with the year.
     iso = pl.when(is_iso).then("standard")
@@ -119,12 +119,6 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
             dates[name] = known.gather(coded[name].to_physical()).alias(name)
     faults.raise_all()
     return dates
-
-
-def _categories(coded: pl.DataFrame, kind: pl.Categorical) -> pl.Series:
-    """The text of each code in order. `Categories.to_series` would fetch them one by one."""
-    last = max(code or 0 for code in coded.select(pl.all().to_physical().max() + 1).row(0))
-    return pl.int_range(last, dtype=pl.UInt32, eager=True).cat.to(kind).cast(pl.String)
 
 
 def _readings(text: pl.Series) -> pl.DataFrame:

@@ -78,8 +78,8 @@ def _infer_mark(fields: Fields, name: str, seen: Counter[str]) -> Literal[".", "
     if bool(needs_point) != bool(needs_comma) and needs_point + needs_comma >= seen["either"]:
         return "." if needs_point else ","
     # What writes 1.2 as 1.200 would write 950 as 950.000, so beside 950 the point may well separate thousands.
-    is_doubtful = seen["any comma"] or (seen["round"] and seen["whole"])
-    if fields.table.delimiter == "," and not needs_comma and (needs_point or not is_doubtful):
+    is_ambiguous = seen["any comma"] or (seen["round"] and seen["whole"])
+    if fields.table.delimiter == "," and not needs_comma and (needs_point or not is_ambiguous):
         return "."
     raise InputError(
         f"{fields.table.name}: {name} in row {min(int(row) for row in seen if row.isdigit())} has two readings, as "

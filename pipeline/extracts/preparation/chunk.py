@@ -24,8 +24,6 @@ from pipeline.settings.base import fold_header
 from pipeline.settings.validation import rule_mark
 from pipeline.store.work import Work
 
-INCLUDED = "included"
-
 
 def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tuple[pl.DataFrame, Findings]:
     """The rows, none dropped, with their amounts revalued and their added factors filled in.
@@ -38,7 +36,7 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
     if settings.extracts[extract].kind == "exits":
         unprepared = {name: pl.lit(MISSING_LEVEL) for name in factor_columns(study)}
         unprepared |= {rule_mark(number): pl.lit(False) for number in settings.rules_on_added_columns}
-        return rows.with_columns(**unprepared | ({INCLUDED: pl.lit(True)} if study.where else {})), findings
+        return rows.with_columns(**unprepared | ({"included": pl.lit(True)} if study.where else {})), findings
     if revalue := settings.extracts[extract].revalue:
         fields.require("amount", ", which revalue needs")
         index = work.read(INDEX.numbered(extract)) if revalue.index else None
@@ -55,7 +53,7 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
         key = f"validation.rules[{number + 1}] ({rule.name})"
         prepared[rule_mark(number)] = chunk.condition(rule.condition, key).values.fill_null(False)
     if study.where:
-        prepared[INCLUDED] = chunk.included(study.where)
+        prepared["included"] = chunk.included(study.where)
     return rows.with_columns(**prepared), findings
 
 

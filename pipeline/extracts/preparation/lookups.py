@@ -30,11 +30,7 @@ _WORKING_COPIES = 6
 
 
 def read_lookup(work: Work, lookup: Lookup, spool: Spool) -> tuple[pl.DataFrame, InputRecord, list[str]]:
-    """One row per `key`; the file's entry in the manifest; and warnings.
-
-    The columns are named by their numbers. One that an expression reads also comes as a number and as a date, each
-    beside whether it is unread as such, or else beside the reason that the whole column cannot be read so.
-    """
+    """Its `LOOKUP` frame; the file's entry in the manifest; and warnings."""
     by_key = lookup.model_copy(update={"columns": lookup.on})
     wanted = wanted_headers(by_key, lookup.on) | wanted_headers(lookup, lookup.columns)
     whole = read_file(lookup, work.configuration.locate, wanted, spool)
@@ -106,10 +102,8 @@ def _columns(fields: Fields, lookup: Lookup, settings: Settings) -> Iterator[pl.
             for kind in (NUMBER, DATE):
                 try:
                     converted = read_as(replace(fields, warnings=[]), name, kind)
-                    yield from (
-                        converted.values.alias(f"{number} {kind}"),
-                        converted.unread.alias(f"{number} no {kind}"),
-                    )
+                    yield converted.values.alias(f"{number} {kind}")
+                    yield converted.unread.alias(f"{number} no {kind}")
                 except InputError as error:
                     fault = pl.Enum([str(error)])
                     yield pl.repeat(None, text.len(), dtype=fault, eager=True).alias(f"{number} {kind} fault")

@@ -1,6 +1,6 @@
 """Bringing each row's amount to one date, by a yearly rate or an index."""
 
-from datetime import date, timedelta
+from datetime import date
 
 import polars as pl
 from polars import col
@@ -8,7 +8,7 @@ from polars import col
 from pipeline.core.conditions import DATE, NUMBER
 from pipeline.core.errors import InputError
 from pipeline.core.statuses import IN_FORCE
-from pipeline.core.timeline import day_number
+from pipeline.core.timeline import as_date, day_number
 from pipeline.core.wording import listing
 from pipeline.extracts.fields import match_fields, wanted_headers
 from pipeline.extracts.preparation.conversion import read_as
@@ -97,7 +97,7 @@ def _growth_by_index(days: pl.Series, revalue: Revalue, index: pl.DataFrame, fin
         places = index["day"].search_sorted(days.fill_null(0), "right").cast(pl.Int64) - 1
         return index["value"].gather(places.clip(0)).set(days.is_null(), None)
 
-    first, last = (date(1970, 1, 1) + timedelta(index["day"][place]) for place in (0, -1))
+    first, last = (as_date(index["day"][place]) for place in (0, -1))
     # The amount of a row that ended before the study is in no rate.
     is_studied = days >= day_number(findings.study.start or date.min)
     findings.refuse(

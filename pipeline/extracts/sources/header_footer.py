@@ -57,19 +57,16 @@ def without_header_and_footer(file: TextFile) -> tuple[TextFile, int]:
     if table and _is_rule([column[0] for column in table.columns]):
         file, table = file.without(table.rows.head(1)), None
     last = table if table and len(file.batches) == 1 else next(file.tables(backwards=True), None)
-    lines = []
+    lines, warnings = [], list(file.heading.warnings)
     for _ in range(_MOST_TOTAL_LINES):
         if last is None or (totals := _total_lines(file, last)) is None:
             break
         lines.append([column[-1] for column in last.columns])
-        warning = f"{last.name}: these rows are left out as total lines: {listing(totals)}."
-        file = replace(file.without(totals), heading=replace(file.heading, warnings=(*file.heading.warnings, warning)))
+        warnings.append(f"{last.name}: these rows are left out as total lines: {listing(totals)}.")
+        file = file.without(totals)
         last = next(file.tables(backwards=True), None)
     if lines:
-        file = replace(
-            file,
-            heading=replace(file.heading, warnings=(*file.heading.warnings, *_control_total_warnings(file, lines))),
-        )
+        file = replace(file, heading=replace(file.heading, warnings=(*warnings, *_control_total_warnings(file, lines))))
     return file, last.rows[-1] if last else 0
 
 

@@ -81,13 +81,6 @@ def read_file(
     return files[0][0] if source.path in paths else _joined(files, source)
 
 
-def query_hash(source: Source, locate: Callable[[str], Path]) -> str:
-    """The hash that reading a query would give, in the memory of a batch of rows."""
-    from pipeline.extracts.formats.queries import hash_query
-
-    return hash_query(source, locate)
-
-
 def _open_one(path: Path, source: Source, wanted: Collection[str], spool: Spool) -> tuple[InputFile, int]:
     """A file, and the number of its last row."""
     digest, size = hashlib.sha256(), 0

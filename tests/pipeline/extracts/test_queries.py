@@ -5,9 +5,10 @@ import pytest
 
 from pipeline.core.errors import InputError
 from pipeline.extracts.fields import match_fields
+from pipeline.extracts.formats.queries import hash_query
 from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.extracts.sources import batches
-from pipeline.extracts.sources.reader import query_hash, read_file
+from pipeline.extracts.sources.reader import read_file
 from pipeline.settings.sources import Source
 
 
@@ -22,7 +23,7 @@ def ask(tmp_path, monkeypatch):
 
 def test_the_hash_ignores_order_and_batches_and_nothing_else(ask, monkeypatch):
     rows = "('a', 'b'), ('c', NULL), ('d', '1')"
-    first = query_hash(*ask(f"VALUES {rows}"))
+    first = hash_query(*ask(f"VALUES {rows}"))
     assert read_file(*ask("VALUES ('d', '1'), ('a', 'b'), ('c', NULL)"), ()).sha256 == first
     others = [
         f"{rows}, ('e', 'f'), ('e', 'f')",
@@ -34,9 +35,9 @@ def test_the_hash_ignores_order_and_batches_and_nothing_else(ask, monkeypatch):
         "(1.234)",
         "('1.234')",
     ]
-    assert len({first, *(query_hash(*ask(f"VALUES {rows}")) for rows in others)}) == 1 + len(others)
+    assert len({first, *(hash_query(*ask(f"VALUES {rows}")) for rows in others)}) == 1 + len(others)
     monkeypatch.undo()
-    assert query_hash(*ask(f"VALUES {rows}")) == first
+    assert hash_query(*ask(f"VALUES {rows}")) == first
 
 
 @pytest.mark.parametrize(("last", "decimal", "read"), [("''", None, []), ("'9,5'", None, [9.5]), ("'9'", ",", [9])])
