@@ -12,10 +12,10 @@ from flows.terminal.output import complain, progress, warn
 from pipeline.core.errors import DataCheckError
 from pipeline.core.wording import listing
 from pipeline.run.fingerprints import step_key, version_fingerprint, without_sections
-from pipeline.run.input_hashes import hash_inputs, refuse_changed_inputs
+from pipeline.run.input_hashes import hash_inputs, refuse_changed_inputs, sources_in
 from pipeline.run.step_cache import StepCache
 from pipeline.settings.loading import Configuration
-from pipeline.settings.sources import Extract
+from pipeline.settings.study import Settings
 from pipeline.store.disk import full_disk_reported
 from pipeline.store.manifest import source_hash
 from pipeline.store.records import NewVersion, RunRecord
@@ -141,7 +141,7 @@ def _reuse_or_run(steps: Sequence[Step], work: Work, cache: StepCache, runner: R
             cache.discard(later.name for later in steps[place:] if later.follows(step))
             before = cache.survey()
             # Only Polars is needed to read CSV, and it leaves the interpreter free.
-            is_overlapped = step.reads_extracts and all(_is_csv(extract) for extract in work.settings.extracts)
+            is_overlapped = step.reads_extracts and _reads_only_csv(work.settings)
             with importing_meanwhile(later.run for later in steps[place + 1 :] if is_overlapped):
                 run_steps([_guarded(step)], work, runner)
         if step.ends_identities:
@@ -150,8 +150,9 @@ def _reuse_or_run(steps: Sequence[Step], work: Work, cache: StepCache, runner: R
             cache.save(step.name, step.key(work), before)
 
 
-def _is_csv(extract: Extract) -> bool:
-    return not extract.query and extract.path.lower().endswith((".csv", ".csv.gz", ".txt"))
+def _reads_only_csv(settings: Settings) -> bool:
+    sources = sources_in([settings.extracts, settings.lookups])
+    return all(not source.query and source.path.lower().endswith((".csv", ".csv.gz", ".txt")) for source in sources)
 
 
 def _guarded(step: Step) -> Step:

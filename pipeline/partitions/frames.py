@@ -11,15 +11,17 @@ from pathlib import Path
 
 import polars as pl
 
+RESULT = "result_"
+"""The prefix of rows of a result table. They keep every column, since Polars joins their files as they are."""
 _FIRST_ROW = "first_row"
 # Smaller frames gain less than the metadata costs.
 _LEAST_ROWS = 2_000
 
 
-def write_frame(path: Path, frame: pl.DataFrame, *, whole: bool = False) -> None:
-    """The file appears complete or not at all. `whole` keeps every column in it, for readers other than ours."""
+def write_frame(path: Path, frame: pl.DataFrame) -> None:
+    """The file appears complete or not at all."""
     metadata = None
-    if not whole and frame.height >= _LEAST_ROWS:
+    if not path.name.startswith(RESULT) and frame.height >= _LEAST_ROWS:
         # One column always stays, to give the number of rows.
         constant = [column.name for column in frame.get_columns()[1:] if _is_constant(column)]
         first_row = pl.DataFrame(frame.head(1).rows(), frame.schema, orient="row").write_ipc(None).getvalue()

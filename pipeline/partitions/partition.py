@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
-from pipeline.partitions.frames import column_names, read_frame, write_frame
+from pipeline.partitions.frames import RESULT, column_names, read_frame, write_frame
 from pipeline.partitions.sizing import partition_count, refuse_unless_fits
 from pipeline.settings.study import Settings
 from pipeline.store.frames import FrameSchema
@@ -50,8 +50,10 @@ class Partition:
 
     def write(self, schema: FrameSchema, frame: pl.DataFrame) -> None:
         """Keep a frame for later steps: in memory while the whole study fits there, and otherwise in a file."""
-        path, memory = self.path(schema), self.work.memory
-        schema.check(frame)
+        self._keep(self.path(schema), schema.check(frame))
+
+    def _keep(self, path: Path, frame: pl.DataFrame) -> None:
+        memory = self.work.memory
         with _holding:
             if memory.is_on:
                 memory.hold(path, frame)
@@ -100,11 +102,7 @@ class Partition:
         """Validate this partition's rows of a result table, for `gather_result`."""
         from pipeline.tables.base import conform  # Pandera is imported while the extracts are read.
 
-        path, frame = self.folder / f"result_{table._name}.parquet", conform(table, frame, groups)
-        if self.work.memory.is_on:
-            self.work.memory.hold(path, frame)
-        else:
-            write_frame(path, frame, whole=True)
+        self._keep(self.folder / f"{RESULT}{table._name}.parquet", conform(table, frame, groups))
 
 
 def _spill(memory: Memory) -> None:
@@ -173,7 +171,7 @@ def check_partitions(work: Work, kind: Kind, sizes: Iterable[int], crowded: str)
 
 def gather_result(work: Work, table: "type[Table]", partitions: Sequence[Partition]) -> None:
     """Put the partitions' rows of a result table one below another. Those in files are never all held at once."""
-    paths = [partition.folder / f"result_{table._name}.parquet" for partition in partitions]
+    paths = [partition.folder / f"{RESULT}{table._name}.parquet" for partition in partitions]
     if work.memory.is_on:
         work.write_conformed(table, [work.memory.frames[path] for path in paths])
     else:

@@ -36,7 +36,7 @@ def hash_inputs(work: Work) -> None:
     found: dict[tuple[str, str | None], dict[str, str] | None] = {}
     hashes: dict[str, list[HashedInput]] = {}
     for section, value in work.settings:
-        for source in _sources(value):
+        for source in sources_in(value):
             if (identity := (source.path, source.query)) not in found:
                 found[identity] = _hashes_of(source, work.configuration.locate)
             hashes.setdefault(section, []).append(HashedInput(path=source.path, files=found[identity]))
@@ -51,7 +51,7 @@ def refuse_changed_inputs(work: Work) -> None:
         hashed = [entry.files for entries in hashes.values() for entry in entries if entry.path == record.path]
         if files in hashed or None in hashed:
             continue
-        if not any(source.query and source.path == record.path for source in _sources(work.settings)):
+        if not any(source.query and source.path == record.path for source in sources_in(work.settings)):
             raise changed_while_read(record.path)
         # A live database may never answer alike twice, yet each answer is whole. It is used, and never reused.
         unknown = HashedInput(path=record.path, files=None)
@@ -60,13 +60,13 @@ def refuse_changed_inputs(work: Work) -> None:
         work.put(InputHashes(by_section=hashes))
 
 
-def _sources(value: object) -> Iterator[Source]:
+def sources_in(value: object) -> Iterator[Source]:
     """Every input named anywhere within some settings."""
     if isinstance(value, Source):
         yield value
     if isinstance(value, BaseModel | dict | list):
         for part in value if isinstance(value, list) else dict(value).values():
-            yield from _sources(part)
+            yield from sources_in(part)
 
 
 def _hashes_of(source: Source, locate: Callable[[str], Path]) -> dict[str, str] | None:

@@ -37,13 +37,20 @@ class Memory:
             self.stamps.pop(held, None)
 
     def later(self, job: Callable[[], None], writes: Path | None = None) -> None:
-        """Do a job in the background, after those before it. `writes` is the file that it will leave."""
+        """Do a job in the background, unless one before it fails. `writes` is the file that it will leave."""
         if not self.is_on:
             self.wait()
         if writes:
             self.stamps[writes] = object()
+        earlier = self._jobs[-1:]
+
+        def after_earlier() -> None:
+            for before in earlier:
+                before.result()
+            job()
+
         if self.is_on:
-            self._jobs.append(self._writer.submit(job))
+            self._jobs.append(self._writer.submit(after_earlier))
         else:
             job()
 

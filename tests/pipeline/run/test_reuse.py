@@ -23,6 +23,7 @@ from pipeline.simulation.book import Book, simulate_book
 from pipeline.store import manifest
 from pipeline.store.records import RunRecord
 from pipeline.store.work import work_folder
+from pipeline.tables.experience import Exposure
 from pipeline.validation.schemas import POLICY_REJECTS
 from tests.support.studies import HEADER, PERIOD, Study
 
@@ -284,6 +285,24 @@ def test_a_stopped_run_resumes_and_holds_names_only_until_lives_are_built(study,
     with pytest.raises(DataCheckError):
         study.run_again()
     assert "Quillfeather" not in cached_text(study)
+
+
+def test_a_table_that_the_background_writer_left_half_written_is_not_cached(study):
+    def runner(step, work):
+        def fail():
+            work.result_path(Exposure).write_text("half")
+            raise OSError("Input/output error")
+
+        step.run(work)
+        if step.name == "build_exposure":
+            work.memory.later(fail, work.result_path(Exposure))
+
+    study.run(ROW)
+    edit(study.folder / "policies.csv", "2016", "2017")
+    with pytest.raises(OSError, match="Input/output"):
+        run_or_reuse(load_configuration(study.file), runner)
+    assert study.run_again().table("exposure")["deaths"].sum() == 1
+    assert study.ran[1] == "build_exposure"
 
 
 def test_damaged_and_old_steps_are_not_reused(study):
