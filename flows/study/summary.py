@@ -25,8 +25,9 @@ def summarise(version: Version) -> Summary:
     if "actual_expected_summary" in manifest.tables:
         lines += _ratios(version.table("actual_expected_summary").filter(grouping="all"), _by_life(version))
     if "model_fits" in manifest.tables:
+        named = tuple(f"{model['name']}: " for model in manifest.settings["models"] if model["selected"])
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):
-            lines += _model(name, fits)
+            lines += model_lines(name, fits, is_named=f"{name}: ".startswith(named))
     reports = [f"Report:  {version.folder / name}" for name in manifest.files]
     return Summary([*lines, "", *reports, f"Results: {version.folder}"], manifest.warnings)
 
@@ -103,11 +104,12 @@ def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
         yield from table_lines(headers + ["A/E by amounts"] * ("_amount" in suffixes), rows, "  ")
 
 
-def _model(name: str, fits: pl.DataFrame) -> Iterator[str]:
+def model_lines(name: str, fits: pl.DataFrame, *, is_named: bool) -> Iterator[str]:
+    """A model's best laws. Unless the settings name one, a law of lower AIC is passed over only for being a step."""
     selected = fits.filter("selected")["law"]
     best = fits.sort("aic", nulls_last=True, maintain_order=True)
     choice = "no law is selected" if selected.is_empty() else f"the best law is {selected[0]}"
-    if selected.len() and selected[0] != best["law"][0]:
+    if is_named and selected.len() and selected[0] != best["law"][0]:
         choice = f"the settings select {selected[0]}; the best law is {best['law'][0]}"
     yield f"\n  Model {name}: {choice}"
     columns = best.head(_LAWS_SHOWN).select("law", "status", "parameters", "aic", "gain_over_gompertz", "chi_square")

@@ -5,6 +5,7 @@ import sys
 import polars as pl
 import pytest
 
+from flows.study.summary import model_lines
 from tests.support.studies import HEADER, PERIOD, command, lifestudy
 
 ROW = "1,1950-01-01,F,2015-01-01,2015-12-31,death"
@@ -123,3 +124,12 @@ def test_a_run_that_cannot_print_its_summary_has_still_succeeded(study):
         run.stdout.close()
     assert run.returncode == 0
     assert (study.store / "v0002").is_dir()
+
+
+def test_the_summary_says_that_the_settings_select_a_law_only_if_they_do():
+    figures = {"status": "converged", "parameters": 2, "gain_over_gompertz": 0.0, "chi_square": 1.0}
+    fits = pl.DataFrame({"law": ["beard", "gompertz"], "selected": [False, True], "aic": [10.0, 12.0], **figures})
+    assert next(model_lines("m", fits, is_named=True)).endswith(
+        "m: the settings select gompertz; the best law is beard"
+    )
+    assert next(model_lines("m", fits, is_named=False)).endswith("m: the best law is gompertz")
