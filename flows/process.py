@@ -1,6 +1,7 @@
 """Settings for a process that is Lifestudy's own, which a library could not impose on its caller."""
 
 import atexit
+import ctypes
 import gc
 import os
 import sys
@@ -11,13 +12,20 @@ _DEFAULTS = {
     "OPENBLAS_NUM_THREADS": "1",
     # Pydantic would look through every installed package for plugins.
     "PYDANTIC_DISABLE_PLUGINS": "__all__",
+    # Polars' allocator. With few pools, and none apart for large columns, freed pages are reused and not faulted anew.
+    "_RJEM_MALLOC_CONF": f"narenas:{max(1, (os.cpu_count() or 1) // 4)},oversize_threshold:0",
 }
+# The same for NumPy's arrays: M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX of the GNU C library.
+_MALLOC_OPTIONS = {-1: 128 << 20, -3: 32 << 20, -8: 1}
 
 
 def tune_process() -> None:
     """Call this before the numerical libraries are imported."""
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, number in _MALLOC_OPTIONS.items():
+            mallopt(option, number)
     # Imports make a million objects that last, and searching them for cycles, then and at exit, costs half a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -76,7 +76,7 @@ class Work:
     def write_conformed(self, table: "type[Table]", frames: Sequence[pl.DataFrame]) -> None:
         """Set aside rows that are already validated. The file may be written in the background."""
         path = self.result_path(table)
-        self.memory.later(lambda: pl.concat(frames, rechunk=True).rechunk().write_parquet(_vacated(path)), path)
+        self.memory.later(lambda: pl.concat(frames).rechunk().write_parquet(_vacated(path), compression_level=1), path)
 
     def result_path(self, table: "type[Table]") -> Path:
         """Where a result table will lie."""
