@@ -156,3 +156,18 @@ def test_the_walk_from_a_loss_run_to_a_hazard_table(tmp_path):
         done = lifestudy(*line.split(), cwd=tmp_path)
         assert done.returncode == 0, done.stderr
     assert done.stdout.split()[:5] == ["line", "start", "end", "survival", "qx"]
+
+
+def test_the_policy_that_the_architecture_follows(study):
+    page = (REPOSITORY / "docs/architecture.md").read_text(encoding="utf-8")
+    route = re.findall(r"^\| `(\w+)` \| `([\w/]+\.py)` \|", page, re.MULTILINE)
+    assert len(route) > 10
+    for function, file in route:
+        assert f"\ndef {function}(" in (REPOSITORY / "pipeline" / file).read_text(encoding="utf-8"), function
+    version = study.run(re.search(r"the row `(.+?)`", page)[1])
+    assert (
+        "from age {:.3f} to a death at {:.3f}".format(*version.table("spells")["entry_age", "exit_age"].row(0)) in page
+    )
+    cells = version.table("exposure").sort("year", "age")
+    assert cells["year", "age", "deaths"].rows() == [(2015, 64, 0), (2015, 65, 0), (2016, 65, 1)]
+    assert cells["central_exposure"].to_list() == pytest.approx([181 / 365, 184 / 366, 41 / 366])
