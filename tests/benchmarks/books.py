@@ -32,6 +32,7 @@ def write_settings(folder, name, extract, formula="Age + sex", top=""):
     path = folder / f"{name}.toml"
     path.write_text(
         f'name = "{name}"\n{top}\n[study]\nstart = {START}\nend = {END}\nfactors = ["region"]\n'
-        f'[[extracts]]\npath = "{extract.name}"\n[[models]]\nname = "basic"\nlaws = "all"\nformula = "{formula}"\n'
+        f'[[extracts]]\npath = "{extract.name}"\nmax_megabytes = 16384\n'
+        f'[[models]]\nname = "basic"\nlaws = "all"\nformula = "{formula}"\n'
     )
     return path
