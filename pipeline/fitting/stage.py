@@ -5,7 +5,7 @@ from polars import col
 
 from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
-from pipeline.fitting.outputs.rates import rate_grid
+from pipeline.fitting.outputs.grid import rate_grid
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.schemas import LIFE_RATES, ULTIMATE, LifeTableRates, RateFacts
 from pipeline.settings.models import Model

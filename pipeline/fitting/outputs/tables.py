@@ -14,7 +14,8 @@ from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted, fit_model
 from pipeline.fitting.optimiser.fit import UNIDENTIFIABLE, Estimate, Fit, Solution, estimates_table
 from pipeline.fitting.optimiser.maximise import Status
-from pipeline.fitting.outputs.rates import RateGrid, fitted_rates, rate_grid, rates_table, sum_of_causes
+from pipeline.fitting.outputs.grid import RateGrid, rate_grid
+from pipeline.fitting.outputs.rates import fitted_rates, rates_table, sum_of_causes
 from pipeline.fitting.outputs.residuals import LawResiduals, Residuals, SurvivalGap
 from pipeline.fitting.schemas import SUM_OF_CAUSES
 from pipeline.laws.gompertz import Gompertz

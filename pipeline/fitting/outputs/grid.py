@@ -1,0 +1,80 @@
+"""The risk cells and whole ages at which a model's rates are published, and which of them were observed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from pipeline.core.arrays import Booleans, Floats
+from pipeline.fitting.data.experience import locate_rows, number_rows, only
+from pipeline.fitting.data.model_data import ModelData
+
+_MOST_COMBINATIONS = 20_000
+_MOST_VALUES = 100
+
+
+@dataclass(frozen=True)
+class RateGrid:
+    """The cells and ages at which a model's rates are published."""
+
+    cells: pl.DataFrame
+    ages: Floats
+    extrapolated: Booleans
+
+    @cached_property
+    def labels(self) -> pl.DataFrame:
+        """The cells as the results show them: the year as a whole number, and every other variable as text."""
+        return self.cells.with_columns(
+            column.cast(pl.Int64) if column.name == "year" else column.cast(pl.String).str.strip_suffix(".0")
+            for column in self.cells
+            if column.dtype.is_numeric()
+        )
+
+
+def rate_grid(
+    data: ModelData,
+    youngest: int | None = None,
+    oldest: int | None = None,
+    *,
+    ages: Sequence[int] | None = None,
+    years: Sequence[int] | None = None,
+) -> RateGrid:
+    """Every combination of the model's levels, or only those observed if that is far too many."""
+    model, counts = data.model, data.for_fitting
+    first, last = int(counts.changes.age.min()), int(np.ceil(counts.changes.age.max())) - 1
+    if model.axis == "age":
+        first, last = first if youngest is None else youngest, last if oldest is None else oldest
+    first, last = ages or model.rate_ages or (first, last)
+    whole_ages = np.arange(first, last + 1, dtype=np.float64)
+    shown_at = model.rates_at | ({"year": [float(year) for year in years]} if years else {})
+
+    categories = [name for name, variable in data.variables.items() if variable.levels]
+    numbers = [name for name, variable in data.variables.items() if variable.levels is None]
+    place, observed = number_rows(only(counts.cells, categories))
+    columns = [pl.DataFrame({name: data.variables[name].levels}) for name in categories]
+    if np.prod([column.height for column in columns], dtype=float) > _MOST_COMBINATIONS:
+        columns = [observed]
+    columns += [pl.DataFrame({n: shown_at.get(n) or _usual_values(counts.cells[n])}) for n in numbers]
+    cells = columns[0] if columns else pl.DataFrame(height=1)
+    for column in columns[1:]:
+        cells = cells.join(column, how="cross", maintain_order="left_right")
+
+    # The extra last entry serves cells that were never observed.
+    low, high = np.full(observed.height + 1, np.inf), np.full(observed.height + 1, -np.inf)
+    np.minimum.at(low, place[counts.changes.cell], counts.changes.age)
+    np.maximum.at(high, place[counts.changes.cell], counts.changes.age)
+    row = locate_rows(cells, observed)[:, None]
+    extrapolated = (whole_ages + 1 <= low[row]) | (whole_ages >= high[row])
+    for name in numbers:
+        seen, shown = counts.cells[name].to_numpy(), cells[name].to_numpy()[:, None]
+        extrapolated |= (shown < seen.min()) | (shown > seen.max())
+    return RateGrid(cells, whole_ages, extrapolated)
+
+
+def _usual_values(values: pl.Series) -> Floats:
+    distinct = values.unique().sort().to_numpy()
+    if distinct.size <= _MOST_VALUES or values.name == "year":
+        return distinct
+    return np.asarray(np.quantile(distinct, [0.25, 0.5, 0.75], method="nearest"))
