@@ -6,7 +6,7 @@ PEERS := .venv-peers
 # Only the modules that are used get compiled, which halves the installation. They must then stay compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint docs trials benchmark benchmark-scale benchmark-methods
+.PHONY: demo test pytest lint docs trials calibration benchmark benchmark-scale benchmark-methods
 
 demo: $(VENV)/installed
 	$(BIN)/lifestudy demo lifestudy-demo
@@ -31,6 +31,9 @@ trials: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.fitter_trials
 	$(BIN)/python -m tests.benchmarks.crash_trials
 	$(BIN)/python -m tests.benchmarks.cluster_trial
+
+calibration: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.calibration --write
 
 benchmark: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.study_speed $(PEERS)/bin/python
