@@ -1,6 +1,6 @@
 """How often an interval covers the truth, or a test fires, over books simulated from a known truth.
 
-Each module in `MODULES` has a list of `EXPERIMENTS`. A book's seed comes from the words that describe it and its number,
+Each module in `MODULES` has a list of `EXPERIMENTS`. A book's seed comes from its description and its number,
 so no row's result depends on which others are run.
 """
 
