@@ -10,16 +10,19 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.extracts.fields import match_fields
+from pipeline.extracts.parsing.month_names import MONTH_NAME
 from pipeline.extracts.text import TextTable
 from pipeline.settings.sources import Source
 
 MOST_CODES = 20
 TIME_OF_DAY = r"[T :]\s*\d{1,2}:\d{2}.*$"
 _SAMPLE = 5000
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DAY = r"\d{1,2}(st|nd|rd|th|er)?"
 _DATE = (
     r"(?i)^(\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}|([12]\d{3}[01]\d[0-3]\d|[0-3]\d[0-3]\d[12]\d{3})(\.0)?"
-    rf"|\d{{1,2}}[-/. ]?{_MONTH}[-/. ]?\d{{2,4}}|{_MONTH}[-/. ]\d{{1,2}}[-/., ]+\d{{2,4}})([T :].*)?$"
+    rf"|([a-z]{{3,9}}[., ]+)?({_DAY}\W*(of |de )?{MONTH_NAME}\W*(de )?|{MONTH_NAME}\W*{_DAY}\W+)\d{{2,4}}"
+    rf"|\d{{4}}\W*{MONTH_NAME}\W*{_DAY})([T :].*)?$"
 )
 # What systems write in a column of dates that cannot be blank.
 _NO_DATE = r"^([0/. :-]+|9{6,8}|9999[-/.]99[-/.]99|99[-/.]99[-/.]9999|-?infinity)$"
@@ -28,8 +31,8 @@ _MONTH_FORMS = {
     **{f"%m{mark}%Y": rf"(0?[1-9]|1[0-2])[{mark}]{_YEAR}" for mark in "/-."},
     **{f"%Y{mark}%m": rf"{_YEAR}[{mark}](0?[1-9]|1[0-2])" for mark in "/-"},
     "%Y%m": rf"{_YEAR}(0[1-9]|1[0-2])",
-    **{f"%b{mark}%Y": rf"{_MONTH.removesuffix('[a-z]*')}{mark}{_YEAR}" for mark in ("-", " ", "/", "")},
-    "%B %Y": rf"{_MONTH} {_YEAR}",
+    **{f"%b{mark}%Y": rf"{_MONTH}{mark}{_YEAR}" for mark in ("-", " ", "/", "")},
+    "%B %Y": rf"{MONTH_NAME}\W*{_YEAR}",
 }
 _NUMBER = r"^[-+$£€¥ ]*\d[\d.,' \u00a0\u202f]*[$£€¥]?$"
 

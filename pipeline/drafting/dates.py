@@ -1,13 +1,17 @@
 """How a file writes its dates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import polars as pl
 
 from pipeline.drafting.columns import TIME_OF_DAY, Column
 from pipeline.drafting.quoting import quoted
+from pipeline.extracts.parsing.dates import tidied
 from pipeline.extracts.parsing.day_counts import counted_dates
+from pipeline.extracts.parsing.month_names import named_dates, unambiguous_dates
 
+_ANY_NAME = "a month's name"
 _PLAIN_FORMATS = (
     "%Y-%m-%d",
     "%Y/%m/%d",
@@ -18,6 +22,7 @@ _PLAIN_FORMATS = (
     "%d %B %Y",
     "%d/%B/%Y",
     "%B %d, %Y",
+    _ANY_NAME,
 )
 _DAY_COUNTS = ("excel", "excel_1904", "sas")
 _ORDERED_FORMATS = [(f"%d{mark}%m{mark}%Y", f"%m{mark}%d{mark}%Y") for mark in ("/", "-", ".", " ", "")]
@@ -28,11 +33,17 @@ _TWO_DIGIT_FORMATS = [
 
 
 def _parse(text: pl.Series, form: str) -> pl.Series:
+    if form == _ANY_NAME:
+        return _named(text, unambiguous_dates)
     day = pl.first().str.replace(TIME_OF_DAY, "").str.replace(r"^(\d{8})\.0$", "$1")
     dates = day.str.to_date(form, strict=False)
     # Polars reads "45" under %Y as the year 45, and does not insist on a format's spaces.
     is_exact = (dates.dt.year() >= 1000) & (day.str.contains(" ", literal=True) == (" " in form))
     return text.to_frame().select(pl.when(is_exact).then(dates)).to_series()
+
+
+def _named(text: pl.Series, read: Callable[[pl.Expr], pl.Expr]) -> pl.Series:
+    return tidied(text).to_frame().select(read(pl.first())).to_series()
 
 
 class DateReading:
@@ -73,7 +84,9 @@ class DateReading:
         """The column's distinct values, and the date of each."""
         if column not in self._known:
             spellings = column.values.unique()
-            if column.month_form:
+            if column.month_form and "%m" not in column.month_form:
+                dates = _named(spellings, partial(named_dates, date_format="%b%Y")).dt.offset_by("14d")
+            elif column.month_form:
                 dates = (spellings + " 15").str.to_date(f"{column.month_form} %d", strict=False)
             elif column.holds_decimal_years:
                 dates = counted_dates(spellings, "decimal_year")
@@ -98,6 +111,9 @@ class DateReading:
         """The formats with such years that fit the most dates."""
         fits = {form: self._fits(form).sum() for form in _TWO_DIGIT_FORMATS}
         best = [form for form, number in fits.items() if number == max(fits.values()) > self._unread / 2]
+        for form in ("%d-%b-%y", "%b-%d-%y"):
+            if not best and _named(self._spellings, partial(named_dates, date_format=form)).count() > self._unread / 2:
+                best = [form]
         if not best:
             return [f'# {key} = "%d/%m/%Y"']
         return [
@@ -134,7 +150,8 @@ class DateReading:
             ]
         if not self._ordered:
             form = max(self._plain, key=lambda form: self._plain[form].sum())
-            return [f"# Dates are written as {quoted(form)}, which needs no date_format."]
+            written = f"with {form}" if form == _ANY_NAME else f"as {quoted(form)}"
+            return [f"# Dates are written {written}, which needs no date_format."]
         if all(self._deciding):
             caveat = "Some dates can only be day-first and others only month-first. Correct the file, or choose"
         elif not any(self._deciding):

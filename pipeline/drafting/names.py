@@ -10,15 +10,15 @@ _PARTS = {
     "%Y": r"(?:19|20)\d\d",
     "%m": r"(?:0[1-9]|1[0-2])",
     "%d": r"(?:0[1-9]|[12]\d|3[01])",
-    "%b": r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)",
-    "%B": r"(?i:january|february|march|april|june|july|august|september|october|november|december)",
+    "%b": r"(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
+    r"|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)",
 }
 _MARKS = ("", "-", "_", ".", " ")
 # From the most exact to the least.
 _ORDERS = (
     [("%Y", "%m", "%d")],
-    [("%d", "%m", "%Y"), ("%m", "%d", "%Y"), ("%d", "%b", "%Y")],
-    [("%Y", "%m"), ("%m", "%Y"), ("%b", "%Y"), ("%B", "%Y")],
+    [("%d", "%m", "%Y"), ("%m", "%d", "%Y"), ("%d", "%b", "%Y"), ("%b", "%d", "%Y")],
+    [("%Y", "%m"), ("%m", "%Y"), ("%b", "%Y"), ("%Y", "%b")],
     [("%Y",)],
 )
 
@@ -59,15 +59,17 @@ def dated_name(path: Path) -> DatedName | None:
 
 def _readings(text: str, form: str, start: int, stop: int) -> list[DatedName]:
     pattern = re.sub(r"%\w", lambda code: _PARTS[code[0]], re.escape(form))
+    # In `2020_marketing` no month is named.
+    pattern += "(?![A-Za-z])" * form.endswith("%b")
     found = []
     for match in re.compile(rf"(?<!\d){pattern}(?!\d)").finditer(text, start, stop):
         try:
-            day = datetime.strptime(match[0], form).date()
+            day = datetime.strptime(re.sub("([A-Za-z]{3})[A-Za-z]+", r"\1", match[0]), form).date()
         except ValueError:
             continue
         if "%d" not in form:
             day = month_end(day.year, 12 if form == "%Y" else day.month)
-        found.append(DatedName(text[: match.start()], match[0], text[match.end() :], form.replace("%B", "%b"), day))
+        found.append(DatedName(text[: match.start()], match[0], text[match.end() :], form, day))
     return found
 
 

@@ -79,7 +79,7 @@ class Source(Section):
     constants: dict[str, Code] = {}
     """`field = value`, for a field with one value in the whole file."""
     encoding: str | None = None
-    """The text encoding, such as `"cp1252"`. UTF-8, and anything with a byte-order mark, need none."""
+    """Such as `"cp1250"`. Without it: UTF-8, a byte-order mark's, or Windows-1252 with a warning."""
     delimiter: str | None = Field(None, pattern=r"^[\t -!#-~]$")
     """The character between fields. Comma, semicolon, tab, `|` and runs of spaces (`" "`) need no setting."""
     decimal: Literal[".", ","] | None = None

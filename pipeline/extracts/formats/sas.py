@@ -14,6 +14,7 @@ import polars as pl
 from pipeline.core.errors import InputError, missing_package
 from pipeline.core.wording import count, listing
 from pipeline.extracts.formats.typed import text_table
+from pipeline.extracts.sources.code_pages import WesternText
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
 from pipeline.settings.sources import Source
@@ -35,7 +36,7 @@ Values = dict[str, list[Any]]
 
 def read_sas(content: bytes, source: Source, wanted: Collection[str]) -> TextTable:
     """A SAS data set or transport file. A special missing value is written as SAS writes it, like `.U`."""
-    values, about = _values(content, source, is_transport=content.startswith(b"HEADER RECORD"))
+    values, about, warnings = _decoded(content, source)
     columns, specials = [], {}
     for place, (name, cells) in enumerate(values.items()):
         if about.readstat_variable_types[name] == "string":
@@ -45,7 +46,7 @@ def read_sas(content: bytes, source: Source, wanted: Collection[str]) -> TextTab
             cells, specials[place] = [None if isinstance(value, str) else value for value in cells], codes
         columns.append(_as_formatted(pl.Series(name, cells, pl.Float64), about.original_variable_types[name] or ""))
     table = text_table(source.path, columns, len(columns[0]) if columns else 0)
-    texts, warnings = list(table.columns), []
+    texts = list(table.columns)
     declared = {marker for markers in source.none_markers.values() for marker in markers}
     # As a blank, a death on an unknown date would be a survivor.
     for place, codes in specials.items():
@@ -60,8 +61,30 @@ def read_sas(content: bytes, source: Source, wanted: Collection[str]) -> TextTab
     return replace(table, columns=texts, warnings=tuple(warnings))
 
 
-def _values(content: bytes, source: Source, is_transport: bool) -> tuple[Values, Any]:
-    """Each variable's values, with a special missing value as text; and what the file says of them."""
+def _decoded(content: bytes, source: Source) -> tuple[Values, Any, list[str]]:
+    """A transport file does not name its encoding, so it is taken as a text file's is."""
+    is_transport = content.startswith(b"HEADER RECORD")
+    if found := _values(content, source, is_transport, source.encoding):
+        return *found, []
+    if not source.encoding and (found := _values(content, source, is_transport, "latin-1")):
+        text = WesternText(source.path, "some of it")
+        strings = [name for name, kind in found[1].readstat_variable_types.items() if kind == "string"]
+        for name in strings:
+            distinct = list(dict.fromkeys(found[0][name]))
+            decoded = {value: text.decode((value or "").encode("latin-1")).decode() for value in distinct}
+            found[0][name] = [decoded[value] for value in found[0][name]]
+        return *found, [text.warning()]
+    raise InputError(
+        f"{source.path}: the SAS file's text cannot be read as {source.encoding or 'it is'}. Set its "
+        '`encoding`, such as "cp1252" for Western European Windows.'
+    )
+
+
+def _values(content: bytes, source: Source, is_transport: bool, encoding: str | None) -> tuple[Values, Any] | None:
+    """Each variable's values, with a special missing value as text, and what the file says of them.
+
+    None if its text is not in the encoding.
+    """
     try:
         import pyreadstat
     except ImportError:
@@ -69,7 +92,7 @@ def _values(content: bytes, source: Source, is_transport: bool) -> tuple[Values,
     if is_transport and content.count(b"HEADER RECORD*******MEMB") > 1:
         raise InputError(f"{source.path}: the transport file holds several data sets. Export one to a file.")
     options: dict[str, Any] = {
-        "encoding": _iconv_name(source.encoding),
+        "encoding": _iconv_name(encoding),
         "output_format": "dict",
         "disable_datetime_conversion": True,
     }
@@ -80,10 +103,7 @@ def _values(content: bytes, source: Source, is_transport: bool) -> tuple[Values,
             values, about = pyreadstat.read_sas7bdat(io.BytesIO(content), user_missing=True, **options)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as error:
         if isinstance(error, UnicodeError) or re.search("encoding|character set|byte sequence", str(error)):
-            raise InputError(
-                f"{source.path}: the SAS file's text cannot be read as {source.encoding or 'it is'}. Set its "
-                '`encoding`, such as "cp1252" for Western European Windows.'
-            ) from None
+            return None
         raise _damaged(source) from None
     if is_transport:
         _check_transport(content, values, about, source)

@@ -11,6 +11,7 @@ from pipeline.core.wording import count, listing
 from pipeline.extracts.fields import Fields
 from pipeline.extracts.formats.zones import eastern_midnights, zone_warnings
 from pipeline.extracts.parsing.day_counts import counted_dates
+from pipeline.extracts.parsing.month_names import MONTH_NAME, named_dates, unambiguous_dates, with_plain_names
 from pipeline.extracts.parsing.months import MONTH_SHAPES, month_advice, place_in_months
 from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD, DateFormat, formats_by_field, lacks_day
 
@@ -18,24 +19,11 @@ _TIME = (
     r"[T :]\s*\d{1,2}:\d{2}(:\d{2}([.,:]\d+)?)?\s*([AaPp]\.?[Mm]\.?)?\s*(Z|UTC|GMT|[+-]\d{2}(:?\d{2})?)?$"
     r"|[- ]\d{2}\.\d{2}\.\d{2}(\.\d+)?( [AP]M)?$"
 )
-# Patterns and replacements that turn rarer spellings into usual ones.
-_REWRITES = (
-    (r"^(\d{8})(-0+|T?([01]\d|2[0-3])[0-5]\d[0-5]\dZ?)$", "$1"),
-    (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*-", ""),
-    (r"(?i)(\d)(st|nd|rd|th)-(of-)?", "${1}-"),
-    (r"(?i)sept\b", "Sep"),
-    (r"^\d[A-Za-z]{3}\d{4}$", "0$0"),
-)
+_TIME_IN_FIGURES = r"^(\d{8})(-0+|T?([01]\d|2[0-3])[0-5]\d[0-5]\dZ?)$"
 _ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _YEAR_LAST = r"^\d{1,2}-\d{1,2}-\d{4}$"
-_UNAMBIGUOUS = (
-    (r"^\d{4}-\d{1,2}-\d{1,2}$", "%Y-%m-%d"),
-    (r"^\d{8}$", "%Y%m%d"),
-    (r"^\d{1,2}-[A-Za-z]{3,9}-\d{4}$", "%d-%B-%Y"),
-    (r"^\d{2}[A-Za-z]{3}\d{4}$", "%d%b%Y"),
-    (r"^[A-Za-z]{3,9}-\d{1,2}-\d{4}$", "%B-%d-%Y"),
-    (r"^\d{4}-[A-Za-z]{3,9}-\d{1,2}$", "%Y-%B-%d"),
-)
+_UNAMBIGUOUS = ((r"^\d{4}-\d{1,2}-\d{1,2}$", "%Y-%m-%d"), (r"^\d{8}$", "%Y%m%d"))
+_DAY = r"\d\d?(?i:st|nd|rd|th)?"
 _UNDECLARED_FORMS = (
     (r"^(1[89]|2[01])\d\d[.,]\d+$", 'holds decimal years. Set date_format = "decimal_year".'),
     (
@@ -43,7 +31,7 @@ _UNDECLARED_FORMS = (
         'holds counts of days, which do not say when they start. Set date_format = "excel", "excel_1904" or "sas".',
     ),
     (
-        r"^\d\d?([/. -]\d\d?[/. -]|[/. -]?[A-Za-z]{3,9}[/. -]?)\d\d($|[ T:])",
+        rf"^(\d\d?[/. -]\d\d?[/. -]|{_DAY}\W*{MONTH_NAME}\W*|{MONTH_NAME}\W*{_DAY}\W+)\d\d($|[ T:])",
         'has two-digit years. Export four-digit years, or set a date_format such as "%d/%m/%y" and century_start, '
         "the earliest year that they can mean.",
     ),
@@ -91,8 +79,8 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
     coded, names = pl.DataFrame(texts).select(pl.all().cast(kind)), ", ".join(texts)
     spellings = _readings(kind.categories.to_series())
     is_iso = pl.col("text").str.contains(_ISO) & (not (date_format or "").startswith("%Y-%d"))
-    # ISO dates are accepted beside another format, unless that too begins with the year.
-    iso = pl.when(is_iso).then("standard")
+    # ISO dates are accepted beside another format, unless that too begins with the year. So are named months.
+    iso = pl.when(is_iso | pl.col("is_named")).then("standard")
     if date_format is None:
         # Times are left out of the counts, or they would grow with the file.
         either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"].unique()
@@ -127,16 +115,18 @@ def _readings(text: pl.Series) -> pl.DataFrame:
     if text.str.contains(f"{_ISO}$").all():
         no_order = dict.fromkeys(("day_first", "month_first"), pl.lit(None, pl.Date))
         standard = pl.col("text").str.to_date("%Y-%m-%d", strict=False, cache=False)
-        return spellings.with_columns(tidy="text", standard=standard, **no_order)
-    standard = pl.coalesce(_parse(*form) for form in _UNAMBIGUOUS)
-    return spellings.with_columns(tidy=_tidied(text)).with_columns(standard=standard, **_orders())
+        return spellings.with_columns(tidy="text", is_named=False, standard=standard, **no_order)
+    spellings = _with_tidy(text)
+    named = [unambiguous_dates(pl.col("tidy"))] if spellings["is_named"].any() else []
+    return spellings.with_columns(standard=pl.coalesce(*(_parse(*form) for form in _UNAMBIGUOUS), *named), **_orders())
 
 
 def _with_months(fields: Fields, text: pl.Series, dates: pl.Series, date_format: str) -> tuple[pl.Series, pl.Series]:
     """The field's whole dates with the first day of each month that it gives, and which rows are such months."""
     name = text.name
     iso = pl.when(pl.col("text").str.contains(r"^\d{4}-\d\d$")).then(_declared("%Y-%m"))
-    spellings = _with_declared(text.drop_nulls().unique().to_frame("text"), fields, date_format, iso)
+    otherwise = pl.coalesce(iso, *(named_dates(pl.col("tidy"), order) for order in ("%b%Y", "%Y%b")))
+    spellings = _with_declared(_with_tidy(text.drop_nulls().unique()), fields, date_format, otherwise)
     spellings = spellings.with_columns(pl.when(pl.col("written").dt.year() >= _FIRST_YEAR).then("written"))
     firsts = _in_century(spellings, fields, name, text)
     months = text.replace_strict(spellings["text"], firsts, default=None, return_dtype=pl.Date).cast(pl.Date)
@@ -151,7 +141,10 @@ def _with_months(fields: Fields, text: pl.Series, dates: pl.Series, date_format:
 def _with_declared(spellings: pl.DataFrame, fields: Fields, date_format: str, otherwise: pl.Expr) -> pl.DataFrame:
     """Add each `text` as it is `written` with a four-digit year, and as it is when that is `short`."""
     short = {"short": _declared(date_format)} if "%y" in date_format else {}
-    written = pl.coalesce(_declared(date_format.replace("%y", "%Y")), otherwise)
+    if short and "%j" not in date_format and spellings["is_named"].any():
+        short["short"] = pl.coalesce(short["short"], named_dates(pl.col("tidy"), date_format))
+    # Polars would read the year of Sep-2017 under "%B %Y" as negative.
+    written = pl.coalesce(pl.when("is_named").then(otherwise), _declared(date_format.replace("%y", "%Y")), otherwise)
     try:
         spellings, is_invalid = spellings.with_columns(written=written, **short), False
     except pl.exceptions.PolarsError:
@@ -161,15 +154,22 @@ def _with_declared(spellings: pl.DataFrame, fields: Fields, date_format: str, ot
     return spellings
 
 
-def _tidied(text: pl.Series) -> pl.Series:
-    """Without any time, and with hyphens between the parts."""
+def tidied(text: pl.Series) -> pl.Series:
+    """Without any time, with hyphens between the parts, and with any month's name in one spelling."""
+    return _with_tidy(text)["tidy"]
+
+
+def _with_tidy(text: pl.Series) -> pl.DataFrame:
+    """Each `text`, that text `tidy`, and whether it `is_named`: whether it has a month's name or other word."""
     tidy = text.str.replace(_TIME, "").str.replace_all(r"[/.,\s]+", "-")
+    is_named = pl.repeat(False, text.len(), eager=True)
     # With times there can be as many spellings as rows, so the usual ones are spared.
-    unusual = (~tidy.str.contains(r"^[0-9]{1,4}-[0-9]{1,2}-[0-9]{1,4}$")).arg_true()
-    plain = tidy.gather(unusual)
-    for pattern, replacement in _REWRITES:
-        plain = plain.str.replace(pattern, replacement)
-    return tidy.scatter(unusual, plain)
+    unusual = (~tidy.str.contains(r"^([0-9]{1,4}-[0-9]{1,2}-[0-9]{1,4}|[0-9]{1,8})$")).arg_true()
+    if unusual.len():
+        plain = tidy.gather(unusual).str.replace(_TIME_IN_FIGURES, "$1")
+        plain = with_plain_names(plain)
+        tidy, is_named = tidy.scatter(unusual, plain), is_named.scatter(unusual, plain.str.contains("[A-Za-z]{3}"))
+    return pl.DataFrame({"text": text, "tidy": tidy, "is_named": is_named})
 
 
 def _in_every_row(fields: Fields, topic: str, holds: bool) -> bool:
@@ -254,7 +254,7 @@ def _report_undeclared_forms(
 
 def _parse(shape: str, date_format: str) -> pl.Expr:
     tidy = pl.col("tidy")
-    return pl.when(tidy.str.contains(shape)).then(tidy.str.to_date(date_format, strict=False))
+    return pl.when(tidy.str.contains(shape)).then(tidy).str.to_date(date_format, strict=False, cache=False)
 
 
 def _orders() -> dict[str, pl.Expr]:

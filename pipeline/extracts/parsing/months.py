@@ -9,6 +9,7 @@ from polars import col
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count
 from pipeline.extracts.fields import Fields
+from pipeline.extracts.parsing.month_names import MONTH_NAME
 
 _MIDDLE_DAY = 15
 # A file as at June knows about the whole of June.
@@ -19,7 +20,7 @@ _IN_ORDER = (
     ("incident_date", "valuation_date"),
 )
 _YEAR, _MONTH = r"(1[89]|2[01])\d\d", "(0?[1-9]|1[0-2])"
-_NAME = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_NAME = f"{MONTH_NAME}[.,]?"
 MONTH_SHAPES = {
     **{f"%m{mark}%Y": rf"^{_MONTH}[{mark}]{_YEAR}$" for mark in "/-. "},
     **{f"%Y{mark}%m": rf"^{_YEAR}[{mark}]{_MONTH}$" for mark in "/-"},

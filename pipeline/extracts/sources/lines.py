@@ -1,6 +1,7 @@
 """A stream of bytes to runs of whole lines in UTF-8, each line ending in a line feed."""
 
 import codecs
+import string
 from collections.abc import Iterator
 from itertools import chain
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pipeline.core.arrays import Integers
 from pipeline.core.errors import InputError
+from pipeline.extracts.sources.code_pages import WesternText
 from pipeline.extracts.sources.storage import Buffers, earlier_faults_first, peek
 from pipeline.settings.sources import Source
 
@@ -22,11 +24,13 @@ _BYTE_ORDER_MARKS = (
 )
 _EBCDIC_ENDING = "\x85".encode()
 _AT_THE_END = b"\n\x1a"
+_IN_WORDS = string.ascii_letters.encode() + bytes(range(0x80, 0x100))
 
 
-def as_lines(buffers: Buffers, source: Source) -> Buffers:
-    """The file's lines, less any blank ones at its end."""
-    return _whole_lines(_with_line_feeds(_without_nulls(_decoded(buffers, source), source), source), source)
+def as_lines(buffers: Buffers, source: Source, warnings: list[str]) -> Buffers:
+    """The file's lines, less any blank ones at its end. Once all are read, `warnings` has any on its encoding."""
+    decoded = _decoded(buffers, source, warnings)
+    return _whole_lines(_with_line_feeds(_without_nulls(decoded, source), source), source)
 
 
 def occurrences(content: bytes, character: str) -> int:
@@ -55,25 +59,79 @@ def cut(content: bytes, ends: Integers, most: int) -> Iterator[tuple[bytes, int]
         yield content[ends[first - 1] + 1 if first else 0 : some[-1] + 1], len(some)
 
 
-def _decoded(buffers: Buffers, source: Source) -> Buffers:
+def _decoded(buffers: Buffers, source: Source, warnings: list[str]) -> Buffers:
     start, buffers = peek(buffers, 4)
     marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
-    encoding = marked or source.encoding
-    codec = codecs.lookup(encoding or "utf-8").name
-    decoder = codecs.getincrementaldecoder(f"{codec}-le" if codec in ("utf-16", "utf-32") and not marked else codec)()
-    line = 1
     with earlier_faults_first(buffers):
-        for buffer in chain(buffers, [b""]):
-            line += occurrences(buffer, "\n")
-            is_plain = codec.startswith("utf-8") and decoder.getstate() == (b"", 0) and buffer.isascii()
+        if marked or source.encoding:
+            yield from _in_known_encoding(buffers, source, marked, warnings)
+        else:
+            yield from _in_unknown_encoding(buffers, source, warnings)
+
+
+def _in_known_encoding(buffers: Buffers, source: Source, marked: str | None, warnings: list[str]) -> Buffers:
+    codec = codecs.lookup(marked or source.encoding or "utf-8").name
+    decoder = codecs.getincrementaldecoder(f"{codec}-le" if codec in ("utf-16", "utf-32") and not marked else codec)()
+    # Fixed-width text may be given a code page just so that its bytes are counted.
+    may_be_utf_8 = not codec.startswith("utf") and not source.fixed_width
+    as_utf_8, line, has_accents = codecs.getincrementaldecoder("utf-8")(), 1, False
+    for buffer in chain(buffers, [b""]):
+        line += occurrences(buffer, "\n")
+        is_plain = codec.startswith("utf-8") and decoder.getstate() == (b"", 0) and buffer.isascii()
+        try:
+            has_accents |= may_be_utf_8 and not as_utf_8.decode(buffer, final=not buffer).isascii()
+        except UnicodeDecodeError:
+            may_be_utf_8 = False
+        try:
+            yield buffer if is_plain else decoder.decode(buffer, final=not buffer).encode()
+        except UnicodeDecodeError as error:
+            line -= error.object.count(b"\n", error.start)
+            remedy = (
+                ", though the file begins with the mark of that encoding. Export it again."
+                if marked
+                else ". Remove `encoding` if the file is UTF-8 or Windows-1252, or else correct it."
+            )
+            name = codec.removesuffix("-sig").upper() if marked else source.encoding
+            raise InputError(f"{source.path}: line {line} is not {name} text{remedy}") from None
+    if may_be_utf_8 and has_accents:
+        warnings.append(
+            f"{source.path}: it is read as {source.encoding} but looks like UTF-8, so accented letters may be "
+            "misread. Remove `encoding`."
+        )
+
+
+def _in_unknown_encoding(buffers: Buffers, source: Source, warnings: list[str]) -> Buffers:
+    """UTF-8, or else Windows-1252. The two agree on ASCII, so nothing before the first other byte is read again."""
+    western, line, has_utf_8 = None, 1, False
+    for buffer in _between_words(buffers):
+        if western is None and not buffer.isascii():
             try:
-                yield buffer if is_plain else decoder.decode(buffer, final=not buffer).encode()
+                buffer.decode()
+                has_utf_8 = True
             except UnicodeDecodeError as error:
-                line -= error.object.count(b"\n", error.start)
-                raise InputError(
-                    f"{source.path}: line {line} is not {encoding or 'UTF-8'} text. Set the file's `encoding`, "
-                    'such as "cp1252" for Western European Windows.'
-                ) from None
+                first_line = line + buffer.count(b"\n", 0, error.start)
+                # A capital and a symbol can be UTF-8 by chance, so only whole words count.
+                has_utf_8 |= not buffer[: error.start].rstrip(_IN_WORDS).isascii()
+                western = WesternText(source.path, f"line {first_line}", has_utf_8)
+        line += occurrences(buffer, "\n")
+        yield western.decode(buffer) if western else buffer
+    if western:
+        warnings.append(western.warning())
+
+
+def _between_words(buffers: Buffers) -> Buffers:
+    """The same bytes, cut where neither a word nor a character of UTF-8 is split. ASCII is not copied."""
+    held = b""
+    for buffer in buffers:
+        if held.isascii() and buffer.isascii() and len(buffer) > LONGEST_LINE:
+            yield held
+            held = buffer
+            continue
+        held += buffer
+        stop = max(len(held.rstrip(_IN_WORDS)), len(held) - 2 * LONGEST_LINE)
+        yield held[:stop]
+        held = held[stop:]
+    yield held
 
 
 def _without_nulls(buffers: Buffers, source: Source) -> Buffers:

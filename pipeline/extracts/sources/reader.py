@@ -12,6 +12,7 @@ from pipeline.core.wording import listing
 from pipeline.extracts.formats.delimited import read_delimited
 from pipeline.extracts.sources.archives import ZIP, unpack
 from pipeline.extracts.sources.batches import Spool, TextFile, in_batches
+from pipeline.extracts.sources.code_pages import READ_AS_WESTERN
 from pipeline.extracts.sources.header_footer import without_header_and_footer
 from pipeline.extracts.sources.lines import as_lines
 from pipeline.extracts.sources.storage import (
@@ -115,12 +116,15 @@ def _cut(content: Buffers, source: Source, wanted: Collection[str], spool: Spool
             from pipeline.extracts.formats.sas import read_sas
 
             return in_batches(read_sas(_whole(content, source, spool, "a SAS file"), source, wanted), spool)
-    with earlier_faults_first(lines := as_lines(content, source)):
+    warnings: list[str] = []
+    with earlier_faults_first(lines := as_lines(content, source, warnings)):
         if source.fixed_width:
             from pipeline.extracts.formats.fixed_width import read_fixed_width
 
-            return read_fixed_width(lines, source, spool)
-        return read_delimited(lines, source, wanted, spool)
+            file = read_fixed_width(lines, source, spool)
+        else:
+            file = read_delimited(lines, source, wanted, spool)
+    return replace(file, heading=replace(file.heading, warnings=(*warnings, *file.heading.warnings)))
 
 
 def _whole(content: Buffers, source: Source, spool: Spool, kind: str) -> bytes:
@@ -148,7 +152,7 @@ def _joined(inputs: list[tuple[InputFile, int]], source: Source) -> InputFile:
         first,
         stored_dates=frozenset.intersection(*(file.heading.stored_dates for file in files)),
         stored_numbers=frozenset.intersection(*(file.heading.stored_numbers for file in files)),
-        warnings=tuple(warning for file in files for warning in file.heading.warnings),
+        warnings=_of_pattern([warning for file in files for warning in file.heading.warnings]),
     )
     return InputFile(
         replace(common, name=source.path, files=tuple(spans)),
@@ -157,6 +161,13 @@ def _joined(inputs: list[tuple[InputFile, int]], source: Source) -> InputFile:
         sum(opened.size for opened, _ in inputs),
         matched,
     )
+
+
+def _of_pattern(warnings: list[str]) -> tuple[str, ...]:
+    """The files' warnings, with one for all those that are read as Windows-1252."""
+    western = [warning.removesuffix(f": {READ_AS_WESTERN}") for warning in warnings if READ_AS_WESTERN in warning]
+    others = [warning for warning in warnings if READ_AS_WESTERN not in warning]
+    return (*[f"{listing(western)}: {READ_AS_WESTERN}"] * bool(western), *others)
 
 
 def _in_order_of(first: TextTable, file: TextFile) -> TextFile:

@@ -103,7 +103,8 @@ def test_the_last_row_decides_how_the_first_is_read(study, read):
         (ROW.replace("1950-01-01", "25/01/1950"), ROW.replace("1950-01-01", "01/25/1950"), "others only month-first"),
         (ROW, ROW.replace("Ash", '"Ash'), "row 4 has a quotation mark"),
         (ROW.replace("Ash", '"Ash'), ROW.replace("Ash", 'Ash"'), "row 1 has a quotation mark"),
-        (ROW, ROW.replace("Ash", "\udce9"), "line 5 is not UTF-8"),
+        (ROW.replace("Ash", "Zoé"), ROW.replace("Ash", "Zo\udce9"), "line 5 is not UTF-8 text, though other"),
+        (ROW.replace("Ash", "Zo\udce9"), ROW.replace("Ash", "Zoé"), "line 2 is not UTF-8 text, though other"),
     ],
 )
 def test_a_fault_is_found_across_chunks(study, read, first, last, message):

@@ -101,3 +101,41 @@ def test_the_spellings_of_databases_and_letters_are_read():
     assert parsed(texts) == [date(2017, 9, 4)] * len(texts)
     assert parsed(["4092017.0", "04092017"], "%d%m%Y") == [date(2017, 9, 4)] * 2
     assert parsed(["20170904.5", "20170904996100", "Sept 2017", "Monday 4th", "2017-09"]) == [None] * 5
+
+
+NAMED = [
+    *("1 Sep {}", "01-SEPT-{}", "1 sept. {}", "1st September {}", "1ST OF SEPTEMBER, {}", "1Sept{}", "1. Sep. {}"),
+    *("Fri 1 Sept {}", "Friday the 1st of September {}", "1/Sept/{} 09:30", "1er septembre {}", "1 de set. de {}"),
+]
+MONTH_FIRST = ["Sep 1 {}", "Sept. 1, {}", "september 1st, {}", "SEPT-01-{}", "Sep1,{}", "Fri., Sept. 1, {} at 9:30 AM"]
+
+
+@pytest.mark.parametrize("form", [None, "%d %b %Y", "%B %d, %Y", "%d%b%Y", "%m/%d/%Y", "%Y%m%d", "excel"])
+def test_a_named_month_is_read_in_any_spelling_under_any_format(form):
+    texts = [text.format(2017) for text in (*NAMED, *MONTH_FIRST, "{} Sept 1", "{}SEP01")]
+    assert parsed(texts, form) == [date(2017, 9, 1)] * len(texts)
+    assert parsed([texts[0], "31 Sept 2017", "1 Septic 2017", "1 Sep Oct 2017", "1 2 Sep 2017"], form)[1:] == [None] * 4
+
+
+def test_every_english_name_and_ordinal_is_read():
+    days = pl.date_range(date(2016, 1, 1), date(2016, 12, 31), eager=True).to_list()
+    endings = {1: "st", 2: "nd", 3: "rd", 21: "st", 22: "nd", 23: "rd", 31: "st"}
+    for form in ("%-d{} %B %Y", "%b. %-d{}, %Y"):
+        assert parsed([day.strftime(form.format(endings.get(day.day, "th"))) for day in days]) == days
+    assert parsed(["3. Mär 2016", "3 août 2016", "03-Okt-2016"]) == [date(2016, month, 3) for month in (3, 8, 10)]
+
+
+@pytest.mark.parametrize(("form", "spellings"), [("%d-%b-%y", NAMED), ("%B %d, %y", MONTH_FIRST)])
+def test_a_named_month_with_two_digit_years_follows_the_format(form, spellings):
+    texts = [text.format(17) for text in spellings]
+    source = Source(path="a.csv", date_format=form, century_start=1930)
+    fields = match_fields(text_table("a.csv", [pl.Series("day", texts)], len(texts)), source, ["day"], ())
+    assert parse_dates(fields, ["day"], form)["day"].to_list() == [date(2017, 9, 1)] * len(texts)
+    with pytest.raises(InputError, match="two-digit years"):
+        parsed(texts)
+
+
+@pytest.mark.parametrize("form", ["%b-%Y", "%B %Y", "%m/%Y"])
+def test_a_month_without_a_day_is_read_in_any_spelling(form):
+    texts = ["Sep-2017", "Sept 2017", "SEPT. 2017", "September, 2017", "sep2017", "2017 Sept"]
+    assert parsed(texts, form) == [date(2017, 9, 15)] * len(texts)

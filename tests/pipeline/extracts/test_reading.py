@@ -69,12 +69,6 @@ def test_those_rows_give_the_expected_spells(study):
     assert_as_clean(study.run(FORMS["plain"], study=REGION))
 
 
-def test_a_code_page_must_be_declared(study):
-    with pytest.raises(InputError, match=r"line 2 is not UTF-8.*encoding"):
-        study.run(CLEAN.encode("cp1252"), study=REGION)
-    assert_read_as_clean(study, CLEAN.encode("cp1252"), 'encoding = "cp1252"')
-
-
 def test_ambiguous_dates_need_a_format(study):
     row = "1,01/02/1950,F,01/03/2015,,in_force"
     with pytest.raises(InputError, match="day-first or as month-first"):

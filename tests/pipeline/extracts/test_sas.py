@@ -57,10 +57,11 @@ def test_a_death_on_an_unknown_date_is_rejected_and_a_declared_code_means_none(s
     assert warned(version, "death_date has special missing values (.U) on 1 row")
 
 
-def test_text_in_a_code_page_needs_its_encoding_by_any_name(study):
+def test_text_in_a_code_page_is_western_or_has_its_encoding_by_any_name(study):
     content = transport(study.folder).replace("Zürich".encode(), "Zürich ".encode("cp1252"))
-    with pytest.raises(InputError, match=r"text cannot be read as it is\. Set its `encoding`"):
-        rows(study, content)
+    assert rows(study, content)[0][-1] == "Zürich"
+    with pytest.raises(InputError, match='encoding = "cp850" for MS-DOS'):
+        rows(study, content.replace(b"Z\xfcrich", "Zürich".encode("cp850")))
     for encoding in ("cp1252", "latin-1", "iso8859_15"):
         assert rows(study, content, encoding=encoding)[0][-1] == "Zürich"
 
