@@ -10,7 +10,7 @@ from pipeline.exposure.sums import summed
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.store.versions import Version
 from pipeline.tables import expected, graduation, life_tables, models, records
-from pipeline.tables.base import Table
+from pipeline.tables.base import Table, declared_columns
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def compare_table(movement: Movement, a: Version, b: Version) -> pl.DataFrame | 
     before, after = (empty if rows is None else pl.concat([empty, rows], how="diagonal_relaxed") for rows in frames)
     if table is models.FittedRates:
         before, after = before.filter("selected"), after.filter("selected")
-    declared, labels = table.to_schema().columns, list(movement.labels)
+    declared, labels = declared_columns(table, empty.schema), list(movement.labels)
     cell = [name for name in empty.columns if name in table._key or name not in declared]
     keys = [*movement.within, *(name for name in cell if name not in (*movement.within, *labels))]
     figures = [name for name in movement.figures if name in empty.columns]

@@ -1,7 +1,10 @@
 """What the step that fits models hands on to life tables."""
 
+import re
+
 import polars as pl
 
+from pipeline.estimates.support import SPARSE, USUAL
 from pipeline.store.frames import FrameSchema
 from pipeline.store.records import Record
 
@@ -10,10 +13,16 @@ SUM_OF_CAUSES = "sum_of_causes"
 ULTIMATE = "ultimate"
 """The `select_period` that follows the last select year."""
 
+Q_BY_LAW, PAID_BY_LAW = "^q_by_law", "^paid_by_law"
+"""For the table's law, and then each that fits about as well: q, and the share of exits that the assurance pays on."""
+
 LIFE_RATES = FrameSchema(
     "life_rates",
-    {"law": pl.String, "axis": pl.String, "age": pl.Int64, "hazard": pl.Float64, "qx": pl.Float64},
-    {".*": pl.String},
+    {"law": pl.String, "axis": pl.String, "age": pl.Int64}
+    | dict.fromkeys(("hazard", "qx", "qx_lower", "qx_upper"), pl.Float64)
+    | dict.fromkeys(("extrapolated", SPARSE, USUAL), pl.Boolean)
+    | {Q_BY_LAW: pl.Array},
+    {re.escape(PAID_BY_LAW): pl.Array, ".*": pl.String},
 )
 """One row per risk cell and whole age of one life table. The text columns that vary are the model's variables."""
 
@@ -23,6 +32,9 @@ class RateFacts(Record):
 
     cells: list[str]
     year: int | None
+    pays_on: list[str]
+    """Empty where the assurance pays on the decrement studied, whatever its cause."""
+    compares_laws: bool
 
 
 class LifeTableRates(Record):

@@ -1,19 +1,17 @@
 """The step that fits every model."""
 
 import polars as pl
-from polars import col
 
 from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
-from pipeline.fitting.outputs.grid import rate_grid
+from pipeline.fitting.outputs.life_rates import life_rates
 from pipeline.fitting.outputs.tables import ModelResults
-from pipeline.fitting.schemas import LIFE_RATES, ULTIMATE, LifeTableRates, RateFacts
+from pipeline.fitting.schemas import LIFE_RATES, LifeTableRates, RateFacts
 from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables import models as tables
 from pipeline.tables.base import stack
 
-_LAST_AGE = 120
 _RESULTS = {
     tables.ModelFits: "comparison",
     tables.ModelParameters: "parameters",
@@ -58,18 +56,6 @@ def _write_life_table_rates(work: Work, results: ModelResults) -> dict[int, Rate
     for number, settings in enumerate(work.settings.life_tables):
         if settings.model != results.model.name:
             continue
-        usual = rate_grid(results.data, work.settings.study.min_age)
-        first, last = settings.ages or (int(usual.ages[0]), max(_LAST_AGE, int(usual.ages[-1])))
-        has_trend = "year" in results.data.derived
-        year = settings.year or (int(results.data.for_fitting.cells["year"].to_numpy().max()) if has_trend else None)
-        years = [settings.birth_year + age for age in range(first, last + 1)] if settings.birth_year else [year or 0]
-        rates = results.rates_on(rate_grid(results.data, ages=(first, last), years=years), settings.law)
-        rates = rates.filter(col("model") == results.model.name)
-        if settings.birth_year:
-            rates = rates.filter(col("year") == col("age") + settings.birth_year)
-        if "select_period" in results.data.derived and rates.height:
-            rates = rates.filter(select_period=ULTIMATE)
-        cells = [name for name in results.model.variables if name in rates.columns and name != "year"]
-        work.write(LIFE_RATES.numbered(number), rates.select(*cells, *LIFE_RATES.columns))
-        facts[number] = RateFacts(cells=cells, year=year)
+        rates, facts[number] = life_rates(results, settings, work.settings.study.min_age)
+        work.write(LIFE_RATES.numbered(number), rates)
     return facts

@@ -38,7 +38,7 @@ def export_life_table(version: Version, name: str, where: Mapping[str, str], out
         content = spreadsheet_csv(rows.drop(set(between) - set(cells))).encode()
     else:
         first = rows.row(0, named=True)
-        year = f" {first['year']}" if first["year"] else ""
+        year = f" {first['year']}" if first["year"] and rows["year"].n_unique() == 1 else ""
         description = f"{first['basis']}; {first['projection']}{year}; closed by {first['closing'].replace('_', ' ')}"
         tables = [
             (

@@ -7,7 +7,9 @@ import numpy as np
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
 from pipeline.core.errors import InputError
+from pipeline.estimates.support import SPARSE, USUAL, sparse_age, upper_quartile_age
 from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratios import summarise
 from pipeline.expected.schemas import KEYS
@@ -15,12 +17,13 @@ from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
 from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
-from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, LifeTableRates
+from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, LifeTableRates, RateFacts
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.schemas import KNOTS
 from pipeline.reserves.tabulation import closing_probabilities
 from pipeline.settings.estimates import LifeTable
 from pipeline.settings.expected import EVERYONE
+from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables.expected import ActualExpected
 from pipeline.tables.graduation import GraduatedRates
@@ -28,7 +31,10 @@ from pipeline.tables.graduation import GraduatedRates
 
 @dataclass(frozen=True)
 class Source:
-    """`rates` has `age`, `qx`, perhaps `hazard`, and the `cells` columns that tell its tables apart."""
+    """`rates` has `age`, `qx`, perhaps `hazard`, and the `cells` columns that tell its tables apart.
+
+    Those of a model or a graduation also have `qx_lower`, `qx_upper`, `extrapolated`, `SPARSE` and `USUAL`.
+    """
 
     rates: pl.DataFrame
     cells: list[str]
@@ -36,17 +42,29 @@ class Source:
     year: int | None
     is_gompertz: bool = False
     warnings: Sequence[str] = ()
+    pays_on: str | None = None
+    """The exits on which the assurance pays."""
+    compares_laws: bool = False
+    is_by_age_alone: bool = True
+    """Whether these are the rates of one decrement by age, as a standard table's are."""
 
 
 def source_of(work: Work, number: int) -> Source:
     """The source of one of the settings' life tables."""
     settings = work.settings.life_tables[number]
+    decrement = None if settings.gauntlet else work.settings.study.decrement
     if settings.model:
-        return _model(work, settings, number)
+        model = next(model for model in work.settings.models if model.name == settings.model)
+        rates, facts = work.read(LIFE_RATES.numbered(number)), work.get(LifeTableRates).by_table[number]
+        return model_source(rates, facts, model, settings, decrement, _middle_year(work))
     read = _graduation if settings.graduation else _standard if settings.expected else _gauntlet
-    source = read(work, settings)
+    source = replace(read(work, settings), pays_on=decrement)
     if not settings.ages:
         return source
+    if settings.replaces_tail:
+        youngest = int(source.rates["age"].to_numpy().min(initial=200)) if source.rates.height else 0
+        late = [f"starts only at age {youngest}, as its source has no rates before."] * (youngest > settings.ages[0])
+        return replace(source, warnings=[*source.warnings, *late])
     rates, (first, last) = source.rates.filter(col("age").is_between(settings.ages[0], settings.ages[1])), settings.ages
     ages, warnings = rates["age"].to_numpy(), list(source.warnings)
     if ages.size and (ages.min(), ages.max()) != (first, last):
@@ -59,18 +77,37 @@ def _middle_year(work: Work) -> int | None:
     return round(np.average(cube["year"], weights=cube["central_exposure"])) if cube.height else None
 
 
-def _model(work: Work, settings: LifeTable, number: int) -> Source:
-    rates, facts = work.read(LIFE_RATES.numbered(number)), work.get(LifeTableRates).by_table[number]
+def model_source(
+    rates: pl.DataFrame, facts: RateFacts, model: Model, settings: LifeTable, decrement: str | None, year: int | None
+) -> Source:
+    """From what `life_rates` gives. `decrement` and `year` are the study's, and serve where the model has none."""
     law = rates["law"][0] if rates.height else settings.law or "no law"
     axis = "duration" if "duration" in rates["axis"] else "exact age"
     basis = f"model {settings.model}, {'all causes' if law == SUM_OF_CAUSES else law}, by {axis}"
-    is_gompertz = law == "gompertz" and not settings.birth_year
-    return Source(rates, facts.cells, basis, settings.birth_year or facts.year or _middle_year(work), is_gompertz)
+    if facts.year and "birth_cohort" in facts.cells:
+        basis += f", with the trend held at {facts.year}"
+    return Source(
+        *(rates, facts.cells, basis, settings.birth_year or facts.year or year),
+        is_gompertz=law == "gompertz" and not settings.birth_year,
+        pays_on=", ".join(facts.pays_on) or decrement,
+        compares_laws=facts.compares_laws,
+        is_by_age_alone=model.axis == "age" and len(model.decrements) < 2,
+    )
+
+
+def with_support(graduated: pl.DataFrame) -> pl.DataFrame:
+    """One group's graduated rates, with the columns that say how far the data support them."""
+    ages, deaths, exposure = (graduated[name].to_numpy() for name in ("age", "deaths", "central_exposure"))
+    seen = ages[(exposure > 0) | (deaths > 0)]
+    flags = {"extrapolated": (ages < seen.min()) | (ages > seen.max()), SPARSE: ages >= sparse_age(ages, deaths)}
+    flags[USUAL] = ages <= upper_quartile_age(ages, exposure)
+    return graduated.with_columns(pl.Series(name, values) for name, values in flags.items())
 
 
 def _graduation(work: Work, settings: LifeTable) -> Source:
     by = next(graduation.by for graduation in work.settings.graduations if graduation.name == settings.graduation)
     rates = work.read_result(GraduatedRates).filter(graduation=settings.graduation).drop("hazard")
+    rates = pl.concat(map(with_support, split(rates, by).values())) if rates.height else rates
     age_basis, has_issue_ages = work.settings.study.age_basis, work.get(ExtractContents).has_issue_ages
     basis, warnings = f"graduation {settings.graduation}, by {age_words(age_basis)}", []
     if age_basis in ("nearest", "next") and not has_issue_ages:

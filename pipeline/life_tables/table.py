@@ -6,17 +6,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
-from scipy.special import exprel
 
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.laws.gompertz import Gompertz
+from pipeline.life_tables.valuation import TIMINGS, Benefit, Valuation
+from pipeline.settings.estimates import STATED_TAILS
 from pipeline.settings.estimates import LifeTable as LifeTableSettings
 from pipeline.settings.loading import make_section
 
 RADIX = 100_000
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +28,20 @@ class LifeTable:
     own_hazard: Floats | None = None
     gompertz: Gompertz | None = None
     """The law behind the rates, if it is that one. Continuous values then come from its closed form."""
+    paid: Floats | None = None
+    """The share of each year's exits on which the assurance pays, if not on all."""
 
     @property
     def ages(self) -> np.ndarray:
         return self.first_age + np.arange(self.q.size)
 
     @cached_property
+    def _valuation(self) -> Valuation:
+        return Valuation(self.q, self.fractional, self.paid)
+
+    @property
     def _force(self) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.asarray(-np.log1p(-self.q))
+        return self._valuation.force
 
     @cached_property
     def _assumptions(self) -> np.ndarray:
@@ -51,39 +55,29 @@ class LifeTable:
         kinds = self._assumptions[year]
         return np.where(kinds == "uniform", uniform, np.where(kinds == "balducci", balducci, constant))
 
-    def _within_year(self, force: float) -> Floats:
-        """The continuous annuity over each single year, for a life alive as it starts."""
-        q, total = self.q[:, None], self._force[:, None]
-        with np.errstate(all="ignore"):
-            uniform = (np.exp(-force * _NODES) * (1 - q * _NODES)) @ _WEIGHTS
-            # Under Balducci, survival is p / (p + tq). The integral is smooth in the logarithm of that.
-            times = _NODES * exprel(total * _NODES) / exprel(total)
-            balducci = np.exp(-force * times) @ _WEIGHTS / exprel(self._force)
-            return np.nan_to_num(self._by_assumption(uniform, exprel(-self._force - force), balducci))
-
-    def _accumulate(self, yearly: Floats, force: float) -> Floats:
-        """The value at each age of what each year is worth at its start."""
-        carried = np.exp(-self._force - force)
-        if carried[-1] >= 1:
+    def _value(self, benefit: Benefit) -> Floats:
+        if np.exp(-benefit.force[-1]) >= 1:
             raise DataCheckError(
                 f"The rate at the last age, {self.ages[-1]}, is too low to close the table, or to value it at this "
                 'interest. Extend the ages, or set closing = "certain_death".'
             )
-        values = np.empty(self.q.size)
-        values[-1] = yearly[-1] / -np.expm1(-self._force[-1] - force)
-        for year in range(self.q.size - 2, -1, -1):
-            values[year] = yearly[year] + carried[year] * values[year + 1]
-        return values
+        return benefit.value
+
+    @property
+    def assumed_hazard(self) -> Floats:
+        """μ at each whole age, under the fractional assumption."""
+        with np.errstate(divide="ignore"):
+            return self._by_assumption(self.q, self._force, self.q / (1 - self.q))
 
     @cached_property
     def table(self) -> pl.DataFrame:
         """The columns of `life_tables`."""
         survivors = RADIX * np.append(1, np.cumprod(1 - self.q)[:-1])
-        lived = self._within_year(0)
-        expectancy = self._accumulate(lived, 0)
+        complete, curtate = self._valuation.expectancies().values()
+        lived, expectancy = complete.yearly, self._value(complete)
         with np.errstate(divide="ignore"):
-            assumed = self._by_assumption(self.q, self._force, self.q / (1 - self.q))
-            rates = {"central_rate": self.q / lived, "hazard": assumed if self.own_hazard is None else self.own_hazard}
+            hazard = self.assumed_hazard if self.own_hazard is None else self.own_hazard
+            rates = {"central_rate": self.q / lived, "hazard": hazard}
         return pl.DataFrame(
             {
                 "age": self.ages,
@@ -94,7 +88,7 @@ class LifeTable:
                 "years_to_live": survivors * expectancy,
                 **{name: np.where(np.isfinite(values), values, np.nan) for name, values in rates.items()},
                 "complete_expectancy": expectancy,
-                "curtate_expectancy": self._accumulate(1 - self.q, 0),
+                "curtate_expectancy": self._value(curtate),
             }
         ).fill_nan(None)
 
@@ -119,12 +113,8 @@ class LifeTable:
         if not -0.2 < interest < 0.5:
             raise InputError(f"The interest rate is {interest:g}. Give it as a fraction, such as 0.04 for 4% a year.")
         force = float(np.log1p(interest))
-        within = self._within_year(force)
-        on_death = np.maximum(1 - force * within - np.exp(-self._force - force), 0)
-        timings = {
-            "annual": (self._accumulate(np.ones(self.q.size), force), self._accumulate(self.q / (1 + interest), force)),
-            "continuous": (self._accumulate(within, force), self._accumulate(on_death, force)),
-        }
+        benefits = {timing: self._valuation.benefits(interest, timing) for timing in TIMINGS}
+        timings = {name: (self._value(b["annuity"]), self._value(b["assurance"])) for name, b in benefits.items()}
         if self.gompertz:
             # The law holds to the last age, and the table's closing from there.
             annuity, assurance = self.gompertz.annuity(self.ages, force), self.gompertz.assurance(self.ages, force)
@@ -146,8 +136,11 @@ class LifeTable:
         """The net premium reserve of a whole-life assurance, for each age at issue that the table follows so far."""
         if after_years < 0:
             raise InputError("A reserve is taken 0 or more years after issue.")
-        annuity = pl.col("annuity_value")
-        reserve = pl.when(annuity > 0).then(1 - annuity.shift(-after_years).over("timing") / annuity)
+        annuity, assurance = (pl.col(f"{n}_value").shift(-after_years).over("timing") for n in ("annuity", "assurance"))
+        reserve = assurance - pl.col("level_premium") * annuity
+        if self.paid is None:
+            # The same, where the assurance pays on every exit.
+            reserve = pl.when(pl.col("annuity_value") > 0).then(1 - annuity / pl.col("annuity_value"))
         values = self.values(interest)
         return values.select("age", "interest", "timing", after_years=after_years, net_reserve=reserve).drop_nulls()
 
@@ -156,6 +149,8 @@ def life_table(
     ages: ArrayLike, q: ArrayLike, *, fractional: str = "uniform", closing: str = "constant_force"
 ) -> LifeTable:
     """A life table from q at consecutive whole ages. It ends at the first q of 1."""
+    if closing in STATED_TAILS:
+        raise InputError(f'closing = "{closing}" needs a study. Here, use "constant_force" or "certain_death".')
     make_section(LifeTableSettings, name="-", gauntlet=True, fractional=fractional, closing=closing)
     ages, rates = np.asarray(ages, dtype=np.float64), np.array(q, dtype=np.float64)
     is_one_each = ages.ndim == 1 and ages.size and ages.shape == rates.shape

@@ -5,6 +5,11 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from pipeline.settings.base import Section, as_list
+from pipeline.settings.models import Model
+
+LAST_AGE = 120
+STATED_TAILS = ("standard_table", "logistic")
+"""The closings that take the place of the source's rates at the oldest ages."""
 
 
 def _in_order(ages: list[int]) -> list[int]:
@@ -93,8 +98,16 @@ class LifeTable(Section):
     """The first and last ages. The default is all that the source has, and to 120 for a model."""
     fractional: Literal["uniform", "constant_force", "balducci"] = "uniform"
     """How deaths fall within a year of age."""
-    closing: Literal["constant_force", "certain_death"] = "constant_force"
-    """Hold the last age's force for ever, or make its q 1."""
+    closing: Literal["constant_force", "certain_death", "standard_table", "logistic"] = "constant_force"
+    """Hold the last age's force for ever, or make its q 1; or from `closing_age`, blend or follow a logistic curve."""
+    closing_table: str | None = None
+    """For `standard_table`: the name of the expected basis to blend into."""
+    closing_age: int | None = Field(None, ge=1, le=LAST_AGE)
+    """The first age of a `standard_table` or `logistic` tail. By default, the first with under 30 deaths left."""
+    closing_years: int = Field(10, ge=0, le=100)
+    """For `standard_table`: the years of age that the blend takes."""
+    pays_on: Annotated[list[str], as_list, Field(min_length=1)] | None = None
+    """For a model with `decrements` or `by_cause`: the exits on which the assurance pays. The default is death."""
     interest: Annotated[list[Annotated[float, Field(gt=-0.2, lt=0.5)]], as_list] = []
     """Yearly rates of interest, such as 0.04, at which to give values."""
     reserve_years: Annotated[list[Annotated[int, Field(ge=0)]], as_list] = [1, 5, 10, 20]
@@ -112,4 +125,28 @@ class LifeTable(Section):
             raise ValueError("law needs a model")
         if (self.adjustment != "none" or self.issue_age is not None) and not self.expected:
             raise ValueError("adjustment and issue_age apply to an expected basis")
+        if self.replaces_tail and not (self.model or self.graduation):
+            raise ValueError(f'closing = "{self.closing}" applies to a model or a graduation; remove it')
+        if (self.closing == "standard_table") != (self.closing_table is not None):
+            raise ValueError('closing = "standard_table" and closing_table, an [[expected]] basis, need each other')
+        if self.closing_age and not self.replaces_tail:
+            raise ValueError('closing_age needs closing = "standard_table" or "logistic"')
+        if self.closing_years != LifeTable.model_fields["closing_years"].default and not self.closing_table:
+            raise ValueError('closing_years needs closing = "standard_table"')
+        if self.pays_on and not self.model:
+            raise ValueError("pays_on needs a model with decrements or by_cause")
         return self
+
+    @property
+    def replaces_tail(self) -> bool:
+        return self.closing in STATED_TAILS
+
+    def check_against(self, model: Model) -> None:
+        """The closing and the benefit must suit the model."""
+        if self.pays_on and not (model.decrements or model.by_cause):
+            raise ValueError(f"pays_on: {model.name} has one kind of exit, on which the assurance pays; remove it")
+        if self.replaces_tail and (model.axis != "age" or len(model.decrements) > 1):
+            raise ValueError(
+                f'closing = "{self.closing}" needs a model of one decrement by age, which {model.name} is not; '
+                "remove it"
+            )

@@ -250,6 +250,7 @@ class Settings(Section):
                 ("model", self.models),
                 ("graduation", self.graduations),
                 ("expected", self.expected),
+                ("closing_table", self.expected),
             ):
                 names = [section.name for section in sections]
                 if (name := getattr(table, key)) is not None and name not in names:
@@ -259,6 +260,10 @@ class Settings(Section):
             if table.gauntlet and not self.reserves:
                 raise ValueError(f"life_tables[{number}]: a gauntlet needs [reserves]")
             for model in (model for model in self.models if model.name == table.model):
+                try:
+                    table.check_against(model)
+                except ValueError as error:
+                    raise ValueError(f"life_tables[{number}]: {error}") from None
                 if table.law and table.law not in model.laws:
                     raise ValueError(
                         f"life_tables[{number}].law: {model.name} does not fit it. {suggestion(table.law, model.laws)}"

@@ -1,11 +1,27 @@
 """Life tables and their values."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pipeline.tables.base import Table, column, nullable
 from pipeline.tables.experience import sex_column
 
 _KEY = ("life_table", "sex", "reserve_group", "age")
+
+
+def _figures(*values: str) -> tuple[str, ...]:
+    return tuple(f"{name}_{end}" for name in values for end in ("extrapolated_share", "min_over_laws", "max_over_laws"))
+
+
+def _pays_on() -> Any:
+    return nullable("The exits on which the assurance pays; null for a gauntlet")
+
+
+def _share(value: str) -> Any:
+    return nullable(f"The share of {value} that falls at extrapolated ages or in the closing", ge=0, le=1)
+
+
+def _over_laws(value: str, end: str) -> Any:
+    return nullable(f"The {end} {value} among the laws that fit about as well; null with one law or none", ge=0)
 
 
 class _Stated(Table):
@@ -25,6 +41,7 @@ class LifeTables(_Stated):
     """One row per life table, risk cell and age."""
 
     _name = "life_tables"
+    _occasional = ("closing_age", *_figures("complete_expectancy", "curtate_expectancy"))
 
     qx: float = column("Probability of death within the year", ge=0, le=1)
     survivors: float = column("l, from 100,000 at the first age", ge=0)
@@ -37,6 +54,16 @@ class LifeTables(_Stated):
     curtate_expectancy: float = column("The expected whole years", ge=0)
     fractional: str = column("The assumption within a year of age")
     closing: str = column("How the table is closed")
+    closing_age: int = nullable("The first age of a standard_table or logistic tail", ge=0)
+    extrapolated: bool = nullable(
+        "Whether the rate lies outside what was observed, or is the closing's; null for a standard table or gauntlet"
+    )
+    complete_expectancy_extrapolated_share: float = _share("complete_expectancy")
+    complete_expectancy_min_over_laws: float = _over_laws("complete_expectancy", "lowest")
+    complete_expectancy_max_over_laws: float = _over_laws("complete_expectancy", "highest")
+    curtate_expectancy_extrapolated_share: float = _share("curtate_expectancy")
+    curtate_expectancy_min_over_laws: float = _over_laws("curtate_expectancy", "lowest")
+    curtate_expectancy_max_over_laws: float = _over_laws("curtate_expectancy", "highest")
 
 
 class _Valued(_Stated):
@@ -49,10 +76,18 @@ class LifeValues(_Valued):
 
     _name = "life_values"
     _key = (*_KEY, "interest", "timing")
+    _occasional = _figures("annuity", "assurance")
 
     annuity_value: float = column("The annuity of 1 a year", ge=0)
     assurance_value: float = column("The assurance of 1", ge=0)
     level_premium: float = nullable("assurance_value / annuity_value; null if nothing is ever paid in", ge=0)
+    decrement: str = _pays_on()
+    annuity_extrapolated_share: float = _share("annuity_value")
+    annuity_min_over_laws: float = _over_laws("annuity_value", "lowest")
+    annuity_max_over_laws: float = _over_laws("annuity_value", "highest")
+    assurance_extrapolated_share: float = _share("assurance_value")
+    assurance_min_over_laws: float = _over_laws("assurance_value", "lowest")
+    assurance_max_over_laws: float = _over_laws("assurance_value", "highest")
 
 
 class LifeReserves(_Valued):
@@ -62,4 +97,5 @@ class LifeReserves(_Valued):
     _key = (*_KEY, "interest", "timing", "after_years")
 
     after_years: int = column("Whole years since issue", ge=0)
-    net_reserve: float = column("For a whole-life assurance of 1: 1 - annuity then / annuity at issue", le=1)
+    net_reserve: float = column("For a whole-life assurance of 1: the assurance then, less the premiums to come")
+    decrement: str = _pays_on()

@@ -1,0 +1,123 @@
+"""One life table's rows and warnings, from its source."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from pipeline.core.arrays import split
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.wording import describe_group
+from pipeline.expected.basis import Basis
+from pipeline.laws.gompertz import Gompertz
+from pipeline.life_tables.closing import closing_of
+from pipeline.life_tables.extrapolation import Extrapolation, Reliance, describe
+from pipeline.life_tables.sources import Source
+from pipeline.life_tables.table import LifeTable, life_table
+from pipeline.settings import estimates
+
+_OLD_AGE_RATE = 0.1
+
+
+@dataclass
+class Built:
+    """Rows of `life_tables`, `life_values` and `life_reserves`, and the warnings."""
+
+    tables: list[pl.DataFrame] = field(default_factory=list)
+    values: list[pl.DataFrame] = field(default_factory=list)
+    reserves: list[pl.DataFrame] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def build_life_table(source: Source, settings: estimates.LifeTable, standard: Basis | None = None) -> Built:
+    """Every cell's table and values. `standard` is the basis that `closing_table` names."""
+    built, early, reliant = Built(), [], {}
+    cells = split(source.rates, source.cells) if source.rates.height else {}
+    for levels, unsorted in cells.items():
+        cell, rates = dict(zip(source.cells, levels, strict=True)), unsorted.sort("age")
+        labels = _stated(source, settings, cell) | cell
+        try:
+            extrapolation = Extrapolation(rates, closing_of(rates, settings, standard, labels), source.compares_laws)
+            _add_cell(built, extrapolation, source, labels)
+        except (DataCheckError, InputError) as error:
+            raise type(error)(f"Life table {settings.name}{describe_group(cell)}: {error}") from None
+        q = extrapolation.by_law.q[0] if settings.replaces_tail else rates["qx"].to_numpy()
+        if not settings.gauntlet and q.max() < _OLD_AGE_RATE:
+            early.append(int(extrapolation.closing.ages[-1]))
+        if found := extrapolation.heaviest_reliance():
+            reliant[describe_group(cell)] = found
+    warnings = [*source.warnings, *_warnings(source, settings, len(cells), early, reliant)]
+    built.warnings = [f"Life table {settings.name} {text}" for text in warnings]
+    return built
+
+
+def _stated(source: Source, settings: estimates.LifeTable, cell: Mapping[str, object]) -> dict[str, object]:
+    basis = source.basis + (f", blended into {settings.closing_table}" if settings.closing_table else "")
+    projection, year = "cohort" if settings.birth_year else "period", source.year
+    if "birth_cohort" in cell:
+        born = str(cell["birth_cohort"])
+        projection, year = "cohort", int(born) if born.isdecimal() and len(born) == 4 else None
+    return {"life_table": settings.name, "basis": basis, "projection": projection, "year": year}
+
+
+def _add_cell(built: Built, extrapolation: Extrapolation, source: Source, stated: Mapping[str, object]) -> None:
+    closing, settings = extrapolation.closing, extrapolation.closing.settings
+    table = _table_of(extrapolation, source)
+    labels = [pl.lit(value).alias(name) for name, value in stated.items()]
+    # A stated tail is valued to its end, wherever the rows stop.
+    is_shown = pl.col("age") <= (settings.ages[1] if settings.ages else table.ages[-1])
+    assumptions = {"fractional": pl.lit(settings.fractional), "closing": pl.lit(settings.closing)}
+    assumptions |= {"closing_age": pl.lit(closing.age, pl.Int64)} if settings.replaces_tail else {}
+    rows = extrapolation.beside_table(table.table).with_columns(**assumptions)
+    built.tables.append(rows.with_columns(labels).filter(is_shown))
+    labels.append(pl.lit(source.pays_on, pl.String).alias("decrement"))
+    for interest in dict.fromkeys(settings.interest):
+        values = extrapolation.beside_values(table.values(interest), interest)
+        built.values.append(values.with_columns(labels).filter(is_shown))
+        reserves = (table.reserves(interest, years) for years in dict.fromkeys(settings.reserve_years))
+        built.reserves += [rows.with_columns(labels).filter(is_shown) for rows in reserves]
+
+
+def _table_of(extrapolation: Extrapolation, source: Source) -> LifeTable:
+    closing, closed = extrapolation.closing, extrapolation.by_law
+    table = life_table(closing.ages, closed.q[0], fractional=closed.fractional)
+    if closed.paid is not None:
+        table = replace(table, paid=closed.paid[0, : table.q.size])
+    if "hazard" not in extrapolation.rates.columns:
+        return table
+    hazard, law = closing.aligned(extrapolation.rates["hazard"].to_numpy())[: table.q.size], None
+    if closing.age is not None:
+        hazard = np.where(table.ages < closing.age, hazard, table.assumed_hazard)
+    elif source.is_gompertz and hazard[-1] > hazard[0] > 0:
+        slope = float(np.log(hazard[-1] / hazard[0]) / (hazard.size - 1))
+        law = Gompertz(float(np.log(hazard[0]) - slope * table.first_age), slope)
+    return replace(table, own_hazard=hazard, gompertz=law)
+
+
+def _warnings(
+    source: Source, settings: estimates.LifeTable, cells: int, early: list[int], reliant: Mapping[str, Reliance]
+) -> Iterator[str]:
+    if not cells:
+        yield "is left out, as its source has no rates at its ages."
+    if early:
+        yield (
+            f"is closed at age {min(early)}, where q is still below {_OLD_AGE_RATE}, so its expectancies and values "
+            "rest on that closing. Extend its ages if the source allows."
+        )
+    if reliant:
+        # What no closing would mend comes first.
+        place, found = max(reliant.items(), key=lambda item: (not item[1].is_in_tail, item[1].size))
+        others = f"Of its {cells:,} cells, {len(reliant):,} are like this. " * (len(reliant) > 1)
+        yield describe(found, place, others + _remedy(source, found))
+
+
+def _remedy(source: Source, found: Reliance) -> str:
+    if not source.is_by_age_alone:
+        return "No standard table can close it, so judge each value by its extrapolated share and its range."
+    if found.is_in_tail:
+        return 'To state the tail, set closing = "standard_table", and closing_table to an [[expected]] basis.'
+    return (
+        "No closing mends that. Keep to the ages, years and cohorts observed, or build the table on a standard one, "
+        'with `expected` and adjustment = "credibility".'
+    )
