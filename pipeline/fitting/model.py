@@ -1,8 +1,8 @@
 """One model's laws, fitted to the exits of one cause."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -20,9 +20,11 @@ from pipeline.fitting.objectives.clustering import with_clustered_covariance
 from pipeline.fitting.objectives.likelihood import Likelihood
 from pipeline.fitting.optimiser.fit import Fit, Solution
 from pipeline.fitting.optimiser.maximise import Status
+from pipeline.fitting.optimiser.refits import Dispersion, Refits, refit
 from pipeline.fitting.optimiser.search import Fitter
 from pipeline.laws.catalogue import build_laws
 from pipeline.laws.lifetime import Lifetime
+from pipeline.statistics.profile_intervals import Z_95
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Fitted:
     fits: Mapping[str, Fit]
     gompertz: Fit
     deaths: int
+    scaled: Callable[[Fit], Fit] | None = None
+    """Where policies die together, what gives a fit the covariance that allows for it."""
+    _refits: dict[tuple[str, float], Refits] = field(default_factory=dict, init=False)
 
     def parameter_count(self, fit: Fit) -> int:
         """A level with no deaths is a parameter at the boundary, and counts."""
@@ -76,6 +81,25 @@ class Fitted:
     def solution(self, law: str | None = None) -> Solution:
         """A law's solution, by default the selected one's."""
         return solution_of(self.fits, self._or_selected(law), self.name)
+
+    def refits(self, law: str | None = None, z: float = Z_95) -> Refits:
+        """What gives a law's bounds up to z standard errors. By default, the selected law's, allowing for its choice.
+
+        The choice is profiled over like any parameter. Each other law starts from the deviance by which it fits worse,
+        with 1 added for each parameter more, which is what a needless one gains on average.
+        """
+        self.solution(law)
+        fit = self.fits[self._or_selected(law)]
+        if not law and not self.data.model.selected:
+            others = [other for other in self.fits.values() if other is not fit and not other.is_abrupt]
+            gaps = [
+                (other.law.name, self.aic(other) - self.aic(fit) - other.parameter_count + fit.parameter_count)
+                for other in (fit, *others)
+            ]
+            return Refits.joined([(self.refits(name, z), max(gap, 0)) for name, gap in gaps if gap < z**2], z)
+        if (key := (fit.law.name, z)) not in self._refits:
+            self._refits[key] = refit(fit, z, Dispersion(self.variance_ratio, self.scaled) if self.scaled else None)
+        return self._refits[key]
 
     def _or_selected(self, law: str | None) -> str:
         return law or self.selected or self.data.model.selected or next(iter(self.fits))
@@ -149,6 +173,7 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     design = Design(model.terms, variables, cells)
     laws = build_laws(choose_knots(model.knots, episodes), model.polynomial, model.hermite_ages, episodes.exit.max())
     names = [*model.laws, "gompertz"]
+    scaled = None
     if deaths.any():
         breaks = [age for law in model.laws for age in laws[law].breaks]
         fitter = Fitter(Likelihood(episodes, breaks), design, laws)
@@ -156,11 +181,12 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
         if cause in data.experience.shared_causes:
             died, weighted = data.for_fitting.deaths[cause], data.weighted_statistics[FITTED].deaths[cause]
             matrix = design.matrix_of(data.for_fitting.cells)
-            fits = {law: with_clustered_covariance(fit, matrix, died, weighted) for law, fit in fits.items()}
+            scaled = partial(with_clustered_covariance, matrix=matrix, deaths=died, weighted=weighted)
+            fits = {law: scaled(fit) for law, fit in fits.items()}
     else:
         fits = {law: Fit(laws[law], design, Status.FAILED, reason="there are no deaths") for law in names}
     asked = {law: fits[law] for law in model.laws}
-    return Fitted(name, data, cause, without_deaths, design, asked, fits["gompertz"], round(deaths.sum()))
+    return Fitted(name, data, cause, without_deaths, design, asked, fits["gompertz"], round(deaths.sum()), scaled)
 
 
 def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:

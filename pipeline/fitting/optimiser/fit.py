@@ -13,6 +13,7 @@ from pipeline.core.arrays import Floats, Integers
 from pipeline.fitting.data.design import Design, term_name
 from pipeline.fitting.optimiser.maximise import Optimum, Status
 from pipeline.fitting.optimiser.parameterisation import Parameterisation
+from pipeline.fitting.optimiser.surface import Surface
 from pipeline.laws.jets import variables
 from pipeline.laws.law import Law, Parameters
 
@@ -88,6 +89,11 @@ class Fit:
     reason: str | None = None
     nested: Mapping[str, bool] = field(default_factory=dict)
     """The laws whose fits are special cases of this one, and whether each lies at its boundary."""
+    simpler: Sequence["Fit"] = ()
+    """The fits of the nearest of those."""
+    surface: Surface | None = None
+    start: Floats | None = None
+    """Coefficients on that surface near the solution, which may be another law's. Refits start from them."""
 
     @property
     def value(self) -> float:

@@ -1,6 +1,6 @@
 """The search for each law's maximum, from starts that the data and the simpler laws supply."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,7 @@ _CONTINUATIONS = 3
 _TIE = 20 * NEGLIGIBLE_GAIN
 # Working values at which to try a parameter that is at minus infinity in the simpler law.
 _NEAR_BOUNDARY = (-2.0, -6.0)
+_VANISHING = -50.0
 _BOUNDARIES = {
     "Makeham": "the Makeham constant tends to zero",
     "Beard": "the Beard term tends to zero",
@@ -45,7 +46,10 @@ class Fitter:
                 parameterisation = Parameterisation(law, self._objective.scale, mask, design.basis(mask))
                 surface = Surface(self._objective, parameterisation, design.matrix)
                 nested = self._nested(surface)
-                self._fits[name] = replace(self._search(surface, nested), nested=nested)
+                simpler = [self.fit(nesting.law) for nesting in law.nested if nesting.law in nested]
+                self._fits[name] = replace(
+                    self._search(surface, nested), nested=nested, simpler=simpler, surface=surface
+                )
         return self._fits[name]
 
     def _nested(self, surface: Surface) -> dict[str, bool]:
@@ -82,7 +86,8 @@ class Fitter:
             solution, reason = simpler.solution, _describe_simpler_law(law, simpler.solution.law)
             if solution.optimum.status == Status.BOUNDARY:
                 reason += f"; {_describe_boundary(Fit(solution.law, design, Status.BOUNDARY, solution))}"
-            return Fit(law, design, Status.BOUNDARY, solution, _with_caveat(reason, at_boundary, highest))
+            reason, start = _with_caveat(reason, at_boundary, highest), _start_near(solution, surface, optima)
+            return Fit(law, design, Status.BOUNDARY, solution, reason, start=start)
         floor = max((self.fit(name).value for name in nested), default=-np.inf) - 5 * _TIE
         if (best is None or reached < floor) and np.isfinite(highest):
             best = _continue_exactly(surface, max(optima, key=lambda optimum: optimum.value))
@@ -95,7 +100,7 @@ class Fitter:
                 else "the law cannot be evaluated at any starting point"
             )
             return Fit(law, design, Status.FAILED, reason=reason)
-        fit = Fit(law, design, best.status, Solution(parameterisation, best))
+        fit = Fit(law, design, best.status, Solution(parameterisation, best), start=best.coefficients)
         remark = _describe_boundary(fit) if best.status == Status.BOUNDARY else None
         return replace(fit, reason=_with_caveat(remark, reached, highest))
 
@@ -143,6 +148,16 @@ class Fitter:
         terms = parameterisation.mask.sum(axis=1)
         if law.limit and ((terms[1:] == 1).all() or (terms[:2] == len(self._design.matrix)).all()):
             yield self.fit(law.limit)
+
+
+def _start_near(simpler: Solution, surface: Surface, optima: Sequence[Optimum]) -> Floats:
+    """The larger law's coefficients where it is all but the simpler law at its boundary."""
+    if simpler.law.name == surface.law.limit:
+        return min(optima, key=lambda optimum: abs(optimum.value - simpler.optimum.value)).coefficients
+    solved = dict(zip(simpler.law.parameters, simpler.values(surface.matrix), strict=True))
+    vanishing = np.full(len(surface.matrix), _VANISHING)
+    parameters = np.array([solved.get(name, vanishing) for name in surface.law.parameters])
+    return surface.parameterisation.nearest(parameters, surface.matrix)
 
 
 def _matching_intercept(parameterisation: Parameterisation, others: tuple[float, ...]) -> float:

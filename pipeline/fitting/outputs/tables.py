@@ -136,9 +136,9 @@ class ModelResults:
     def rates_on(self, grid: RateGrid, law: str | None, *, every_law: bool = False) -> pl.DataFrame:
         """Rates on any grid. The `law` that is marked as selected is by default the model's."""
         frames, selected = {}, []
-        for fitted, fit, solution in self._solved():
+        for fitted, fit, _ in self._solved():
             if (is_selected := fit.law.name == (law or fitted.selected)) or every_law:
-                rates = fitted_rates(fitted, fit, solution, grid)
+                rates = fitted_rates(fitted, fit, grid, is_chosen=is_selected and not law)
                 frames[fitted.name, fit.law.name, is_selected, self.model.axis] = rates_table(rates, grid)
                 selected += [(fitted, rates)] * is_selected
         if self.has_causes and len(selected) == sum(fitted.deaths > 0 for fitted in self.by_cause) > 0:
