@@ -13,7 +13,7 @@ from pipeline.core.wording import count, describe_group, listing, suggestion
 from pipeline.fitting.data.counts import Episodes, Points
 from pipeline.fitting.data.design import Design, Variable
 from pipeline.fitting.data.experience import number_rows, only
-from pipeline.fitting.model import choose_knots, lifetime_in_cell, solution_of
+from pipeline.fitting.model import choose_knots, levels_without_deaths, lifetime_in_cell, solution_of
 from pipeline.fitting.objectives.grouped import GroupedObjective, Loss
 from pipeline.fitting.optimiser.fit import estimates_table
 from pipeline.fitting.optimiser.search import Fitter
@@ -28,7 +28,10 @@ _RADIX = 100_000
 
 
 class GroupedResults:
-    """Fits to rates by year of age. `rows` has `row` and some of RATE_FIELDS; `labels` has its factors."""
+    """Fits to rates by year of age. `rows` has `row` and some of RATE_FIELDS; `labels` has its factors.
+
+    With `age_width`, each row is a band of so many years. A null there is an open group, which is left out.
+    """
 
     def __init__(
         self, rows: pl.DataFrame, labels: pl.DataFrame, model: Model, loss: str, ages: tuple[float, float] | None = None
@@ -42,27 +45,39 @@ class GroupedResults:
         loss = Loss(loss)
         self.loss, self._has_errors = loss, loss == Loss.POISSON and "deaths" in rows.columns
         cell, self._cells = number_rows(only(labels, model.variables))
-        rows = rows.with_columns(cell=cell)
+        rows = rows.with_columns(cell=cell, age_width=col("age_width") if "age_width" in rows.columns else 1)
+        self.warnings = _open_groups(rows, model.name, ages)
+        rows = rows.drop_nulls("age_width").cast({"age_width": pl.Int64})
+        if (rows["age_width"] > 1).any() and ("q" in rows.columns or loss == Loss.LEAST_SQUARES):
+            raise InputError(
+                f"{model.name}: bands of ages need deaths and exposure, and a loss other than least_squares."
+            )
         if ages:
-            rows = rows.filter(col("age").is_null() | (col("age") <= ages[1]))
+            rows = rows.filter(col("age").is_null() | (col("age") + col("age_width") - 1 <= ages[1]))
             if loss != Loss.LEAST_SQUARES:
                 rows = rows.filter(col("age").is_null() | (col("age") >= ages[0]))
         _refuse_bad_rows(rows, model.name)
         rows = _as_life_table(rows, model.name, loss)
         # Where q is 1 the table closes by decree, and no hazard is observed.
-        self._rows = rows = rows.filter(col("crude_q") < 1, col("age") >= (ages[0] if ages else 0))
-        deaths = np.bincount(rows["cell"], rows["deaths"], max(self._cells.height, 1))
-        if not deaths.all():
-            group = describe_group(self._cells.row(int(deaths.argmin()), named=True)) if self._cells.width else ""
+        rows = rows.filter(col("crude_q") < 1, col("age") >= (ages[0] if ages else 0))
+        self._variables = {name: _category(self._cells[name], model) for name in model.variables}
+        deaths = np.bincount(rows["cell"], rows["deaths"], max(self._cells.height, 1)).astype(np.float64)
+        # A combination of levels needs no death, unless it has a term of its own.
+        lacking = levels_without_deaths(model.terms, self._variables, self._cells, deaths) if deaths.any() else [()]
+        for levels in lacking:
+            group = describe_group(dict(levels))
             raise DataCheckError(f"{model.name}: no deaths{group} at the ages fitted. Widen the ages, or join groups.")
+        used, cell = np.unique(rows["cell"].to_numpy(), return_inverse=True)
+        self._cells = self._cells[used] if self._cells.width else self._cells
+        self._rows = rows = rows.with_columns(cell=cell)
 
         fields = ("cell", "age", "deaths", "exposure", "crude_q", "weight", "first_age", "survival")
         arrays: dict[str, Any] = {name: rows[name].to_numpy() for name in fields}
-        objective = self._objective = GroupedObjective(loss, **arrays)
-        self._variables = {name: _category(self._cells[name], model) for name in model.variables}
+        objective = self._objective = GroupedObjective(loss, width=rows["age_width"].to_numpy(), **arrays)
+        ends = objective.age + objective.width
         self._design = Design(model.terms, self._variables, self._cells)
-        died = Points(objective.cell, objective.age + 1, objective.deaths).where(objective.deaths > 0)
-        years = Episodes(objective.cell, objective.age, objective.age + 1, objective.exposure, died)
+        died = Points(objective.cell, ends, objective.deaths).where(objective.deaths > 0)
+        years = Episodes(objective.cell, objective.age, ends, objective.exposure, died)
         laws = build_laws(
             choose_knots(model.knots, years), model.polynomial, model.hermite_ages, objective.scale.oldest
         )
@@ -94,9 +109,17 @@ class GroupedResults:
 
     @cached_property
     def rates(self) -> pl.DataFrame:
-        """The crude and fitted q at each age fitted, for each law that did not fail."""
-        cell, age = self._objective.cell, self._objective.age
-        given = self._rows.select("age", "crude_q")
+        """The crude and fitted q at each age fitted, for each law that did not fail.
+
+        With bands, each single age is beside its `age_band`, and `crude_q` is the yearly rate of that whole band.
+        """
+        last = (col("age") + col("age_width") - 1).cast(pl.Int64)
+        years = self._rows.with_columns(
+            age_band=pl.format("{}-{}", col("age").cast(pl.Int64), last), within=pl.int_ranges("age_width")
+        ).explode("within")
+        has_bands = years.height > self._rows.height
+        given = years.select(col("age") + col("within"), *["age_band"] * has_bands, "crude_q")
+        cell, age = years["cell"].to_numpy(), given["age"].cast(pl.Float64).to_numpy()
         given = pl.concat([self._cells[cell], given], how="horizontal") if self._cells.width else given
         frames = [given.clear().select(pl.lit("").alias("law"), pl.all(), qx=col("crude_q"))]
         for name, fit in self._fits.items():
@@ -118,6 +141,11 @@ class GroupedResults:
         """A fitted law in one cell."""
         solution_of(self._fits, law, self._name)
         return lifetime_in_cell(self._fits[law], self._variables, cell or {})
+
+
+def _open_groups(rows: pl.DataFrame, source: str, ages: tuple[float, float] | None) -> list[str]:
+    starts = rows.filter(col("age_width").is_null(), col("age") <= (ages[1] if ages else np.inf))["age"].unique().sort()
+    return [f"{source}: the open group {age:g}+ is left out of the fit, as its ages are not known." for age in starts]
 
 
 def _category(values: pl.Series, model: Model) -> Variable:
@@ -162,7 +190,9 @@ def _as_life_table(rows: pl.DataFrame, source: str, loss: Loss) -> pl.DataFrame:
     if "q" in rows.columns:
         rows = rows.rename({"q": "crude_q"})
     else:
-        rows = rows.drop("row").group_by("cell", "age", maintain_order=True).sum().filter(col("exposure") > 0)
+        rows = (
+            rows.drop("row").group_by("cell", "age", "age_width", maintain_order=True).sum().filter(col("exposure") > 0)
+        )
         rows = rows.with_columns(crude_q=-np.expm1(-(rows["deaths"] / rows["exposure"]).to_numpy()))
     rows = rows.sort("cell", "age").with_columns(
         first_age=col("age").min().over("cell"),

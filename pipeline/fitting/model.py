@@ -9,7 +9,7 @@ import polars as pl
 
 from pipeline.core.arrays import Booleans, Floats, frame_of
 from pipeline.core.errors import InputError
-from pipeline.core.formula import INTERCEPT
+from pipeline.core.formula import INTERCEPT, Term
 from pipeline.core.wording import listing, suggestion
 from pipeline.fitting.data.counts import Episodes
 from pipeline.fitting.data.design import Column, Design, Variable, term_name, with_lower_order_terms
@@ -161,7 +161,7 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     """Fit the model's laws to one cause, which is every exit studied if they are not told apart."""
     model, cells, episodes = data.model, data.for_fitting.cells, data.for_fitting.episodes(cause)
     deaths = np.bincount(episodes.deaths.cell, episodes.deaths.count, cells.height).astype(np.float64)
-    without_deaths = _levels_without_deaths(data, cells, deaths) if deaths.any() else ()
+    without_deaths = levels_without_deaths(model.terms, data.variables, cells, deaths) if deaths.any() else ()
     variables = dict(data.variables)
     if without_deaths:
         kept = ~_in_any(cells, without_deaths)
@@ -196,14 +196,15 @@ def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:
     return found
 
 
-def _levels_without_deaths(data: ModelData, cells: pl.DataFrame, deaths: Floats) -> tuple[Column, ...]:
+def levels_without_deaths(
+    terms: tuple[Term, ...], variables: Mapping[str, Variable], cells: pl.DataFrame, deaths: Floats
+) -> tuple[Column, ...]:
     """The levels, and the combinations with a separate intercept, that were observed without a death."""
     found: list[Column] = []
-    terms = with_lower_order_terms(data.model.terms, data.variables)
     categories = {
-        tuple(name for name in term.variables if data.variables[name].levels)
-        for term in terms
-        if term.parameter == INTERCEPT and all(data.variables[name].levels is not None for name in term.variables)
+        tuple(name for name in term.variables if variables[name].levels)
+        for term in with_lower_order_terms(terms, variables)
+        if term.parameter == INTERCEPT and all(variables[name].levels is not None for name in term.variables)
     }
     for names in sorted(categories - {()}, key=lambda names: (len(names), names)):
         place, levels = number_rows(cells.select(names))

@@ -76,7 +76,7 @@ def resolve_dates(content: dict[str, Any], rolling: Rolling | None, day: date, e
         if isinstance(path := revalue.get("index"), str) and _PLACEHOLDER.search(path):
             revalue["index"] = {"path": path}
         sources[f"{place}.revalue.index"] = revalue.get("index")
-    sources |= _numbered(content, "lookups")
+    sources |= _numbered(content, "experience") | _numbered(content, "lookups")
     sources["reserves"] = content.get("reserves")
     sources["deduplication.decisions"] = _table(content.get("deduplication")).get("decisions")
     for place, source in ((place, _table(source)) for place, source in sources.items()):
@@ -85,7 +85,7 @@ def resolve_dates(content: dict[str, Any], rolling: Rolling | None, day: date, e
         _fill(source, ["query", "as_at", "usable_to", *["path"] * (not is_literal)], dates, place)
         constants = _table(source.get("constants"))
         _fill(constants, list(constants), dates, f"{place}.constants")
-        if re.fullmatch(r"extracts\[\d+\]", place) and source.get("path") != written:
+        if re.fullmatch(r"(extracts|experience)\[\d+\]", place) and source.get("path") != written:
             # Life ids and linking decisions find an extract by its name, which must not change with the date.
             source.setdefault("name", written)
 

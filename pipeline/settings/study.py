@@ -14,6 +14,7 @@ from pipeline.settings.base import Date, Section, fold_header, refuse_repeats
 from pipeline.settings.column_names import BESIDE_RESERVE_GROUPS, check_column_names, check_factor_names
 from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, KaplanMeier, LifeTable
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
+from pipeline.settings.experience import CellFile, check_study_of_cells
 from pipeline.settings.file import DEFAULT_STORE
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
@@ -127,6 +128,7 @@ class Settings(Section):
     """How many partitions the policies are divided into. The default follows from their number and `memory_limit`."""
     study: Study = Study()
     extracts: list[Extract] = []
+    experience: list[CellFile] = []
     lookups: list[Lookup] = []
     validation: Validation = Validation()
     deduplication: Deduplication = Deduplication()
@@ -155,14 +157,24 @@ class Settings(Section):
 
     @property
     def sources(self) -> list[str]:
-        """Each extract's name in the results. A second use of one file is numbered."""
+        """The name in the results of each extract, or file of cells. A second use of one file is numbered."""
         seen: Counter[str] = Counter()
         names = []
-        for extract in self.extracts:
-            name = extract.name or extract.path
+        for file in self.extracts or self.experience:
+            name = file.name or file.path
             seen[name] += 1
             names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
         return names
+
+    @property
+    def has_experience(self) -> bool:
+        """Whether there are deaths and exposure to study, from policies or from cells."""
+        return bool(self.extracts or self.experience)
+
+    @property
+    def own_bases(self) -> list[str]:
+        """The bases whose expected deaths the files of cells give themselves."""
+        return list(dict.fromkeys(name for file in self.experience for name in file.expected))
 
     @property
     def risk_factors(self) -> list[str]:
@@ -195,10 +207,10 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _has_input(self) -> Self:
-        if not self.extracts and not self.reserves:
-            raise ValueError("there is nothing to read; add [[extracts]] or [reserves]")
+        if not self.has_experience and not self.reserves:
+            raise ValueError("there is nothing to read; add [[extracts]] or [reserves], or [[experience]] for cells")
         for key in ("models", "crude_rates", "decrements", "graduations", "expected", "lookups"):
-            if getattr(self, key) and not self.extracts:
+            if getattr(self, key) and not self.has_experience:
                 raise ValueError(f"{key} needs policies; add [[extracts]] or remove that section")
         return self
 
@@ -210,6 +222,9 @@ class Settings(Section):
         known = (*EXTRACT_FIELDS, AS_AT, *factors, *self.names_read)
         for number, extract in enumerate(self.extracts, 1):
             extract.refuse_unknown_fields(known, f"extracts[{number}]", "study.factors")
+        if self.experience:
+            check_study_of_cells(self)
+            return self
         check_systems(self.extracts, factors)
         self._check_decrement(self.study.decrement, "study.decrement")
         return self

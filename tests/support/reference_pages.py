@@ -9,6 +9,7 @@ from pipeline.exposure.reconciliation import STEPS
 from pipeline.settings import (
     estimates,
     expected,
+    experience,
     lives,
     models,
     preparation,
@@ -23,6 +24,7 @@ from pipeline.settings import (
 )
 from pipeline.settings.base import Section
 from pipeline.tables.catalogue import RESERVE_TABLES, TABLES
+from pipeline.tables.cell_input import CellInput
 from pipeline.tables.policy_input import CONFLICTING_LIFE, PolicyInput
 from pipeline.validation.reserve_rules import ClaimInput, ExpectancyInput
 from tests.support.studies import REPOSITORY
@@ -35,6 +37,8 @@ SECTIONS = {
     "`[study.rolling]`": rolling.Rolling,
     "`[[extracts]]`": sources.Extract,
     "An extract's `revalue`": revaluation.Revalue,
+    "`[[experience]]`": experience.CellFile,
+    "A basis in a file of cells": experience.ExpectedColumns,
     "`[[lookups]]`": preparation.Lookup,
     "`[validation]`": validation.Validation,
     "`[[validation.rules]]`": validation.UserRule,
@@ -82,8 +86,9 @@ def field_docstrings(section):
 def settings_page():
     parts = [
         "# Settings",
-        "A study is one TOML file. It needs `name`, and `[[extracts]]`, `[reserves]` or both. Paths start from the\n"
-        f"file's folder, and an unknown key is an error. [config/](../config) has examples.\n{NOTICE}",
+        "A study is one TOML file. It needs `name`, and `[[extracts]]`, `[reserves]` or both; or else\n"
+        "`[[experience]]`. Paths start from the file's folder, and an unknown key is an error.\n"
+        f"[config/](../config) has examples. {NOTICE}",
     ]
     for title, section in SECTIONS.items():
         fields, described = section.model_fields.items(), field_docstrings(section)
@@ -139,6 +144,7 @@ def rules_page():
     ]
     for title, model, later_rules in (
         ("Policies", PolicyInput, [CONFLICTING_LIFE]),
+        ("Cells", CellInput, []),
         ("Expectancy tables", ExpectancyInput, []),
         ("Claims", ClaimInput, []),
     ):

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Protocol
 
 import polars as pl
 
@@ -41,7 +42,9 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
         fields.require("amount", ", which revalue needs")
         index = work.read(INDEX.numbered(extract)) if revalue.index else None
         rows = rows.with_columns(amount=revalued(rows, revalue, index, findings))
-    chunk = _Chunk(work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings)
+    chunk = AddedColumns(
+        work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings
+    )
     added = {name: chunk.column(name) for name in settings.added_columns}
     prepared = {
         stored: chunk.levels(factor, added[factor])
@@ -57,10 +60,19 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
     return rows.with_columns(**prepared), findings
 
 
-class _Chunk:
+class GivenColumns(Protocol):
+    """The fields and other columns of some rows of policies or of cells."""
+
+    @property
+    def fields(self) -> Fields: ...
+
+    def get(self, name: str, others: Collection[str]) -> Column: ...
+
+
+class AddedColumns:
     """The added columns, each worked out when it is first needed. The settings ensure that none needs itself."""
 
-    def __init__(self, work: Work, given: ExtractColumns, findings: Findings) -> None:
+    def __init__(self, work: Work, given: GivenColumns, findings: Findings) -> None:
         self._work, self._given, self._findings = work, given, findings
         self._names = {fold_header(name): name for name in work.settings.added_columns}
         self._added: dict[str, Column] = {}

@@ -1,4 +1,4 @@
-"""Objectives for rates by year of age: the Poisson likelihood, and the two losses of Fahmy (2012)."""
+"""Objectives for rates by year or band of age: the Poisson likelihood, and the two losses of Fahmy (2012)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from pipeline.core.arrays import Floats, Integers
 from pipeline.fitting.objectives.objective import Objective, ParametersAt, Terms, scale_of
+from pipeline.laws.bands import central_rate
 from pipeline.laws.jets import Jet, where
 from pipeline.laws.law import Law, Scale
 from pipeline.laws.special import exp, exprel, log
@@ -27,14 +28,16 @@ class Loss(StrEnum):
 
 @dataclass(frozen=True)
 class GroupedObjective:
-    """One row per cell and year of age [age, age + 1), in the order of the cells."""
+    """One row per cell and band of ages [age, age + width), in the order of the cells."""
 
     loss: Loss
     cell: Integers
     age: Floats
+    width: Integers
     deaths: Floats
     exposure: Floats
     crude_q: Floats
+    """This and the next three serve only the losses."""
     weight: Floats
     """D in the weighted absolute loss."""
     first_age: Floats
@@ -49,7 +52,8 @@ class GroupedObjective:
 
     @property
     def scale(self) -> Scale:
-        return scale_of(self.age + 0.5, self.deaths, self.exposure.sum(), self.age.min(), self.age.max() + 1)
+        middle, oldest = self.age + self.width / 2, (self.age + self.width).max()
+        return scale_of(middle, self.deaths, self.exposure.sum(), self.age.min(), oldest)
 
     def refined(self) -> Objective | None:
         return None
@@ -70,7 +74,7 @@ class GroupedObjective:
 
     def terms(self, law: Law, at: ParametersAt) -> Iterator[Terms]:
         p = at(self.cell)
-        integral = law.integrated_hazard(p, self.age, self.age + 1)
+        integral = central_rate(lambda n: law.integrated_hazard(p, self.age + n, self.age + n + 1), self.width)
         q = integral * exprel(-integral)
         if self.loss == Loss.POISSON:
             values = where(self.deaths > 0, lambda: log(integral) * self.deaths, lambda: Jet(0.0))

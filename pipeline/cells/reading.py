@@ -1,0 +1,198 @@
+"""One file of cells, parsed, checked and added up in chunks, with the same result as if it were read whole."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import polars as pl
+from polars import col
+
+from pipeline.cells.ages import refuse_nested_ages, with_widths
+from pipeline.cells.layout import Layout
+from pipeline.cells.preparation import prepare
+from pipeline.cells.rows import chosen_rows, parse_figures, parse_keys
+from pipeline.core.errors import DataCheckError
+from pipeline.exposure.sums import summed
+from pipeline.extracts.parsing.format_inference import Choices, ChunkInference, FileInference
+from pipeline.extracts.preparation.findings import Findings, word_findings
+from pipeline.extracts.sources.batches import Batch, TextFile
+from pipeline.extracts.sources.reader import InputFile
+from pipeline.extracts.text import TextTable
+from pipeline.partitions.sizing import threads
+from pipeline.settings.experience import CellFile
+from pipeline.store.work import Work
+from pipeline.tables.cell_input import CellInput
+from pipeline.tables.rules import Rule
+from pipeline.validation.user_rules import user_rules
+
+KEYS = ("year", "age", "age_width", "duration", "issue_age")
+"""After sex and the factors, these tell cells apart."""
+# A fixed size, so that sums run in the same order under any memory limit.
+_VALUES_PER_CHUNK = 4_000_000
+_LEAST = {f"least_{kind}": kind for kind in ("deaths", "exposure", "expected")}
+_MOST_THREADS = 4
+
+
+@dataclass(frozen=True)
+class FileCells:
+    """What a file, or a chunk of it, holds."""
+
+    cells: pl.DataFrame
+    """The figures of its accepted rows, added up."""
+    rejects: pl.DataFrame
+    """One row per `row` and `rule` broken, with whether any `died` in it."""
+    unread: pl.DataFrame
+    """Where a file of only deaths or only exposure has a figure that cannot be read: its `row`, `age` and `year`."""
+    totals: Counter[str]
+    """The rows, deaths and exposure that are `read`, `selected` and `accepted`, under keys such as `rows read`."""
+    pooled_duration: int | None
+    """The least duration that stands for all later ones too."""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    content: FileCells
+    rows: int
+    inference: ChunkInference
+    findings: list[Findings]
+
+
+@dataclass(frozen=True)
+class FileReader:
+    """Reads one file. Without a study's `work` there is no preparation."""
+
+    file: CellFile
+    name: str
+    layout: Layout
+    factors: Sequence[str]
+    """All the study's, including those that preparation adds."""
+    work: Work | None = None
+
+    @property
+    def groups(self) -> list[str]:
+        return ["sex", *(f"factor_{number}" for number in range(len(self.factors)))]
+
+    def read(self, whole: InputFile) -> tuple[FileCells, list[int]]:
+        """Its content, and the number of rows in each file that its path matches."""
+        places, parts = zip(*((n, part) for n, file in enumerate(whole.files) for part in _cut(file)), strict=True)
+        with ThreadPoolExecutor(min(threads(self.work.settings), _MOST_THREADS) if self.work else 1) as pool:
+            chunks, inference = list(pool.map(partial(self._read_chunk, choices={}), parts)), FileInference()
+        if not any(chunk.rows for chunk in chunks):
+            raise DataCheckError(f"{self.name} has a header but no rows. Export it again, or leave it out.")
+        for part, chunk in zip(parts, chunks, strict=True):
+            inference.add(part.heading.name, chunk.inference.frame())
+        # Parsing no rows with the counts of all chunks gives the whole file's errors, warnings and choices.
+        warnings = list(self.layout.fields.warnings)
+        chosen_rows(replace(self.layout.fields, inference=inference), self.file, is_whole=True)
+        _, on_settings = self._typed(whole.heading, inference, warnings)
+        rows = [0] * len(whole.files)
+        for number, chunk in enumerate(chunks):
+            agreed = {question: inference.choices[question] for question in chunk.inference.choices}
+            chunks[number] = chunk if agreed == chunk.inference.choices else self._read_chunk(parts[number], agreed)
+            rows[places[number]] += chunk.rows
+        if self.work:
+            found = (findings.found for chunk in chunks for findings in chunk.findings)
+            warnings += word_findings(found, self.name, self.work.settings.study, is_list=False)
+            warnings += [warning for findings in on_settings for warning in findings.on_settings]
+        return self._as_one([chunk.content for chunk in chunks], list(dict.fromkeys(warnings))), rows
+
+    def _as_one(self, parts: list[FileCells], warnings: list[str]) -> FileCells:
+        cells = with_widths(pl.concat(part.cells for part in parts), self.layout, self.file)
+        cells = summed(cells, [*self.groups, *KEYS])
+        refuse_nested_ages(cells, [*self.groups, "year", "duration", "issue_age"], self.name)
+        totals: Counter[str] = Counter()
+        for part in parts:
+            totals.update(part.totals)
+        rejects, unread = (pl.concat(getattr(part, name) for part in parts) for name in ("rejects", "unread"))
+        pooled = min((part.pooled_duration for part in parts if part.pooled_duration), default=None)
+        return FileCells(cells, rejects, unread, totals, pooled, warnings)
+
+    def _typed(
+        self, table: TextTable, inference: ChunkInference | FileInference, warnings: list[str]
+    ) -> tuple[pl.DataFrame, list[Findings]]:
+        """One row for each row and block."""
+        layout, frames, findings = self.layout, [], []
+        common = replace(layout.fields, table=table, inference=inference, warnings=warnings)
+        levels = {f"factor_{self.factors.index(name)}": common.levels(name) for name in layout.factors}
+        for number, block in enumerate(layout.blocks):
+            fields = replace(layout.fields_of(table, block, number), inference=inference, warnings=warnings)
+            rows = parse_keys(fields, layout, self.file).hstack(parse_figures(fields, layout, self.file))
+            rows = rows.with_columns(**levels, included=True)
+            if self.work:
+                rows, found = prepare(rows, fields, layout, self.work, self.name)
+                findings.append(replace(found, rows=rows.clear()))
+            frames.append(rows)
+        return pl.concat(frames), findings
+
+    def _read_chunk(self, part: TextFile, choices: Choices) -> _Chunk:
+        table, inference = part.table(), ChunkInference(dict(choices))
+        size, table = table.rows.len(), replace(table, rows=table.rows + part.rows_before)
+        if self.file.where:
+            table = table.where(chosen_rows(replace(self.layout.fields, table=table, inference=inference), self.file))
+        rows, findings = self._typed(table, inference, [])
+        del table
+        totals = Counter({"rows read": size}) + self._totals(rows, "read", count_rows=False)
+        if not rows["included"].all():
+            rows = rows.filter(col("included") | col("malformed"))
+        totals.update(self._totals(rows, "selected"))
+        rows, rejects, unread = self._checked(rows)
+        totals.update(self._totals(rows, "accepted"))
+        pooled = None
+        if self.layout.has("duration"):
+            is_pooled = col("is_pooled") | (col("issue_age").is_null() & self.layout.has("issue_age"))
+            pooled = rows.select(col("duration").filter(is_pooled).min()).item()
+            rows = rows.with_columns(pl.when(~col("is_pooled")).then("issue_age"))
+        keys = [*self.groups, *KEYS, "age_label"]
+        cells = summed(rows.select(*keys, *self.layout.figures), keys)
+        return _Chunk(FileCells(cells, rejects, unread, totals, pooled), size, inference, findings)
+
+    def _checked(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+        """The accepted rows, the rejects, and the figures that are `unread`."""
+        own: list[Rule] = user_rules(self.work.settings, "reject") if self.work else []
+        is_unread = pl.any_horizontal((col(name) < 0).fill_null(True) for name in _LEAST) & self.layout.is_half
+        is_unread &= ~col("malformed")
+        # Rejecting such a row would leave the other half of its cell in the study, so it is judged with the whole.
+        unread = rows.filter(is_unread).select("row", "age", "year")
+        if unread.height:
+            names = [*self.layout.figures, *_LEAST]
+            rows = rows.with_columns(pl.when(is_unread).then(0.0).otherwise(name).alias(name) for name in names)
+        breaches = CellInput.breaches(rows.drop(self.layout.figures).rename(_LEAST), own)
+        rejects = breaches.select(rows["row"].gather(breaches["position"]), "rule").unique(maintain_order=True)
+        if rejects.is_empty():
+            return rows, rejects.with_columns(died=pl.lit(None, pl.Boolean)), unread
+        is_rejected = col("row").is_in(rejects["row"].implode())
+        deaths = pl.when(~col("malformed")).then("deaths" if "deaths" in self.layout.figures else 0.0)
+        died = (
+            rows.filter(is_rejected)
+            .select("row", died=deaths > 0)
+            .group_by("row")
+            .agg(col("died").any(ignore_nulls=False))
+        )
+        rejects = rejects.join(died, "row", "left", maintain_order="left").sort("row", maintain_order=True)
+        return rows.filter(~is_rejected), rejects, unread.filter(~is_rejected)
+
+    def _totals(self, rows: pl.DataFrame, stage: str, *, count_rows: bool = True) -> Counter[str]:
+        """Figures that cannot be read add nothing."""
+        names = {"deaths": "deaths", "exposure": f"{''.join(self.layout.exposures[:1])}_exposure"}
+        totals: Counter[str] = Counter()
+        for kind, name in names.items():
+            if name in self.layout.figures:
+                usable = rows[name].set(rows["malformed"], None) if rows["malformed"].any() else rows[name]
+                totals[f"{kind} {stage}"] = usable.clip(0).fill_null(0).to_numpy().sum().item()
+        if count_rows:
+            totals[f"rows {stage}"] = rows["row"].n_unique() if len(self.layout.blocks) > 1 else rows.height
+        return totals
+
+
+def _cut(file: TextFile) -> Iterator[TextFile]:
+    """At least one chunk, which may have no rows."""
+    run: list[Batch] = []
+    for batch in file.batches:
+        if sum(earlier.rows for earlier in run) * max(len(file.heading.headers), 10) >= _VALUES_PER_CHUNK:
+            yield replace(file, batches=tuple(run))
+            run = []
+        run.append(batch)
+    yield replace(file, batches=tuple(run))
