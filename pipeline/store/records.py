@@ -10,6 +10,7 @@ from pipeline.store.manifest import InputRecord
 Topic = Literal[
     "extracts",
     "rejects",
+    "decisions",
     "validation",
     "unexplained_exits",
     "histories",

@@ -7,12 +7,13 @@ from functools import partial
 import polars as pl
 
 from pipeline.core.errors import Faults, InputError
-from pipeline.core.wording import count, listing
+from pipeline.core.wording import count
 from pipeline.extracts.fields import Fields
 from pipeline.extracts.formats.zones import eastern_midnights, zone_warnings
+from pipeline.extracts.parsing.date_advice import marks_in, order_advice, report_undeclared_forms
 from pipeline.extracts.parsing.day_counts import counted_dates
-from pipeline.extracts.parsing.month_names import MONTH_NAME, named_dates, unambiguous_dates, with_plain_names
-from pipeline.extracts.parsing.months import MONTH_SHAPES, month_advice, place_in_months
+from pipeline.extracts.parsing.month_names import named_dates, unambiguous_dates, with_plain_names
+from pipeline.extracts.parsing.months import place_in_months
 from pipeline.settings.sources import COUNTED_DATES, EVERY_FIELD, DateFormat, formats_by_field, lacks_day
 
 _TIME = (
@@ -23,19 +24,6 @@ _TIME_IN_FIGURES = r"^(\d{8})(-0+|T?([01]\d|2[0-3])[0-5]\d[0-5]\dZ?)$"
 _ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _YEAR_LAST = r"^\d{1,2}-\d{1,2}-\d{4}$"
 _UNAMBIGUOUS = ((r"^\d{4}-\d{1,2}-\d{1,2}$", "%Y-%m-%d"), (r"^\d{8}$", "%Y%m%d"))
-_DAY = r"\d\d?(?i:st|nd|rd|th)?"
-_UNDECLARED_FORMS = (
-    (r"^(1[89]|2[01])\d\d[.,]\d+$", 'holds decimal years. Set date_format = "decimal_year".'),
-    (
-        r"^[1-7]\d{4}([.,]\d+)?$",
-        'holds counts of days, which do not say when they start. Set date_format = "excel", "excel_1904" or "sas".',
-    ),
-    (
-        rf"^(\d\d?[/. -]\d\d?[/. -]|{_DAY}\W*{MONTH_NAME}\W*|{MONTH_NAME}\W*{_DAY}\W+)\d\d($|[ T:])",
-        'has two-digit years. Export four-digit years, or set a date_format such as "%d/%m/%y" and century_start, '
-        "the earliest year that they can mean.",
-    ),
-)
 # Polars reads "45" under %Y as the year 45.
 _FIRST_YEAR = 1000
 
@@ -67,7 +55,7 @@ def parse_dates(fields: Fields, names: list[str], date_format: DateFormat) -> di
     for name, form in formats.items():
         if form and lacks_day(form):
             dates[name], months[name] = _with_months(fields, texts[name], dates[name], form)
-    _report_undeclared_forms(fields, texts, dates, declared)
+    report_undeclared_forms(fields, texts, dates, declared)
     dates = {name: _without_markers(dates[name], fields, name, months.get(name)) for name in names}
     return place_in_months(fields, dates, months) if months else dates
 
@@ -83,9 +71,10 @@ def _whole_dates(fields: Fields, texts: dict[str, pl.Series], date_format: str |
     iso = pl.when(is_iso | pl.col("is_named")).then("standard")
     if date_format is None:
         # Times are left out of the counts, or they would grow with the file.
-        either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())["tidy"].unique()
-        seen = dict.fromkeys(either, 1)
-        order = fields.infer(f"dates of {names}", seen, partial(_infer_order, fields), "day_first")
+        either = spellings.filter(pl.coalesce("day_first", "month_first").is_not_null())
+        seen = dict.fromkeys(either["tidy"].unique(), 1)
+        marks = fields.total(f"marks of {names}", marks_in(either["text"]))
+        order = fields.infer(f"dates of {names}", seen, partial(_infer_order, fields, marks), "day_first")
         spellings = spellings.with_columns(written=pl.coalesce("standard", order))
     elif date_format in COUNTED_DATES:
         in_every_row = partial(_in_every_row, fields, f"scale of {names}")
@@ -216,42 +205,6 @@ def _without_markers(dates: pl.Series, fields: Fields, name: str, is_month: pl.S
     return pl.select(pl.when(~fields.marked[name]).then(dates)).to_series()
 
 
-def _report_undeclared_forms(
-    fields: Fields, texts: dict[str, pl.Series], dates: dict[str, pl.Series], declared: dict[str, str]
-) -> None:
-    """A column that is mostly in a form that needs a setting is a fault of the settings, and not of its rows."""
-    shapes = [*MONTH_SHAPES.values(), *(shape for shape, _ in _UNDECLARED_FORMS)]
-    faults, needed, rows, is_most = Faults(), {}, 0, False
-    for name, text in texts.items():
-        seen = {"all": text.count(), "unread": text.count() - dates[name].count()}
-        if seen["unread"]:
-            unread = text.filter(dates[name].is_null()).drop_nulls().alias("text").value_counts()
-            seen |= {shape: int(unread.filter(pl.col("text").str.contains(shape))["count"].sum()) for shape in shapes}
-        found: list[Counter[str]] = []
-        # In a chunk this is never judged, as its counts may be unlike the whole file's.
-        fields.infer(f"forms of {name}", seen, found.append, None)
-        for total in found:
-            form = max(MONTH_SHAPES, key=lambda form: total[MONTH_SHAPES[form]])
-            months = total[MONTH_SHAPES[form]]
-            advice = [words for shape, words in _UNDECLARED_FORMS if 2 * total[shape] > total["all"]]
-            if advice and months < total["unread"]:
-                with faults.noted():
-                    raise InputError(f"{fields.table.name}: {name} {advice[0]}")
-            # Some dates with two-digit years look like 194003, but not most of them.
-            elif 4 * months > 3 * total["unread"]:
-                needed[name], rows, is_most = form, rows + months, is_most or 2 * months > total["all"]
-    if needed:
-        words = (
-            f"{fields.table.name}: {count(rows, 'date')} in {listing(needed)} cannot be read, and may be given only "
-            f"to the month. {month_advice(needed, declared)}"
-        )
-        with faults.noted():
-            if is_most:
-                raise InputError(words)
-            fields.warnings.append(words)
-    faults.raise_all()
-
-
 def _parse(shape: str, date_format: str) -> pl.Expr:
     tidy = pl.col("tidy")
     return pl.when(tidy.str.contains(shape)).then(tidy).str.to_date(date_format, strict=False, cache=False)
@@ -261,7 +214,7 @@ def _orders() -> dict[str, pl.Expr]:
     return {"day_first": _parse(_YEAR_LAST, "%d-%m-%Y"), "month_first": _parse(_YEAR_LAST, "%m-%d-%Y")}
 
 
-def _infer_order(fields: Fields, seen: Counter[str]) -> str:
+def _infer_order(fields: Fields, marks: Counter[str], seen: Counter[str]) -> str:
     if not seen:
         return "day_first"
     name, spellings = fields.table.name, pl.Series("tidy", list(seen), pl.String).to_frame()
@@ -279,9 +232,10 @@ def _infer_order(fields: Fields, seen: Counter[str]) -> str:
         return order
     if not needs_day_first and not (day_first != month_first).any():
         return "day_first"
-    cause = (
-        "some dates can only be day-first and others only month-first"
-        if needs_day_first
-        else "every date can be read as day-first or as month-first"
-    )
-    raise InputError(f'{name}: {cause}. Set its date_format, such as "%d/%m/%Y" or "%m/%d/%Y".')
+    if needs_day_first:
+        raise InputError(
+            f"{name}: some dates can only be day-first and others only month-first. If whole columns differ, give "
+            "date_format by field. If rows do, export it again: one format would swap the days and months of some. "
+            f"If only a few are mistyped, a format will reject them. {order_advice(marks)}"
+        )
+    raise InputError(f"{name}: every date can be read as day-first or as month-first. {order_advice(marks)}")

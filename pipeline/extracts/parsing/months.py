@@ -32,13 +32,18 @@ MONTH_SHAPES = {
 """The format that reads each usual way to write a month."""
 
 
-def month_advice(formats: Mapping[str, str], declared: Mapping[str, str]) -> str:
-    """The sentence that gives the setting, for fields that need these formats beside those already declared."""
+def format_table(formats: Mapping[str, str], declared: Mapping[str, str]) -> str:
+    """The value of `date_format` that gives fields these formats, beside those already declared."""
     every = {**formats, **{field: form for field, form in declared.items() if field not in formats}}
     keys = (field if field.isascii() and field.isidentifier() else f'"{field}"' for field in every)
     table = ", ".join(f'{key} = "{form}"' for key, form in zip(keys, every.values(), strict=True))
+    return f"{{ {table} }}"
+
+
+def month_advice(formats: Mapping[str, str], declared: Mapping[str, str]) -> str:
+    """The sentence that gives the setting for dates without a day."""
     century = ", and century_start, the earliest year that two digits can mean" * ("%y" in "".join(formats.values()))
-    return f"If so, set date_format = {{ {table} }}{century}."
+    return f"If so, set date_format = {format_table(formats, declared)}{century}."
 
 
 def place_in_months(fields: Fields, dates: dict[str, pl.Series], months: dict[str, pl.Series]) -> dict[str, pl.Series]:

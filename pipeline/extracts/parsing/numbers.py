@@ -50,6 +50,7 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
 
 
 def _without_signs(text: pl.Series, fields: Fields, name: str, thousands: bool) -> pl.Series:
+    text = text.str.replace("^\u2212", "-")
     if name in _AGES:
         open_ended = fields.total(f"open {name}", {"rows": int(text.str.contains(r"^\d+ ?\+$").sum())})["rows"]
         text = text.str.replace(r"^(\d+) ?\+$", "$1")
@@ -66,7 +67,9 @@ def _without_signs(text: pl.Series, fields: Fields, name: str, thousands: bool) 
         raise InputError(f"{fields.table.name}: {name} mixes {' and '.join(signs)}. Convert it to one currency.")
     # Excel's accounting format shows zero as a sign and a dash.
     text = text.str.replace(rf"^([{_CURRENCIES}]\s*-|-\s*[{_CURRENCIES}])$", "0") if signs else text
-    return text.str.strip_chars(f"{_CURRENCIES} \u00a0")
+    # Accounts write a negative number in brackets, or with its sign last.
+    text = text.str.strip_chars(f"{_CURRENCIES} \u00a0")
+    return text.str.replace(rf"^(?:\([{_CURRENCIES}]?(\d[^()]*)\)|(\d.*)-|-[{_CURRENCIES}](\d.*))$", "-$1$2$3")
 
 
 def _infer_mark(fields: Fields, name: str, seen: Counter[str]) -> Literal[".", ","]:

@@ -60,7 +60,7 @@ class WesternText:
     def decode(self, content: bytes) -> bytes:
         """As UTF-8. The content must not end within a word."""
         self.is_binary |= b"\x00" in content
-        if content.isascii():
+        if self.is_binary or content.isascii():
             return content
         characters = np.frombuffer(content, np.uint8)
         beyond_ascii = characters >= 0x80

@@ -23,6 +23,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _EBCDIC_ENDING = "\x85".encode()
+_FIRST_CHARACTERS = 64
 _AT_THE_END = b"\n\x1a"
 _IN_WORDS = string.ascii_letters.encode() + bytes(range(0x80, 0x100))
 
@@ -135,14 +136,25 @@ def _between_words(buffers: Buffers) -> Buffers:
 
 
 def _without_nulls(buffers: Buffers, source: Source) -> Buffers:
+    start, buffers = peek(buffers, _FIRST_CHARACTERS)
+    line = 1
     with earlier_faults_first(buffers):
         for buffer in buffers:
-            if b"\x00" in buffer:
-                raise InputError(
-                    f"{source.path}: this is not UTF-8 text, as it holds null bytes. If it is UTF-16, set "
-                    '`encoding` to "utf-16-le" or "utf-16-be"; otherwise export it as CSV or Parquet.'
-                )
+            if (place := buffer.find(b"\x00")) >= 0:
+                raise _null_bytes(start, line + buffer.count(b"\n", 0, place), source)
+            line += occurrences(buffer, "\n")
             yield buffer
+
+
+def _null_bytes(start: bytes, line: int, source: Source) -> InputError:
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        text = start.decode(encoding, errors="replace")
+        if 2 * sum(" " <= character <= "~" for character in text) > len(text):
+            return InputError(f'{source.path}: it looks like {encoding[:6].upper()}. Set encoding = "{encoding}".')
+    return InputError(
+        f"{source.path}: line {line} holds null bytes, so the file is damaged or is not text. Remove them, or export "
+        "it as CSV or Parquet."
+    )
 
 
 def _with_line_feeds(buffers: Buffers, source: Source) -> Buffers:

@@ -152,7 +152,7 @@ def _joined(inputs: list[tuple[InputFile, int]], source: Source) -> InputFile:
         first,
         stored_dates=frozenset.intersection(*(file.heading.stored_dates for file in files)),
         stored_numbers=frozenset.intersection(*(file.heading.stored_numbers for file in files)),
-        warnings=_of_pattern([warning for file in files for warning in file.heading.warnings]),
+        warnings=_of_pattern([warning for file in files for warning in file.heading.warnings], len(files)),
     )
     return InputFile(
         replace(common, name=source.path, files=tuple(spans)),
@@ -163,11 +163,12 @@ def _joined(inputs: list[tuple[InputFile, int]], source: Source) -> InputFile:
     )
 
 
-def _of_pattern(warnings: list[str]) -> tuple[str, ...]:
+def _of_pattern(warnings: list[str], files: int) -> tuple[str, ...]:
     """The files' warnings, with one for all those that are read as Windows-1252."""
     western = [warning.removesuffix(f": {READ_AS_WESTERN}") for warning in warnings if READ_AS_WESTERN in warning]
     others = [warning for warning in warnings if READ_AS_WESTERN not in warning]
-    return (*[f"{listing(western)}: {READ_AS_WESTERN}"] * bool(western), *others)
+    rest = " The setting holds for the whole pattern, so list any files in UTF-8 apart." * (len(western) < files)
+    return (*[f"{listing(western)}: {READ_AS_WESTERN}{rest}"] * bool(western), *others)
 
 
 def _in_order_of(first: TextTable, file: TextFile) -> TextFile:

@@ -53,6 +53,7 @@ def read_decisions(work: Work, source: Source, file: InputFile, fields: Fields, 
     )
     if faults := _faulty_rows(pairs, rows) or _contradictions(together, apart):
         raise InputError("\n".join(f"{source.path} {fault}" for fault in faults))
+    work.warn("decisions", fields.warnings)
     work.put(DecisionFiles(files=[file.record(source.path, source)]))
     return Decisions(*(tuple(pair[:2] for pair in listed) for listed in (together, apart)))
 
