@@ -93,7 +93,9 @@ def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
         return None if ratio is None else f"{ratio:.1%} ({lower:.1%} to {upper:.1%})"
 
     if totals.height:
-        headers = ["Basis", "Deaths", "Expected", "A/E by lives" if by_life else "A/E by policies"]
+        is_initial = "estimator" in totals.columns and totals["estimator"][0] == "actuarial"
+        counts = ["Exits", "Expected on initial exposure"] if is_initial else ["Deaths", "Expected"]
+        headers = ["Basis", *counts, "A/E by lives" if by_life else "A/E by policies"]
         suffixes = ["", "_amount"] if "ratio_amount" in totals.columns else [""]
         rows = [
             [row["basis"], f"{row['deaths']:,}", f"{row['expected_deaths']:,.1f}"]

@@ -85,4 +85,19 @@ def compare_versions(a: Version, b: Version, wanted: Collection[str] = PARTS) ->
     for setting in origins.changed_settings(a.manifest, b.manifest)["setting"]:
         if affected := [name for name in _MEANINGS.get(setting, ()) if name in parts]:
             notes.append(f"{setting} differs, so rows that look alike mean different things in: {', '.join(affected)}.")
+    if "actual_expected" in parts and len({*_ratio_exposure(a), *_ratio_exposure(b)}) > 1:
+        notes.append(
+            f"In actual_expected, A is on {_ratio_exposure(a)[0]} and B on {_ratio_exposure(b)[0]}, so the ratios can "
+            "differ on the same experience."
+        )
     return result
+
+
+def _ratio_exposure(version: Version) -> list[str]:
+    """What its actual over expected rests on, if it has any."""
+    tables = version.manifest.tables
+    if "actual_expected_summary" not in tables or not tables["actual_expected_summary"].rows:
+        return []
+    if version.table("actual_expected_summary").row(0, named=True).get("estimator") != "actuarial":
+        return ["central exposure"]
+    return ["initial exposure" + " in whole policy years" * ("whole_policy_years" in tables)]

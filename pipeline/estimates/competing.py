@@ -51,7 +51,7 @@ def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
 
 
 def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int) -> pl.DataFrame:
-    """One row per period and decrement, with every force constant within a period."""
+    """One row per period and decrement, with every force constant within a period except in `qx`."""
     edges = np.arange(0, risk_set.exits.ages.max(initial=0) + period, period, dtype=np.float64)
     exposure = risk_set.exposure_between(edges)
     observed = np.flatnonzero(exposure)
@@ -59,6 +59,13 @@ def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int
     exits: Floats = np.array([np.diff(cause.up_to(edges))[observed] for cause in causes.values()])
     total = exits.sum(axis=0)
     leaving = -np.expm1(-total * period / exposure)
+
+    def product_limit(cause: Counts) -> Floats:
+        with np.errstate(divide="ignore"):
+            log_survival = np.log1p(-cause.counts / risk_set.at(cause.ages))
+        places = np.searchsorted(edges, cause.ages) - 1
+        return np.asarray(np.abs(np.expm1(np.bincount(places, log_survival, edges.size)))[observed])
+
     frames = (
         pl.DataFrame(
             {
@@ -68,6 +75,7 @@ def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int
                 "central_exposure": exposure,
                 "independent_q": -np.expm1(-ended * period / exposure),
                 "dependent_q": leaving * ended / np.maximum(total, 1),
+                "qx": product_limit(causes[name]),
             }
         ).with_columns(decrement=pl.lit(name))
         for name, ended in zip(causes, exits, strict=True)

@@ -1,5 +1,7 @@
 """London's five estimators of q for a year of age, with their variances."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 import scipy
@@ -8,6 +10,8 @@ from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.exposure.sums import variance_ratios
+
+_LEAST_EXITS, _NOTABLE_GAP = 20, 0.1
 
 
 def crude_rates(cube: pl.DataFrame, risk_set: RiskSet, cut_offs: Counts) -> pl.DataFrame:
@@ -88,3 +92,12 @@ def _product_limit(ages: Floats, risk_set: RiskSet) -> tuple[Floats, Floats]:
         log_survival = np.bincount(place, np.log1p(-deaths / at_risk), ages.size)
         greenwood = np.bincount(place, deaths / at_risk / (at_risk - deaths) * ratios, ages.size)
         return np.abs(np.expm1(log_survival)), np.exp(2 * log_survival) * greenwood
+
+
+def furthest_from_constant(rates: pl.DataFrame, exits: str, constant: str, other: str) -> dict[str, Any] | None:
+    """The row where a constant force gives the rate least like one that assumes none, if chance cannot explain that."""
+    gap = (pl.col(constant) / pl.col(other) - 1).abs()
+    # Where exits fall within the period moves the ratio by about 0.3 q / √exits.
+    is_notable = (pl.col(exits) >= _LEAST_EXITS) & (gap > _NOTABLE_GAP + 1 / pl.col(exits).sqrt() * pl.col(other))
+    found = rates.filter(is_notable).sort(gap, maintain_order=True)
+    return found.row(-1, named=True) if found.height else None

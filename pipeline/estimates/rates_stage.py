@@ -3,35 +3,37 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.core.errors import InputError
+from pipeline.core.statuses import DEATH
 from pipeline.core.wording import describe_group
 from pipeline.estimates.competing import decrement_rates, incidence
 from pipeline.estimates.counts import Counts
-from pipeline.estimates.crude import crude_rates
-from pipeline.estimates.graduation import graduate
+from pipeline.estimates.crude import crude_rates, furthest_from_constant
+from pipeline.estimates.graduated import graduate_group
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
-from pipeline.estimates.kaplan_meier import Z_95, RiskSet, thin_risk_set
+from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
-from pipeline.exposure.schemas import CUBE, SPELLS
+from pipeline.exposure.policy_years import rates_use_whole_years
+from pipeline.exposure.schemas import CUBE, SPELLS, WHOLE_YEAR_CUBE, WHOLE_YEAR_SPELLS
 from pipeline.exposure.spells import duration_at
-from pipeline.exposure.sums import summed, variance_ratios
+from pipeline.exposure.sums import summed
 from pipeline.partitions.partition import Partition
-from pipeline.settings.estimates import Decrements, Graduation
-from pipeline.statistics.goodness_of_fit import chi_square, deviance_residuals, residual_tests
+from pipeline.settings.estimates import Decrements
 from pipeline.store.work import Work
 from pipeline.tables import rates as tables
 from pipeline.tables.base import stack
 from pipeline.tables.graduation import GraduatedRates, GraduationFits, GraduationTests
 
+_MOST_WARNINGS = 6
+
 
 def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFrame]]:
     """Each group that has exposure, in order, with its deaths and exposure by age."""
-    cube = work.read(CUBE)
+    cube = work.read(WHOLE_YEAR_CUBE if rates_use_whole_years(work) else CUBE)
     for labels, cells in cells_by(work, by):
         if (rows := cube.filter(col("cell").cast(pl.Int64).is_in(cells.cast(pl.Int64).implode()))).height:
             yield labels, summed(rows, ["age"])
@@ -53,14 +55,22 @@ def _rate_ages(partition: Partition) -> pl.DataFrame:
     )
 
 
+def _whole_year_ages(partition: Partition) -> pl.DataFrame:
+    return partition.read(WHOLE_YEAR_SPELLS).select(
+        "cell", entries="entry_age", exits="exit_age", deaths=pl.when("died").then("exit_age")
+    )
+
+
 def estimate_crude_rates(work: Work) -> None:
     """Write `crude_rates`."""
     by = work.settings.crude_rates.by if work.settings.crude_rates else []
-    frames = []
-    for (labels, counts), (_, cube) in zip(count_ages(work, by, _rate_ages), _cube_by(work, by), strict=True):
-        cut_offs = counts.pop("cut_offs")
+    frames, warnings, ages = [], [], _whole_year_ages if rates_use_whole_years(work) else _rate_ages
+    for (labels, counts), (_, cube) in zip(count_ages(work, by, ages), _cube_by(work, by), strict=True):
+        cut_offs = counts.pop("cut_offs", Counts())
         frames.append(labelled(crude_rates(cube, RiskSet(**counts), cut_offs), labels))
-    work.write_result(tables.CrudeRates, pl.concat(frames), by)
+        warnings += [f"The table crude_rates{describe_group(labels)} {text}" for text in _uneven_exits(cube, work)]
+    work.write_result(tables.CrudeRates, stack(tables.CrudeRates, frames, by), by)
+    work.warn("crude_rates", warnings[:_MOST_WARNINGS])
 
 
 def _times_by_cause(partition: Partition, settings: Decrements) -> pl.DataFrame:
@@ -90,6 +100,12 @@ def estimate_decrements(work: Work) -> None:
         causes = {name: counts.pop(f"by {name}") for name in settings.statuses}
         risk_set = RiskSet(**counts, deaths=Counts.added(list(causes.values())))
         rates.append(labelled(decrement_rates(risk_set, causes, period), labels, axis=axis))
+        if row := furthest_from_constant(rates[-1], "exits", "independent_q", "qx"):
+            warnings.append(
+                f"Decrement rates{describe_group(labels)}: exits by {row['decrement']} are not spread over the period "
+                f"from {row['start']:g} to {row['end']:g}, so a constant force gives {row['independent_q']:.3f} for a "
+                f"rate of {row['qx']:.3f}. Read `qx` in decrement_rates, or `incidence`."
+            )
         later = risk_set.after(settings.start)
         curves.append(labelled(incidence(later, causes), labels, axis=axis))
         if fault := thin_risk_set(later, settings.start or None):
@@ -97,53 +113,47 @@ def estimate_decrements(work: Work) -> None:
             warnings.append(f"Incidence{describe_group(labels)}: {words}")
     work.write_result(tables.Incidence, stack(tables.Incidence, curves, settings.by), settings.by)
     work.write_result(tables.DecrementRates, stack(tables.DecrementRates, rates, settings.by), settings.by)
-    work.warn("decrements", warnings[:6])
+    work.warn("decrements", warnings[:_MOST_WARNINGS])
 
 
 def graduate_rates(work: Work) -> None:
     """Write `graduation_fits`, `graduated_rates` and `graduation_tests`."""
     results: list[list[pl.DataFrame]] = [[], [], []]
-    warnings = []
+    warnings, binomial = [], rates_use_whole_years(work)
     for settings in work.settings.graduations:
+        remarks = []
         for labels, cube in _cube_by(work, settings.by):
-            frames = _graduate_group(cube, settings)
-            for table_rows, frame in zip(results, frames, strict=False):
+            found = graduate_group(cube, settings, binomial=binomial)
+            for table_rows, frame in zip(results, found.frames, strict=False):
                 table_rows.append(labelled(frame, labels, graduation=settings.name))
-            if len(frames) == 1:
+            if len(found.frames) == 1:
                 warnings.append(
                     f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order "
                     f"{settings.order} needs deaths at more ages. Lower it, or join groups."
                 )
+            uneven = [] if binomial else _uneven_exits(cube, work)
+            remarks += [
+                f"Graduation {settings.name}{describe_group(labels)} {text}" for text in found.warnings + uneven
+            ]
+        warnings += remarks[:_MOST_WARNINGS]
     factors = work.settings.study.factors
     for table, frames in zip((GraduationFits, GraduatedRates, GraduationTests), results, strict=True):
         work.write_result(table, stack(table, frames, factors), factors)
     work.warn("graduations", warnings)
 
 
-def _graduate_group(cube: pl.DataFrame, settings: Graduation) -> list[pl.DataFrame]:
-    first, last = settings.ages or (cube["age"][0], cube["age"][-1])
-    ages = pl.int_range(first, last + 1, eager=True).to_frame("age")
-    cube = ages.join(cube, on="age", how="left", maintain_order="left").fill_null(0)
-    # Deaths by policy weigh only as much as the independent ones that would be as variable.
-    deaths, exposure = (cube[name].to_numpy() / variance_ratios(cube) for name in ("deaths", "central_exposure"))
-    fit = graduate(deaths, exposure, settings.order, settings.smoothing)
-    if fit is None:
-        return [pl.DataFrame({"status": ["failed"]})]
-    hazard, lower, upper = (np.exp(np.minimum(fit.log_hazard + z * Z_95 * fit.std_error, 200)) for z in (0, -1, 1))
-    seen, expected = exposure > 0, exposure * hazard
-    residuals = deviance_residuals(deaths, expected)
-    figures = {"smoothing": fit.smoothing, "effective_parameters": fit.effective_parameters}
-    figures |= {
-        "deviance": float(residuals @ residuals),
-        "chi_square": chi_square(deaths[expected > 0], expected[expected > 0]),
-    }
-    rates = cube.select("age", "deaths", "central_exposure").with_columns(
-        hazard=hazard,
-        qx=-np.expm1(-hazard),
-        qx_lower=-np.expm1(-lower),
-        qx_upper=-np.expm1(-upper),
-        deviance_residual=pl.when(pl.Series(seen)).then(pl.Series(residuals)),
+def _uneven_exits(cube: pl.DataFrame, work: Work) -> list[str]:
+    """For a decrement other than death, words for exits that gather at some point of the year of age."""
+    if work.settings.study.decrement == DEATH:
+        return []
+    rates = cube.with_columns(
+        constant=1 - (-col("deaths") / col("central_exposure")).exp(), actuarial=col("deaths") / col("initial_exposure")
     )
-    verdicts = residual_tests(deaths[seen], expected[seen], round(fit.effective_parameters))
-    tests = [pl.DataFrame([verdict._asdict() for verdict in verdicts]).drop("against")] if verdicts else []
-    return [pl.DataFrame([{"status": "converged", **figures}]), rates, *tests]
+    if (row := furthest_from_constant(rates, "deaths", "constant", "actuarial")) is None:
+        return []
+    remedy = 'If they gather on anniversaries, set policy_years = true and age_basis = "insuring".'
+    return [
+        f"has exits that gather within the year of age {row['age']}: a constant force gives "
+        f"q = {row['constant']:.3f}, and exits over initial exposure {row['actuarial']:.3f}. "
+        + ("Read the actuarial estimator." if rates_use_whole_years(work) else remedy)
+    ]

@@ -2,11 +2,32 @@
 
 import numpy as np
 import polars as pl
+from polars import col
 from scipy.special import ndtri
 
+from pipeline.core.arrays import Floats
 from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.settings.expected import ActualExpected
-from pipeline.statistics.confidence_intervals import poisson_interval
+from pipeline.statistics.confidence_intervals import binomial_interval
+
+# A factor's name cannot start with "^". `summed` adds these up, as they have "deaths" in their names.
+_EXPECTED_BY_Q, _ACTUAL_BY_Q = "^expected_deaths_by_q", "^deaths_by_q"
+
+
+def on_initial_exposure(cells: pl.DataFrame) -> pl.DataFrame:
+    """Rows of `actual_expected` for a decrement other than death, which `summarise` then takes as binomial."""
+    q = col("expected_qx")
+    figures = {
+        "expected_deaths": col("expected_deaths_initial"),
+        _EXPECTED_BY_Q: col("expected_deaths_initial") * q,
+        _ACTUAL_BY_Q: col("deaths") * q,
+    }
+    if "deaths_amount" in cells.columns:
+        figures["expected_deaths_amount"] = col("expected_deaths_initial_amount")
+    if "initial_exposure_amount_squared" in cells.columns:
+        figures["expected_deaths_amount_squared"] = col("initial_exposure_amount_squared") * q
+        figures[f"{_EXPECTED_BY_Q}_amount"] = col("initial_exposure_amount_squared") * q * q
+    return cells.with_columns(**figures)
 
 
 def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) -> pl.DataFrame:
@@ -17,11 +38,13 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
     scaled in the same way, for the policies of a life die together.
     """
     sums = summed(cells, keys)
+    is_binomial = _EXPECTED_BY_Q in sums.columns
+    exposed = "initial_exposure" if is_binomial else "central_exposure"
     full_credibility = (ndtri((1 + settings.confidence) / 2) / settings.tolerance) ** 2
     for suffix in ("", "_amount") if "deaths_amount" in sums.columns else ("",):
         actual, expected, initial, exposure = (
             sums[name + suffix].cast(pl.Float64).to_numpy()
-            for name in ("deaths", "expected_deaths", "expected_deaths_initial", "central_exposure")
+            for name in ("deaths", "expected_deaths", "expected_deaths_initial", exposed)
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = np.where(expected > 0, expected, np.nan)
@@ -30,8 +53,12 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
                 if suffix
                 else 1 / variance_ratios(sums, "expected_deaths")
             )
-            lower, upper = poisson_interval(actual * per_unit, settings.confidence)
-            credibility = np.minimum(np.sqrt(actual * per_unit / full_credibility), 1)
+            events, by_q = actual * per_unit, _EXPECTED_BY_Q + suffix
+            # So many equal trials would give the same mean and variance, at any multiple of the basis's rates.
+            trials = expected**2 / (sums[by_q].to_numpy() if by_q in sums.columns else 0.0)
+            lower, upper = binomial_interval(events, trials / _agreement(sums), settings.confidence)
+            staying = np.where(events <= trials * (1 + 1e-9), np.maximum(1 - events / trials, 1 / (trials + 1)), 1)
+            credibility = np.minimum(np.sqrt(events / staying / full_credibility), 1)
             blended = credibility * actual / expected + 1 - credibility
             figures = {
                 "ratio": actual / expected,
@@ -43,4 +70,20 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
                 "blended_rate": blended * expected / exposure,
             }
         sums = sums.with_columns(pl.Series(name + suffix, values).fill_nan(None) for name, values in figures.items())
-    return sums
+    return sums.with_columns(estimator=pl.lit("actuarial" if is_binomial else "constant_force"))
+
+
+def _agreement(sums: pl.DataFrame) -> Floats | float:
+    """How much of the binomial's reduction in variance to allow, from 0 to 1.
+
+    The reduction is Σ exposure × (true q)². Whatever the true rates, that is on average at least
+    2m Σ exits × q - m² Σ exposure × q², with the basis's q and the ratio m. So a shock that the basis puts in the wrong
+    year does not narrow the interval.
+    """
+    if _ACTUAL_BY_Q not in sums.columns:
+        return 1.0
+    actual, expected = (
+        sums[by_q].to_numpy() / sums[total].to_numpy()
+        for by_q, total in ((_ACTUAL_BY_Q, "deaths"), (_EXPECTED_BY_Q, "expected_deaths"))
+    )
+    return np.clip(np.nan_to_num(2 * actual / expected - 1, nan=1), 0, 1)

@@ -5,10 +5,11 @@ import polars as pl
 from polars import col
 
 from pipeline.core.errors import InputError
+from pipeline.core.statuses import DEATH
 from pipeline.expected.basis import Basis, bases_of, for_key
-from pipeline.expected.ratios import summarise
+from pipeline.expected.ratios import on_initial_exposure, summarise
 from pipeline.expected.warnings import basis_warnings
-from pipeline.exposure.schemas import CUBE
+from pipeline.exposure.policy_years import cube_for_ratios
 from pipeline.exposure.stage import with_factors
 from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
@@ -22,7 +23,7 @@ _CELL = ("age", "year", "duration", "issue_age")
 def compare_with_expected(work: Work) -> None:
     """Write `actual_expected`, its summary, and `outside_table`."""
     settings = work.settings
-    cube = work.read(CUBE)
+    cube = cube_for_ratios(work)
     cube = cube.with_columns(pl.lit(None, pl.Int64).alias(name) for name in _CELL if name not in cube.columns)
     cube = with_factors(cube.rename({"cell": "^cell"}), work, "^cell").drop("^cell")
     compared, outside, summaries, warnings = [], [], [], []
@@ -33,6 +34,7 @@ def compare_with_expected(work: Work) -> None:
         outside.append(cells.drop_nulls("reason"))
         warnings += [f"Basis {basis.settings.name}: {text}" for text in basis_warnings(basis, cells, inside, work)]
         if inside.height:
+            inside = inside if settings.study.decrement == DEATH else on_initial_exposure(inside)
             summaries += [_summary(inside, grouping, settings) for grouping in _groupings(settings, basis)]
     for table, frames in ((ActualExpected, compared), (OutsideTable, outside), (ActualExpectedSummary, summaries)):
         frame = stack(table, frames, settings.study.factors)

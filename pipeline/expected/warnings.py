@@ -2,7 +2,6 @@
 
 import polars as pl
 
-from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count, listing
 from pipeline.expected.basis import Basis
 from pipeline.expected.standard import StandardTable
@@ -11,17 +10,15 @@ from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 
-_NOTABLE_GAP = 0.05
-
 
 def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work) -> list[str]:
     """The warnings for one basis, from all its cells and from those that have a rate."""
-    study, has_issue_ages = work.settings.study, work.get(ExtractContents).has_issue_ages
+    has_issue_ages = work.get(ExtractContents).has_issue_ages
     tables = {table.name: table for table in basis.tables.values()}
     warnings = _coverage(basis, cells)
     for table in tables.values():
         warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select)
-    return warnings + (_clustered_exits(compared) if study.decrement != DEATH else [])
+    return warnings
 
 
 def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:
@@ -72,15 +69,3 @@ def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, i
 def age_words(basis: str) -> str:
     """An age basis as an actuary says it."""
     return f"{basis} age" if basis in ("insuring", "fiscal", "exact") else f"age {basis} birthday"
-
-
-def _clustered_exits(compared: pl.DataFrame) -> list[str]:
-    exits, central, initial = (
-        compared[name].to_numpy().sum() for name in ("deaths", "expected_deaths", "expected_deaths_initial")
-    )
-    if not exits or abs(central - initial) <= _NOTABLE_GAP * initial:
-        return []
-    return [
-        f"actual over expected is {exits / central:.1%} on central exposure and {exits / initial:.1%} on initial "
-        'exposure. If exits cluster at the end of the policy year, read ratio_initial, with age_basis = "insuring".'
-    ]

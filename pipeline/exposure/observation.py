@@ -32,6 +32,7 @@ class Totals(NamedTuple):
     units: int
     movements: pl.DataFrame
     biases: Counter[str]
+    part_years: Counter[str]
 
 
 def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, Totals]:
@@ -53,7 +54,7 @@ def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, T
         frames = policy_spells(segments, cover, [study.decrement], study)
     del segments
     spells = finish_spells(frames, cover, study)
-    return spells, Totals(counts, spells.select(is_first("unit").sum()).item(), movements, biases)
+    return spells, Totals(counts, spells.select(is_first("unit").sum()).item(), movements, biases, Counter())
 
 
 def competing_spells(partition: Partition, decrements: Sequence[str]) -> pl.DataFrame:

@@ -36,3 +36,11 @@ CUBE = FrameSchema(
     },
 )
 """One row per risk cell, calendar year, age and, if needed, policy year and issue age, that has any exposure."""
+
+WHOLE_YEAR_CUBE = FrameSchema("whole_year_cube", CUBE.columns, CUBE.optional)
+"""The same for whole policy years, in a study by policy year of a decrement other than death."""
+
+WHOLE_YEAR_SPELLS = FrameSchema(
+    "whole_year_spells", {"cell": pl.UInt32, "died": pl.Boolean, "entry_age": pl.Float64, "exit_age": pl.Float64}
+)
+"""The spells of those years, at ages that are whole on each anniversary."""

@@ -12,9 +12,16 @@ from pipeline.core.statuses import DEATH
 from pipeline.exposure.biases import bias_warnings
 from pipeline.exposure.cube import build_cube
 from pipeline.exposure.observation import Totals, observe
+from pipeline.exposure.policy_years import (
+    WholeYears,
+    ages_rise_on_anniversaries,
+    count_gathered_exits,
+    expose_whole_years,
+    part_year_warnings,
+)
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, reconcile
 from pipeline.exposure.roll_forward import roll_forward
-from pipeline.exposure.schemas import CUBE, SPELLS
+from pipeline.exposure.schemas import CUBE, SPELLS, WHOLE_YEAR_CUBE, WHOLE_YEAR_SPELLS
 from pipeline.exposure.spells import with_entry_day
 from pipeline.exposure.sums import CELL_KEYS, added_up, summed
 from pipeline.exposure.warnings import exposure_warnings, nothing_observed, policy_year_warnings
@@ -31,7 +38,7 @@ from pipeline.partitions.sizing import refuse_unless_fits
 from pipeline.settings.study import Study
 from pipeline.store.records import Record
 from pipeline.store.work import Work
-from pipeline.tables.experience import Exposure, Spells
+from pipeline.tables.experience import Exposure, Spells, WholePolicyYears
 from pipeline.tables.records import Reconciliation, RollForward
 from pipeline.validation.records import RowCounts
 from pipeline.validation.rejects import rejected_rows
@@ -79,6 +86,9 @@ def build_exposure(work: Work) -> None:
     sizes = sum((totals.biases for totals in found), Counter[str]())
     biases = bias_warnings(sizes, calendar, histories, deaths, has_amounts)
     policy_years = policy_year_warnings(work) if needs_policy_years(work) else []
+    policy_years += part_year_warnings(sum((totals.part_years for totals in found), Counter[str]()), study)
+    if study.decrement != DEATH and needs_policy_years(work):
+        _gather_whole_years(work, observed)
     work.warn("exposure", [*exposure_warnings(reconciliation, cube, study), *policy_years, *biases])
     if histories and study.decrement == DEATH:
         work.warn("unexplained_exits", unexplained_warnings(histories, calendar, deaths))
@@ -95,7 +105,21 @@ def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
         partition.write(CUBE, cube)
         published = with_entry_day(spells if has_amounts else spells.drop("amount"), study)
         partition.write_result(Spells, with_factors(published, partition.work), study.factors)
+        if study.decrement != DEATH:
+            totals.part_years.update(
+                expose_whole_years(partition, spells, has_amounts) if by_policy_year else count_gathered_exits(spells)
+            )
+    elif study.decrement != DEATH and by_policy_year:
+        partition.write(WHOLE_YEAR_SPELLS, spells.select(list(WHOLE_YEAR_SPELLS.columns)))
     return totals
+
+
+def _gather_whole_years(work: Work, observed: list[Partition]) -> None:
+    study = work.settings.study
+    cube = added_up((partition.read(WHOLE_YEAR_CUBE) for partition in observed), partial(_check_cube_size, work))
+    work.write(WHOLE_YEAR_CUBE, cube)
+    work.put(WholeYears(are_years_of_age=ages_rise_on_anniversaries(work)))
+    work.write_result(WholePolicyYears, with_factors(_as_published(cube, study), work), study.factors)
 
 
 def _check_cube_size(work: Work, cells: int) -> None:

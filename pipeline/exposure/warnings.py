@@ -6,7 +6,7 @@ from polars import col
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import OLDEST_AGE
 from pipeline.core.wording import count
-from pipeline.extracts.records import ExtractContents
+from pipeline.exposure.policy_years import ages_rise_on_anniversaries
 from pipeline.histories.calendar import Calendar
 from pipeline.settings.study import Study
 from pipeline.store.work import Work
@@ -51,10 +51,10 @@ def exposure_warnings(reconciliation: pl.DataFrame, cube: pl.DataFrame, study: S
 def policy_year_warnings(work: Work) -> list[str]:
     """For a study that is cut by policy year."""
     study = work.settings.study
-    on_anniversaries = study.age_basis == "insuring" or work.get(ExtractContents).has_issue_ages
-    if study.decrement == DEATH or on_anniversaries:
+    if study.decrement == DEATH or ages_rise_on_anniversaries(work):
         return []
     return [
-        f"Initial exposure runs from each {study.decrement} to the end of the year of age, not of the policy year. "
+        f"In `exposure`, initial exposure runs from each {study.decrement} to the end of the year of age, not of the "
+        "policy year. Crude and graduated rates are by those years of age, parts of them included. "
         'For rates by policy year, set age_basis = "insuring".'
     ]

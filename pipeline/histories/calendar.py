@@ -113,6 +113,11 @@ class Calendar:
             days[extract] = shared_days(days[extract], self.reported_days(system))
         return days
 
+    def system_days(self, system: int) -> Days:
+        """The days on which any of a system's extracts can be observed."""
+        days = self.observable_days()
+        return _united(period for file in self.systems[system] for period in days[file.extract])
+
     def _usable(self, file: File) -> tuple[int, int]:
         """A period file has the exits up to its `as_at`, so those days are usable if a later file's are."""
         start, stop = usable_days(file.settings)

@@ -9,9 +9,10 @@ from polars import col
 
 from pipeline.core.arrays import split
 from pipeline.core.errors import InputError
+from pipeline.core.statuses import DEATH
 from pipeline.estimates.support import SPARSE, USUAL, sparse_age, upper_quartile_age
 from pipeline.expected.basis import Basis, bases_of, for_key
-from pipeline.expected.ratios import summarise
+from pipeline.expected.ratios import on_initial_exposure, summarise
 from pipeline.expected.schemas import KEYS
 from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
@@ -142,7 +143,7 @@ def _standard(work: Work, settings: LifeTable) -> Source:
     if expected.levels and EVERYONE in basis.tables:
         observed = basis.keys_of(work.read_result(ActualExpected).filter(basis=expected.name))
         keys = sorted({*keys, *observed})
-    frames, warnings = [], []
+    frames, warnings, is_mortality = [], [], work.settings.study.decrement == DEATH
     for key in (key for key in keys if for_key(basis.tables, key)):
         q = basis.rates(key, cells, ultimate=settings.issue_age is None)
         if settings.issue_age is not None and np.isnan(q[0]):
@@ -156,7 +157,8 @@ def _standard(work: Work, settings: LifeTable) -> Source:
             )
             q[:] = np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
-            q = np.where(q == 1, 1, -np.expm1(np.log1p(-q) * adjustment))
+            scaled = -np.expm1(np.log1p(-q) * adjustment) if is_mortality else np.minimum(q * adjustment, 1)
+            q = np.where(q == 1, 1, scaled)
         labels = {} if key == EVERYONE else dict(zip(by, key.split("/", len(by) - 1), strict=False))
         frames.append(
             ages.with_columns(qx=q).drop_nans().with_columns(pl.lit(v).alias(name) for name, v in labels.items())
@@ -176,6 +178,7 @@ def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> floa
     cells = cells if key == EVERYONE else cells.filter(basis.keys_of(cells) == key)
     name = "ratio" if settings.adjustment == "actual" else "blended_ratio"
     name += "_amount" if settings.weighting == "amounts" else ""
+    cells = cells if work.settings.study.decrement == DEATH else on_initial_exposure(cells)
     ratios = summarise(cells, [], work.settings.actual_expected)
     if name not in ratios.columns:
         raise InputError(f"Life table {settings.name} is weighted by amounts, and the extracts have none. Map them.")

@@ -88,7 +88,8 @@ def _conventions(results: Results) -> Iterator[tuple[str, str]]:
         yield "Unit", unit if results.is_mortality else "Each policy is studied on its own, not merged into a life."
         yield "Exposure", "Central: the age gained under observation, from entry. A gap in cover is not exposure."
     if results.bases:
-        yield "Expected", "Central exposure × −ln(1 − q). Confidence intervals by amounts allow for their spread."
+        expected = "Initial exposure × q" if results.ratios_are_binomial else "Central exposure × −ln(1 − q)"
+        yield "Expected", f"{expected}. Confidence intervals by amounts allow for their spread."
     if results.has("model_fits"):
         yield "Models", "Maximum likelihood with late entry. AIC counts every parameter, even one at its boundary."
     if results.has("gauntlet"):

@@ -1,5 +1,6 @@
 """Charts of crude rates: by age with the fitted curves, by policy year, and male over female."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,9 @@ from pipeline.exposure.sums import variance_ratios
 from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
 from pipeline.report.fitted import FittedHazards, fitted_by_duration
+from pipeline.report.ratios import part_years
 from pipeline.report.results import Levels, Results, totals, within
-from pipeline.statistics.confidence_intervals import poisson_interval
+from pipeline.statistics.confidence_intervals import binomial_interval, poisson_interval
 
 HAZARD = Axis("Hazard (per year, log scale)", "log")
 _MOST_GRADUATIONS = 2
@@ -68,6 +70,9 @@ def hazard_by_duration(results: Results) -> Chart | None:
     """Where the exposure is split by policy year."""
     if "duration" not in results.table("exposure").columns or not _has_deaths(results):
         return None
+    # A hazard says little of exits that gather on anniversaries, so beside their rates it is drawn only for a fit.
+    if results.has("whole_policy_years") and not fitted_by_duration(results):
+        return None
     years = results.study["select_years"]
     series = [
         _crude(results, levels, "duration", "Crude", {"group": [group]}) for group, levels in enumerate(results.groups)
@@ -87,6 +92,48 @@ def hazard_by_duration(results: Results) -> Chart | None:
         y=Axis("Hazard (per year)"),
         series=series,
     )
+
+
+def whole_year_rates(results: Results) -> Iterator[Chart]:
+    """Exits over initial exposure in whole policy years: by policy year, and by age under any graduation of them."""
+    if not results.has("whole_policy_years"):
+        return
+    cells, years = results.table("whole_policy_years"), results.study["select_years"]
+    axes = {"duration": Axis("Policy year", "whole")} if "duration" in cells.columns else {}
+    if _graduations_are_binomial(results):
+        axes["age"] = Axis(results.age_title, "whole")
+    for by, axis in axes.items():
+        series = []
+        for group, levels in enumerate(results.groups):
+            sums = totals(within(cells, levels).select(by, "deaths", "initial_exposure"), [by])
+            exits, exposed = sums["deaths"].to_numpy().astype(np.float64), sums["initial_exposure"].to_numpy()
+            lower, upper = (end / exposed for end in binomial_interval(exits, exposed))
+            when, more = {"group": [group]}, {results.deaths: exits, "Initial exposure (years)": exposed}
+            series.append(Series("Crude", "points", sums[by], exits / exposed, lower, upper, 0, when, more))
+            series += _graduated_q(results, levels, when) if by == "age" else []
+        note = f"{results.deaths} over initial exposure, with 95% binomial confidence intervals. "
+        note += f"Year {years + 1} holds all later ones. " if years and by == "duration" else ""
+        title = f"Rate of {results.study['decrement']} by {'age' if by == 'age' else 'policy year'}"
+        yield Chart(title=title, note=(note + part_years(results, {})).strip(), x=axis, y=Axis("q"), series=series)
+
+
+def _graduations_are_binomial(results: Results) -> bool:
+    return any(row.get("estimator") == "actuarial" for row in results.rows("graduation_fits"))
+
+
+def _graduated_q(results: Results, levels: Levels, when: When) -> list[Series]:
+    """Each graduation of just this group, or of its parts weighted by their initial exposure."""
+    cells, series = within(results.table("whole_policy_years"), levels), []
+    sections = [section for section in results.settings["graduations"] if set(section["by"]) >= set(levels)]
+    for number, section in enumerate(sections[:_MOST_GRADUATIONS]):
+        keys = [*section["by"], "age"]
+        rates = within(results.table("graduated_rates"), {"graduation": section["name"]}).select(*keys, "qx")
+        parts = totals(cells.select(*keys, "initial_exposure"), keys).join(rates, keys, "left", nulls_equal=True)
+        parts = parts.filter(~col("qx").is_null().any().over("age"))
+        sums = totals(parts.select("age", "initial_exposure", deaths=col("qx") * col("initial_exposure")), ["age"])
+        name, q = f"Graduation {section['name']}", sums["deaths"] / sums["initial_exposure"]
+        series += [Series(name, "dashes", sums["age"], q, colour=2 + number, when=when)] * bool(sums.height)
+    return series
 
 
 def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
@@ -143,7 +190,7 @@ def _crude(results: Results, levels: Levels, by: str, name: str, when: When, col
 
 
 def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
-    if not results.has("graduated_rates"):
+    if not results.has("graduated_rates") or _graduations_are_binomial(results):
         return []
     curves = split(within(results.table("graduated_rates"), levels), ["graduation"])
     names = [section["name"] for section in results.settings["graduations"] if set(section["by"]) >= set(levels)]

@@ -9,7 +9,7 @@ from pipeline.core.errors import InputError
 from pipeline.core.wording import count, listing
 from pipeline.report.basis import flat_settings
 from pipeline.report.figures import MISSING, between, cell_name, fixed, law_name, percent, text, whole, words
-from pipeline.report.ratios import amounts_name, confidence, outside
+from pipeline.report.ratios import amounts_name, confidence, outside, part_years
 from pipeline.report.reserves import IS_REPAIRED
 from pipeline.report.results import Results
 from pipeline.reserves.movement import gauntlet_movement
@@ -71,6 +71,7 @@ def _ratios(results: Results) -> Iterator[Headline]:
                 detail = f"{between(percent)((row[f'lower{suffix}'], row[f'upper{suffix}']))} ({confidence(results)})"
                 cautions = [amounts_name(results)] * bool(suffix and results.study["amount_cap"])
                 cautions += [f"without {left_out:,} of the {results.deaths.lower()}"] * bool(left_out)
+                cautions += ["whole policy years only"] * bool(part_years(results, {}))
                 yield Headline(
                     f"A/E by {weight}", row[f"ratio{suffix}"], "ratio", detail, f"on {row['basis']}", cautions
                 )

@@ -8,7 +8,7 @@ import jinja2
 
 from pipeline.report.basis import basis_section
 from pipeline.report.blocks import Chart, HeatMap, Section
-from pipeline.report.crude import hazard_by_age, hazard_by_duration, hazard_by_sex, sex_ratio
+from pipeline.report.crude import hazard_by_age, hazard_by_duration, hazard_by_sex, sex_ratio, whole_year_rates
 from pipeline.report.data import data_section
 from pipeline.report.fitted import FittedHazards
 from pipeline.report.headlines import headlines
@@ -63,7 +63,8 @@ def _page(results: Results, previous: Results | None, library: Future[Library]) 
 def _experience_section(results: Results, fitted: FittedHazards) -> Section:
     """Crude rates and survival under the fits, then actual against expected."""
     with_fits = [chart(results, fitted) for chart in (hazard_by_age, kaplan_meier, sex_ratio)]
-    return Section("Experience", [*with_fits, hazard_by_duration(results), incidence(results), *ratio_blocks(results)])
+    by_duration = [*whole_year_rates(results), hazard_by_duration(results)]
+    return Section("Experience", [*with_fits, *by_duration, incidence(results), *ratio_blocks(results)])
 
 
 @cache

@@ -8,7 +8,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import split
-from pipeline.expected.ratios import summarise
+from pipeline.expected.ratios import on_initial_exposure, summarise
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
 from pipeline.report.figures import SEXES, between, cell_name, fixed, interval, percent, whole
 from pipeline.report.results import MOST_LEVELS, Levels, Results, totals, within
@@ -21,7 +21,8 @@ _MOST_VIEWS = 60
 _FEWEST_FOR_AMOUNTS = 3
 """With fewer deaths, their total amount would tell what one life held."""
 _FIGURES = pl.selectors.numeric() & pl.selectors.matches(
-    "^((deaths|expected_deaths(_initial)?|central_exposure)(_amount)?|expected_deaths_(amount_squared|life_policies))$"
+    r"^((deaths|expected_deaths(_initial)?|(central|initial)_exposure)(_amount)?"
+    r"|expected_deaths_(amount_squared|life_policies)|\^.*deaths.*)$"
 )
 
 
@@ -82,13 +83,16 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         elif name and sums[name].has_nulls():
             note += f" Rows with no {name} are left out."
         note += f" Only for the first {len(groups)} groups." * (len(groups) < len(results.groups))
+        if name == "year" and results.has("whole_policy_years"):
+            note += " A policy year counts in the calendar year in which it ends."
         title = f"A/E by {'policy year' if name == 'duration' else name}"
         axis = axes.get(name) or Axis(name[:1].upper() + name[1:], "category")
         charts.append(Chart(title=title, note=note, x=axis, y=Axis("Actual / expected", "percent", 1), series=series))
     for (basis, group), table in tables.items():
         deaths, years = outside(results, basis, groups[group])
         note = f"Left out, as the basis has no rate for them: {whole(years)} years and {deaths:,} "
-        note = f"{note}{results.deaths.lower()}. " * bool(years) + "Expected on central exposure. "
+        note = f"{note}{results.deaths.lower()}. " * bool(years) + part_years(results, groups[group])
+        note += f"Expected on {'initial' if results.ratios_are_binomial else 'central'} exposure. "
         note += f"Credibility is by limited fluctuation, to a tolerance of {settings.tolerance * 100:g}%."
         if any(len(results.levels[name]) > MOST_LEVELS for name in factors):
             note += f" Only the {MOST_LEVELS} most exposed levels of a factor are listed."
@@ -104,7 +108,8 @@ def _sums(
     # The levels that are never shown are pooled as null, so one pass for each axis leaves few rows.
     shown = {name: pl.Enum(sorted(levels[:MOST_LEVELS])) for name, levels in results.levels.items()}
     kinds = shown | {"basis": pl.Enum(results.bases)}
-    cells = results.table("actual_expected").select(
+    cells = results.table("actual_expected")
+    cells = (on_initial_exposure(cells) if results.ratios_are_binomial else cells).select(
         *(col(name).cast(kind, strict=False) for name, kind in kinds.items()),
         *axes,
         _FIGURES,
@@ -147,3 +152,17 @@ def outside(results: Results, basis: str, levels: Levels) -> tuple[int, float]:
         return 0, 0
     cells = within(results.table("outside_table"), {"basis": basis, **levels})
     return int(cells["deaths"].sum()), float(cells["central_exposure"].sum())
+
+
+def part_years(results: Results, levels: Levels) -> str:
+    """A sentence on what a group's whole policy years leave out, if they leave out anything."""
+    if not results.has("whole_policy_years"):
+        return ""
+    (exits, years), (kept_exits, kept_years) = (
+        within(results.table(name), levels).select("deaths", "central_exposure").sum().row(0)
+        for name in ("exposure", "whole_policy_years")
+    )
+    share = max(1 - kept_years / years, 0)
+    if exits == kept_exits and share < 0.005:
+        return ""
+    return f"Parts of policy years are left out: {share:.0%} of the exposure and {exits - kept_exits:,} of the exits. "

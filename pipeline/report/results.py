@@ -148,6 +148,11 @@ class Results:
         return [row["basis"] for row in self.rows("actual_expected_summary", grouping="all")]
 
     @cached_property
+    def ratios_are_binomial(self) -> bool:
+        """Whether actual over expected is on initial exposure. A version may be older than that."""
+        return any(row.get("estimator") == "actuarial" for row in self.rows("actual_expected_summary", grouping="all"))
+
+    @cached_property
     def reserve_groups(self) -> Sequence[Levels]:
         """The first groups of the reserves."""
         if not self.has("gauntlet"):

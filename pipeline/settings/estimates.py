@@ -83,7 +83,7 @@ class LifeTable(Section):
     expected: str | None = None
     """The name of an expected basis, with its multiplier and improvement."""
     adjustment: Literal["none", "actual", "credibility"] = "none"
-    """For `expected`: scale the force by each level's actual over expected, or by that blended with 1."""
+    """For `expected`: scale the force (q, for lapses) by each level's actual over expected, or that blended with 1."""
     weighting: Literal["lives", "amounts"] = "lives"
     """Which actual over expected adjusts it."""
     issue_age: int | None = Field(None, ge=0)

@@ -1,9 +1,11 @@
-"""The exact confidence interval for a count of events."""
+"""Exact confidence intervals for a count of events."""
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import betaincinv, gammaincinv
 
 from pipeline.core.arrays import Floats
+
+_ENDLESS = 1e12
 
 
 def poisson_interval(events: Floats, confidence: float = 0.95, ratios: Floats | float = 1.0) -> tuple[Floats, Floats]:
@@ -14,3 +16,17 @@ def poisson_interval(events: Floats, confidence: float = 0.95, ratios: Floats | 
     tail, events = (1 - confidence) / 2, events / ratios
     lower = np.where(events > 0, gammaincinv(np.where(events > 0, events, 1), tail), 0)
     return lower * ratios, np.asarray(gammaincinv(events + 1, 1 - tail) * ratios)
+
+
+def binomial_interval(events: Floats, trials: Floats, confidence: float = 0.95) -> tuple[Floats, Floats]:
+    """Clopper and Pearson's interval for the mean behind each count. Neither figure need be whole.
+
+    Where the trials are infinite, or fewer than the events, it is the Poisson interval.
+    """
+    tail, is_binomial = (1 - confidence) / 2, (events <= trials * (1 + 1e-9)) & (trials < _ENDLESS)
+    trials = np.where(is_binomial, trials, events + 1)
+    others = np.maximum(trials - events, 0)
+    lower = np.where(events > 0, betaincinv(np.where(events > 0, events, 1), others + 1, tail), 0)
+    upper = np.where(others > 1e-9, betaincinv(events + 1, np.maximum(others, 1e-9), 1 - tail), 1)
+    poisson = poisson_interval(events, confidence)
+    return np.where(is_binomial, lower * trials, poisson[0]), np.where(is_binomial, upper * trials, poisson[1])

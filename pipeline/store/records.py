@@ -22,6 +22,7 @@ Topic = Literal[
     "lives",
     "exposure",
     "estimates",
+    "crude_rates",
     "decrements",
     "graduations",
     "expected",

@@ -29,7 +29,10 @@ class _Cells(Table):
 
 
 class ActualExpected(_Cells):
-    """One row per basis and cell that it covers. Every figure but `expected_qx` adds across rows of one basis."""
+    """One row per basis and cell that it covers. Every figure but `expected_qx` adds across rows of one basis.
+
+    Where the study has `whole_policy_years`, the cells are those.
+    """
 
     _name = "actual_expected"
     _occasional = ("deaths_life_policies", "expected_deaths_life_policies")
@@ -44,6 +47,8 @@ class ActualExpected(_Cells):
     expected_deaths_amount_squared: float | None = column("Expected deaths weighted by amount squared", ge=0)
     deaths_life_policies: float | None = by_life_policies("Deaths")
     expected_deaths_life_policies: float | None = by_life_policies("Expected deaths")
+    initial_exposure_amount: float | None = column("Initial exposure weighted by amount", ge=0)
+    initial_exposure_amount_squared: float | None = column("Initial exposure times amount squared", ge=0)
 
 
 class ActualExpectedSummary(_Cells):
@@ -53,13 +58,13 @@ class ActualExpectedSummary(_Cells):
     _key = (*_KEY, "grouping")
 
     grouping: str = column("The columns that make the groups, or `all`")
-    expected_deaths: float = column("On central exposure", ge=0)
+    expected_deaths: float = column("On central exposure; on initial where the estimator is actuarial", ge=0)
     ratio: float = _figure("deaths / expected_deaths; null if none are expected")
-    lower: float = _figure("Lower end of its exact Poisson confidence interval")
+    lower: float = _figure("Lower end of its exact Poisson or binomial confidence interval")
     upper: float = _figure("Upper end of its confidence interval")
     credibility: float = _figure("Z, by limited fluctuation")
     blended_ratio: float = _figure("Z × ratio + 1 - Z")
-    blended_rate: float = _figure("blended_ratio × expected_deaths / central_exposure")
+    blended_rate: float = _figure("blended_ratio × expected_deaths / the exposure that those are on")
     expected_deaths_initial: float = column("On initial exposure", ge=0)
     ratio_initial: float = _figure("deaths / expected_deaths_initial")
     expected_deaths_amount: float | None = column("By amount", ge=0)
@@ -71,6 +76,7 @@ class ActualExpectedSummary(_Cells):
     blended_rate_amount: float | None = _figure("By amount")
     expected_deaths_initial_amount: float | None = column("By amount", ge=0)
     ratio_initial_amount: float | None = _figure("By amount")
+    estimator: str = column("constant_force for deaths; actuarial, on initial exposure, for any other decrement")
 
 
 class OutsideTable(_Cells):

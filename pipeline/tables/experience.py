@@ -66,6 +66,16 @@ class Exposure(Table):
     initial_exposure_life_policies: float | None = by_life_policies("Initial exposure")
 
 
+class WholePolicyYears(Exposure):
+    """As `exposure`, for only the policy years that lie wholly in the observed period.
+
+    A study by policy year of a decrement other than death has it. A policy year has the age at its middle and the
+    calendar year in which it ends, and initial exposure runs from an exit to the next anniversary.
+    """
+
+    _name = "whole_policy_years"
+
+
 class KaplanMeier(Table):
     """One row per group and exact age at which a death occurred."""
 

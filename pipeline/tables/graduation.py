@@ -19,8 +19,9 @@ class GraduationFits(_Graduated):
     status: str = column("converged or failed", isin=["converged", "failed"])
     smoothing: float = nullable("The weight of the penalty", gt=0)
     effective_parameters: float = nullable("The trace of the smoother", gt=0)
-    deviance: float = nullable("Poisson deviance", ge=0)
-    chi_square: float = nullable("The sum over ages of (deaths - expected)² / expected", ge=0)
+    deviance: float = nullable("Poisson or binomial deviance", ge=0)
+    chi_square: float = nullable("The sum over ages of (deaths - expected)² / variance", ge=0)
+    estimator: str = column("constant_force, for the Poisson likelihood; or actuarial, for the binomial")
 
 
 class GraduatedRates(_Graduated):
@@ -37,7 +38,8 @@ class GraduatedRates(_Graduated):
     qx: float = column("1 - exp(-hazard)", ge=0, le=1)
     qx_lower: float = column("Lower end of the 95% confidence interval", ge=0, le=1)
     qx_upper: float = column("Upper end of the 95% confidence interval", ge=0, le=1)
-    deviance_residual: float = nullable("Poisson deviance residual; null without exposure")
+    deviance_residual: float = nullable("Deviance residual; null without exposure")
+    extrapolated: bool = column("Whether the age is outside those observed, where the interval need not hold")
 
 
 class GraduationTests(_Graduated):

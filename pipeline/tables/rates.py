@@ -32,6 +32,7 @@ class DecrementRates(Table):
     independent_q: float = column("The probability of this exit within the period if no other acted", ge=0, le=1)
     dependent_q: float = column("The probability with the others acting", ge=0, le=1)
     axis: str = column("age, duration or days")
+    qx: float = column("independent_q by the product-limit method, which takes no force as constant", ge=0, le=1)
 
 
 class Incidence(Table):

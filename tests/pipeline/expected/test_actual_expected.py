@@ -116,18 +116,6 @@ def test_age_bases_agree_when_they_cover_the_same_exact_ages(study, ours, theirs
     assert warned(version, words) if words else not warned(version, "q.csv is by")
 
 
-def test_lapses_on_the_anniversary_are_as_expected_on_initial_exposure(study):
-    study.write("q.csv", "age,qx\n65,0.5\n")
-    rows = "1,1951-03-01,F,2016-01-01,2017-01-01,lapse\n2,1951-03-01,F,2016-01-01,2017-01-01,in_force"
-    lapses = PERIOD + '\ndecrement = "lapse"\nanniversary_exits = "previous_year"\npolicy_years = true'
-    settings = {"extract": 'statuses = { lapse = ["lapse"] }', "more": BASIS + 'tables = "q.csv"'}
-    version = study.run(rows, study=lapses + '\nage_basis = "insuring"', **settings)
-    age_gained = 60 / 366 + 306 / 365
-    assert version.table("actual_expected_summary")["ratio_initial"][0] == pytest.approx(1 / age_gained)
-    assert warned(version, "read ratio_initial")
-    assert warned(study.run(rows, study=lapses, **settings), "not of the policy year")
-
-
 def test_a_mistyped_multiplier_level_is_refused(study):
     with pytest.raises(InputError, match="'male' is not a level of sex"):
         run(study, BASIS + 'tables = "q.csv"\nmultiplier = { male = 1.5, "*" = 1 }')

@@ -1,0 +1,96 @@
+"""One group's graduation, as rows of its tables."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from pipeline.core.arrays import Floats
+from pipeline.estimates.graduation import Graduated, graduate
+from pipeline.estimates.kaplan_meier import Z_95
+from pipeline.exposure.sums import variance_ratios
+from pipeline.settings.estimates import Graduation
+from pipeline.statistics.goodness_of_fit import chi_square, deviance_residuals, residual_tests
+
+# A graduated rate this many standard errors from the lightly smoothed one has lost a real feature.
+_FLATTENED = 4.5
+
+
+@dataclass(frozen=True)
+class GroupGraduation:
+    """`frames` are the group's rows of `graduation_fits`, `graduated_rates` and `graduation_tests`, as far as any."""
+
+    frames: list[pl.DataFrame]
+    undersmoothed: Graduated | None = None
+    warnings: list[str] = field(default_factory=list)
+    """Each completes a sentence that starts by naming the graduation."""
+
+
+def graduate_group(cube: pl.DataFrame, settings: Graduation, *, binomial: bool = False) -> GroupGraduation:
+    """From deaths and exposure by age. A `binomial` graduation is on initial exposure."""
+    first, last = settings.ages or (cube["age"][0], cube["age"][-1])
+    ages = pl.int_range(first, last + 1, eager=True).to_frame("age")
+    cube = ages.join(cube, on="age", how="left", maintain_order="left").fill_null(0)
+    # Deaths by policy weigh only as much as the independent ones that would be as variable.
+    names = ("deaths", "initial_exposure" if binomial else "central_exposure")
+    deaths, exposure = (cube[name].to_numpy() / variance_ratios(cube) for name in names)
+    # An exit in the year of a change of class, or a second in one year, can outnumber the exposure.
+    exposure = np.maximum(exposure, deaths) if binomial else exposure
+    estimator = "actuarial" if binomial else "constant_force"
+    fit = graduate(deaths, exposure, settings.order, settings.smoothing, binomial=binomial)
+    if fit is None:
+        return GroupGraduation([pl.DataFrame({"status": ["failed"], "estimator": [estimator]})])
+    light, seen = fit.undersmoothed or fit, exposure > 0
+    error = np.sqrt((light.sampling_factor**2).sum(axis=1))
+    ends = (
+        np.minimum(light.log_hazard - Z_95 * error, fit.log_hazard),
+        np.maximum(light.log_hazard + Z_95 * error, fit.log_hazard),
+    )
+    hazard, lower, upper = (np.exp(np.minimum(logs, 200)) for logs in (fit.log_hazard, *ends))
+    actual, expected, residuals = _compared(deaths, exposure, hazard, binomial)
+    figures = {"smoothing": fit.smoothing, "effective_parameters": fit.effective_parameters}
+    figures |= {
+        "deviance": float(residuals @ residuals),
+        "chi_square": chi_square(actual[expected > 0], expected[expected > 0]),
+    }
+    beyond = ~(np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1])
+    rates = cube.select("age", "deaths", "central_exposure").with_columns(
+        hazard=hazard,
+        qx=-np.expm1(-hazard),
+        qx_lower=-np.expm1(-lower),
+        qx_upper=-np.expm1(-upper),
+        deviance_residual=pl.when(pl.Series(seen)).then(pl.Series(residuals)),
+        extrapolated=beyond,
+    )
+    verdicts = residual_tests(actual[seen], expected[seen], round(fit.effective_parameters))
+    tests = [pl.DataFrame([verdict._asdict() for verdict in verdicts]).drop("against")] if verdicts else []
+    frames = [pl.DataFrame([{"status": "converged", "estimator": estimator, **figures}]), rates, *tests]
+    gaps = np.where(seen, np.abs(fit.log_hazard - light.log_hazard) / error, 0)
+    return GroupGraduation(frames, light, _warnings(rates, gaps, fit.smoothing))
+
+
+def _compared(deaths: Floats, exposure: Floats, hazard: Floats, binomial: bool) -> tuple[Floats, Floats, Floats]:
+    """Actual and expected deaths, scaled so that their variance is their mean; and the deviance residuals."""
+    if not binomial:
+        return deaths, exposure * hazard, deviance_residuals(deaths, exposure * hazard)
+    staying = np.exp(-np.minimum(hazard, 20))
+    expected = exposure * (1 - staying)
+    deviances = 2 * (special.kl_div(deaths, expected) + special.kl_div(exposure - deaths, exposure * staying))
+    return deaths / staying, expected / staying, np.sign(deaths - expected) * np.sqrt(np.maximum(deviances, 0))
+
+
+def _warnings(rates: pl.DataFrame, gaps: Floats, smoothing: float) -> list[str]:
+    warnings = []
+    if rates["extrapolated"].any():
+        observed = rates.filter(~pl.col("extrapolated"))["age"]
+        warnings.append(
+            f"is extrapolated outside ages {observed[0]} to {observed[-1]}. Its confidence intervals there take the "
+            "trend to go on, so they need not hold. To leave those rates out, narrow `ages`."
+        )
+    if gaps.max() > _FLATTENED:
+        warnings.append(
+            f"smooths away a feature of the experience at age {rates['age'][int(gaps.argmax())]}. To keep it, set "
+            f"`smoothing` well below {smoothing:.3g}."
+        )
+    return warnings
