@@ -15,6 +15,9 @@ ULTIMATE = "ultimate"
 
 Q_BY_LAW, PAID_BY_LAW = "^q_by_law", "^paid_by_law"
 """For the table's law, and then each that fits about as well: q, and the share of exits that the assurance pays on."""
+BY_REFIT = "^by_refit"
+"""For each refit of each cause: the logarithm of the year's force, and then how far that moves with one standard
+error along each of some independent directions."""
 
 LIFE_RATES = FrameSchema(
     "life_rates",
@@ -22,9 +25,18 @@ LIFE_RATES = FrameSchema(
     | dict.fromkeys(("hazard", "qx", "qx_lower", "qx_upper"), pl.Float64)
     | dict.fromkeys(("extrapolated", SPARSE, USUAL), pl.Boolean)
     | {Q_BY_LAW: pl.Array},
-    {re.escape(PAID_BY_LAW): pl.Array, ".*": pl.String},
+    {re.escape(PAID_BY_LAW): pl.Array, re.escape(BY_REFIT): pl.Array, ".*": pl.String},
 )
 """One row per risk cell and whole age of one life table. The text columns that vary are the model's variables."""
+
+
+class CauseRefits(Record):
+    """The profile of one cause's refits in `BY_REFIT`, and whether the assurance pays on that cause."""
+
+    deviance: list[float]
+    previous: list[int]
+    base: list[float]
+    is_paid: bool
 
 
 class RateFacts(Record):
@@ -35,6 +47,8 @@ class RateFacts(Record):
     pays_on: list[str]
     """Empty where the assurance pays on the decrement studied, whatever its cause."""
     compares_laws: bool
+    refits: list[CauseRefits]
+    """Empty if there were too many cells to give intervals."""
 
 
 class LifeTableRates(Record):

@@ -13,6 +13,7 @@ from pipeline.expected.basis import Basis
 from pipeline.laws.gompertz import Gompertz
 from pipeline.life_tables.closing import closing_of
 from pipeline.life_tables.extrapolation import Extrapolation, Reliance, describe
+from pipeline.life_tables.intervals import Intervals
 from pipeline.life_tables.sources import Source
 from pipeline.life_tables.table import LifeTable, life_table
 from pipeline.settings import estimates
@@ -69,11 +70,12 @@ def _add_cell(built: Built, extrapolation: Extrapolation, source: Source, stated
     is_shown = pl.col("age") <= (settings.ages[1] if settings.ages else table.ages[-1])
     assumptions = {"fractional": pl.lit(settings.fractional), "closing": pl.lit(settings.closing)}
     assumptions |= {"closing_age": pl.lit(closing.age, pl.Int64)} if settings.replaces_tail else {}
-    rows = extrapolation.beside_table(table.table).with_columns(**assumptions)
+    intervals = Intervals(extrapolation.rates, closing, source.refits)
+    rows = extrapolation.beside_table(intervals.beside_table(table.table)).with_columns(**assumptions)
     built.tables.append(rows.with_columns(labels).filter(is_shown))
     labels.append(pl.lit(source.pays_on, pl.String).alias("decrement"))
     for interest in dict.fromkeys(settings.interest):
-        values = extrapolation.beside_values(table.values(interest), interest)
+        values = extrapolation.beside_values(intervals.beside_values(table.values(interest), interest), interest)
         built.values.append(values.with_columns(labels).filter(is_shown))
         reserves = (table.reserves(interest, years) for years in dict.fromkeys(settings.reserve_years))
         built.reserves += [rows.with_columns(labels).filter(is_shown) for rows in reserves]

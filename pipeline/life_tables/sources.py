@@ -18,7 +18,7 @@ from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
 from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
-from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, LifeTableRates, RateFacts
+from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, CauseRefits, LifeTableRates, RateFacts
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.schemas import KNOTS
 from pipeline.reserves.tabulation import closing_probabilities
@@ -28,6 +28,11 @@ from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables.expected import ActualExpected
 from pipeline.tables.graduation import GraduatedRates
+
+_TOO_MANY_CELLS = (
+    "has too many cells for its values to be given confidence intervals. For those, name its `law`, or give its model "
+    "fewer levels or fewer values under `rates_at`."
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Source:
     compares_laws: bool = False
     is_by_age_alone: bool = True
     """Whether these are the rates of one decrement by age, as a standard table's are."""
+    refits: Sequence[CauseRefits] = ()
+    """Where the rates have a model's `BY_REFIT`, what that holds."""
 
 
 def source_of(work: Work, number: int) -> Source:
@@ -93,6 +100,8 @@ def model_source(
         pays_on=", ".join(facts.pays_on) or decrement,
         compares_laws=facts.compares_laws,
         is_by_age_alone=model.axis == "age" and len(model.decrements) < 2,
+        refits=facts.refits,
+        warnings=[_TOO_MANY_CELLS] * (rates.height > 0 and not facts.refits),
     )
 
 

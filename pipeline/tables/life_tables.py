@@ -9,7 +9,12 @@ _KEY = ("life_table", "sex", "reserve_group", "age")
 
 
 def _figures(*values: str) -> tuple[str, ...]:
-    return tuple(f"{name}_{end}" for name in values for end in ("extrapolated_share", "min_over_laws", "max_over_laws"))
+    ends = ("lower", "upper", "extrapolated_share", "min_over_laws", "max_over_laws")
+    return tuple(f"{name}_{end}" for name in values for end in ends)
+
+
+def _end(value: str, end: str) -> Any:
+    return nullable(f"{end} end of the 95% confidence interval of {value}; null without one, or if infinite", ge=0)
 
 
 def _pays_on() -> Any:
@@ -58,9 +63,13 @@ class LifeTables(_Stated):
     extrapolated: bool = nullable(
         "Whether the rate lies outside what was observed, or is the closing's; null for a standard table or gauntlet"
     )
+    complete_expectancy_lower: float = _end("complete_expectancy", "Lower")
+    complete_expectancy_upper: float = _end("complete_expectancy", "Upper")
     complete_expectancy_extrapolated_share: float = _share("complete_expectancy")
     complete_expectancy_min_over_laws: float = _over_laws("complete_expectancy", "lowest")
     complete_expectancy_max_over_laws: float = _over_laws("complete_expectancy", "highest")
+    curtate_expectancy_lower: float = _end("curtate_expectancy", "Lower")
+    curtate_expectancy_upper: float = _end("curtate_expectancy", "Upper")
     curtate_expectancy_extrapolated_share: float = _share("curtate_expectancy")
     curtate_expectancy_min_over_laws: float = _over_laws("curtate_expectancy", "lowest")
     curtate_expectancy_max_over_laws: float = _over_laws("curtate_expectancy", "highest")
@@ -82,9 +91,13 @@ class LifeValues(_Valued):
     assurance_value: float = column("The assurance of 1", ge=0)
     level_premium: float = nullable("assurance_value / annuity_value; null if nothing is ever paid in", ge=0)
     decrement: str = _pays_on()
+    annuity_lower: float = _end("annuity_value", "Lower")
+    annuity_upper: float = _end("annuity_value", "Upper")
     annuity_extrapolated_share: float = _share("annuity_value")
     annuity_min_over_laws: float = _over_laws("annuity_value", "lowest")
     annuity_max_over_laws: float = _over_laws("annuity_value", "highest")
+    assurance_lower: float = _end("assurance_value", "Lower")
+    assurance_upper: float = _end("assurance_value", "Upper")
     assurance_extrapolated_share: float = _share("assurance_value")
     assurance_min_over_laws: float = _over_laws("assurance_value", "lowest")
     assurance_max_over_laws: float = _over_laws("assurance_value", "highest")

@@ -16,8 +16,9 @@ from pipeline.fitting.data.experience import locate_rows, number_rows, only
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.outputs.grid import RateGrid, rate_grid
+from pipeline.fitting.outputs.life_refits import life_refits
 from pipeline.fitting.outputs.tables import ModelResults
-from pipeline.fitting.schemas import LIFE_RATES, PAID_BY_LAW, Q_BY_LAW, ULTIMATE, RateFacts
+from pipeline.fitting.schemas import BY_REFIT, LIFE_RATES, PAID_BY_LAW, Q_BY_LAW, ULTIMATE, RateFacts
 from pipeline.laws.lifetime import integrated_hazard
 from pipeline.settings.estimates import LAST_AGE, LifeTable
 
@@ -40,6 +41,9 @@ def life_rates(
         cell, age = cell[is_met], age[is_met]
     pays_on = _pays_on(results, settings)
     q, paid = _rates_by_law(results, settings.law, pays_on, grid.cells, cell, age)
+    by_refit, refits = (
+        life_refits(results, settings.law, pays_on, grid.cells, cell, age) if rates.height else (None, [])
+    )
     episodes = data.for_fitting.episodes()
     middles, years = (episodes.entry + episodes.exit) / 2, (episodes.exit - episodes.entry) * episodes.count
     beside = pl.DataFrame(
@@ -49,15 +53,16 @@ def life_rates(
             USUAL: age <= upper_quartile_age(middles.astype(np.int64), years),
             Q_BY_LAW: q.T,
             **({} if paid is None else {PAID_BY_LAW: paid.T}),
+            **({} if by_refit is None else {BY_REFIT: by_refit}),
         }
     )
     cells = [name for name in model.variables if name in rates.columns and name != "year"]
-    facts = RateFacts(cells=cells, year=year, pays_on=pays_on, compares_laws=len(model.laws) > 1)
+    facts = RateFacts(cells=cells, year=year, pays_on=pays_on, compares_laws=len(model.laws) > 1, refits=refits)
     if rates.is_empty():
         return pl.DataFrame(schema={**LIFE_RATES.columns, Q_BY_LAW: pl.Array(pl.Float64, 1)}), facts
     beside = beside.hstack(grid.labels[cell]) if grid.cells.width else beside
     rates = rates.join(beside, [*grid.cells.columns, "age"], nulls_equal=True, maintain_order="left")
-    return rates.select(*cells, *LIFE_RATES.columns, *[PAID_BY_LAW] * (paid is not None)), facts
+    return rates.select(*cells, *LIFE_RATES.columns, *(n for n in (PAID_BY_LAW, BY_REFIT) if n in rates.columns)), facts
 
 
 def life_grid(data: ModelData, settings: LifeTable, youngest: int | None) -> tuple[RateGrid, int | None]:
