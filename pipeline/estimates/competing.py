@@ -8,7 +8,9 @@ import polars as pl
 from pipeline.core.arrays import Floats
 from pipeline.core.statuses import DEATH
 from pipeline.estimates.counts import Counts
-from pipeline.estimates.kaplan_meier import RiskSet
+from pipeline.estimates.kaplan_meier import Z_95, RiskSet
+from pipeline.exposure.sums import ratio_of
+from pipeline.statistics.confidence_intervals import rate_interval
 
 
 def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
@@ -40,14 +42,19 @@ def incidence(risk_set: RiskSet, causes: Mapping[str, Counts]) -> pl.DataFrame:
                 - 2 * total * np.cumsum(excess * direct * leverage)
                 + total**2 * np.cumsum(excess * leverage**2)
             )
-        figures = {
-            "incidence": np.minimum(total, 1),
-            "std_error": np.sqrt(np.maximum(variance, 0)),
-            "survival": survival,
-        }
+        total, error = np.minimum(total, 1), np.sqrt(np.maximum(variance, 0))
+        figures = {"incidence": total, "std_error": error, "survival": survival, **_log_log_interval(total, error)}
         frame = pl.DataFrame({"time": times, "at_risk": at_risk, "exits": ended, **figures})
-        frames.append(frame.with_columns(decrement=pl.lit(name)))
+        frames.append(frame.fill_nan(None).with_columns(decrement=pl.lit(name)))
     return pl.concat(frames)
+
+
+def _log_log_interval(total: Floats, error: Floats) -> dict[str, Floats]:
+    """That of 1 - incidence, so that with one decrement it is Kaplan-Meier's. There is none at 0 or 1."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        log_staying = np.log1p(-total)
+        spread = np.where(total < 1 - 1e-12, np.exp(Z_95 * error / (1 - total) / -log_staying), np.nan)
+        return {"lower": -np.expm1(log_staying / spread), "upper": -np.expm1(log_staying * spread)}
 
 
 def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int) -> pl.DataFrame:
@@ -60,11 +67,19 @@ def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int
     total = exits.sum(axis=0)
     leaving = -np.expm1(-total * period / exposure)
 
-    def product_limit(cause: Counts) -> Floats:
-        with np.errstate(divide="ignore"):
-            log_survival = np.log1p(-cause.counts / risk_set.at(cause.ages))
-        places = np.searchsorted(edges, cause.ages) - 1
-        return np.asarray(np.abs(np.expm1(np.bincount(places, log_survival, edges.size)))[observed])
+    def product_limit(name: str) -> dict[str, Floats]:
+        times, ended = causes[name].ages, causes[name].counts
+        at_risk, places = risk_set.at(times), np.searchsorted(edges, times) - 1
+        exposed = exposure / period
+        if name == DEATH and (weighted := risk_set.weighted):
+            exposed = exposed / ratio_of(weighted.exposure_between(edges)[observed], exposure)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = ended / at_risk / (at_risk - ended) * (risk_set.variance_ratios(times) if name == DEATH else 1)
+            log_survival, greenwood = (
+                np.bincount(places, steps, edges.size)[observed] for steps in (np.log1p(-ended / at_risk), terms)
+            )
+            q, variance = np.abs(np.expm1(log_survival)), np.exp(2 * log_survival) * greenwood
+        return dict(zip(("qx", "qx_lower", "qx_upper"), (q, *rate_interval(q, variance, exposed)), strict=True))
 
     frames = (
         pl.DataFrame(
@@ -75,7 +90,7 @@ def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int
                 "central_exposure": exposure,
                 "independent_q": -np.expm1(-ended * period / exposure),
                 "dependent_q": leaving * ended / np.maximum(total, 1),
-                "qx": product_limit(causes[name]),
+                **product_limit(name),
             }
         ).with_columns(decrement=pl.lit(name))
         for name, ended in zip(causes, exits, strict=True)

@@ -1,4 +1,4 @@
-"""London's five estimators of q for a year of age, with their variances."""
+"""London's five estimators of q for a year of age, with their variances and confidence intervals."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.exposure.sums import variance_ratios
+from pipeline.statistics.confidence_intervals import rate_interval
 
 _LEAST_EXITS, _NOTABLE_GAP = 20, 0.1
 
@@ -35,9 +36,11 @@ def crude_rates(cube: pl.DataFrame, risk_set: RiskSet, cut_offs: Counts) -> pl.D
     }
     estimates = {name: (q, variance * variance_ratios(cube)) for name, (q, variance) in estimates.items()}
     estimates["product_limit"] = _product_limit(ages, risk_set)
+    exposed = initial / variance_ratios(cube)
     frames = (
         pl.DataFrame(
             {"age": ages, "estimator": name, "deaths": deaths, "qx": q, "variance": np.where(q < 1, variance, np.nan)}
+            | dict(zip(("qx_lower", "qx_upper"), rate_interval(q, variance, exposed), strict=True))
         )
         for name, (q, variance) in estimates.items()
     )

@@ -29,7 +29,7 @@ def compare_with_expected(work: Work) -> None:
     compared, outside, summaries, warnings = [], [], [], []
     for basis in bases_of(work):
         cells = _with_rates(cube, basis).with_columns(basis=pl.lit(basis.settings.name))
-        inside = _with_expected(cells.filter(col("reason").is_null()))
+        inside = with_expected(cells.filter(col("reason").is_null()))
         compared.append(inside)
         outside.append(cells.drop_nulls("reason"))
         warnings += [f"Basis {basis.settings.name}: {text}" for text in basis_warnings(basis, cells, inside, work)]
@@ -60,7 +60,8 @@ def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     return cube.with_columns(expected_qx=rates, reason=pl.Series(reason).replace("", None))
 
 
-def _with_expected(cells: pl.DataFrame) -> pl.DataFrame:
+def with_expected(cells: pl.DataFrame) -> pl.DataFrame:
+    """Cells that have an `expected_qx`, with their expected deaths."""
     q = col("expected_qx")
     weights = ("", "_amount", "_amount_squared", "_life_policies")
     suffixes = [suffix for suffix in weights if has_figure(cells.schema, f"deaths{suffix}")]

@@ -8,7 +8,7 @@ import polars as pl
 from polars import col
 from scipy.special import betaincinv
 
-from pipeline.core.arrays import split
+from pipeline.core.arrays import Floats, split
 from pipeline.exposure.sums import variance_ratios
 from pipeline.report.blocks import Axis, Chart, Series, When
 from pipeline.report.figures import cell_name
@@ -154,19 +154,26 @@ def sex_ratio(results: Results, fitted: FittedHazards) -> Chart | None:
     )
 
 
+def hazard_ratios(men: pl.DataFrame, women: pl.DataFrame) -> tuple[list[pl.DataFrame], Floats, Floats, Floats]:
+    """The rows of the ages that both have, and the ratios there with their exact confidence intervals.
+
+    Given an age's deaths, the men's share of them is binomial.
+    """
+    both = [one.join(other, "age", "semi", maintain_order="left") for one, other in ((men, women), (women, men))]
+    # Deaths by policy are scaled to the independent ones that would be as variable.
+    male, female = (sums["deaths"].to_numpy() / variance_ratios(sums) for sums in both)
+    years = [sums["central_exposure"].to_numpy() / variance_ratios(sums) for sums in both]
+    shares = male / (male + female), betaincinv(male, female + 1, 0.025), betaincinv(male + 1, female, 0.975)
+    ratio, lower, upper = (share / (1 - share) * years[1] / years[0] for share in shares)
+    return both, ratio, lower, upper
+
+
 def _sex_ratios(results: Results, fitted: FittedHazards, levels: Levels, when: When) -> list[Series]:
-    """With exact confidence intervals: given an age's deaths, the men's share of them is binomial."""
     sexes = [{**levels, "sex": sex} for sex in "MF"]
     men, women = (results.experience(sex, "age").filter(col("deaths") > 0) for sex in sexes)
-    men, women = (one.join(other, "age", "semi", maintain_order="left") for one, other in ((men, women), (women, men)))
+    (men, women), ratio, lower, upper = hazard_ratios(men, women)
     if men.is_empty():
         return []
-    # Deaths by policy are scaled to the independent ones that would be as variable.
-    male, female = (sums["deaths"].to_numpy() / variance_ratios(sums) for sums in (men, women))
-    years = [sums["central_exposure"].to_numpy() / variance_ratios(sums) for sums in (men, women)]
-    scale = years[1] / years[0]
-    shares = male / (male + female), betaincinv(male, female + 1, 0.025), betaincinv(male + 1, female, 0.975)
-    ratio, lower, upper = (share / (1 - share) * scale for share in shares)
     counts = {f"{results.deaths}, male": men["deaths"], f"{results.deaths}, female": women["deaths"]}
     series = [Series("Crude", "points", men["age"], ratio, lower, upper, when=when, more=counts)]
     of_men, of_women = map(fitted.of, sexes)

@@ -93,8 +93,11 @@ def incidence(results: Results) -> Chart | None:
             rows, name = thinned(points, "time", MOST_POINTS // 2), cell_name({**curve.levels, "by": decrement})
             more = {"Standard error": rows["std_error"], "At risk": rows["at_risk"]}
             when = _shown_for(results, curve)
-            series.append(Series(name, "steps", rows["time"], rows["incidence"], None, None, len(series), when, more))
+            # A version may be older than the intervals.
+            lower, upper = (rows.get_column(end, default=None) for end in ("lower", "upper"))
+            series.append(Series(name, "steps", rows["time"], rows["incidence"], lower, upper, len(series), when, more))
     note = "The Aalen-Johansen probability of having left by each decrement, with the others acting."
+    note += " Bands are 95% log-log intervals." * ("lower" in results.table("incidence").columns)
     if start := results.settings["decrements"]["start"]:
         note += f" Of the policies in force at {start:g}."
     return Chart(

@@ -181,7 +181,7 @@ def _style(table: str, column: pl.Series) -> str:
         return "small"
     if column.name == "interest":
         return "interest"
-    is_interval = column.name.startswith(("lower", "upper")) and table != "kaplan_meier"
+    is_interval = column.name.startswith(("lower", "upper")) and table not in ("kaplan_meier", "incidence")
     if is_interval or column.name.startswith(_RATIOS):
         return "ratio"
     small: Any = _sizes(column).quantile(0.1) or 1

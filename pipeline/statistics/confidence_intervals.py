@@ -30,3 +30,12 @@ def binomial_interval(events: Floats, trials: Floats, confidence: float = 0.95) 
     upper = np.where(others > 1e-9, betaincinv(events + 1, np.maximum(others, 1e-9), 1 - tail), 1)
     poisson = poisson_interval(events, confidence)
     return np.where(is_binomial, lower * trials, poisson[0]), np.where(is_binomial, upper * trials, poisson[1])
+
+
+def rate_interval(q: Floats, variance: Floats, exposed: Floats) -> tuple[Floats, Floats]:
+    """The 95% interval of a binomial rate that has this variance. Where q is 0 or 1, its trials are the `exposed`."""
+    q = np.minimum(q, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        trials = np.where((q > 0) & (q < 1) & (variance > 0), q * (1 - q) / variance, exposed)
+    lower, upper = binomial_interval(q * trials, trials)
+    return np.minimum(lower / trials, q), np.clip(upper / trials, q, 1)

@@ -15,6 +15,8 @@ class CrudeRates(Table):
     deaths: int = column("Exits by the decrement studied", ge=0)
     qx: float = column("The estimate. The actuarial and moment ones can exceed 1 on very little exposure", ge=0)
     variance: float = nullable("Its variance; null where qx is 1 or more", ge=0)
+    qx_lower: float = column("Lower end of the 95% binomial confidence interval", ge=0, le=1)
+    qx_upper: float = column("Upper end of that interval", ge=0, le=1)
 
 
 class DecrementRates(Table):
@@ -33,6 +35,8 @@ class DecrementRates(Table):
     dependent_q: float = column("The probability with the others acting", ge=0, le=1)
     axis: str = column("age, duration or days")
     qx: float = column("independent_q by the product-limit method, which takes no force as constant", ge=0, le=1)
+    qx_lower: float = column("Lower end of its 95% binomial confidence interval", ge=0, le=1)
+    qx_upper: float = column("Upper end of that interval", ge=0, le=1)
 
 
 class Incidence(Table):
@@ -50,3 +54,5 @@ class Incidence(Table):
     std_error: float = column("Its standard error, by the delta method", ge=0)
     survival: float = column("Probability of having left by none of the decrements", ge=0, le=1)
     axis: str = column("age, duration or days")
+    lower: float = nullable("Lower end of the incidence's 95% log-log interval; null where it is 0 or 1", ge=0, le=1)
+    upper: float = nullable("Upper end of that interval", ge=0, le=1)

@@ -1,6 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 from pipeline.core.errors import InputError
 from pipeline.estimates.competing import incidence
@@ -62,3 +63,15 @@ def test_disability_claims_agree_with_r(tmp_path, shared):
         last = version.table("incidence").filter(pl.col("time") <= day).group_by("decrement").last()
         disabled, recovered = last.sort("decrement")["incidence"]
         assert (last["survival"][0], recovered, disabled) == pytest.approx(published, rel=1e-10)
+
+
+def test_one_decrement_has_the_intervals_of_survival_and_of_a_binomial_rate(study):
+    rows = "".join(f"60,{60.1 + n / 10:.1f},death\n" for n in range(6)) + "60,62,in_force\n" * 14
+    version = study.run(rows, header=AGES, study="", more='[decrements]\nstatuses = ["death"]\n[crude_rates]')
+    curve, survival = version.table("incidence"), version.table("kaplan_meier")
+    assert curve["lower"].to_list() == pytest.approx((1 - survival["upper"]).to_list())
+    assert curve["upper"].to_list() == pytest.approx((1 - survival["lower"]).to_list())
+    exact = [pytest.approx(tuple(stats.binomtest(*counts).proportion_ci())) for counts in ((6, 20), (0, 14))]
+    assert version.table("decrement_rates")["qx_lower", "qx_upper"].rows() == exact
+    for estimator in ("actuarial", "uniform_deaths", "product_limit"):
+        assert version.table("crude_rates").filter(estimator=estimator)["qx_lower", "qx_upper"].rows() == exact

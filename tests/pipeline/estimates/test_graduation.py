@@ -1,9 +1,11 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
+from pipeline.estimates.graduated import graduate_group
 from pipeline.estimates.graduation import graduate
+from pipeline.settings.estimates import Graduation
 from tests.support.studies import warned
 
 AGES = np.arange(20, 100)
@@ -67,3 +69,43 @@ def test_a_study_graduates_each_group_and_says_which_failed(study):
     assert (rates["qx_lower"] < 1 - np.exp(-0.1)).all()
     assert (rates["qx_upper"] > 1 - np.exp(-0.1)).all()
     assert set(version.table("graduation_tests")["test"]) == {"chi_square", "signs", "runs", "serial_correlation"}
+
+
+def test_on_initial_exposure_it_maximises_the_penalised_binomial_likelihood():
+    exits, exposed = np.array([9, 4, 0, 7, 80, 6, 3.0]), np.array([150, 140, 0, 120, 100, 20, 3.0])
+
+    def loss(log_hazard):
+        fit = stats.binom.logpmf(exits, exposed, -np.expm1(-np.exp(log_hazard))).sum()
+        return 2 / 2 * (np.diff(log_hazard, 2) ** 2).sum() - fit
+
+    best = optimize.minimize(loss, np.full(7, -1.0), jac="3-point", tol=1e-9)
+    assert graduate(exits, exposed, 2, 2, binomial=True).log_hazard == pytest.approx(best.x, abs=1e-5)
+
+
+def test_the_sampling_covariance_is_that_of_the_fit_to_each_ages_deaths():
+    expected, exposure = (EXPOSURE * HUMPED)[::8], EXPOSURE[::8]
+    fit = graduate(expected, exposure, 2, 300)
+    moved = [graduate(expected + 1e-3 * one, exposure, 2, 300).log_hazard for one in np.eye(expected.size)]
+    slopes = (np.array(moved) - fit.log_hazard).T / 1e-3
+    assert fit.sampling_factor == pytest.approx(slopes * np.sqrt(exposure * np.exp(fit.log_hazard)), abs=1e-5)
+
+
+def graduated(**settings):
+    cube = pl.DataFrame({"age": AGES, "deaths": deaths(3), "central_exposure": EXPOSURE})
+    return graduate_group(cube, Graduation(name="g", **settings))
+
+
+def test_too_heavy_a_smoothing_is_warned_of_and_does_not_narrow_the_intervals():
+    heavy, truth = graduated(smoothing=1e12), -np.expm1(-HUMPED)
+    assert "smooths away a feature of the experience at age 2" in heavy.warnings[0]
+    q, lower, upper = heavy.frames[1]["qx", "qx_lower", "qx_upper"]
+    assert (q / truth).min() < 0.3
+    assert ((lower <= q) & (q <= upper)).all()
+    assert ((lower < truth) & (upper > truth)).mean() > 0.9
+    assert graduated(smoothing=10).warnings == []
+
+
+def test_ages_beyond_those_observed_are_marked():
+    found = graduated(ages=[18, 101])
+    assert found.frames[1].filter("extrapolated")["age"].to_list() == [18, 19, 100, 101]
+    assert "is extrapolated outside ages 20 to 99" in found.warnings[0]
