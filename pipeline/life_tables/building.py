@@ -103,21 +103,25 @@ def _warnings(
     if not cells:
         yield "is left out, as its source has no rates at its ages."
     if early:
+        can_blend = source.is_by_age_alone and not (settings.expected or settings.closing_table)
+        other_way = ', or set closing = "standard_table"' * can_blend
         yield (
             f"is closed at age {min(early)}, where q is still below {_OLD_AGE_RATE}, so its expectancies and values "
-            "rest on that closing. Extend its ages if the source allows."
+            f"rest on that closing. Extend its ages if the source allows{other_way}."
         )
     if reliant:
         # What no closing would mend comes first.
         place, found = max(reliant.items(), key=lambda item: (not item[1].is_in_tail, item[1].size))
         others = f"Of its {cells:,} cells, {len(reliant):,} are like this. " * (len(reliant) > 1)
-        yield describe(found, place, others + _remedy(source, found))
+        yield describe(found, place, others + _remedy(source, settings, found))
 
 
-def _remedy(source: Source, found: Reliance) -> str:
+def _remedy(source: Source, settings: estimates.LifeTable, found: Reliance) -> str:
     if not source.is_by_age_alone:
         return "No standard table can close it, so judge each value by its extrapolated share and its range."
-    if found.is_in_tail:
+    if found.is_in_tail and settings.closing_table and settings.closing_age:
+        return "Remove closing_age, so that the blend starts where the deaths become few."
+    if found.is_in_tail and not settings.closing_table:
         return 'To state the tail, set closing = "standard_table", and closing_table to an [[expected]] basis.'
     return (
         "No closing mends that. Keep to the ages, years and cohorts observed, or build the table on a standard one, "

@@ -26,20 +26,17 @@ class Reliance:
     figure: str
     age: int
     value: float
-    tail_age: int
-    tail_share: float
-    """The share of the value that falls from `tail_age` on."""
     share: float
-    """The share that falls at any age whose rate is extrapolated or has few deaths behind it."""
+    """The share of the value that falls in the tail, if that is the cause; else at any rate that the data lack."""
     low: float
     high: float
     """The value with those rates from other laws, or at the ends of their confidence intervals."""
+    size: float
+    """How many times over it exceeds a limit."""
     is_in_tail: bool
-    """Whether the tail is the cause, so that a closing would mend it."""
-
-    @property
-    def size(self) -> float:
-        return max(self.tail_share / MOST_IN_TAIL, (self.high - self.low) / self.value / (2 * MOST_MOVE))
+    """Whether the oldest ages are the only cause, so that a closing would mend it."""
+    sparse_age: int | None
+    """Where the deaths become few, unless the rates end before then."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,22 +108,28 @@ class Extrapolation:
         if settings.interest:
             interest = min(settings.interest)
             figures = {f"annuity at {100 * interest:g}%": varied.benefits(interest, "annual")["annuity"], **figures}
-        tail = self._flags(SPARSE) | closing.replaced
+        # A standard table's tail is the user's own assumption, and no extrapolation of these data.
+        is_stated = closing.standard is not None
+        tail = self._flags(SPARSE) & ~closing.replaced if is_stated else self._flags(SPARSE) | closing.replaced
         for figure, benefit in figures.items():
             value = benefit.value[0, 0]
             with np.errstate(all="ignore"):
-                tail_share = benefit.part(tail)[0, 0] / value
+                after_last = benefit.part(np.zeros_like(tail)) if is_stated else 0
+                tail_share = (benefit.part(tail) - after_last)[0, 0] / value
                 moves = np.fmax.reduce(np.abs(benefit.value / value - 1), axis=1)
-            # A standard table's tail is the user's own assumption, and no extrapolation of these data.
-            is_heavy = (tail_share > MOST_IN_TAIL) & (closing.standard is None)
-            if (ages := np.flatnonzero(self._judged & (is_heavy | (moves[0] > MOST_MOVE)))).size:
-                at = ages[np.argmax(np.maximum(tail_share / MOST_IN_TAIL, moves[0] / MOST_MOVE)[ages])]
+            size = np.fmax(tail_share / MOST_IN_TAIL, moves[0] / MOST_MOVE)
+            if (places := np.flatnonzero(self._judged & (size > 1))).size:
+                at, is_in_tail = places[np.argmax(size[places])], not (moves[1, self._judged] > MOST_MOVE).any()
                 return Reliance(
-                    *(figure, int(closing.ages[at]), value[at]),
-                    *(int(closing.ages[tail].min(initial=closing.ages[-1] + 1)), tail_share[at]),
-                    benefit.part(tail | self.marks)[0, 0, at] / value[at],
-                    *(np.nanmin(benefit.value[0, :, at]), np.nanmax(benefit.value[0, :, at])),
-                    is_in_tail=closing.standard is None and not (moves[1, self._judged] > MOST_MOVE).any(),
+                    figure=figure,
+                    age=int(closing.ages[at]),
+                    value=value[at],
+                    share=tail_share[at] if is_in_tail else benefit.part(tail | self.marks)[0, 0, at] / value[at],
+                    low=np.nanmin(benefit.value[0, :, at]),
+                    high=np.nanmax(benefit.value[0, :, at]),
+                    size=size[at],
+                    is_in_tail=is_in_tail,
+                    sparse_age=int(closing.source_ages[sparse][0]) if sparse.any() else None,
                 )
         return None
 
@@ -142,16 +145,15 @@ class Extrapolation:
 
 def describe(found: Reliance, place: str, remedy: str) -> str:
     """The warning, less the table's name. `place` names the cell."""
-    if found.is_in_tail:
-        cause = (
-            f"{found.tail_share:.0%} of it falls from age {found.tail_age} on, where the table has fewer than "
-            f"{FEW_DEATHS} deaths to go on"
-        )
+    if not found.is_in_tail:
+        cause = "at ages, years or cohorts with few deaths or none observed"
+    elif found.sparse_age is None:
+        cause = "in the closing of the table"
     else:
-        cause = f"{found.share:.0%} of it falls at ages, years or cohorts with few deaths or none observed"
+        cause = f"from age {found.sparse_age} on, where there are fewer than {FEW_DEATHS} deaths to go on"
     high = f"{found.high:.2f}" if np.isfinite(found.high) else "no limit"
     spread = f" Other rates there that fit about as well give from {found.low:.2f} to {high}."
     return (
         f"rests on extrapolated rates. At age {found.age}{place}, the {found.figure} is {found.value:.2f}, and "
-        f"{cause}.{spread if found.high - found.low >= 0.01 else ''} {remedy}"
+        f"{found.share:.0%} of it falls {cause}.{spread if found.high - found.low >= 0.01 else ''} {remedy}"
     )

@@ -8,6 +8,7 @@ import polars as pl
 from polars import col
 
 from pipeline.core.wording import count, describe_group
+from pipeline.estimates.plausibility import OWNERS, implausible_rates
 from pipeline.publish.layout import STAMP, Column, Content, declared_layout
 from pipeline.publish.ledger import Columns, Ledger, read_ledger
 from pipeline.settings.publish import Publish
@@ -57,6 +58,13 @@ def failed_fits(contents: Mapping[str, Content], settings: Mapping[str, Any]) ->
     if graduations := contents.get(GraduationFits._name):
         for name in graduations.rows.filter(status="failed")["graduation"].unique(maintain_order=True):
             yield f"Graduation {name} failed for some group, which has no rates."
+
+
+def implausible(contents: Mapping[str, Content], settings: Mapping[str, Any]) -> Iterator[str]:
+    """Rates beyond belief, in the tables that pricing reads. `settings` are the manifest's."""
+    for table in OWNERS:
+        if content := contents.get(table._name):
+            yield from implausible_rates(table, content.rows.lazy().drop(column.name for column in STAMP), settings)
 
 
 def out_of_order(version: Mapping[str, Any], current: Mapping[str, Any]) -> Iterator[str]:

@@ -111,6 +111,7 @@ class Publication:
         if current and self.number in ledger.versions:
             return
         yield from gates.failed_fits(self.contents, self.version.manifest.settings)
+        yield from gates.implausible(self.contents, self.version.manifest.settings)
         if current:
             yield from self._unlike(current)
             yield from gates.out_of_order(record, current)

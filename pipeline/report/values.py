@@ -3,18 +3,23 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.core.arrays import split
 from pipeline.fitting.schemas import ULTIMATE
 from pipeline.report.blocks import Column, Grid
-from pipeline.report.figures import cell_name, fixed, percent
+from pipeline.report.figures import Form, cell_name, fixed, percent, text
 from pipeline.report.results import Results
+from pipeline.tables.base import has_figure
 
 _USUAL_AGES = (65, 75, 85)
 _MOST_RATES = 3
 _MOST_CELLS = 24
+_LEAST_SHARE = 0.0005
+_Measure = tuple[str, pl.DataFrame, str, Form]
+"""A heading, the rows, their column, and how it is written."""
 
 
 def expectancy_grids(results: Results) -> Iterator[Grid]:
@@ -30,10 +35,11 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
         if rates.is_empty():
             continue
         by = [name for name in results.group_columns("fitted_rates") if rates[name].count()]
-        basis = "Period, with no improvement"
+        is_cohort = "birth_cohort" in by
+        basis = "By birth cohort" if is_cohort else "Period, with no improvement"
         if rates["year"].count():
             year = rates.select(pl.max("year")).item()
-            rates, basis = rates.filter(year=year), f"Period {year}"
+            rates, basis = rates.filter(year=year), f"{basis}, in {year}" if is_cohort else f"Period {year}"
         if "select_period" in by:
             by.remove("select_period")
             rates, basis = rates.filter(select_period=ULTIMATE), f"{basis}, on ultimate rates"
@@ -100,10 +106,14 @@ def value_grids(results: Results) -> Iterator[Grid]:
                 cell = cell_name(dict(zip(by, levels, strict=True))).removeprefix("reserve_group ")
                 rows.setdefault(cell, {"cell": cell})[f"{over} {age}"] = value
         first = table.row(0, named=True)
-        projection = " ".join(str(first[key]) for key in ("projection", "year") if first[key])
+        year = f" {first['year']}" if first["year"] and table["year"].n_unique() == 1 else ""
+        closing = first["closing"].replace("_", " ")
+        if has_figure(table.schema, "closing_age") and table["closing_age"].count():
+            joins = table["closing_age"].unique().sort()
+            closing += f" from age {joins[0]}" + f" to {joins[-1]}, by cell" * (joins.len() > 1)
         yield Grid(
             title=f"Life table {name}: expectancies" + " and annuities" * (len(measures) > 1),
-            note=f"From {first['basis']}; {projection}; closed by {first['closing'].replace('_', ' ')}."
+            note=f"From {first['basis']}; {first['projection']}{year}; closed by {closing}."
             + " It does not follow the choice of law." * (len(results.fits) > 1),
             wide=True,
             most=_MOST_CELLS,
@@ -113,6 +123,44 @@ def value_grids(results: Results) -> Iterator[Grid]:
                 *(Column(f"Age {age}", f"{over} {age}", form, over) for over, _, _, form in measures for age in ages),
             ],
         )
+        # The lowest rate of interest leans most on the tail.
+        for over, frame, figure, form in [measures[0], *_at_lowest_rate(measures[1:])]:
+            yield from _extrapolation_grid(f"Life table {name}", over, frame, figure, form, by, ages)
+
+
+def _at_lowest_rate(measures: list[_Measure]) -> list[_Measure]:
+    return sorted(measures, key=lambda measure: measure[1]["interest"][0])[:1]
+
+
+def _extrapolation_grid(
+    title: str, over: str, frame: pl.DataFrame, figure: str, form: Form, by: list[str], ages: list[int]
+) -> Iterator[Grid]:
+    """A value's extrapolated share and range, unless the version is without them or nothing is extrapolated."""
+    share, low, high = (
+        f"{figure.removesuffix('_value')}_{end}" for end in ("extrapolated_share", "min_over_laws", "max_over_laws")
+    )
+    if not all(has_figure(frame.schema, name) for name in (share, low, high)):
+        return
+    shown = frame.filter(col("age").is_in(ages)).select(*by, "age", share, low, high)
+    has_range = bool(shown[low].count())
+    if not has_range and not (shown[share] >= _LEAST_SHARE).any():
+        return
+    rows: dict[str, dict[str, Any]] = {}
+    for *levels, age, part, lowest, highest in shown.iter_rows():
+        cell = cell_name(dict(zip(by, levels, strict=True))).removeprefix("reserve_group ")
+        spread = None if lowest is None else f"{form(lowest)} to {form(np.inf if highest is None else highest)}"
+        rows.setdefault(cell, {"cell": cell}).update({f"share {age}": part, f"range {age}": spread})
+    columns = [Column(f"Age {age}", f"share {age}", percent, "Share extrapolated") for age in ages]
+    columns += [Column(f"Age {age}", f"range {age}", text, "Range over laws") for age in ages if has_range]
+    yield Grid(
+        title=f"{title}: extrapolation in the {over[0].lower()}{over[1:]}",
+        note="The share falls at ages, years or cohorts that were not observed, or in the closing."
+        + " The range is over the laws that fit about as well, and is no confidence interval." * has_range,
+        wide=True,
+        most=_MOST_CELLS,
+        rows=list(rows.values()),
+        columns=[Column("", "cell"), *columns],
+    )
 
 
 def _ages(ages: pl.Series) -> list[int]:

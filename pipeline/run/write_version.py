@@ -2,11 +2,13 @@
 
 import os
 import shutil
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
 import polars as pl
 
+from pipeline.estimates.plausibility import OWNERS, implausible_rates
 from pipeline.report.page import report_page
 from pipeline.run.fingerprints import version_fingerprint
 from pipeline.store.lineage import refuse_if_overtaken
@@ -26,6 +28,7 @@ def write_version(work: Work) -> None:
     work.write_result(Rejects, all_rejects(work))
     write_rejects_by_rule(work)
     work.memory.wait()
+    work.warn("plausibility", _implausible_rates(work))
     study_folder = work.configuration.study_folder
     manifest = _describe(work)
     for name in manifest.tables:
@@ -49,6 +52,14 @@ def write_version(work: Work) -> None:
                 raise
     _flush_folder(study_folder)
     work.rejects_file.unlink(missing_ok=True)
+
+
+def _implausible_rates(work: Work) -> Iterator[str]:
+    """What will hold the version when it is published."""
+    settings = work.settings.model_dump(mode="json")
+    for table in OWNERS:
+        if (path := work.result_path(table)).exists():
+            yield from implausible_rates(table, pl.scan_parquet(path, glob=False), settings)
 
 
 def _describe(work: Work) -> Manifest:

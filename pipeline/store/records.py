@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from pipeline.store.manifest import InputRecord
 
 Topic = Literal[
+    "plausibility",
     "extracts",
     "rejects",
     "decisions",

@@ -1,0 +1,88 @@
+"""Extrapolated rates that nobody would price on. A run warns of them, and publishing waits for approval."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import polars as pl
+from polars import col
+
+from pipeline.core.statuses import DEATH
+from pipeline.core.wording import count, describe_group
+from pipeline.tables.base import Table, declared_columns
+from pipeline.tables.graduation import GraduatedRates
+from pipeline.tables.life_tables import LifeTables
+from pipeline.tables.models import FittedRates
+
+OWNERS: Mapping[type[Table], str] = {FittedRates: "model", GraduatedRates: "graduation", LifeTables: "life_table"}
+"""The tables that are judged, and in each the column that names a set of rates."""
+
+# Human mortality has a force of about 0.15 at 90 and 0.45 at 100, which grows by under 0.13 a year.
+_MOST_TO_100, _GROWTH_AFTER_100 = 10, 0.2
+_LEAST_FROM_90, _LEAST_FROM_100 = 0.01, 0.05
+_MOST_OF_ANY_EXIT = 1000
+# Where nobody was seen as old as this, the ages may be the durations of claims, or the like.
+_ADULT_AGE = 30
+_REMEDIES = {
+    "model": "Choose another law, or keep its rate_ages to the ages observed.",
+    "graduation": "Lower its order, or keep its ages to those observed.",
+    "life_table": 'Choose another law, keep to the ages observed, or set closing = "standard_table".',
+}
+
+
+def implausible_rates(table: type[Table], stored: pl.LazyFrame, settings: Mapping[str, Any]) -> Iterator[str]:
+    """A sentence on each set of rates with any beyond belief. `settings` are as a manifest holds them.
+
+    Of fitted rates, only the selected laws' are judged, as pricing reads those.
+    """
+    owner, rows = OWNERS[table], (stored.filter("selected") if table is FittedRates else stored).collect()
+    if table is GraduatedRates:
+        rows = rows.with_columns(extrapolated=col("central_exposure") == 0)
+    elif "extrapolated" not in rows.columns:
+        return
+    declared = declared_columns(table, rows.schema)
+    cells = [name for name in rows.columns if name not in declared or name in ("sex", "year")]
+    for (name,), rates in rows.group_by(owner, maintain_order=True):
+        # Under uniform deaths, a life table's hazard is only its q.
+        force = pl.max_horizontal("hazard", pl.when(col("qx") < 1).then(-(-col("qx")).log1p()))
+        force = force if table is LifeTables else col("hazard")
+        least, most = _limits(owner, name, rates, settings)
+        wrong = rates.filter(col("extrapolated") & ((force > most) | (force < least)))
+        if wrong.height:
+            excess = pl.max_horizontal(force / most, (least / force).fill_nan(0))
+            worst = wrong.sort(excess, descending=True, maintain_order=True).head(1)
+            hazard, is_high = worst.select(force.alias("force"), (force > most).alias("is_high")).row(0)
+            row = worst.row(0, named=True)
+            place = describe_group({cell: row[cell] for cell in cells if cell != "year" or table is FittedRates})
+            yield (
+                f"{owner.replace('_', ' ').capitalize()} {name} has {count(wrong.height, 'extrapolated rate')} too "
+                f"implausible to publish without approval, such as a hazard as {'high' if is_high else 'low'} as "
+                f"{hazard:.3g} at {row.get('axis', 'age')} {row['age']}{place}. {_REMEDIES[owner]}"
+            )
+
+
+def _limits(owner: str, name: str, rates: pl.DataFrame, settings: Mapping[str, Any]) -> tuple[pl.Expr, pl.Expr]:
+    """The least and the most hazard that is plausible at each age."""
+    decrements, is_by_age, is_every_cause = _exits(owner, name, settings)
+    observed = rates.filter(~col("extrapolated"))["age"].to_numpy()
+    if decrements != [DEATH] or not is_by_age or (observed.size and observed.max() < _ADULT_AGE):
+        return pl.lit(0.0), pl.lit(float(_MOST_OF_ANY_EXIT))
+    age = col("age")
+    least = pl.when(age >= 100).then(_LEAST_FROM_100).when(age >= 90).then(_LEAST_FROM_90).otherwise(0.0)
+    return least * is_every_cause, _MOST_TO_100 * (_GROWTH_AFTER_100 * (age - 100).clip(0)).exp()
+
+
+def _exits(owner: str, name: str, settings: Mapping[str, Any]) -> tuple[list[str], bool, bool]:
+    """The decrements that a set of rates is of, whether it is by age, and whether it is of all their causes."""
+    studied = [settings.get("study", {}).get("decrement", DEATH)]
+    if owner == "graduation":
+        return studied, True, True
+    if owner == "life_table":
+        name = next((table.get("model") for table in settings.get("life_tables", []) if table["name"] == name), "")
+    # A model's own name takes precedence over that of another's cause.
+    for model in sorted(settings.get("models", []), key=lambda model: -len(model["name"])):
+        is_by_age, decrements = model.get("axis", "age") == "age", model.get("decrements")
+        if name == model["name"]:
+            return decrements or studied, is_by_age, True
+        if name and name.startswith(prefix := f"{model['name']}: "):
+            return [name.removeprefix(prefix)] if decrements else studied, is_by_age, bool(decrements)
+    return studied, True, True

@@ -1,0 +1,74 @@
+import polars as pl
+import pytest
+
+from pipeline.estimates.plausibility import implausible_rates
+from pipeline.tables.graduation import GraduatedRates
+from pipeline.tables.models import FittedRates
+from tests.support.studies import Study, lifestudy
+
+SETTINGS = """
+[[extracts]]
+path = "p.csv"
+[[models]]
+name = "m"
+laws = ["makeham"]
+formula = "Age"
+rate_ages = [60, 75]
+[[life_tables]]
+name = "t"
+model = "m"
+[publish]
+to = "sqlite:///p.db"
+"""
+
+
+def test_four_ages_carried_to_75_are_held_until_approved(tmp_path):
+    rows = [
+        f"{age},{age + 0.5},death" if life < deaths else f"{age},{age + 1},in_force"
+        for age, deaths in ((60, 1), (61, 0), (62, 6), (63, 27))
+        for life in range(100)
+    ]
+    study = Study(tmp_path)
+    study.write("p.csv", "\n".join(["entry_age,exit_age,status", *rows]))
+    study.configure(SETTINGS)
+    ran = lifestudy("run", study.file, "--direct")
+    assert ran.returncode == 4
+    assert "Warning: Model m has" in ran.stderr
+    held = lifestudy("publish", study.file)
+    assert held.returncode == 4
+    assert "Life table t has" in held.stderr
+    assert "implausible" in held.stderr
+    assert lifestudy("publish", study.file, "--version", 1, "--approve", "a trial").returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("rate", "model", "is_held"),
+    [
+        ({"age": 100, "hazard": 10.5}, {}, True),
+        ({"age": 100, "hazard": 9.5}, {}, False),
+        ({"age": 120, "hazard": 500.0}, {}, False),
+        ({"age": 120, "hazard": 600.0}, {}, True),
+        ({"age": 75, "hazard": 4.8e8, "selected": False}, {}, False),
+        ({"age": 75, "hazard": 50.0, "extrapolated": False}, {}, False),
+        ({"age": 89, "hazard": 0.001}, {}, False),
+        ({"age": 90, "hazard": 0.009}, {}, True),
+        ({"age": 99, "hazard": 0.04}, {}, False),
+        ({"age": 100, "hazard": 0.04}, {}, True),
+        ({"age": 100, "hazard": 0.04, "model": "m: accident"}, {"by_cause": True}, False),
+        ({"age": 100, "hazard": 0.04, "model": "m: death"}, {"decrements": ["death", "lapse"]}, True),
+        ({"age": 100, "hazard": 0.04, "model": "m: lapse"}, {"decrements": ["death", "lapse"]}, False),
+        ({"age": 50, "hazard": 900.0}, {"axis": "duration"}, False),
+        ({"age": 50, "hazard": 1100.0}, {"axis": "duration"}, True),
+    ],
+)
+def test_the_limits(rate, model, is_held):
+    rows = pl.LazyFrame([{"model": "m", "selected": True, "extrapolated": True} | rate])
+    assert bool(list(implausible_rates(FittedRates, rows, {"models": [{"name": "m", **model}]}))) == is_held
+
+
+@pytest.mark.parametrize(
+    ("seen", "decrement", "is_held"), [(60, "death", True), (60, "lapse", False), (9, "death", False)]
+)
+def test_only_human_mortality_has_the_narrow_limits(seen, decrement, is_held):
+    rows = pl.LazyFrame({"graduation": "g", "age": [seen, 95], "central_exposure": [1.0, 0.0], "hazard": [0.1, 20.0]})
+    assert bool(list(implausible_rates(GraduatedRates, rows, {"study": {"decrement": decrement}}))) == is_held
