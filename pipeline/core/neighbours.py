@@ -6,12 +6,13 @@ They do what `over` does, without grouping.
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import stable_order
+from pipeline.core.arrays import is_in_order, stable_order
 
 
 def sorted_by(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
     """A stable sort by columns of whole numbers without nulls, several times faster than `sort`."""
-    return frame[stable_order(*(frame[key].to_numpy() for key in keys))]
+    columns = [frame[key].to_numpy() for key in keys]
+    return frame if is_in_order(*columns) else frame[stable_order(*columns)]
 
 
 def in_runs(keys: pl.DataFrame) -> tuple[pl.Series, pl.Series]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 from polars import col
 
-from pipeline.core.arrays import is_repeated
+from pipeline.core.arrays import is_repeated, looked_up
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER, TICKS_PER_DAY
 from pipeline.extracts.text import MISSING_LEVEL
@@ -34,9 +34,8 @@ def _earliest(events: pl.DataFrame, keys: pl.Series) -> pl.DataFrame:
     has_several = is_repeated(events[keys.name])
     several = events.filter(has_several).sort("event", col("cause") == MISSING_LEVEL, "cause").group_by(keys.name)
     first = several.agg(col("event", "cause").first(), col("event_stop").min()).select(events.columns)
-    events = pl.concat([events.filter(~has_several), first], rechunk=True).with_row_index()
-    row_of_key = pl.repeat(None, int(keys.to_numpy().max(initial=0)) + 1, dtype=pl.UInt32, eager=True)
-    return events.select("event", "event_stop", "cause")[row_of_key.scatter(events[keys.name], events["index"])[keys]]
+    events = pl.concat([events.filter(~has_several), first], rechunk=True)
+    return looked_up(events, keys).select("event", "event_stop", "cause")
 
 
 def _until_death(cover: pl.DataFrame, *, is_studied: bool) -> pl.DataFrame:

@@ -10,6 +10,7 @@ from datetime import date
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import looked_up
 from pipeline.core.neighbours import following, is_first, previous
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER, day_number
@@ -84,7 +85,7 @@ def _until_death(intervals: pl.DataFrame, cover: pl.DataFrame) -> pl.DataFrame:
     """A death takes precedence over later rows that have the policy in force."""
     dead = cover.select("policy", "place", "status", "death").filter(status=DEATH).sort("death").group_by("policy")
     deaths = dead.agg(died=2 * col("death").first() + 1, by_death=2 * 2**32 + col("place").first().cast(pl.Int64))
-    return intervals.join(deaths, on="policy", how="left", maintain_order="left").with_columns(
+    return intervals.hstack(looked_up(deaths, intervals["policy"])).with_columns(
         stop=pl.min_horizontal("stop", "died"),
         ending=pl.when(col("stop") >= col("died")).then("by_death").otherwise("ending"),
     )

@@ -21,7 +21,7 @@ from pipeline.extracts.sources.reader import InputFile
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import each_partition, map_partitions
 from pipeline.partitions.partition import Partition
-from pipeline.settings.sources import EXTRACT_FIELDS
+from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS
 from pipeline.store.work import Work
 
 # The memory that text takes while it is parsed.
@@ -148,7 +148,8 @@ def _parse(chunk: Chunk) -> Parsed:
         )
         rows, findings = prepare(rows, fields, chunk.work, chunk.extract)
         chunk.write(ROWS, rows.rechunk())
-        layout, found = next(rows.head(1).select(_LAYOUT).iter_rows(named=True), {}), findings.found
+        first = rows.head(1).select(_LAYOUT).with_columns(has_identity=any(name in fields for name in IDENTITY_FIELDS))
+        layout, found = next(first.iter_rows(named=True), {}), findings.found
     if not chunk.choices:
         chunk.write(FORMAT_COUNTS, inference.frame())
     return Parsed(fields.table.rows.len(), inference.choices, layout, found)

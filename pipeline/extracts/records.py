@@ -10,3 +10,5 @@ class ExtractContents(Record):
     has_causes: bool
     has_issue_ages: bool
     """Whether any gives issue ages in place of birth dates."""
+    has_identities: bool = False
+    """Whether any has a name, postcode, national id or client id, by which policies could be matched."""

@@ -12,6 +12,8 @@ from pipeline.store.work import Work
 
 # The share of the memory for rows that chunks leave free.
 _SPARE_SHARE = 0.15
+# Enough for a study of one partition. More is slower, as fresh memory costs more than a file does.
+_MOST_SPARE = 500_000_000
 
 
 @contextmanager
@@ -23,5 +25,5 @@ def work_spool(work: Work) -> Iterator[Spool]:
         yield Spool(
             Path(folder),
             room=memory if settings.memory_limit else math.inf,
-            spare=0 if settings.dask_scheduler else _SPARE_SHARE * memory,
+            spare=0 if settings.dask_scheduler else min(_SPARE_SHARE * memory, _MOST_SPARE),
         )

@@ -45,13 +45,18 @@ def read_extracts(work: Work) -> None:
     faults.raise_all()
     extracts = pl.DataFrame(layouts).with_columns(name=pl.Series(settings.sources))
     causes = extracts["has_cause"].filter(pl.Series([extract.kind != "in_force" for extract in settings.extracts]))
+    has_identities = extracts["has_identity"].any()
     extracts = extracts.filter(~pl.col("is_exits"))
     _refuse_unlike_extracts(extracts)
     record_partitions(work, "chunks", sizes)
     work.put(ExtractFiles(files=records))
     has_amounts, has_causes = extracts["has_amount"][0], causes.len() > 0 and causes.all()
     has_issue_ages = (extracts["dated"] & ~extracts["has_birth"]).any()
-    work.put(ExtractContents(has_amounts=has_amounts, has_causes=has_causes, has_issue_ages=has_issue_ages))
+    work.put(
+        ExtractContents(
+            has_amounts=has_amounts, has_causes=has_causes, has_issue_ages=has_issue_ages, has_identities=has_identities
+        )
+    )
 
 
 def _read_extract(

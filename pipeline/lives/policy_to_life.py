@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from polars import col
 
-from pipeline.core.neighbours import is_first, is_last, sorted_by
+from pipeline.core.neighbours import is_first, is_last, rises, sorted_by
 from pipeline.lives.persistent_ids.assignment import life_ids_of
 from pipeline.lives.schemas import CONFLICTS, POLICY_TO_LIFE, RESTATEMENTS
 from pipeline.partitions.mapping import map_partitions
@@ -81,7 +81,8 @@ def _add_life_ids(partition: Partition, tables: Sequence[tuple[FrameSchema, type
 def _policies_per_life(rows: pl.DataFrame, latest_by: Sequence[str]) -> pl.DataFrame:
     policies = rows.select("policy", "life", "amount", *latest_by)
     if (policies["policy"].diff() == 0).any():
-        policies = policies.sort("policy", *latest_by, "amount").filter(is_last("policy"))
+        is_ordered = policies[latest_by[0]].count() == policies.height and rises(policies, latest_by[0], "policy")
+        policies = (policies if is_ordered else policies.sort("policy", *latest_by, "amount")).filter(is_last("policy"))
     life, amount = policies["life"].to_numpy(), policies["amount"]
     lives = pl.DataFrame(
         {

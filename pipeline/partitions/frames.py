@@ -28,7 +28,9 @@ def write_frame(path: Path, frame: pl.DataFrame) -> None:
         frame, metadata = frame.drop(constant), {_FIRST_ROW: base64.b64encode(first_row).decode()}
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{uuid.uuid4().hex}.draft")
-    frame.write_parquet(draft, compression="lz4", statistics=False, metadata=metadata)
+    # One row group is read back as one chunk, which needs no copying. Result files are streamed, a group at a time.
+    group = None if path.name.startswith(RESULT) else max(frame.height, 1)
+    frame.write_parquet(draft, compression="lz4", statistics=False, row_group_size=group, metadata=metadata)
     draft.replace(path)
 
 

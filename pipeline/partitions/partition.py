@@ -176,6 +176,7 @@ def gather_result(work: Work, table: "type[Table]", partitions: Sequence[Partiti
         work.write_conformed(table, [work.memory.frames[path] for path in paths])
     else:
         work.remove(work.result_path(table))
-        pl.scan_parquet(paths, glob=False, hive_partitioning=False).sink_parquet(work.result_path(table))
+        rows = pl.scan_parquet(paths, glob=False, hive_partitioning=False)
+        rows.sink_parquet(work.result_path(table), compression_level=1)
     for path in paths:
         work.remove(path)

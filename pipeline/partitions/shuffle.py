@@ -13,7 +13,7 @@ from pipeline.store.frames import FrameSchema
 def shuffle(partition: Partition, schema: FrameSchema, rows: pl.DataFrame, targets: pl.Series, count: int) -> Integers:
     """Set aside each row for the partition of its target's number, in order. Returns how many each gets."""
     sizes = np.bincount(targets.to_numpy(), minlength=count)
-    if sizes.max() < rows.height:
+    if not targets.is_sorted():
         rows = rows[np.argsort(targets.to_numpy().astype(np.int16), kind="stable")]
     for target, (size, stop) in enumerate(zip(sizes, sizes.cumsum(), strict=True)):
         if size:

@@ -48,7 +48,9 @@ def rows_per_partition(settings: Settings) -> int:
 def partition_count(settings: Settings, rows: int) -> int:
     """How many partitions these rows are worked in. One is the quickest, so it may have the memory of every thread."""
     fits_in_one = rows <= min(threads(settings) * rows_per_partition(settings), _MOST_ROWS)
-    needed = 1 if fits_in_one else math.ceil(rows / rows_per_partition(settings))
+    # Partitions are worked in rounds, and no thread should be idle in the last.
+    rounds = math.ceil(rows / rows_per_partition(settings) / threads(settings))
+    needed = 1 if fits_in_one else rounds * threads(settings)
     return settings.partitions or max(needed, _LEAST_ON_A_CLUSTER if settings.dask_scheduler else LEAST_PARTITIONS)
 
 

@@ -8,7 +8,9 @@ import os
 import shutil
 import time
 from collections.abc import Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from pydantic import BaseModel
@@ -98,7 +100,8 @@ class StepCache:
                 queued.append(name)
             elif not _is_identifying(name):
                 frames[name] = work.memory.frames[path]
-        files = {name: self._digest(step, name) for name in written}
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            files = dict(zip(written, pool.map(partial(self._digest, step), written), strict=True))
 
         def finish() -> None:
             for name in queued:

@@ -52,16 +52,25 @@ def partition_of_policy(work: Work, rows: pl.DataFrame) -> pl.Series:
     if not work.get(PolicySizes).is_shuffled:
         return pl.zeros(rows.height, pl.Int64, eager=True)
     boundaries = work.read(POLICY_BOUNDARIES)["key"]
+    if rows.height and not rows["policy_id"].has_nulls() and (rows["system"] == rows["system"][0]).all():
+        return _partition_by_id(boundaries.struct.unnest(), rows["system"][0], rows["policy_id"])
     absent = {name: kind for name, kind in boundaries.struct.schema.items() if name not in rows.columns}
     rows = rows.with_columns(pl.lit(None, kind).alias(name) for name, kind in absent.items())
     return boundaries.search_sorted(_keys(rows), "right")
+
+
+def _partition_by_id(boundaries: pl.DataFrame, system: int, ids: pl.Series) -> pl.Series:
+    """The usual case, which needs no key to be built for each row."""
+    named = boundaries.filter(~col("unnamed"))
+    within = named.filter(system=system)["policy_id"]
+    return within.search_sorted(ids, "right") + named.filter(col("system") < system).height
 
 
 def _keys(rows: pl.DataFrame) -> pl.Series:
     unnamed = col("policy_id").is_null()
     key = pl.struct(
         unnamed.alias("unnamed"),
-        pl.when(unnamed).then("extract").otherwise("system").cast(pl.Int64),
+        pl.when(unnamed).then("extract").otherwise("system").cast(pl.Int64).alias("system"),
         "policy_id",
         *(pl.when(unnamed).then(name) for name in LEADING_CONTENT),
     )

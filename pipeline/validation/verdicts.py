@@ -5,6 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from polars import col
 
 from pipeline.core.arrays import sharing
@@ -60,10 +61,17 @@ def with_repeats(rows: pl.DataFrame, settings: Settings | None = None) -> pl.Dat
 
 def _of_several_people(named: pl.DataFrame) -> pl.Series:
     """The places of the rows whose policy id has several birth dates or sexes. Hashes find the candidates."""
-    people = named.select("key", person=pl.struct("birth", "sex").hash()).unique()["key"]
+    key, person = named["key"].to_numpy(), named.select(pl.struct("birth", "sex").hash()).to_series().to_numpy()
+    if _distinct(key) == _distinct(key ^ person):
+        return named["place"].clear()
+    people = pl.DataFrame({"key": key, "person": person}).unique()["key"]
     values = (pl.when(~col("malformed")).then(name) for name in ("birth", "sex"))
     varies = pl.any_horizontal((value.min() != value.max()).over("system", "policy_id") for value in values)
     return named.filter(col("key").is_in(people.filter(people.is_duplicated()).implode())).filter(varies)["place"]
+
+
+def _distinct(hashes: NDArray[np.uint64]) -> int:
+    return int(np.count_nonzero(np.diff(np.sort(hashes))))
 
 
 def write_verdicts(partition: Partition, rows: pl.DataFrame, added: Sequence[str], breaches: pl.DataFrame) -> pl.Series:

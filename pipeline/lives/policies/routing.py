@@ -1,7 +1,7 @@
 """Which partition of `lives` each policy goes to, so that no life is in two.
 
 Every rule needs the same birth date, so each partition takes a range of birth dates. Policies that could be linked in
-spite of their birth dates all go to partition 0.
+spite of their birth dates all go to partition 0. Where nothing could link two policies, each stays where it is.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import polars as pl
 from polars import col
 
+from pipeline.extracts.records import ExtractContents
 from pipeline.histories.rows import policy_rows
 from pipeline.lives.deduplication.decisions import Decisions
 from pipeline.lives.schemas import BIRTH_ROUTES
@@ -36,6 +37,8 @@ class Routes:
     """Why a partition may be too large."""
     binds_the_birthless: bool = False
     """Whether every policy without a birth date goes to partition 0."""
+    in_place: bool = False
+    """Whether each partition of `policies` is a partition of `lives`, so that no row has a target."""
 
     def targets(self, work: Work, rows: pl.DataFrame) -> pl.Series:
         """The partition for each of some numbered policies' rows."""
@@ -64,6 +67,8 @@ def plan_routes(
     count = partition_count(settings, int(copies * sum(partition.rows for partition in partitions)))
     if count == 1 or ((run := work.find(RunRecord)) and run.flow == "link"):
         return Routes(1, "there is one partition")
+    if count <= len(partitions) and not _compares_policies(work, decisions):
+        return Routes(partitions[-1].number + 1, "they share a policy id", in_place=True)
     births = pl.DataFrame()
     for counted in each_partition(_count_births, partitions):
         births = pl.concat([births, counted], how="diagonal").group_by("birth", "timeline").sum()
@@ -80,6 +85,12 @@ def plan_routes(
         "any of them could match by national id or client id"
     )
     return Routes(count + 1, why_oversized, bound.has_nulls())
+
+
+def _compares_policies(work: Work, decisions: Decisions) -> bool:
+    """Whether any two could be one life, or be one policy in two extracts."""
+    extracts = sum(extract.kind != "exits" for extract in work.settings.extracts)
+    return work.get(ExtractContents).has_identities or bool(decisions.together) or extracts > 1
 
 
 def _matches_without_birth(settings: Settings) -> pl.Expr:

@@ -1,7 +1,7 @@
 """Accepted rows to numbered policies, shuffled into partitions that each hold whole lives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -36,10 +36,16 @@ class ShuffledPolicies:
     """By serial number."""
     all_traceable: bool
     """Whether every policy has a policy id, and is sure to be in `policy_lives`."""
+    in_place: bool
+    """Whether nothing was shuffled, as each partition of `policies` already holds whole lives."""
 
     def read(self, partition: Partition) -> tuple[pl.DataFrame, Integers]:
         """The rows, with `policy` counting the partition's policies from 0; and the serial number of each policy."""
-        rows = shuffled_to(partition, POLICY_ROWS, partitions_of(partition.work, "policies"))
+        if self.in_place:
+            source = replace(partition, kind="policies")
+            rows = POLICY_ROWS.check(with_previous_ids(source, _numbered(source, self.content)))
+        else:
+            rows = shuffled_to(partition, POLICY_ROWS, partitions_of(partition.work, "policies"))
         if len(partitions_of(partition.work, "lives")) == 1 and self.firsts.size == 2:
             return rows, np.arange(self.firsts[-1])
         policy = rows["policy"].rank("dense").cast(pl.Int64) - 1
@@ -54,14 +60,16 @@ def shuffle_policies(work: Work, content: Sequence[str]) -> tuple[list[Partition
     previous = shuffle_previous_ids(work)
     decisions, decided = resolve_decisions(work, partitions, content)
     routes = plan_routes(work, partitions, decisions, decided)
-    results = map_partitions(_shuffle_rows, partitions, content=content, routes=routes)
+    results = map_partitions(
+        _count_rows if routes.in_place else _shuffle_rows, partitions, content=content, routes=routes
+    )
     sizes, policies, named = zip(*results, strict=True)
     counts = np.zeros(partitions[-1].number + 2, np.int64)
     counts[[partition.number + 1 for partition in partitions]] = policies
     firsts = counts.cumsum()
     decisions = decisions.renumbered(lambda policies: _serials(policies, firsts))
     all_traceable = all(named) and work.settings.deduplication.conflicts != "reject"
-    shuffled = ShuffledPolicies(content, firsts, decisions, all_traceable)
+    shuffled = ShuffledPolicies(content, firsts, decisions, all_traceable, routes.in_place)
     return check_partitions(work, "lives", np.sum(sizes, axis=0), routes.why_oversized), shuffled, previous
 
 
@@ -80,7 +88,20 @@ def _numbered(partition: Partition, content: Sequence[str]) -> pl.DataFrame:
 def _shuffle_rows(partition: Partition, content: Sequence[str], routes: Routes) -> tuple[Integers, int, bool]:
     rows = with_previous_ids(partition, _numbered(partition, content))
     sizes = shuffle(partition, POLICY_ROWS, rows, routes.targets(partition.work, rows), routes.count)
-    return sizes, int(np.ptp(rows["policy"].to_numpy())) + 1 if rows.height else 0, rows["named"].all()
+    return sizes, _policies_in(rows), rows["named"].all()
+
+
+def _count_rows(partition: Partition, content: Sequence[str], routes: Routes) -> tuple[Integers, int, bool]:
+    """What `_shuffle_rows` would return if every row stayed in its partition."""
+    rows = policy_rows(partition, ["system", "policy_id", "repeat"])
+    if rows["policy_id"].has_nulls():
+        rows = policy_rows(partition)
+    rows = number_policies(rows, content, partition.settings.deduplication)
+    return rows.height * (np.arange(routes.count) == partition.number), _policies_in(rows), rows["named"].all()
+
+
+def _policies_in(rows: pl.DataFrame) -> int:
+    return int(np.ptp(rows["policy"].to_numpy())) + 1 if rows.height else 0
 
 
 def resolve_decisions(

@@ -5,7 +5,14 @@ import pytest
 from pipeline.core.neighbours import sorted_by
 from pipeline.core.timeline import FOREVER, TICKS_PER_YEAR
 
-TIMES = {"days": [-3, 0, 18_000], "ticks": [0, 1, 99 * TICKS_PER_YEAR], "endless": [-FOREVER, -1, 0, 2**32, FOREVER]}
+TIMES = {
+    "days": [-3, 0, 18_000],
+    "ticks": [0, 1, 99 * TICKS_PER_YEAR],
+    "endless": [-FOREVER, -1, 0, 2**32, FOREVER],
+    "mostly days": [-FOREVER, -FOREVER // 2, *range(-4, 18_000, 900), FOREVER // 2, FOREVER // 2 + 1, FOREVER],
+    "late days": [-FOREVER, 17_000, 17_001, 17_002, FOREVER],
+    "all endless": [-FOREVER, FOREVER, FOREVER + 1],
+}
 
 
 @pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
@@ -21,3 +28,5 @@ def test_packed_keys_sort_as_polars_does(times, height):
     ).with_row_index()
     for keys in (["time"], ["policy", "time"], ["cell", "time", "policy"]):
         assert sorted_by(frame, *keys).equals(frame.sort(keys, maintain_order=True))
+        for nearly in (frame.sort(keys), frame.sort(keys[0]), frame.sort(keys[-1])):
+            assert sorted_by(nearly, *keys).equals(nearly.sort(keys, maintain_order=True))

@@ -10,6 +10,7 @@ from pipeline.core.errors import DataCheckError, InputError
 from pipeline.exposure import cube, sums
 from pipeline.lives.persistent_ids import assignment
 from pipeline.partitions import sizing
+from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.simulation.book import Book, simulate_book
 from pipeline.validation import stage as validation
 from tests.support.sameness import assert_same_results
@@ -73,6 +74,23 @@ def test_partitions_change_no_table_or_warning_over_two_versions(tmp_path, confl
     assert whole.table("conflicts").height > 20
     split = whole.table("life_changes").filter(change="split")
     assert split.height > 20
+
+
+@pytest.mark.parametrize("conflicts", ["earliest_death", "reject"])
+def test_a_book_with_nothing_to_match_on_is_the_same_in_partitions(tmp_path, conflicts):
+    """Its rows are then not shuffled by birth date, so the policies come out in the order of their ids."""
+    files = awkward_book(seed=3)
+    settings = (
+        f'[study]\n{PERIOD}\n[[extracts]]\npath = "late.csv"\n{LENIENT}[deduplication]\nconflicts = "{conflicts}"'
+    )
+    for book in (files, a_year_on(files, seed=4)):
+        anonymous = book["late"].drop(IDENTITY_FIELDS, strict=False)
+        late = pl.concat([anonymous, anonymous.filter(col("policy_id").is_null())])
+        whole, divided = (run(tmp_path / str(count), count, {"late": late}, settings) for count in (1, 5))
+        assert_same_results(whole, divided)
+        if book is files:
+            assert divided.table("policy_lives").filter("has_policy_id")["policy_id"].is_sorted()
+    assert whole.table("policy_lives").filter(~col("has_policy_id")).height > 20
 
 
 def test_decisions_that_cross_birth_dates_hold_in_parts(tmp_path):
