@@ -1,6 +1,7 @@
 """Laws, fits, tables and reserves, for notebooks. This module is the public Python interface; see docs/python.md."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import polars as pl
 
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError
 from pipeline.core.wording import suggestion
-from pipeline.expected.loading import load_table
+from pipeline.expected.loading import load_file
 from pipeline.expected.standard import StandardTable
 from pipeline.fitting.data.frames import experience_of, labels_of, numbers_of
 from pipeline.fitting.grouped import GroupedResults
@@ -65,9 +66,14 @@ def lifetime(law: str, parameters: Mapping[str, float], **form: Any) -> Lifetime
     return Lifetime(build_laws(model.knots or (), model.polynomial, model.hermite_ages)[law], dict(parameters))
 
 
-def standard_table(path: str | Path, **choices: Any) -> StandardTable:
-    """A table of rates or an improvement scale, from a file or `"soa:ID"`. `choices` are as in the settings."""
-    return load_table(make_section(TableFile, path=str(path), **choices), Path)[0]
+def standard_table(path: str | Path, *, is_scale: bool | None = None, **choices: Any) -> StandardTable:
+    """A table of rates or an improvement scale, from a file or `"soa:ID"`. `choices` are as in the settings.
+
+    A file of columns is a table of rates, unless its heading or `is_scale` says otherwise. Read its `warnings`.
+    """
+    table = load_file(make_section(TableFile, path=str(path), **choices), Path, is_scale=is_scale).table_for(None)
+    closing = [f"{table.name} {table.open_group.warning}"] if table.open_group else []
+    return replace(table, warnings=(*table.warnings, *closing))
 
 
 class FittedModel:

@@ -1,6 +1,6 @@
 """An expected basis: tables, scales and multipliers, keyed by the levels of some factors."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,9 +9,9 @@ import polars as pl
 
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import Faults, InputError
-from pipeline.expected.loading import load_table
+from pipeline.expected.loading import LoadedFile, load_file
 from pipeline.expected.schemas import STANDARD_RATES
-from pipeline.expected.standard import StandardTable
+from pipeline.expected.standard import OpenGroup, StandardTable
 from pipeline.exposure.stage import SelectBases
 from pipeline.settings.expected import EVERYONE, Expected
 from pipeline.store.records import Record, StandardTableFiles
@@ -41,19 +41,33 @@ class Basis:
     def needs_year(self) -> bool:
         return bool(self.scales) or any(table.is_by_year for table in self.tables.values())
 
+    @property
+    def levels(self) -> list[str]:
+        """Those that have a table, scale or multiplier of their own."""
+        return sorted({*self.settings.levels, *self.tables, *self.scales} - {EVERYONE})
+
     def keys_of(self, cells: pl.DataFrame) -> pl.Series:
         """Each cell's levels, as the settings write them."""
         return cells.select(pl.concat_str(self.settings.by, separator="/").fill_null("")).to_series()
 
-    def rates(self, key: str, cells: pl.DataFrame, *, ultimate: bool = False) -> Floats:
-        """q for one level's cells, after improvement and the multiplier; NaN where there is none."""
+    def rates(self, key: str, cells: pl.DataFrame, *, ultimate: bool = False, closing: bool = False) -> Floats:
+        """q for one level's cells, after improvement and the multiplier; NaN where there is none.
+
+        An open group's average rate is given only for `closing` a life table.
+        """
         settings, table, scale = self.settings, for_key(self.tables, key), for_key(self.scales, key)
         multiplier = for_key(settings.multipliers, key)
         if table is None:
             return np.full(cells.height, np.nan)
         if multiplier is None or (self.scales and scale is None):
-            raise InputError(f"Basis {settings.name} has a table for '{key}', but no multiplier or scale. Add it.")
+            lacking = "multiplier" if multiplier is None else "improvement"
+            raise InputError(
+                f"Basis {settings.name} has a table for '{key}', but no multiplier or scale. Add that level to "
+                f'`{lacking}`, or a level "*" for the rest.'
+            )
         rates = table.look_up(cells, ultimate=ultimate or settings.ultimate)
+        if table.open_group and table.open_group.is_average and not closing:
+            rates = np.where(cells["age"].to_numpy() < table.open_group.age, rates, np.nan)
         adjusted = rates * multiplier
         if scale is not None and settings.base_year is not None:
             adjusted *= scale.improvement(cells["age"].to_numpy(), cells["year"].to_numpy(), settings.base_year)
@@ -61,40 +75,64 @@ class Basis:
         return np.where(rates == 1, 1.0, np.minimum(adjusted, 1))
 
 
+class _TableFacts(Record):
+    """A table but for its rates, which are in the frame of the same number, kind and place."""
+
+    key: str
+    name: str
+    age_basis: str | None
+    open_group: OpenGroup | None
+    year: int | None
+    is_by_birth: bool
+
+
 class _StandardTables(Record):
-    by_frame: dict[str, tuple[str, str | None]]
-    """Each table's name and age basis."""
+    by_basis: list[dict[str, list[_TableFacts]]]
 
 
 def read_standard_tables(work: Work) -> None:
     """Read every basis's files once, so that a wrong one stops the run early."""
-    records, facts, faults = {}, {}, Faults()
+    records, by_basis, warnings, faults = {}, [], [], Faults()
     for number, expected in enumerate(work.settings.expected):
+        facts: dict[str, list[_TableFacts]] = {"table": [], "scale": []}
         for kind, files in (("table", expected.tables), ("scale", expected.improvement)):
-            for place, choice in enumerate(files.values()):
+            for level, choice in files.items():
                 with faults.noted():
-                    table, record = load_table(choice, work.configuration.locate, is_scale=kind == "scale")
-                    frame = STANDARD_RATES.numbered(number, kind, place)
-                    work.write(frame, table.rates)
-                    facts[frame.name] = (table.name, table.age_basis)
-                    records[record.path] = record
+                    file = load_file(choice, work.configuration.locate, is_scale=kind == "scale")
+                    records[file.record.path] = file.record
+                    for key, table in _by_level(file, level, files, expected.by).items():
+                        work.write(STANDARD_RATES.numbered(number, kind, len(facts[kind])), table.rates)
+                        about = {name: getattr(table, name) for name in _TableFacts.model_fields if name != "key"}
+                        facts[kind].append(_TableFacts(key=key, **about))
+                        warnings += table.warnings
+        by_basis.append(facts)
     faults.raise_all()
-    work.put(_StandardTables(by_frame=facts))
+    work.put(_StandardTables(by_basis=by_basis))
     work.put(StandardTableFiles(files=list(records.values())))
     work.put(SelectBases(any_select=any(basis.is_select for basis in bases_of(work))))
+    work.warn("standard_tables", dict.fromkeys(warnings))
+
+
+def _by_level(file: LoadedFile, level: str, others: Collection[str], by: list[str]) -> dict[str, StandardTable]:
+    """A file with rates for each sex gives a level its own sex's, and gives everyone a table for each."""
+    is_by_sex = EVERYONE not in file.tables and not file.is_chosen
+    if level == EVERYONE and by == ["sex"] and is_by_sex:
+        return {sex: table for sex, table in file.tables.items() if sex not in others}
+    sex = dict(zip(by, level.split("/"), strict=False)).get("sex") if level != EVERYONE else None
+    return {level: file.table_for(sex, " To use both, put sex in `by` and give the file under each level.")}
 
 
 def bases_of(work: Work) -> list[Basis]:
     """The bases that `read_standard_tables` read."""
-    facts = found.by_frame if (found := work.find(_StandardTables)) else {}
+    by_basis = found.by_basis if (found := work.find(_StandardTables)) else []
 
-    def tables(number: int, kind: str, keys: Iterable[str]) -> Iterator[tuple[str, StandardTable]]:
-        for place, key in enumerate(keys):
-            frame = STANDARD_RATES.numbered(number, kind, place)
-            name, age_basis = facts[frame.name]
-            yield key, StandardTable(name, work.read(frame), kind == "scale", age_basis)
+    def tables(number: int, kind: str) -> Iterator[tuple[str, StandardTable]]:
+        for place, facts in enumerate(by_basis[number][kind]):
+            rates = work.read(STANDARD_RATES.numbered(number, kind, place))
+            about = (facts.age_basis, facts.open_group, facts.year, facts.is_by_birth)
+            yield facts.key, StandardTable(facts.name, rates, kind == "scale", *about)
 
     return [
-        Basis(basis, dict(tables(number, "table", basis.tables)), dict(tables(number, "scale", basis.improvement)))
+        Basis(basis, dict(tables(number, "table")), dict(tables(number, "scale")))
         for number, basis in enumerate(work.settings.expected)
     ]

@@ -1,15 +1,18 @@
 """What an XTbML file's numbers are, or why they cannot serve as yearly rates."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from pipeline.core.errors import InputError
-from pipeline.core.wording import listing
+from pipeline.core.wording import count, listing
+from pipeline.expected.published.conversion import by_calendar_year, probabilities
 from pipeline.expected.standard import StandardTable, rate_rows
 from pipeline.expected.xtbml import LIFESTUDY_PROVIDER, Xtbml, XtbmlTable
-from pipeline.settings.expected import TableFile
+from pipeline.settings.base import fold_header
+from pipeline.settings.expected import UNITS, TableFile
 
 _SCALE = "Projection Scale"
 _NOT_RATES = {
@@ -34,18 +37,23 @@ def interpret(file: Xtbml, choice: TableFile) -> StandardTable:
     def refusal(reason: str, remedy: str = "Choose another table.") -> InputError:
         return InputError(f"{choice.path} ({file.name}): {reason}. {remedy}")
 
+    if choice.columns or choice.constants or set(map(fold_header, choice.where)) - {"year"}:
+        remedy = "Remove `columns`, `constants` and any `where` but a year. Choose among its tables with `table`."
+        raise refusal("it is XTbML, which has no columns", remedy)
     if file.content_type in _NOT_RATES:
         raise refusal(f"it holds {_NOT_RATES[file.content_type]}, not rates")
     is_scale = file.content_type == _SCALE
     if not is_scale and re.search(r"\bfactors\b", file.name, re.IGNORECASE):
         raise refusal("it holds factors, not rates")
     if choice.table is not None and choice.table > len(file.tables):
-        raise refusal(f"it has only {len(file.tables)} tables", "Lower `table`.")
+        raise refusal(f"it has only {count(len(file.tables), 'table')}", f"Set table = {len(file.tables)} or less.")
     tables = file.tables if choice.table is None else [file.tables[choice.table - 1]]
+    tables = [replace(table, values=table.values / UNITS[choice.unit or "fraction"]) for table in tables]
     faults = [_fault(table, file, is_scale) for table in tables]
     is_one_basis = file.provider != LIFESTUDY_PROVIDER and _is_select_and_ultimate(tables)
     if len(tables) > 1 and not all(faults) and not is_one_basis:
-        choices = listing((f"{n} ({table.description[-70:]})" for n, table in enumerate(tables, 1)), 6)
+        sound = [(n, table) for n, table in enumerate(tables, 1) if not faults[n - 1]]
+        choices = listing((f"table = {n} ({table.description[-70:]})" for n, table in sound), 6)
         raise refusal(f"it holds {len(tables)} tables", f"Choose one with `table`: {choices}.")
     if faults[0] or faults[-1]:
         usable = len(tables) > 1 and not faults[-1]
@@ -58,7 +66,27 @@ def interpret(file: Xtbml, choice: TableFile) -> StandardTable:
     # A population has no policy anniversaries: its year of age last birthday starts on the birthday.
     if stated == "last" and file.content_type == "Population Mortality":
         stated = "exact"
-    return StandardTable(file.name, pl.concat(frames), is_scale, choice.age_basis or stated)
+    rates, year = _chosen_years(pl.concat(frames), choice)
+    if not is_scale:
+        rates = probabilities(rates, choice.measure or "probability", choice.path)
+    if is_by_birth := choice.year_basis == "birth" and year is None and rates["year"].count() > 0:
+        rates = by_calendar_year(rates)
+    return StandardTable(file.name, rates, is_scale, choice.age_basis or stated, year=year, is_by_birth=is_by_birth)
+
+
+def _chosen_years(rates: pl.DataFrame, choice: TableFile) -> tuple[pl.DataFrame, int | None]:
+    """The rates of the years that `where` names; and, if it names one, that year, which is then no key."""
+    wanted, years = [year for years in choice.where.values() for year in years], rates["year"].drop_nulls().to_numpy()
+    if not wanted:
+        return rates, None
+    if not years.size:
+        raise InputError(f"{choice.path} is not by year. Remove `where`.")
+    for year in set(wanted) - set(map(str, np.unique(years))):
+        raise InputError(
+            f"{choice.path} has no rates for the year '{year}'. Choose from {years.min()} to {years.max()}."
+        )
+    rates = rates.filter(pl.col("year").is_in(list(map(int, wanted))))
+    return (rates, None) if len(wanted) > 1 else (rates.with_columns(year=pl.lit(None, pl.Int64)), int(wanted[0]))
 
 
 def _fault(table: XtbmlTable, file: Xtbml, is_scale: bool) -> str | None:

@@ -1,6 +1,7 @@
 """A standard table or improvement scale, and the look-up of its rates."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,6 +16,28 @@ def rate_rows(rate: Floats | pl.Series, **keys: Integers | pl.Series) -> pl.Data
     return pl.DataFrame({**dict.fromkeys(KEYS), **keys, "rate": rate}).cast(pl.Schema(STANDARD_RATES.columns))
 
 
+class OpenGroup(NamedTuple):
+    """A table's last row, if it stands for all the older ages too."""
+
+    label: str
+    age: int
+    is_average: bool
+    """Whether its rate is a central one over all those ages, and so says nothing of any one of them."""
+
+    @property
+    def warning(self) -> str:
+        """What it means for a life table."""
+        reason = (
+            "whose one rate is held for all older ages"
+            if self.is_average
+            else ("which does not say how long its lives last")
+        )
+        return (
+            f"ends in the open group '{self.label}', {reason}, so expectancies and annuities are approximate, "
+            "most of all near that age."
+        )
+
+
 @dataclass(frozen=True)
 class StandardTable:
     """Yearly rates, or an improvement scale.
@@ -27,6 +50,12 @@ class StandardTable:
     rates: pl.DataFrame
     is_scale: bool = False
     age_basis: str | None = None
+    open_group: OpenGroup | None = None
+    year: int | None = None
+    """The one year that was taken from a table of many. Its rates then serve in every year."""
+    is_by_birth: bool = False
+    """Whether the file was by year of birth. The years in `rates` are calendar years all the same."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def select_period(self) -> int:

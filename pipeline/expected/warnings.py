@@ -1,21 +1,27 @@
 """Warnings that a ratio of actual to expected may not mean what it seems to."""
 
+from collections.abc import Iterator
+
+import numpy as np
 import polars as pl
 
 from pipeline.core.wording import count, listing
-from pipeline.expected.basis import Basis
+from pipeline.expected.basis import Basis, for_key
 from pipeline.expected.standard import StandardTable
 from pipeline.exposure.bases import OPENING_AGES, issue_age_offset, opening_age
 from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
+from pipeline.statistics.confidence_intervals import poisson_interval
 from pipeline.store.work import Work
+
+_ABSURD_RATIO = 4
 
 
 def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work) -> list[str]:
     """The warnings for one basis, from all its cells and from those that have a rate."""
     has_issue_ages = work.get(ExtractContents).has_issue_ages
     tables = {table.name: table for table in basis.tables.values()}
-    warnings = _coverage(basis, cells)
+    warnings = _coverage(basis, cells) + _absurd_ratios(basis, compared)
     for table in tables.values():
         warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select)
     return warnings
@@ -31,10 +37,63 @@ def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:
             f"{count(int(outside['deaths'].sum()), 'death')} and {exposure:,.1f} years ({share:.2%} of exposure), at "
             f"ages {ages.min()} to {ages.max()}, lie outside the table. They are in outside_table, and in no ratio."
             + (f" No table is given for {listing(map(repr, levels))}." if levels.len() else "")
+            + "".join(dict.fromkeys(_causes(basis, cells)))
         )
     if (unused := sorted(set(basis.settings.levels) - set(keys))) and basis.settings.by != ["sex"]:
         warnings.append(f"no life has the level {listing(map(repr, unused))}. Check its spelling.")
     return warnings
+
+
+def _causes(basis: Basis, cells: pl.DataFrame) -> Iterator[str]:
+    """Sentences on why cells have no rate, where the ages alone do not show it."""
+    keys, missing = basis.keys_of(cells), cells["reason"].eq_missing("no_rate")
+    for key in keys.filter(missing).unique().sort():
+        if not (table := for_key(basis.tables, key)):
+            continue
+        outside, rates = cells.filter(missing & (keys == key)), table.rates
+        if table.is_by_year:
+            years = outside["year"].fill_null(basis.settings.year or 0).unique().sort()
+            have = rates.filter(pl.col("age").is_in(outside["age"].unique().implode()))["year"].unique().to_numpy()
+            if have.size and (lacking := [year for year in years if year not in have]):
+                nearest = have[np.argmin(abs(have - lacking[0]))]
+                yield (
+                    f" At those ages {table.name} has no rates for {listing(lacking, 5)}. To use one year's rates in "
+                    f"every year, set where = {{ year = {nearest} }} beside its path."
+                    if not table.is_by_birth
+                    else f" {table.name} has no rates for some of those lives' years of birth."
+                )
+        elif basis.is_select and (issue_ages := rates["issue_age"].drop_nulls().to_numpy()).size:
+            select = outside.filter(pl.col("duration") <= table.select_period)
+            if select.height and not select["issue_age"].is_in(issue_ages.tolist()).all():
+                yield f" {table.name} has select rates for issue ages {issue_ages.min()} to {issue_ages.max()}."
+        if table.open_group and (outside["age"] >= table.open_group.age).any():
+            yield f" {table.name} ends in the open group '{table.open_group.label}'."
+
+
+def is_absurd(actual: float, expected: float) -> bool:
+    """Whether the whole 95% interval of actual over expected lies above 4, or below a quarter."""
+    lower, upper = poisson_interval(np.array([actual], dtype=float))
+    return bool(lower[0] > _ABSURD_RATIO * expected or upper[0] < expected / _ABSURD_RATIO)
+
+
+def _absurd_ratios(basis: Basis, compared: pl.DataFrame) -> list[str]:
+    """One level's wrong file can hide in the total, so each is looked at too."""
+    keys = basis.keys_of(compared)
+    groups = {"": compared} | {f" for '{level}'": compared.filter(keys == level) for level in basis.levels}
+    found = []
+    for words, cells in groups.items():
+        actual, expected = (float(cells[name].sum()) for name in ("deaths", "expected_deaths"))
+        if cells.height and is_absurd(actual, expected):
+            ratio = f"{actual / expected:,.1%}" if expected else "infinite"
+            found.append(f"{ratio}{words} ({actual:,.6g} against {expected:,.6g})")
+            if not words:
+                break
+    checks = "the `unit` of its tables" + " and scales, its `base_year`" * bool(basis.scales)
+    advice = (
+        f"which is too far from 100% to be believed. Check {checks}, that its `multiplier` is a factor and not a "
+        "percentage, and that the table and the extract's statuses are for the same decrement."
+    )
+    return [f"actual over expected is {listing(found)}, {advice}"] if found else []
 
 
 def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, is_select: bool) -> list[str]:

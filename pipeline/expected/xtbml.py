@@ -55,9 +55,7 @@ def read_xtbml(content: bytes, source: str) -> Xtbml:
 
 
 def _table(table: Element) -> XtbmlTable:
-    if float(table.findtext("MetaData/ScalingFactor") or 0):
-        raise ValueError("its ScalingFactor is not 0, and scaled values are not read")
-    declared = [(axis.findtext("AxisName") or "").strip().lower() for axis in table.iterfind("MetaData/AxisDef")]
+    declared = [axis.findtext("AxisName") or "" for axis in table.iterfind("MetaData/AxisDef")]
     places, values = [], []
     for axis in table.iterfind("Values/Axis"):
         outer = [int(axis.attrib["t"])] if "t" in axis.attrib else []
@@ -65,7 +63,17 @@ def _table(table: Element) -> XtbmlTable:
             if (cell.text or "").strip():
                 places.append([*outer, int(cell.attrib["t"])])
                 values.append(float(cell.text or ""))
-    keys = np.array(places, dtype=np.int64).T
+    scaling = float(table.findtext("MetaData/ScalingFactor") or 0)
+    return make_table(table.findtext("MetaData/TableDescription", "").strip(), declared, places, values, scaling)
+
+
+def make_table(
+    description: str, axes: Sequence[str], places: Sequence[Sequence[int]], values: Sequence[float], scaling: float
+) -> XtbmlTable:
+    """A table from its axes' names, and each value's place on them. Raises ValueError if they do not fit."""
+    if scaling:
+        raise ValueError("its ScalingFactor is not 0, and scaled values are not read")
+    declared, keys = [name.strip().lower() for name in axes], np.array(places, dtype=np.int64).T
     if not values or len(keys) > len(set(declared)):
         raise ValueError("it has no values, or more axes than it declares")
     # One published table misspells its axis.
@@ -73,9 +81,7 @@ def _table(table: Element) -> XtbmlTable:
     # Another declares year and age in the opposite order to its values.
     if names == ["year", "age"] and len(keys) == 2 and keys[0].max() < 1000 < keys[1].min():
         names.reverse()
-    return XtbmlTable(
-        table.findtext("MetaData/TableDescription", "").strip(), dict(zip(names, keys, strict=False)), np.array(values)
-    )
+    return XtbmlTable(description, dict(zip(names, keys, strict=False)), np.array(values))
 
 
 def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequence[int], Sequence[float]]]) -> bytes:

@@ -36,6 +36,8 @@ class TextTable:
     """Warnings from reading."""
     files: tuple[tuple["TextTable", int, int], ...] = ()
     """For a pattern, each file's table without rows, and the numbers of its first and last rows."""
+    titles: tuple[tuple[str, ...], ...] = ()
+    """The cells of the lines above the header."""
 
     def without_blank_rows(self) -> "TextTable":
         """The rows that hold anything."""

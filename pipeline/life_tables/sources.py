@@ -138,9 +138,10 @@ def _standard(work: Work, settings: LifeTable) -> Source:
     basis = next(basis for basis in bases_of(work) if basis.settings.name == settings.expected)
     expected, by = basis.settings, basis.settings.by
     year = settings.birth_year or settings.year or expected.base_year
+    is_its_year = {table.year for table in basis.tables.values()} == {year}
     if basis.needs_year and not (settings.birth_year or settings.year):
         raise InputError(f"Life table {settings.name}: {expected.name} varies by year. Set `year` or `birth_year`.")
-    if not basis.needs_year and (settings.birth_year or settings.year):
+    if not basis.needs_year and (settings.birth_year or settings.year) and not is_its_year:
         raise InputError(f"Life table {settings.name}: {expected.name} has no improvement. Remove the year.")
     ages = pl.int_range(settings.issue_age or 0, 201, eager=True).to_frame("age")
     cells = ages.with_columns(
@@ -148,13 +149,14 @@ def _standard(work: Work, settings: LifeTable) -> Source:
         issue_age=pl.lit(settings.issue_age, pl.Int64),
         duration=col("age") - (settings.issue_age or 0) + 1,
     ).cast(dict.fromkeys(KEYS, pl.Int64))
-    keys = expected.levels or [EVERYONE]
-    if expected.levels and EVERYONE in basis.tables:
+    keys = basis.levels or [EVERYONE]
+    if basis.levels and EVERYONE in basis.tables:
         observed = basis.keys_of(work.read_result(ActualExpected).filter(basis=expected.name))
         keys = sorted({*keys, *observed})
-    frames, warnings, is_mortality = [], [], work.settings.study.decrement == DEATH
+    frames, is_mortality = [], work.settings.study.decrement == DEATH
+    warnings = sorted({table.open_group.warning for table in basis.tables.values() if table.open_group})
     for key in (key for key in keys if for_key(basis.tables, key)):
-        q = basis.rates(key, cells, ultimate=settings.issue_age is None)
+        q = basis.rates(key, cells, ultimate=settings.issue_age is None, closing=True)
         if settings.issue_age is not None and np.isnan(q[0]):
             raise InputError(
                 f"Life table {settings.name}: {expected.name} has no rate for issue age {settings.issue_age}. "

@@ -9,6 +9,7 @@ from pipeline.settings.sources import Source
 
 EVERYONE = "*"
 CELL_DIMENSIONS = ("age", "age_band", "year", "duration", "issue_age")
+UNITS = {"fraction": 1, "percent": 100, "per_thousand": 1000, "per_10000": 10_000, "per_100000": 100_000}
 
 
 class TableFile(Source):
@@ -19,11 +20,21 @@ class TableFile(Source):
     table: int | None = Field(None, ge=1)
     """Which of an XTbML file's tables, counting from 1. A select table and its ultimate need no choice."""
     where: dict[str, Annotated[list[Code], as_list, Field(min_length=1)]] = {}
-    """For a CSV file with several tables, `column = value`."""
+    """For a file with several tables, `column = value`. `year` and `sex` also choose among columns side by side."""
     age_basis: Literal["exact", "last", "nearest", "next"] | None = None
     """`"exact"` for years between birthdays, or the birthday that gives the age as a policy year starts."""
     select_index: Literal["issue_age", "attained_age"] | None = None
     """The age by which select rates are listed. The default is issue age, unless the file says otherwise."""
+    ultimate_index: Literal["issue_age", "attained_age"] | None = None
+    """With durations across, whether an ultimate rate continues its row's select rates, or is for the row's own age."""
+    unit: Literal["fraction", "percent", "per_thousand", "per_10000", "per_100000"] | None = None
+    """The unit of the rates. The default is fractions, unless the file says otherwise."""
+    measure: Literal["probability", "central_rate", "force", "force_at_age"] | None = None
+    """What the rates are, if their heading does not say. A `"force"` holds through the year of age."""
+    year_basis: Literal["calendar", "birth"] | None = None
+    """Whether the table's years are those in which its rates apply, or years of birth."""
+    age_ranges: Literal["abridged", "yearly"] | None = None
+    """Whether a probability for ages such as 60-64 covers the whole range, or each year of it."""
 
 
 def _keyed(value: object) -> object:
@@ -64,6 +75,14 @@ class Expected(Section):
     def levels(self) -> list[str]:
         """Those that have a table, scale or multiplier of their own."""
         return sorted({*self.tables, *self.improvement, *self.multipliers} - {EVERYONE})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_settings_are_beside_a_path(cls, values: object) -> object:
+        for key in values if isinstance(values, dict) else ():
+            if key in TableFile.model_fields.keys() - cls.model_fields.keys() - {"path"}:
+                raise ValueError(f'{key} belongs to one file; write it beside the path, as {{ path = "…", {key} = … }}')
+        return values
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:

@@ -9,6 +9,7 @@ from pipeline.store.manifest import InputRecord
 
 Topic = Literal[
     "plausibility",
+    "standard_tables",
     "extracts",
     "rejects",
     "decisions",

@@ -29,8 +29,8 @@ _TAKEN_FOR_MARKS = (codecs.BOM_UTF8, b"x^", b"x\x01", b"x\xda")
 def read_delimited(lines: Buffers, source: Source, wanted: Collection[str], spool: Spool) -> TextFile:
     """Cut lines into batches of whole rows. The header is the early line that names most of `wanted`."""
     start, lines = peek(skipping(lines, source.skip_lines), _HEADER_SEARCH_BYTES)
-    title_lines, delimiter, headers = _find_header(start.removesuffix(b"\n"), source, wanted)
-    lines = skipping(lines, title_lines + 1 + sum(header.count("\n") for header in headers))
+    titles, delimiter, headers = _find_header(start.removesuffix(b"\n"), source, wanted)
+    lines = skipping(lines, len(titles) + 1 + sum(header.count("\n") for header in headers))
     if delimiter == " ":
         lines = (re.sub(rb"(?m)^ +| +$", b"", run) for run in lines)
     width = len(headers)
@@ -42,11 +42,12 @@ def read_delimited(lines: Buffers, source: Source, wanted: Collection[str], spoo
     for batch in waiting:
         if b'"' in (content := batch.content()) and occurrences(content, "\n") > batch.rows:
             _refuse_swallowed_rows(*_cells(content, delimiter, width, fields), delimiter, source.path, batch.first_row)
-    empty = heading(source.path, headers, sure_of_header=bool(names_found(headers, wanted)), delimiter=delimiter)
+    is_sure = bool(names_found(headers, wanted))
+    empty = heading(source.path, headers, sure_of_header=is_sure, delimiter=delimiter, titles=tuple(map(tuple, titles)))
     return TextFile(empty, batches, partial(_split, delimiter=delimiter, width=width, fields=fields))
 
 
-def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tuple[int, str, list[str]]:
+def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tuple[list[list[str]], str, list[str]]:
     lines = content.decode(errors="ignore").split("\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
 
     def record_at(number: int, delimiter: str) -> list[str]:
@@ -66,6 +67,15 @@ def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tup
     shapes = Counter((delimiter, len(cells)) for _, delimiter, cells in candidates)
     usual_delimiter, usual_width = max(shapes, key=lambda shape: (shapes[shape] * (shape[1] > 1), shape[1]))
 
+    # The words of a title such as "Rates by age and year" are no header for rows that have another delimiter.
+    if usual_delimiter != " " and any(mark == " " for _, mark, _ in candidates):
+        words = Counter(len(record_at(number, " ")) for number, line in enumerate(lines) if line.strip())
+        candidates = [
+            (number, mark, cells)
+            for number, mark, cells in candidates
+            if mark != " " or (words[len(cells)] > 1 and words[len(cells)] == max(words.values()))
+        ]
+
     def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, bool, int, int]:
         number, delimiter, headers = candidate
         names = names_found(headers, wanted)
@@ -76,7 +86,7 @@ def _find_header(content: bytes, source: Source, wanted: Collection[str]) -> tup
     title_lines, delimiter, headers = max(candidates, key=merit)
     titles = [record_at(number, delimiter) for number in range(title_lines)]
     refuse_data_above(titles, len(headers), source.path, source.skip_lines + 1)
-    return title_lines, delimiter, headers
+    return titles, delimiter, headers
 
 
 def _rows_end_in_delimiter(batches: Sequence[Batch], delimiter: str, width: int, name: str) -> bool:

@@ -155,6 +155,7 @@ def _read_sheet(
     table = text_table(source.path, body.get_columns(), body.height)
     is_sure = bool(names_found(lines[header], wanted))
     table = replace(table, headers=lines[header], sure_of_header=is_sure, warnings=tuple(warnings))
+    table = replace(table, titles=tuple(map(tuple, lines[:header])))
     for heading, column in zip(table.headers, table.columns, strict=True):
         if fold_header(heading) in wanted:
             _refuse_half_converted(column, heading, source.path)

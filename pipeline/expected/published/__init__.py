@@ -1,0 +1,1 @@
+"""Tables in the layouts in which they are published, brought to one row for each rate."""

@@ -1,0 +1,105 @@
+"""The Society of Actuaries' CSV and Excel downloads, which hold an XTbML file's fields and values as rows."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Sequence
+
+from pipeline.core.errors import InputError
+from pipeline.expected.xtbml import Xtbml, XtbmlTable, make_table
+from pipeline.settings.sources import Source
+
+FIRST_LABEL = "table name:"
+_START = re.compile(r'(?im)^"?\s*table name:\s*"?([,;\t|])')
+_IDENTITY = re.compile(r'(?im)^"?\s*table identity:')
+
+
+def rows_of_text(content: bytes, source: Source) -> list[list[str]] | None:
+    """The rows of a download, or None for any other text. The Society saves it as Windows-1252."""
+    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+    encoding = next((name for mark, name in marks.items() if content.startswith(mark)), source.encoding)
+    opening = content[:8000].decode(encoding or "utf-8-sig", errors="replace").replace("\r", "\n")
+    if not (start := _START.search(opening.lstrip("\ufeff"))) or not _IDENTITY.search(opening):
+        return None
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    try:
+        return list(csv.reader(io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None), delimiter=start[1]))
+    except csv.Error as error:
+        raise InputError(f"{source.path}: the text is malformed ({error}). Download it again.") from None
+
+
+def read_download(rows: Sequence[Sequence[str | None]], source: str) -> tuple[Xtbml, list[str]]:
+    """The file as its XTbML would be read, and a warning for each table that stops short of its stated range."""
+    sections: list[dict[str, list[str]]] = [{}]
+    grids: list[list[tuple[int, list[str]]]] = [[]]
+    for number, row in enumerate(rows, 1):
+        cells = [(cell or "").strip() for cell in row]
+        if not any(cells):
+            continue
+        label = cells[0].casefold()
+        if label.startswith("table #"):
+            sections.append({})
+            grids.append([])
+        elif label == "row\\column" or (grids[-1] and (any(cells[1:]) or label.isdigit())):
+            grids[-1].append((number, cells))
+        else:
+            sections[-1][label.rpartition("->")[2].rstrip(":")] = cells[1:]
+    tables, warnings = [], []
+    for place, (about, grid) in enumerate(zip(sections[1:], grids[1:], strict=True), 1):
+        try:
+            tables.append(table := _table(about, grid, is_first=place == 1))
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"{source}: table {place} is malformed ({error}). Download it again.") from None
+        stated, last = _first(about, "maxscalevalue"), grid[-1][1][0]
+        if stated.isdigit() and last.isdigit() and int(last) < int(stated):
+            warnings.append(
+                f"{source}: table {place} stops at {next(iter(table.axes))} {last}, but says that it runs to {stated}. "
+                "If rows were lost, download it again."
+            )
+    if not tables:
+        raise InputError(
+            f"{source}: it describes a table of the Society of Actuaries, but has none. Download it again."
+        )
+    labels = ("table identity", "table name", "content type", "table description", "provider name")
+    identity, name, content_type, description, provider = (_first(sections[0], label) for label in labels)
+    return Xtbml(identity, name, content_type, description, provider, tables), warnings
+
+
+def _first(section: dict[str, list[str]], label: str) -> str:
+    return next(iter(section.get(label, [])), "")
+
+
+def _number(cell: str, row: int) -> float:
+    try:
+        return float(cell.rstrip("% ").replace(",", ".")) / (100 if cell.endswith("%") else 1)
+    except ValueError:
+        raise ValueError(f"row {row} has '{cell}' in place of a number") from None
+
+
+def _whole(cell: str, row: int) -> int:
+    if (number := _number(cell, row)) % 1:
+        raise ValueError(f"row {row} has '{cell}' in place of a whole number")
+    return int(number)
+
+
+def _table(about: dict[str, list[str]], grid: list[tuple[int, list[str]]], *, is_first: bool) -> XtbmlTable:
+    if len(grid) < 2:
+        raise ValueError("it has no values")
+    axes = [name for name in about.get("axisname") or about.get("id", []) if name]
+    columns = [_whole(cell, grid[0][0]) for cell in grid[0][1][1:] if cell]
+    # An ultimate table may declare the duration at which it starts as a second axis.
+    has_columns = len(columns) > 1 or (len(axes) > 1 and is_first)
+    places, values = [], []
+    for row, (key, *cells) in grid[1:]:
+        if any(cells[len(columns) :]):
+            raise ValueError(f"row {row} has more values than there are columns")
+        for column, cell in zip(columns, cells, strict=False):
+            if cell:
+                places.append([_whole(key, row), *[column] * has_columns])
+                values.append(_number(cell, row))
+    scaling = _number(_first(about, "scaling factor") or "0", grid[0][0])
+    return make_table(_first(about, "table description"), axes, places, values, scaling)
