@@ -14,7 +14,7 @@ commands = typer.Typer()
 Part = Literal[
     "settings", "inputs", "code", "tables", "reconciliation", "rejects", "lives", "bridge", "experience",
     "actual_expected", "fits", "parameters", "fitted_rates", "graduated_rates", "life_tables", "life_values",
-    "gauntlet",
+    "gauntlet", "reserve_verdicts",
 ]  # fmt: skip
 PARTS: tuple[str, ...] = get_args(Part)
 """The parts of a comparison, in the order shown."""

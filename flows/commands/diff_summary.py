@@ -97,7 +97,7 @@ def _text(name: str, value: object) -> object:
     if isinstance(value, float):
         if name.startswith(("ratio_", "by_amount_")) or name.endswith("_relative"):
             return f"{value:z.2%}"
-        if name.endswith("_amount"):
+        if name.endswith("_amount") or name.startswith("shortfall_"):
             return f"{value:z,.0f}"
         is_total = name.startswith(("central_exposure", "aic", "change_in"))
         return f"{value:z,.2f}" if is_total or abs(value) >= 1e4 else f"{value:z.5g}"

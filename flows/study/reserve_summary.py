@@ -6,6 +6,7 @@ from polars import col
 from pipeline.core.errors import InputError
 from pipeline.core.wording import count, describe_group
 from pipeline.reserves.movement import gauntlet_movement, previous_gauntlet
+from pipeline.reserves.verdict_words import describe_reach, describe_size, groups_with_findings, verdict_name
 from pipeline.store.versions import Version
 
 
@@ -26,18 +27,30 @@ def reserve_headlines(version: Version) -> dict[str, str]:
         if gauntlet["basis"][0] == "reserves"
         else "the mean excess of closed claims"
     )
+    if "reserve_verdicts" in tables:
+        lines |= _verdict(version.table("reserve_verdicts"))
     if "reserve_experience" in tables and (compared := version.table("reserve_experience")).height:
         actual, implied = compared.select(pl.sum("closures", "implied_closures")).row(0)
         short, long = (compared.filter(finding=finding).height for finding in ("too_short", "too_long"))
-        lines["Closures"] = (
-            f"{actual:,} against {implied:,.1f} implied, by {compared['axis'][0]}; reserves look too short on "
-            f"{count(short, 'step')} and too long on {long:,}"
-        )
+        lines["Closures"] = f"{actual:,} against {implied:,.1f} implied, by {compared['axis'][0]}"
+        if short or long:
+            found = (f"too {word} on {count(n, 'step')}" for word, n in (("short", short), ("long", long)) if n)
+            lines["Closures"] += f"; reserves look {' and '.join(found)}"
     try:
         if previous := previous_gauntlet(version):
             lines[f"Since version {previous.manifest.version}"] = _movement(version, previous)
     except InputError as error:
         lines["Movement"] = str(error)
+    return lines
+
+
+def _verdict(verdicts: pl.DataFrame) -> dict[str, str]:
+    book = verdicts.row(0, named=True)
+    lines = {"Reserves": f"{verdict_name(book['verdict'])}: {describe_size(book)}"}
+    if found := groups_with_findings(verdicts):
+        lines["By group"] = "; ".join(found)
+    if book["ratio"] is not None:
+        lines["Judged on"] = describe_reach(book)
     return lines
 
 

@@ -9,7 +9,7 @@ from polars import col
 from pipeline.exposure.sums import summed
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.store.versions import Version
-from pipeline.tables import expected, graduation, life_tables, models, records
+from pipeline.tables import expected, graduation, life_tables, models, records, reserves
 from pipeline.tables.base import Table, declared_columns
 
 
@@ -42,6 +42,7 @@ MOVEMENTS = {
     "life_values": Movement(
         life_tables.LifeValues, ("life_table",), ("annuity_value", "assurance_value"), is_rate=True
     ),
+    "reserve_verdicts": Movement(reserves.ReserveVerdicts, (), ("ratio", "shortfall"), ("verdict",)),
 }
 
 

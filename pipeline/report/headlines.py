@@ -13,6 +13,7 @@ from pipeline.report.ratios import amounts_name, confidence, outside, part_years
 from pipeline.report.reserves import IS_REPAIRED
 from pipeline.report.results import Results
 from pipeline.reserves.movement import gauntlet_movement
+from pipeline.reserves.verdict_words import groups_with_findings, verdict_name
 
 _FORMS = {"count": whole, "rate": fixed(2), "ratio": percent, "name": text}
 
@@ -78,6 +79,13 @@ def _ratios(results: Results) -> Iterator[Headline]:
 
 
 def _closures(results: Results) -> Iterator[Headline]:
+    for book in results.rows("reserve_verdicts")[:1]:
+        details = [] if book["ratio"] is None else [f"{between(percent)((book['lower'], book['upper']))} (95%)"]
+        cautions = [verdict_name(book["verdict"])]
+        if book["verdict"] == "cannot_tell":
+            details, cautions = details + cautions, groups_with_findings(results.table("reserve_verdicts"))
+        detail = ", ".join(details)
+        yield Headline("Reserves over experience", book["ratio"], "ratio", detail, cautions=cautions)
     steps = results.rows("reserve_experience")
     if implied := sum(step["implied_closures"] for step in steps):
         short, long = (sum(step["finding"] == finding for step in steps) for finding in ("too_short", "too_long"))

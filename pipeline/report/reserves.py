@@ -11,9 +11,12 @@ from pipeline.core.arrays import split
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Section, Series, When, thinned
 from pipeline.report.figures import between, cell_name, fixed, interval, percent, significant, whole, words
 from pipeline.report.results import Levels, Results, within
+from pipeline.reserves.verdict_words import describe_reach, describe_size, verdict_name
 from pipeline.statistics.confidence_intervals import poisson_interval
+from pipeline.tables.base import has_figure
 
 IS_REPAIRED = (col("expectancy") - col("original_expectancy")).abs() > 1e-9 * col("expectancy")
+_RATIOS = ("expectancy_ratio", "expectancy_ratio_lower", "expectancy_ratio_upper")
 _MOST_STEPS = 150
 _MOST_KNOTS = 12
 _MOST_CURVES = 6
@@ -57,7 +60,7 @@ def reserves_section(results: Results) -> Section:
         lead += f" Any claim still open at the limit, {settings['limit']:,.10g}, ends there."
     if (total := results.table("gauntlet")["end"].null_count()) > len(groups):
         lead += f" The first {len(groups)} of {total:,} groups are shown."
-    blocks: list[Block] = []
+    blocks: list[Block] = [_verdicts(results)] if results.has("reserve_verdicts") else []
     for place, levels in enumerate(groups):
         steps, when = within(results.table("gauntlet"), levels), {"reserve": [place]}
         observed = _of(results, "reserve_experience", levels)
@@ -80,6 +83,37 @@ def hazard_by_group(results: Results) -> Chart:
     note = "The reserving basis, not observed experience." if units.from_reserves else "From closed claims."
     note += f" The first {_MOST_CURVES} groups." * (len(groups) > _MOST_CURVES)
     return Chart(title="Step hazards", note=note, x=units.x, y=units.hazard, series=series)
+
+
+def _verdicts(results: Results) -> Grid:
+    rows = results.rows("reserve_verdicts")
+    book = rows[0]
+    note = f"{verdict_name(book['verdict']).capitalize()}: {describe_size(book)}."
+    if book["ratio"] is not None:
+        note += f" This rests on {describe_reach(book)}. The intervals span several ways of valuing the tail."
+    note += " A group's verdict allows for the number of groups, so needs more than its interval." * (len(rows) > 1)
+    for row in rows:
+        row["strong"], row["verdict"] = row is book, verdict_name(row["verdict"]).capitalize()
+        row["interval"] = interval(row["lower"], row["upper"])
+        row["shortfall_interval"] = interval(row["shortfall_lower"], row["shortfall_upper"])
+    return Grid(
+        title="Verdict against experience",
+        note=note,
+        wide=True,
+        rows=rows,
+        columns=[
+            Column("Group", "reserve_group"),
+            Column("Verdict", "verdict"),
+            Column("Held", "expectancy", fixed(2), "Expectancy (years)"),
+            Column("Experience", "experience_expectancy", fixed(2), "Expectancy (years)"),
+            Column("Ratio", "ratio", percent, "Held over experience"),
+            Column("95% CI", "interval", between(percent), "Held over experience"),
+            Column("Reserves", "reserves", whole, "Money"),
+            Column("Shortfall", "shortfall", whole, "Money"),
+            Column("95% CI", "shortfall_interval", between(whole), "Money"),
+            Column("In the tail", "tail_share", percent),
+        ],
+    )
 
 
 def _of(results: Results, table: str, levels: Levels) -> pl.DataFrame:
@@ -140,14 +174,18 @@ def _hazards(units: _Units, steps: pl.DataFrame, observed: pl.DataFrame, when: W
 
 
 def _steps(units: _Units, levels: Levels, steps: pl.DataFrame, observed: pl.DataFrame, when: When) -> Grid:
+    steps = steps.drop(list(levels))
     if observed.height:
-        compared = observed.select("start", "closures", "actual_over_implied", "lower", "upper", "finding")
+        # Earlier versions lack these figures, and a `by` column may have the name of one.
+        ratios = [name for name in _RATIOS if has_figure(observed.schema, name)]
+        compared = observed.select("start", "closures", "actual_over_implied", "lower", "upper", "finding", *ratios)
         steps = steps.join(compared, "start", "left", maintain_order="left")
     rows = steps.with_columns(repaired=pl.when(IS_REPAIRED).then("expectancy")).to_dicts()
     subject = "Reserves look" if units.from_reserves else "Expectancy looks"
     for row in rows:
         row["interval"] = interval(row["hazard_lower"], row["hazard_upper"])
         row["ratio_interval"] = interval(row.get("lower"), row.get("upper"))
+        row["held_interval"] = interval(row.get(_RATIOS[1]), row.get(_RATIOS[2]))
         row["finding"] = row.get("finding") and f"{subject} {row['finding'].replace('_', ' ')}"
     amount = whole if steps["scale"][0] == "money" and (steps["expectancy"] > 100).all() else fixed(2)
     return Grid(
@@ -168,6 +206,8 @@ def _steps(units: _Units, levels: Levels, steps: pl.DataFrame, observed: pl.Data
             Column("Closures", "closures", whole, "Experience"),
             Column("Over implied", "actual_over_implied", percent, "Experience"),
             Column("95% CI", "ratio_interval", between(percent), "Experience"),
+            Column("Ratio", _RATIOS[0], percent, "Held over experience"),
+            Column("95% CI", "held_interval", between(percent), "Held over experience"),
             Column("", "finding"),
         ],
     )

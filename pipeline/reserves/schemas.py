@@ -11,7 +11,9 @@ RESERVE_GROUPS = FrameSchema("reserve_groups", {}, {".*": pl.String})
 _EXPECTANCY = {"group": pl.Int64(), "start": pl.Float64(), "expectancy": pl.Float64()}
 
 RESERVE_ROWS = FrameSchema(
-    "reserve_rows", {**_EXPECTANCY, "used": pl.Boolean}, {"open": pl.Boolean, "x": pl.Float64, "y": pl.Float64}
+    "reserve_rows",
+    {**_EXPECTANCY, "used": pl.Boolean},
+    {"open": pl.Boolean, "x": pl.Float64, "y": pl.Float64, "reserve": pl.Float64},
 )
 """One row per accepted claim or row of an expectancy table. `x` and `y` are the two components of a claim's cost."""
 

@@ -115,6 +115,7 @@ class ReserveExperience(_ByStart):
     """One row per group and gauntlet step on which the study has exposure."""
 
     _name = "reserve_experience"
+    _occasional = ("experience_expectancy", "expectancy_ratio", "expectancy_ratio_lower", "expectancy_ratio_upper")
 
     start: float = column("The knot at which the step starts", ge=0)
     end: float = nullable("The next knot; null for the last step", gt=0)
@@ -125,6 +126,37 @@ class ReserveExperience(_ByStart):
     implied_hazard: float = column("The gauntlet's hazard", ge=0)
     implied_closures: float = column("implied_hazard × central_exposure", ge=0)
     actual_over_implied: float = nullable("closures / implied_closures; null where none are implied", ge=0)
-    lower: float = nullable("Lower end of its 95% exact Poisson confidence interval", ge=0)
-    upper: float = nullable("Upper end of its 95% exact Poisson confidence interval", ge=0)
-    finding: str = nullable("`too_short` if claims close more slowly than implied, beyond that interval; or `too_long`")
+    lower: float = nullable(
+        "Lower end of its 95% exact Poisson interval, which takes the implied hazard as given", ge=0
+    )
+    upper: float = nullable("Upper end of that interval", ge=0)
+    expectancy: float = nullable("The expectancy held, before any repair; null outside the range observed", gt=0)
+    experience_expectancy: float = nullable("The expectancy that experience gives at the same points", gt=0)
+    expectancy_ratio: float = nullable("expectancy / experience_expectancy", gt=0)
+    expectancy_ratio_lower: float = nullable("Lower end of its 95% confidence interval, over every tail", ge=0)
+    expectancy_ratio_upper: float = nullable("Upper end of that interval", ge=0)
+    finding: str = nullable("`too_short` or `too_long`, if that ratio differs from 1 allowing for the number of steps")
+
+
+class ReserveVerdicts(Table):
+    """One row for the whole book of reserves against experience and, if it has several groups, one for each."""
+
+    _name = "reserve_verdicts"
+    _key = ("reserve_group",)
+
+    reserve_group: str = column("`all`, or the group's levels, such as `line = injury`")
+    verdict: str = column("too_short, too_long or cannot_tell", isin=["too_short", "too_long", "cannot_tell"])
+    ratio: float = nullable("expectancy / experience_expectancy; null if nothing could be compared", gt=0)
+    lower: float = nullable("Lower end of its 95% confidence interval, over every way of valuing the tail", ge=0)
+    upper: float = nullable("Upper end of that interval", ge=0)
+    expectancy: float = nullable("The mean expectancy held, in years, discounted as the reserves are", gt=0)
+    experience_expectancy: float = nullable("The mean that experience gives at the same points", gt=0)
+    reserves: float = nullable("The money compared; null without amounts", ge=0)
+    shortfall: float = nullable("What experience would add to it; negative for a surplus")
+    shortfall_lower: float = nullable("Lower end of its 95% confidence interval")
+    shortfall_upper: float = nullable("Upper end of its 95% confidence interval")
+    reserves_left_out: float = nullable("The money held outside the range observed, and not compared", ge=0)
+    closures: int = column("Closures in the range observed", ge=0)
+    start: float = nullable("The age or duration at which that range starts")
+    end: float = nullable("Where it ends", gt=0)
+    tail_share: float = nullable("The share of experience_expectancy that lies beyond `end`", ge=0, le=1)

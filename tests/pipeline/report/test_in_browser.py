@@ -65,6 +65,7 @@ def test_the_demo(browser, tmp_path):
             "A/E by lives": f"{total['ratio']:.1%}",
             "A/E by amounts": f"{total['ratio_amount']:.1%}",
             "Selected law": selected.capitalize(),
+            "Reserves over experience": f"{study.table('reserve_verdicts')['ratio'][0]:.1%}",
             "A/E on reserves": f"{deaths / study.table('reserve_experience')['implied_closures'].sum():.1%}",
         }
         assert f"{total['lower']:.1%} to {total['upper']:.1%}" in page.inner_text(".headlines")

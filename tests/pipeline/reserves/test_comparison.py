@@ -3,6 +3,9 @@ import polars as pl
 import pytest
 from scipy import stats
 
+from flows.study.reserve_summary import reserve_headlines
+from pipeline.changes.comparison import compare_versions
+from tests.support.claim_books import WEIBULL, Truth
 from tests.support.studies import HEADER, PERIOD, warned
 
 CLAIMS = """
@@ -84,3 +87,75 @@ def test_closures_at_the_limit_are_its_mass_and_not_its_hazard(study):
     claims = pl.DataFrame({"entry_age": 0, "exit_age": length, "status": "death"}).write_csv().encode()
     version = study.run(claims, study="", more=RESERVES + "closed_claims = true\nlimit = 4\nknots = [0, 2]")
     assert version.table("reserve_experience")["actual_over_implied"].to_list() == pytest.approx([1, 1], abs=0.08)
+
+
+def test_a_group_may_have_the_name_of_a_new_figure(study):
+    study.write("r.csv", "expectancy_ratio,verdict,age,expectancy\nx,y,0,1.5\n")
+    version = study.run(exponential_claims(), study="", more=RESERVES + 'by = ["expectancy_ratio", "verdict"]')
+    assert version.table("reserve_experience")["expectancy_ratio", "verdict", "finding"].rows() == [
+        ("x", "y", "too_short")
+    ]
+    assert version.table("reserve_verdicts")["verdict"].to_list() == ["too_short"]
+
+
+def exponential_claims():
+    length = np.random.default_rng(1).exponential(2, 3000)
+    rows = {"entry_age": 0, "exit_age": length.clip(0, 4), "status": np.where(length < 4, "death", "in_force")}
+    return pl.DataFrame(rows).with_columns(amount=100).write_csv().encode()
+
+
+def test_a_table_is_valued_on_the_amounts_in_force(study):
+    study.write("r.csv", "age,expectancy\n0,1.5\n")
+    book = study.run(exponential_claims(), study="", more=RESERVES).table("reserve_verdicts").row(0, named=True)
+    in_force = exponential_claims().count(b"in_force")
+    assert book["reserves"] == pytest.approx(in_force * 100 * 1.5)
+    assert book["shortfall_lower"] < in_force * 100 * (2 - 1.5) < book["shortfall_upper"]
+
+
+def test_the_verdict_on_a_loss_run_reaches_every_reader(study):
+    random, truth = np.random.default_rng(1), Truth(WEIBULL)
+    books = {"sound": truth.book(random, 12_000, 1 / 3), "short": truth.book(random, 12_000, 1 / 3)}
+    claims = pl.concat(
+        pl.DataFrame(
+            {
+                "line": line,
+                "entry_age": 0,
+                "duration": book.duration.round(6) + 1e-6,
+                "status": np.where(book.closed, "death", "in_force"),
+                "annual_payment": book.payment,
+                "reserve": book.payment * book.expectancy * ~book.closed,
+            }
+        )
+        for line, book in books.items()
+    )
+
+    def run(factor):
+        cut = pl.col("reserve") * pl.when(line="short").then(factor).otherwise(1)
+        study.write("r.csv", claims.drop("status").with_columns(cut).write_csv().encode())
+        more = RESERVES + 'by = ["line"]\nrepair = true\nbootstrap = 0'
+        return study.run(claims.write_csv().encode(), study='factors = ["line"]', more=more)
+
+    before, version = run(1), run(0.5)
+    assert set(before.table("reserve_verdicts")["verdict"]) == {"cannot_tell"}
+    assert not before.table("reserve_experience")["finding"].count()
+    assert not warned(before, "The reserves are")
+    verdicts = version.table("reserve_verdicts")
+    assert verdicts["reserve_group", "verdict"].rows() == [
+        ("all", "too_short"),
+        ("line = short", "too_short"),
+        ("line = sound", "cannot_tell"),
+    ]
+    book, missing = verdicts.row(0, named=True), claims.filter(line="short")["reserve"].sum() / 2
+    assert book["shortfall_lower"] < missing < book["shortfall_upper"]
+    assert book["reserves"] + book["reserves_left_out"] == pytest.approx(claims["reserve"].sum() - missing)
+    assert book["shortfall"] == pytest.approx(verdicts["shortfall"][1:].sum())
+    assert set(version.table("reserve_experience").drop_nulls("finding")["line", "finding"].rows()) == {
+        ("short", "too_short")
+    }
+    size = f"a shortfall of {book['shortfall']:,.0f}"
+    assert warned(version, size)
+    assert warned(version, "too short for line = short")
+    assert reserve_headlines(version)["Reserves"].startswith("too short")
+    assert size in (version.folder / "report.html").read_text(encoding="utf-8")
+    moved = compare_versions(before, version, ["reserve_verdicts"]).parts["reserve_verdicts"]
+    assert moved.filter(reserve_group="all")["verdict_a", "verdict_b"].rows() == [("cannot_tell", "too_short")]

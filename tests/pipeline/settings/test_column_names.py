@@ -7,4 +7,6 @@ def test_the_reserved_names_are_the_columns_that_a_factor_or_group_would_stand_b
     with_factors = (table for table in TABLES if table._groups_before and table not in RESERVE_TABLES)
     assert {name for table in with_factors for name in declared_columns(table, {})} == BESIDE_FACTORS
     movement = {"previous_expectancy", "previous_hazard", "expectancy_change", "hazard_change"}
-    assert movement | {name for table in RESERVE_TABLES for name in table.to_schema().columns} == BESIDE_RESERVE_GROUPS
+    assert (
+        movement | {name for table in RESERVE_TABLES for name in declared_columns(table, {})} == BESIDE_RESERVE_GROUPS
+    )
