@@ -7,7 +7,7 @@ import polars as pl
 from scipy import special
 
 from pipeline.core.arrays import Floats
-from pipeline.estimates.graduation import Graduated, graduate
+from pipeline.estimates.graduation import graduate
 from pipeline.estimates.kaplan_meier import Z_95
 from pipeline.exposure.sums import variance_ratios
 from pipeline.settings.estimates import Graduation
@@ -22,7 +22,8 @@ class GroupGraduation:
     """`frames` are the group's rows of `graduation_fits`, `graduated_rates` and `graduation_tests`, as far as any."""
 
     frames: list[pl.DataFrame]
-    undersmoothed: Graduated | None = None
+    errors: pl.DataFrame | None = None
+    """Its rows of `GRADUATION_ERRORS`."""
     warnings: list[str] = field(default_factory=list)
     """Each completes a sentence that starts by naming the graduation."""
 
@@ -67,7 +68,8 @@ def graduate_group(cube: pl.DataFrame, settings: Graduation, *, binomial: bool =
     tests = [pl.DataFrame([verdict._asdict() for verdict in verdicts]).drop("against")] if verdicts else []
     frames = [pl.DataFrame([{"status": "converged", "estimator": estimator, **figures}]), rates, *tests]
     gaps = np.where(seen, np.abs(fit.log_hazard - light.log_hazard) / error, 0)
-    return GroupGraduation(frames, light, _warnings(rates, gaps, fit.smoothing))
+    errors = pl.DataFrame({"log_force": light.log_hazard, "factor": pl.Series(light.sampling_factor).arr.to_list()})
+    return GroupGraduation(frames, errors, _warnings(rates, gaps, fit.smoothing))
 
 
 def _compared(deaths: Floats, exposure: Floats, hazard: Floats, binomial: bool) -> tuple[Floats, Floats, Floats]:

@@ -15,6 +15,7 @@ from pipeline.estimates.crude import crude_rates, furthest_from_constant
 from pipeline.estimates.graduated import graduate_group
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
+from pipeline.estimates.schemas import GRADUATION_ERRORS
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
 from pipeline.exposure.policy_years import rates_use_whole_years
@@ -119,6 +120,7 @@ def estimate_decrements(work: Work) -> None:
 def graduate_rates(work: Work) -> None:
     """Write `graduation_fits`, `graduated_rates` and `graduation_tests`."""
     results: list[list[pl.DataFrame]] = [[], [], []]
+    errors = [pl.DataFrame(schema=GRADUATION_ERRORS.columns)]
     warnings, binomial = [], rates_use_whole_years(work)
     for settings in work.settings.graduations:
         remarks = []
@@ -126,7 +128,9 @@ def graduate_rates(work: Work) -> None:
             found = graduate_group(cube, settings, binomial=binomial)
             for table_rows, frame in zip(results, found.frames, strict=False):
                 table_rows.append(labelled(frame, labels, graduation=settings.name))
-            if len(found.frames) == 1:
+            if found.errors is not None:
+                errors.append(found.errors)
+            else:
                 warnings.append(
                     f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order "
                     f"{settings.order} needs deaths at more ages. Lower it, or join groups."
@@ -139,6 +143,7 @@ def graduate_rates(work: Work) -> None:
     factors = work.settings.study.factors
     for table, frames in zip((GraduationFits, GraduatedRates, GraduationTests), results, strict=True):
         work.write_result(table, stack(table, frames, factors), factors)
+    work.write(GRADUATION_ERRORS, pl.concat(errors))
     work.warn("graduations", warnings)
 
 

@@ -70,7 +70,7 @@ def _add_cell(built: Built, extrapolation: Extrapolation, source: Source, stated
     is_shown = pl.col("age") <= (settings.ages[1] if settings.ages else table.ages[-1])
     assumptions = {"fractional": pl.lit(settings.fractional), "closing": pl.lit(settings.closing)}
     assumptions |= {"closing_age": pl.lit(closing.age, pl.Int64)} if settings.replaces_tail else {}
-    intervals = Intervals(extrapolation.rates, closing, source.refits)
+    intervals = Intervals(extrapolation.rates, closing, source.refits, source.move_together)
     rows = extrapolation.beside_table(intervals.beside_table(table.table)).with_columns(**assumptions)
     built.tables.append(rows.with_columns(labels).filter(is_shown))
     labels.append(pl.lit(source.pays_on, pl.String).alias("decrement"))

@@ -34,10 +34,12 @@ class Intervals:
     rates: pl.DataFrame
     closing: Closing
     causes: Sequence[CauseRefits] = ()
+    move_together: bool = False
+    """Whether one ratio sets all the rates. A value's ends are then those of `qx_upper` and `qx_lower`."""
 
     def beside_table(self, table: pl.DataFrame) -> pl.DataFrame:
         """A table's rows, with each expectancy's interval."""
-        if BY_REFIT not in self.rates.columns:
+        if BY_REFIT not in self.rates.columns and not self.move_together:
             return table
         for name, benefit in self._valuation.expectancies().items():
             ends = self._ends(benefit.value, np.log, np.exp)
@@ -46,7 +48,7 @@ class Intervals:
 
     def beside_values(self, values: pl.DataFrame, interest: float) -> pl.DataFrame:
         """The values at one rate of interest, with each one's interval."""
-        if BY_REFIT not in self.rates.columns:
+        if BY_REFIT not in self.rates.columns and not self.move_together:
             return values
         return pl.concat(self._beside_timing(values.filter(timing=timing), interest, timing) for timing in TIMINGS)
 
@@ -91,6 +93,8 @@ class Intervals:
             return np.vstack([forces.reshape(-1, self.rates.height) for forces in varied])
 
         own, lowest, highest = (self.rates[name].to_numpy() for name in ("qx", "qx_lower", "qx_upper"))
+        if self.move_together:
+            return self.closing.valuation(np.vstack([own, lowest, highest]))
         force, paid = total(only_paid=False), None
         if PAID_BY_LAW in self.rates.columns:
             with np.errstate(all="ignore"):
@@ -114,6 +118,8 @@ class Intervals:
 
         It is taken as normal in the Box-Cox power that makes it linear as all the log forces move by a standard error.
         """
+        if self.move_together:
+            return values[[_HEAVIEST, _LIGHTEST]]
         with np.errstate(all="ignore"):
             logs, changes = scaled(values), []
             lighter, heavier, centre = logs[[_LIGHTER, _HEAVIER, _FIRST_REFIT]]

@@ -10,15 +10,18 @@ from polars import col
 from pipeline.core.arrays import split
 from pipeline.core.errors import InputError
 from pipeline.core.statuses import DEATH
+from pipeline.estimates.schemas import GRADUATION_ERRORS
 from pipeline.estimates.support import SPARSE, USUAL, sparse_age, upper_quartile_age
 from pipeline.expected.basis import Basis, bases_of, for_key
-from pipeline.expected.ratios import on_initial_exposure, summarise
+from pipeline.expected.ratios import on_initial_exposure
 from pipeline.expected.schemas import KEYS
 from pipeline.expected.warnings import age_words
 from pipeline.exposure.bases import issue_age_offset
 from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
 from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, CauseRefits, LifeTableRates, RateFacts
+from pipeline.life_tables.adjustment import adjusted_rates, adjusting_ratios
+from pipeline.life_tables.intervals import normal_errors
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.schemas import KNOTS
 from pipeline.reserves.tabulation import closing_probabilities
@@ -55,6 +58,8 @@ class Source:
     """Whether these are the rates of one decrement by age, as a standard table's are."""
     refits: Sequence[CauseRefits] = ()
     """Where the rates have a model's `BY_REFIT`, what that holds."""
+    move_together: bool = False
+    """Whether they are a table times one ratio, whose interval gives their `qx_lower` and `qx_upper`."""
 
 
 def source_of(work: Work, number: int) -> Source:
@@ -114,10 +119,20 @@ def with_support(graduated: pl.DataFrame) -> pl.DataFrame:
     return graduated.with_columns(pl.Series(name, values) for name, values in flags.items())
 
 
+def with_errors(graduated: pl.DataFrame, errors: pl.DataFrame, width: int) -> pl.DataFrame:
+    """One group's graduated rates, with what the intervals of values need. Every group takes the same `width`."""
+    factor = errors["factor"].list.to_array(errors.height).to_numpy()
+    padded = np.pad(factor, ((0, 0), (0, width - errors.height)))
+    return graduated.with_columns(normal_errors(errors["log_force"].to_numpy(), padded))
+
+
 def _graduation(work: Work, settings: LifeTable) -> Source:
     by = next(graduation.by for graduation in work.settings.graduations if graduation.name == settings.graduation)
-    rates = work.read_result(GraduatedRates).filter(graduation=settings.graduation).drop("hazard")
-    rates = pl.concat(map(with_support, split(rates, by).values())) if rates.height else rates
+    rates, errors = work.read_result(GraduatedRates).with_row_index("^row"), work.read(GRADUATION_ERRORS)
+    rates = rates.filter(graduation=settings.graduation).drop("hazard")
+    if groups := list(split(rates, by).values()) if rates.height else []:
+        width = max(group.height for group in groups)
+        rates = pl.concat(with_errors(with_support(group), errors[group["^row"]], width) for group in groups)
     age_basis, has_issue_ages = work.settings.study.age_basis, work.get(ExtractContents).has_issue_ages
     basis, warnings = f"graduation {settings.graduation}, by {age_words(age_basis)}", []
     if age_basis in ("nearest", "next") and not has_issue_ages:
@@ -162,39 +177,36 @@ def _standard(work: Work, settings: LifeTable) -> Source:
                 f"Life table {settings.name}: {expected.name} has no rate for issue age {settings.issue_age}. "
                 "Choose an issue_age within its range."
             )
-        if np.isnan(adjustment := _adjustment(work, settings, basis, key)):
+        ratios = _adjustment(work, settings, basis, key)
+        if ratios and np.isnan(ratios["qx"]):
             warnings.append(
                 f"leaves out '{key}', which has no deaths to adjust it by. Use adjustment = \"credibility\"."
             )
             q[:] = np.nan
-        with np.errstate(divide="ignore", invalid="ignore"):
-            scaled = -np.expm1(np.log1p(-q) * adjustment) if is_mortality else np.minimum(q * adjustment, 1)
-            q = np.where(q == 1, 1, scaled)
+        rates = adjusted_rates(q, ratios or {"qx": 1.0}, is_mortality=is_mortality)
         labels = {} if key == EVERYONE else dict(zip(by, key.split("/", len(by) - 1), strict=False))
         frames.append(
-            ages.with_columns(qx=q).drop_nans().with_columns(pl.lit(v).alias(name) for name, v in labels.items())
+            ages.with_columns(**rates).drop_nans("qx").with_columns(pl.lit(v).alias(name) for name, v in labels.items())
         )
     selection = "ultimate" if settings.issue_age is None else f"select at {settings.issue_age}"
     words = [f"standard table {expected.name}", selection]
     words += [f"adjusted to {settings.adjustment} by {settings.weighting}"] * (settings.adjustment != "none")
     age_bases = {table.age_basis for table in basis.tables.values() if table.age_basis}
     words += [f"by {age_words(age_basis)}" for age_basis in sorted(age_bases)]
-    return Source(pl.concat(frames), [] if keys == [EVERYONE] else by, ", ".join(words), year, warnings=warnings)
+    return Source(
+        *(pl.concat(frames), [] if keys == [EVERYONE] else by, ", ".join(words), year),
+        warnings=warnings,
+        move_together=settings.adjustment != "none",
+    )
 
 
-def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> float:
+def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> dict[str, float]:
     if settings.adjustment == "none":
-        return 1.0
+        return {}
     cells = work.read_result(ActualExpected).filter(basis=settings.expected)
     cells = cells if key == EVERYONE else cells.filter(basis.keys_of(cells) == key)
-    name = "ratio" if settings.adjustment == "actual" else "blended_ratio"
-    name += "_amount" if settings.weighting == "amounts" else ""
     cells = cells if work.settings.study.decrement == DEATH else on_initial_exposure(cells)
-    ratios = summarise(cells, [], work.settings.actual_expected)
-    if name not in ratios.columns:
-        raise InputError(f"Life table {settings.name} is weighted by amounts, and the extracts have none. Map them.")
-    # With no experience there is no credibility, and no ratio: that level's table is then the standard, or absent.
-    return float(ratios[name][0] or (1.0 if settings.adjustment == "credibility" else np.nan))
+    return adjusting_ratios(cells, settings, work.settings.actual_expected)
 
 
 def _gauntlet(work: Work, settings: LifeTable) -> Source:
