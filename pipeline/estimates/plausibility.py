@@ -35,10 +35,9 @@ def implausible_rates(table: type[Table], stored: pl.LazyFrame, settings: Mappin
     Of fitted rates, only the selected laws' are judged, as pricing reads those.
     """
     owner, rows = OWNERS[table], (stored.filter("selected") if table is FittedRates else stored).collect()
-    if table is GraduatedRates:
-        rows = rows.with_columns(extrapolated=col("central_exposure") == 0)
-    elif "extrapolated" not in rows.columns:
-        return
+    if "extrapolated" not in rows.columns:
+        # An older version marked only its fitted rates.
+        rows = rows.with_columns(extrapolated=col("central_exposure") == 0 if table is GraduatedRates else False)
     declared = declared_columns(table, rows.schema)
     cells = [name for name in rows.columns if name not in declared or name in ("sex", "year")]
     for (name,), rates in rows.group_by(owner, maintain_order=True):

@@ -113,7 +113,8 @@ def _warnings(
         # What no closing would mend comes first.
         place, found = max(reliant.items(), key=lambda item: (not item[1].is_in_tail, item[1].size))
         others = f"Of its {cells:,} cells, {len(reliant):,} are like this. " * (len(reliant) > 1)
-        yield describe(found, place, others + _remedy(source, settings, found))
+        axis = source.rates["axis"][0] if "axis" in source.rates.columns else "age"
+        yield describe(found, axis, place, others + _remedy(source, settings, found))
 
 
 def _remedy(source: Source, settings: estimates.LifeTable, found: Reliance) -> str:
@@ -124,6 +125,5 @@ def _remedy(source: Source, settings: estimates.LifeTable, found: Reliance) -> s
     if found.is_in_tail and not settings.closing_table:
         return 'To state the tail, set closing = "standard_table", and closing_table to an [[expected]] basis.'
     return (
-        "No closing mends that. Keep to the ages, years and cohorts observed, or build the table on a standard one, "
-        'with `expected` and adjustment = "credibility".'
+        'No closing mends that. To build on a standard table instead, use `expected`, with adjustment = "credibility".'
     )

@@ -58,7 +58,7 @@ class Extrapolation:
     @cached_property
     def _q(self) -> Floats:
         """By law and age of the source, the table's own first."""
-        others = self.rates[Q_BY_LAW].to_numpy().T[1:] if Q_BY_LAW in self.rates.columns else []
+        others = self.rates[Q_BY_LAW].to_numpy().T[1:] if Q_BY_LAW in self.rates.columns else np.empty(0)
         return np.array([self.rates["qx"].to_numpy(), *others])
 
     @cached_property
@@ -143,17 +143,17 @@ class Extrapolation:
         return np.asarray((self._flags(USUAL) & (places >= start) | (places == start)) & is_reached)
 
 
-def describe(found: Reliance, place: str, remedy: str) -> str:
+def describe(found: Reliance, axis: str, place: str, remedy: str) -> str:
     """The warning, less the table's name. `place` names the cell."""
     if not found.is_in_tail:
         cause = "at ages, years or cohorts with few deaths or none observed"
     elif found.sparse_age is None:
         cause = "in the closing of the table"
     else:
-        cause = f"from age {found.sparse_age} on, where there are fewer than {FEW_DEATHS} deaths to go on"
+        cause = f"from {axis} {found.sparse_age} on, where there are fewer than {FEW_DEATHS} deaths to go on"
     high = f"{found.high:.2f}" if np.isfinite(found.high) else "no limit"
     spread = f" Other rates there that fit about as well give from {found.low:.2f} to {high}."
     return (
-        f"rests on extrapolated rates. At age {found.age}{place}, the {found.figure} is {found.value:.2f}, and "
+        f"rests on extrapolated rates. At {axis} {found.age}{place}, the {found.figure} is {found.value:.2f}, and "
         f"{found.share:.0%} of it falls {cause}.{spread if found.high - found.low >= 0.01 else ''} {remedy}"
     )

@@ -58,7 +58,8 @@ class Intervals:
         # The level premium is a mean rate of exit, so its logarithm is close to normal.
         ends = self._ends(annuity, lambda a: -np.log(1 / a - discount), lambda p: 1 / (np.exp(-p) + discount))
         if self._valuation.paid is None:
-            assurance_ends = np.sort(1 - discount * ends, axis=0) if interest else ends * 0 + assurance[_OWN]
+            certain = np.where(np.isnan(ends), np.nan, assurance[_OWN])
+            assurance_ends = np.sort(1 - discount * ends, axis=0) if interest else certain
         else:
             assurance_ends = self._ends(assurance, np.log, np.exp, falls_with_rates=False)
             assurance_ends = np.minimum(assurance_ends, 1 if interest >= 0 else np.inf)

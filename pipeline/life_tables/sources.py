@@ -113,9 +113,7 @@ def model_source(
 def with_support(graduated: pl.DataFrame) -> pl.DataFrame:
     """One group's graduated rates, with the columns that say how far the data support them."""
     ages, deaths, exposure = (graduated[name].to_numpy() for name in ("age", "deaths", "central_exposure"))
-    seen = ages[(exposure > 0) | (deaths > 0)]
-    flags = {"extrapolated": (ages < seen.min()) | (ages > seen.max()), SPARSE: ages >= sparse_age(ages, deaths)}
-    flags[USUAL] = ages <= upper_quartile_age(ages, exposure)
+    flags = {SPARSE: ages >= sparse_age(ages, deaths), USUAL: ages <= upper_quartile_age(ages, exposure)}
     return graduated.with_columns(pl.Series(name, values) for name, values in flags.items())
 
 

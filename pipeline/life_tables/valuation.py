@@ -37,7 +37,7 @@ class Benefit:
             values[..., -1] = for_ever - (self.yearly[..., -1] - yearly[..., -1])
             # Nobody carries an infinite value past a q of 1.
             np.minimum(values[..., -1], np.finfo(float).max, out=values[..., -1])
-            for year in range(values.shape[-1] - 2, -1, -1):
+            for year in range(self.force.shape[-1] - 2, -1, -1):
                 values[..., year] = yearly[..., year] + carried[..., year] * values[..., year + 1]
         return np.where(values > 1e100, np.inf, values)
 

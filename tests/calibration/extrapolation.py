@@ -1,10 +1,9 @@
 """Whether the warning of extrapolation comes when an annuity is far out, and stays away from ample books."""
 
-from functools import partial
-
 import numpy as np
 import polars as pl
 
+from pipeline.estimates.graduated import graduate_group
 from pipeline.estimates.plausibility import implausible_rates
 from pipeline.expected.basis import Basis
 from pipeline.expected.standard import StandardTable, rate_rows
@@ -12,8 +11,8 @@ from pipeline.fitting.data.frames import experience_of
 from pipeline.fitting.outputs.life_rates import life_rates
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.life_tables.building import build_life_table
-from pipeline.life_tables.sources import model_source
-from pipeline.settings.estimates import LifeTable
+from pipeline.life_tables.sources import Source, model_source, with_support
+from pipeline.settings.estimates import Graduation, LifeTable
 from pipeline.settings.expected import EVERYONE, Expected
 from pipeline.settings.models import Model
 from pipeline.tables.life_tables import LifeTables
@@ -52,6 +51,17 @@ def built(results, **keys):
     return build_life_table(source, settings, STANDARD if settings.closing_table else None)
 
 
+def graduated(spells):
+    ages = np.arange(int(spells["entry_age"].min()), int(np.ceil(spells["exit_age"].max())))
+    entry, exit = (spells[name].to_numpy() for name in ("entry_age", "exit_age"))
+    exposure = np.maximum(np.minimum(exit, ages[:, None] + 1) - np.maximum(entry, ages[:, None]), 0).sum(axis=1)
+    deaths = np.bincount(np.ceil(exit).astype(int) - 1 - ages[0], spells["died"].to_numpy()).astype(int)
+    cube = pl.DataFrame({"age": ages, "deaths": deaths, "central_exposure": exposure})
+    rates = graduate_group(cube, Graduation(name="g")).frames[1].drop("hazard")
+    settings = LifeTable(name="t", graduation="g", interest=INTEREST, reserve_years=[])
+    return build_life_table(Source(with_support(rates), [], "graduation", None), settings)
+
+
 def is_warned(table):
     return any("extrapolated" in warning for warning in table.warnings)
 
@@ -75,6 +85,7 @@ YOUNG = {
     UNWARNED + "16 laws and a logistic tail": NEVER,
     UNWARNED + "Gompertz's law alone": NEVER,
     UNWARNED + "Gompertz's law alone, with ten more lives at 85 to 100": NEVER,
+    UNWARNED + "a graduation": NEVER,
     BLENDED: HARDLY_EVER,
 }
 
@@ -84,6 +95,7 @@ def young(rng):
     results = fitted(spells, "all")
     tables = [built(results), built(results, closing="logistic"), built(fitted(spells, "gompertz"))]
     tables.append(built(fitted(pl.concat([spells, book(rng, 10, 85, 100)]), "gompertz")))
+    tables.append(graduated(spells))
     unwarned = [is_far_out(table, range(55, 101)) and not is_warned(table) for table in tables]
     blended = built(results, closing="standard_table", closing_table="standard")
     return dict(zip(YOUNG, [*unwarned, is_far_out(blended, [65])], strict=True))
@@ -92,19 +104,31 @@ def young(rng):
 AMPLE = {
     "The warning of extrapolation: 16 laws": RARELY,
     "The warning of extrapolation: Gompertz's law alone": RARELY,
+    "The warning of extrapolation: a graduation": RARELY,
     "An annuity at 60 to 85 is 8% out with no warning": HARDLY_EVER,
     "Rates are held as implausible": NEVER,
 }
 
 
-def ample(rng, lives):
-    spells = book(rng, lives, 60, 96)
+def ample(rng):
+    spells = book(rng, 6_000, 60, 96)
     table, single = built(fitted(spells, "all")), built(fitted(spells, "gompertz"))
     unwarned = is_far_out(table, range(60, 86)) and not is_warned(table)
-    return dict(zip(AMPLE, [is_warned(table), is_warned(single), unwarned, is_held(table)], strict=True))
+    warned = map(is_warned, (table, single, graduated(spells)))
+    return dict(zip(AMPLE, [*warned, unwarned, is_held(table)], strict=True))
+
+
+BORDERLINE = "An annuity at 55 to 80 is 8% out with no warning: 16 laws"
+
+
+def borderline(rng):
+    """A book whose data end where the warning comes in some books and not in others."""
+    table = built(fitted(book(rng, 3_000, 55, 88), "all"))
+    return {BORDERLINE: is_far_out(table, range(55, 81)) and not is_warned(table)}
 
 
 EXPERIMENTS = [
     Experiment("Perks; 6,000 lives entering at 55 to 72", young, YOUNG),
-    Experiment("Perks; 6,000 lives entering at 60 to 96", partial(ample, lives=6_000), AMPLE),
+    Experiment("Perks; 3,000 lives entering at 55 to 88", borderline, {BORDERLINE: HARDLY_EVER}),
+    Experiment("Perks; 6,000 lives entering at 60 to 96", ample, AMPLE),
 ]

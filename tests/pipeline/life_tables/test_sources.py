@@ -19,6 +19,10 @@ formula = "Age + sex"
 name = "trend"
 laws = ["gompertz"]
 formula = "Age + year"
+[[models]]
+name = "trend by sex"
+laws = ["gompertz"]
+formula = "Age + sex + year"
 [[graduations]]
 name = "smooth"
 ages = [60, 105]
@@ -42,6 +46,8 @@ TABLES = {
     "standard cohort": 'expected = "improved"\nbirth_year = 1950\nages = [65, 120]',
     "=actual": 'expected = "improved"\nyear = 2014\nadjustment = "actual"',
     "blended": 'expected = "improved"\nyear = 2014\nadjustment = "credibility"\nweighting = "amounts"',
+    "blended cohort": 'model = "trend by sex"\nbirth_year = 1950\nclosing = "standard_table"\n'
+    'closing_table = "improved"\nclosing_age = 85',
     "selected": 'expected = "select"\nissue_age = 60',
 }
 
@@ -138,6 +144,13 @@ def test_an_adjustment_scales_the_force_by_each_levels_ratio(version, name, rati
         adjusted, standard = rates(version, name, sex=sex), rates(version, "standard period", sex=sex)
         assert np.log1p(-adjusted[75]) / np.log1p(-standard[75]) == pytest.approx(expected)
         assert adjusted[120] == 1
+
+
+def test_a_cohort_blends_into_its_own_sexs_improved_rates(version):
+    for sex in "FM":
+        blended, standard = (rates(version, name, sex=sex) for name in ("blended cohort", "standard cohort"))
+        assert [blended[age] for age in range(95, 121)] == pytest.approx([standard[age] for age in range(95, 121)])
+        assert blended[94] != pytest.approx(standard[94])
 
 
 def test_exports_read_back(study, version):
