@@ -3,13 +3,16 @@
 import shlex
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from flows.commands.formats import Format, FormatOption, print_frame
 from flows.commands.options import Config, VersionOption, pairs
-from flows.terminal.output import progress, say
+from flows.terminal.output import note, progress, say, warn
+
+if TYPE_CHECKING:
+    from pipeline.fitting.outputs.tables import ModelResults
 
 commands = typer.Typer(help="Write synthetic data, or simulate from a fitted model.", no_args_is_help=True)
 
@@ -113,7 +116,7 @@ def loss_run(
     say(f"Wrote {2 * claims:,} claims to {out}.")
 
 
-def _add_valuation(name: str, description: str) -> None:
+def _add_valuation(name: str, description: str, caution: str = "") -> None:
     """Add the command for a function of `risk` that values the lives in force. They all take the same options."""
 
     @commands.command(name.replace("_", "-"), help=description)
@@ -128,11 +131,23 @@ def _add_valuation(name: str, description: str) -> None:
         version: VersionOption = None,
         form: FormatOption = Format.TABLE,
     ) -> None:
-        options = {"interest": interest, "simulations": simulations, "seed": seed, "last_age": last_age}
-        print_frame(_simulate(name, config, version, model, law=law, **options), form)
+        from flows.study.stored_model import restore_model
+        from pipeline.simulation.valuation import describe_valuation
+
+        results, basis = restore_model(config, version, model), {"interest": interest, "last_age": last_age}
+        table = _simulate(name, results, law=law, simulations=simulations, seed=seed, **basis)
+        coverage = describe_valuation(results, law, **basis)
+        # CSV stays alone on the standard output.
+        (say if form == Format.TABLE else note)(" ".join([coverage.statement, caution]).strip())
+        print_frame(table, form)
+        warn(coverage.warnings)
 
 
-_add_valuation("run_off", "Run off the lives in force, with random lifetimes.")
+_add_valuation(
+    "run_off",
+    "Run off the lives in force, with random lifetimes.",
+    "The spread is that of lifetimes alone; `misestimation` gives that of the fit.",
+)
 _add_valuation("misestimation", "Value the annuities in force under parameters drawn from their covariance.")
 
 
@@ -148,15 +163,15 @@ def bootstrap(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Resample lives, for actual over fitted deaths by lives and amounts."""
-    options = {"simulations": simulations, "seed": seed, "sample": sample}
-    print_frame(_simulate("bootstrap", config, version, model, law=law, **options), form)
-
-
-def _simulate(name: str, config: Path, version: int | None, model: str | None, **options: object) -> Any:
-    """The table that a function of `risk` gives for a stored model."""
     from flows.study.stored_model import restore_model
+
+    options = {"simulations": simulations, "seed": seed, "sample": sample}
+    print_frame(_simulate("bootstrap", restore_model(config, version, model), law=law, **options), form)
+
+
+def _simulate(name: str, results: "ModelResults", **options: object) -> Any:
+    """The table that a function of `risk` gives for a stored model."""
     from pipeline.simulation import risk
 
-    results = restore_model(config, version, model)
     with progress("Simulating"):
         return getattr(risk, name)(results, **options)

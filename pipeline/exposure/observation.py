@@ -23,6 +23,7 @@ from pipeline.lives.cover import with_cover
 from pipeline.lives.schemas import COVER
 from pipeline.lives.stage import cover_of
 from pipeline.partitions.partition import Partition
+from pipeline.settings.study import Study
 
 
 class Totals(NamedTuple):
@@ -59,11 +60,30 @@ def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, T
 
 def competing_spells(partition: Partition, decrements: Sequence[str]) -> pl.DataFrame:
     """A partition's spells by policy that any of these statuses can end, with the status as their `cause`."""
-    study, calendar = partition.settings.study, Calendar.of(partition.work)
-    cover = with_cover(cover_of(partition), decrements, study).with_columns(unit="policy", cause="status")
-    cover, _, segments = _observed(cover, value_changes(cover), calendar, decrements, by_life=False)
-    frames = policy_spells(_included(segments, cover), cover, decrements, study)
-    return finish_spells(frames, cover, study)
+    calendar = Calendar.of(partition.work)
+    return spells_of(*observed_under(partition, calendar, decrements), calendar.settings.study, decrements)
+
+
+def observed_under(
+    partition: Partition, calendar: Calendar, decrements: Sequence[str]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The cover and its segments under the calendar's study. With `decrements` they are by policy, and compete."""
+    study, cover = calendar.settings.study, cover_of(partition)
+    if decrements:
+        cover = with_cover(cover, decrements, study).with_columns(unit="policy", cause="status")
+    by_life = study.by_life and not decrements
+    cover, _, segments = _observed(
+        cover, value_changes(cover), calendar, decrements or [study.decrement], by_life=by_life
+    )
+    return cover, segments
+
+
+def spells_of(cover: pl.DataFrame, segments: pl.DataFrame, study: Study, decrements: Sequence[str]) -> pl.DataFrame:
+    """The spells of what `observed_under` gives."""
+    segments = _included(segments, cover)
+    if study.by_life and not decrements:
+        return finish_spells(life_spells(*cut_by_life(segments, cover)), cover, study)
+    return finish_spells(policy_spells(segments, cover, decrements or [study.decrement], study), cover, study)
 
 
 def _observed(

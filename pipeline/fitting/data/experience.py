@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,21 @@ from pipeline.core.arrays import Integers, frame_of
 Reduction = Callable[[pl.DataFrame], Any]
 # No factor can have this name.
 _POSITION = "^position"
+
+
+@dataclass(frozen=True)
+class InForce:
+    """A study's units in force on its valuation date, including those at ages or in cells that it did not observe."""
+
+    spells: pl.DataFrame
+    """The last of each, as `Experience` describes them, but with `cell` a row of these `cells`."""
+    cells: pl.DataFrame
+    day: date | None
+    study_end: date | None
+    left_out: pl.DataFrame
+    """The open policies that are not among them, as `find_in_force` gives them."""
+    rejected_rows: int
+    """Those that report no exit by the decrement."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +61,8 @@ class Experience:
     """The causes that end all of a life's policies at once, if any life has several at a time."""
     people: int = 0
     """Then, the lives that hold those policies. Each policy is a unit, and counts in `lives`."""
+    in_force: InForce | None = None
+    """Held with a study's spells. Without it, those to value are the spells that are `in_force`."""
 
 
 def number_rows(frame: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:

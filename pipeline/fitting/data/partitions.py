@@ -18,7 +18,7 @@ from pipeline.core.timeline import in_years
 from pipeline.exposure.bases import issue_age_offset, with_exact_ages
 from pipeline.exposure.schemas import SPELLS
 from pipeline.extracts.records import ExtractContents
-from pipeline.fitting.data.experience import Experience, Reduction
+from pipeline.fitting.data.experience import Experience, InForce, Reduction
 from pipeline.lives.schemas import CELLS
 from pipeline.partitions.mapping import each_partition
 from pipeline.partitions.partition import Partition, partitions_of
@@ -92,7 +92,27 @@ def partitioned_experience(work: Work, model: Model, *, hold_lives: bool) -> Exp
         return experience
     # In an order that the partitions do not affect, so that a seed gives each life the same fate.
     spells = pl.concat(reader.read(partition, _HELD) for partition in partitions).sort("life_id", "unit", "start")
-    return replace(experience, spells=spells.with_columns(unit=pl.struct("life_id", "unit").rle_id()))
+    spells = spells.with_columns(unit=pl.struct("life_id", "unit").rle_id())
+    return replace(experience, spells=spells, in_force=_in_force(work, model, reader))
+
+
+def _in_force(work: Work, model: Model, reader: _Reader) -> InForce:
+    # Only simulations need these libraries.
+    from pipeline.exposure.in_force import IN_FORCE_SPELLS, find_in_force
+    from pipeline.validation.rejects import rejected_rows
+    from pipeline.validation.schemas import POLICY_REJECTS
+
+    day, left_out = find_in_force(work, model.decrements)
+    cells = work.read(CELLS).drop("cell")
+    cells.columns = list(work.settings.risk_factors)
+    offset = issue_age_offset(work.settings)
+    reader = replace(reader, frame=IN_FORCE_SPELLS, cells=np.arange(cells.height), dated=False, age_offset=offset)
+    spells = pl.concat(reader.read(partition, _HELD) for partition in partitions_of(work, "lives"))
+    if not work.get(ExtractContents).has_amounts:
+        spells = spells.with_columns(col("amount") * None)
+    rejected = rejected_rows(work.read(POLICY_REJECTS))
+    alive = rejected.height - int(rejected["died"].sum())
+    return InForce(spells.sort("life_id", "unit"), cells, day, work.settings.study.end, left_out, alive)
 
 
 def _summarise(partition: Partition, model: Model, frame: FrameSchema) -> pl.DataFrame:
