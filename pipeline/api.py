@@ -5,14 +5,16 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import polars as pl
 
+from pipeline.cells.rates import with_bands
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError
 from pipeline.core.wording import suggestion
 from pipeline.expected.loading import load_file
 from pipeline.expected.standard import StandardTable
-from pipeline.fitting.data.frames import experience_of, labels_of, numbers_of
+from pipeline.fitting.data.frames import column_of, experience_of, labels_of, numbers_of
 from pipeline.fitting.grouped import GroupedResults
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.laws.catalogue import build_laws
@@ -26,6 +28,7 @@ from pipeline.reserves.functions import PiecewiseLinear, Rational
 from pipeline.reserves.losses import loss_expectancy
 from pipeline.settings.column_names import check_factor_names
 from pipeline.settings.expected import TableFile
+from pipeline.settings.experience import CellFile
 from pipeline.settings.loading import make_section
 from pipeline.settings.models import DERIVED_VARIABLES, Model
 from pipeline.simulation import risk
@@ -206,19 +209,29 @@ def fit_rates(
     amounts: str | None = None,
     loss: str = "poisson",
     ages: tuple[float, float] | None = None,
+    exposure_kind: str = "central",
+    age_width: int | str | None = None,
+    open_age: int | None = None,
     **options: Any,
 ) -> GroupedResults:
-    """Fit laws to a frame with a row per year of age: `deaths` and central `exposure`, or `q`.
+    """Fit laws to a frame with a row per year or band of age: `deaths` and `exposure`, or `q`.
 
     The keywords name its columns. `amounts` are death amounts, to weight the absolute loss. `ages` are the
-    first and last fitted. `loss` is "poisson", "weighted_absolute" or "least_squares".
+    first and last fitted. `loss` is "poisson", "weighted_absolute" or "least_squares". Ages may be labels such as
+    "60-64" and "85+"; bare ones stand for `age_width` years, and `open_age` for all older ages too.
     """
     model = make_section(Model, **{"name": "the table", **options}, formula=formula, laws=laws)
     _check_model(model, model.variables)
     table = table.collect() if isinstance(table, pl.LazyFrame) else table
     named = {"age": age, "deaths": deaths, "exposure": exposure, "q": q, "amounts": amounts}
     rows = pl.DataFrame({field: numbers_of(table, name) for field, name in named.items() if name})
-    return GroupedResults(rows.with_row_index("row", 1), labels_of(table, model.variables), model, loss, ages)
+    file = make_section(CellFile, path=model.name, exposure=exposure_kind, age_width=age_width, open_age=open_age)
+    rates = with_bands(rows.with_row_index("row", 1), column_of(table, age), labels_of(table, model.variables), file)
+    results = GroupedResults(rates.rows, rates.labels, model, loss, ages)
+    results.warnings += rates.warnings
+    for warning in rates.warnings:
+        warn(warning, stacklevel=2)
+    return results
 
 
 def _check_model(model: Model, factors: Sequence[str]) -> None:

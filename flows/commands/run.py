@@ -5,11 +5,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from flows.commands.options import Config, Direct
+from flows.commands.options import (
+    CellRange,
+    Config,
+    Delimiter,
+    Direct,
+    Encoding,
+    Member,
+    Sheet,
+    SkipLines,
+    advice_as_flags,
+)
 from flows.terminal.exit_status import status_4_once_stored
 from flows.terminal.output import print_summary, progress, say
 
@@ -62,20 +72,24 @@ def demo(
 
 @commands.command()
 def init(
-    extracts: Annotated[list[Path], typer.Argument(metavar="EXTRACT...", help="Files of policies, or patterns.")],
+    extracts: Annotated[list[Path], typer.Argument(metavar="EXTRACT...", help="Files of policies or cells.")],
     out: Annotated[Path | None, typer.Option(help="A new file; default the extract's name with .toml, here.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1252.")] = None,
-    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
-    cells: Annotated[str | None, typer.Option("--range", help="The sheet's cells, such as B7:H900.")] = None,
-    member: Annotated[str | None, typer.Option(help="The file to read in a zip archive.")] = None,
-    delimiter: Annotated[str | None, typer.Option(help="The character between fields, if unusual.")] = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    cells: CellRange = None,
+    member: Member = None,
+    delimiter: Delimiter = None,
+    skip_lines: SkipLines = None,
+    rows: Annotated[Literal["policies", "cells"] | None, typer.Option(help="What a row is, if in doubt.")] = None,
 ) -> None:
     """Draft settings from files' columns and values, for you to confirm."""
     from pipeline.drafting.draft import write_draft
 
     options = {"encoding": encoding, "sheet": sheet, "range": cells, "member": member, "delimiter": delimiter}
-    out = write_draft(extracts, out, {key: value for key, value in options.items() if value is not None})
-    say(f"Wrote {out}. Confirm its lines and assign any codes that it lists.")
+    given = {key: value for key, value in (*options.items(), ("skip_lines", skip_lines)) if value is not None}
+    with advice_as_flags(*options, "skip_lines"):
+        out = write_draft(extracts, out, given, rows)
+    say(f"Wrote {out}. Confirm its lines, and make any choices that it lists.")
     say(f"Then run: lifestudy check {shlex.quote(str(out))}")
 
 

@@ -15,6 +15,10 @@ from pipeline.settings.experience import CellFile
 _USUAL_BAND = 5
 
 
+class AgeStepsError(InputError):
+    """Bare ages could be single ages or the first of bands."""
+
+
 def age_words(age: int, width: int | None) -> str:
     """Such as 70, 60-64 or 85+."""
     return f"{age}+" if width is None else str(age) if width == 1 else f"{age}-{age + width - 1}"
@@ -24,35 +28,37 @@ def with_widths(cells: pl.DataFrame, layout: Layout, file: CellFile) -> pl.DataF
     """A whole file's cells with `age_width`, which is null for an open group, in place of `age_label`."""
     if layout.has("age_width"):
         return cells.drop("age_label")
-    ages = cells.select("age", "age_label").unique().sort("age", "age_label")
+    are_single = len(layout.exposures) == 2 or (layout.has("issue_age") and layout.has("duration"))
+    ages = widths_of_labels(cells.select("age", "age_label").unique(), layout.fields.table.name, file, are_single)
+    cells = cells.drop("age_width")
+    if (ages["age_width"] == 1).fill_null(False).all():
+        return cells.drop("age_label").with_columns(age_width=pl.lit(1, pl.Int64))
+    return cells.join(ages, ["age", "age_label"], "left", nulls_equal=True, maintain_order="left").drop("age_label")
+
+
+def widths_of_labels(ages: pl.DataFrame, name: str, file: CellFile, are_single: bool) -> pl.DataFrame:
+    """Each distinct `age` and `age_label` with its `age_width`. If they `are_single`, bare ages may rise in steps."""
+    ages = ages.sort("age", "age_label")
     ranges = parse_age_ranges(ages["age_label"].fill_null(ages["age"].cast(pl.String)))
     bare, width = ages.filter(col("age_label").is_null())["age"], ranges["last_age"] - ages["age"] + 1
     of_bare: pl.Expr = pl.lit(file.age_width if isinstance(file.age_width, int) else 1)
     starts = ages["age"].unique().sort()
     if file.age_width == "to_next":
         of_bare = col("age").replace_strict(starts, starts.shift(-1) - starts, return_dtype=pl.Int64)
-    elif (
-        file.age_width is None
-        and len(layout.exposures) < 2
-        and not (layout.has("issue_age") and layout.has("duration"))
-    ):
-        _refuse_steps(bare.to_list(), layout.fields.table.name)
+    elif file.age_width is None and not are_single:
+        _refuse_steps(bare.to_list(), name)
     elif isinstance(file.age_width, int):
-        _refuse_overlaps(bare.to_list(), file.age_width, layout.fields.table.name)
+        _refuse_overlaps(bare.to_list(), file.age_width, name)
     if file.open_age is not None:
         if (starts > file.open_age).any():
             raise InputError(
-                f"{layout.fields.table.name} has ages above open_age = {file.open_age}, which must be its last. "
+                f"{name} has ages above open_age = {file.open_age}, which must be its last. "
                 f"Set open_age = {starts[-1]}, or remove it."
             )
         of_bare = pl.when(col("age") != file.open_age).then(of_bare)
-    ages = ages.with_columns(
+    return ages.with_columns(
         age_width=pl.when(col("age_label").is_null()).then(of_bare).otherwise(width).cast(pl.Int64)
     )
-    cells = cells.drop("age_width")
-    if (ages["age_width"] == 1).fill_null(False).all():
-        return cells.drop("age_label").with_columns(age_width=pl.lit(1, pl.Int64))
-    return cells.join(ages, ["age", "age_label"], "left", nulls_equal=True, maintain_order="left").drop("age_label")
 
 
 def _refuse_steps(ages: list[int], name: str) -> None:
@@ -61,8 +67,11 @@ def _refuse_steps(ages: list[int], name: str) -> None:
     is_round = [step % _USUAL_BAND == 0 == age % _USUAL_BAND for age, step in zip(ages, steps, strict=False)]
     if 2 * (steps > 1).sum() > steps.size or any(one and other for one, other in pairwise(is_round)):
         first, usual = int(np.argmax(steps > 1)), int(steps[steps > 1].min())
-        bands = f"age_width = {usual}" if (steps % usual == 0).all() else 'age_width = "to_next"'
-        raise InputError(
+        bands = f"age_width = {usual}"
+        if (steps != usual).any():
+            or_equal = f" (or {bands}, if all are that wide and some are missing)" * bool((steps % usual == 0).all())
+            bands = f'age_width = "to_next"{or_equal}'
+        raise AgeStepsError(
             f"{name}: the ages rise in steps above 1 ({listing(ages[first : first + 3])}), so each may be a single age "
             f"or the first of a band. Set {bands} for bands, or age_width = 1 for single ages. If the last is an open "
             f"group, also set open_age = {ages[-1]}."

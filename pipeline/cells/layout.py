@@ -74,7 +74,13 @@ def headers_wanted(file: CellFile, names: Sequence[str]) -> set[str]:
     return wanted | {fold_header(name.replace("{sex}", code)) for name in wanted for code in file.sex_codes}
 
 
-def find_layout(heading: TextTable, file: CellFile, factors: Sequence[str], bases: Sequence[str]) -> Layout:
+def find_layout(
+    heading: TextTable,
+    file: CellFile,
+    factors: Sequence[str],
+    bases: Sequence[str],
+    by_name: Sequence[str] = CELL_FIELDS,
+) -> Layout:
     """`factors` are those that the file must give, and `bases` are the names of all the files' own bases."""
     own = {
         expected_figure(bases.index(name), field.removeprefix("deaths")): header
@@ -87,7 +93,7 @@ def find_layout(heading: TextTable, file: CellFile, factors: Sequence[str], base
     chosen = {f"where {name}": name for name in file.where}
     plain = file.model_copy(update={"columns": {f: h for f, h in (named | chosen).items() if f not in patterns}})
     # A column that `where` reads can still be a field by its name.
-    fields = match_fields(heading, plain, [f for f in CELL_FIELDS if f not in patterns], [*factors, *chosen])
+    fields = match_fields(heading, plain, [f for f in by_name if f not in patterns], [*factors, *chosen])
     # One that is mapped to a factor is not, so that a column of bands called Duration can be kept.
     taken = {fields.positions[name] for name in factors if name in file.columns}
     optional = [key for key in KEY_FIELDS if key not in ("age", "sex", *file.columns, *factors)]
@@ -101,7 +107,9 @@ def find_layout(heading: TextTable, file: CellFile, factors: Sequence[str], base
         fields.require("age", ", nor issue_age with duration")
     if layout.has("age_width") and (file.age_width or file.open_age is not None):
         raise InputError(f"{heading.name} has a column age_width, so remove the settings age_width and open_age.")
-    fields.warnings.extend(near_misses(fields, [name for name in _WORTH_A_WARNING if name not in patterns]))
+    fields.warnings.extend(
+        near_misses(fields, [name for name in _WORTH_A_WARNING if name in by_name and name not in patterns])
+    )
     return layout
 
 

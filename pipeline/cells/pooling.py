@@ -17,7 +17,7 @@ from pipeline.core.errors import Faults, InputError
 from pipeline.exposure.sums import summed
 from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.spooling import work_spool
-from pipeline.settings.experience import WEIGHTS, CellFile
+from pipeline.settings.experience import CELL_FIELDS, WEIGHTS, CellFile
 from pipeline.store.manifest import InputRecord
 from pipeline.store.work import Work
 
@@ -68,10 +68,12 @@ def read_cells(
     factors: Sequence[str] = (),
     locate: Callable[[str], Path] = Path,
     work: Work | None = None,
+    by_name: Sequence[str] = CELL_FIELDS,
 ) -> Cells:
     """Read, check and add up some files. With a study's `work`, they are prepared as its settings say.
 
-    A factor takes precedence over a field of its name, so that `sex` or `year` can be read as plain text.
+    A factor takes precedence over a field of its name, so that `sex` or `year` can be read as plain text. Only
+    the fields `by_name` are found without being named under `columns`.
     """
     names = work.settings.sources if work else [file.name or file.path for file in files]
     given = [name for name in factors if not work or name not in work.settings.added_columns]
@@ -82,7 +84,7 @@ def read_cells(
     for file, name in zip(files, names, strict=True):
         with faults.noted(), work_spool(work) if work else nullcontext() as spool:
             whole = read_file(file, locate, headers_wanted(file, [*given, *others]), spool)
-            layout = find_layout(whole.heading, file, given, bases)
+            layout = find_layout(whole.heading, file, given, bases, by_name)
             places = [
                 (layout.fields.positions | b.positions).get(f) for b in layout.blocks for f in layout.figures.values()
             ]

@@ -68,6 +68,8 @@ class Faults:
             kind: type[LifestudyError] = DataCheckError
             if any(isinstance(error, InputError) for error in self.errors):
                 kind = TransientError if all(isinstance(error, TransientError) for error in self.errors) else InputError
+            if len({type(error) for error in self.errors}) == 1:
+                kind = type(self.errors[0])
             raise kind("\n".join(dict.fromkeys(map(str, self.errors))))
 
 

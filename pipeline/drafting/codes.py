@@ -26,12 +26,12 @@ def status_lines(column: Column, personal: list[Column]) -> list[str]:
     ]
 
 
-def sex_lines(column: Column, personal: list[Column]) -> list[str]:
-    """The draft's [extracts.sexes], or just the counts where every code is understood."""
+def sex_lines(column: Column, personal: list[Column], section: str = "extracts") -> list[str]:
+    """The draft's table of sexes, or just the counts where every code is understood."""
     if column.text.drop_nulls().str.to_lowercase().is_in(list(USUAL_SEX_CODES)).all():
         return ["# The sex codes m, male, f and female need no setting.", *_found(column, personal), ""]
     return [
-        "[extracts.sexes]",
+        f"[{section}.sexes]",
         "# Put each code under its sex. The codes m, male, f and female need no line.",
         *_found(column, personal),
         "F = []",

@@ -1,7 +1,7 @@
 """The files given to `init`: their columns, and the likely field of each."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
@@ -14,6 +14,7 @@ from pipeline.drafting.dates import DateReading
 from pipeline.drafting.guesses import BY_VALUES, Guess, guess_fields
 from pipeline.drafting.names import DatedName, dated_name
 from pipeline.drafting.vocabulary import USUAL_HEADERS
+from pipeline.extracts.sources.code_pages import READ_AS_WESTERN, WESTERN
 from pipeline.extracts.sources.reader import read_file
 from pipeline.extracts.sources.storage import matching_files
 from pipeline.settings.base import fold_header
@@ -32,6 +33,8 @@ class DataFile:
     rows: int
     columns: list[Column]
     guesses: dict[str, Guess]
+    is_western: bool = False
+    """Whether it was read as Windows-1252 for want of an `encoding`."""
 
     @cached_property
     def name(self) -> DatedName | None:
@@ -86,13 +89,14 @@ def find_files(given: Iterable[Path]) -> list[Path]:
     return list({path.resolve(): path for path in found}.values())
 
 
-def read_files(paths: Sequence[Path], options: dict[str, str]) -> list[DataFile]:
+def read_files(paths: Sequence[Path], options: Mapping[str, str | int]) -> list[DataFile]:
     """Files of one layout share their guesses, since a column that is blank in one may be filled in another."""
     layouts: dict[tuple[str, ...], list[DataFile]] = defaultdict(list)
     for path in paths:
         source = make_section(Source, path=str(path), **options)
         table = read_file(source, Path, {*EXTRACT_FIELDS, *USUAL_HEADERS}).table
-        file = DataFile(path, table.rows.len(), describe_columns(table, source), {})
+        is_western = any(READ_AS_WESTERN in warning for warning in table.warnings)
+        file = DataFile(path, table.rows.len(), describe_columns(table, source), {}, is_western)
         layouts[file.layout].append(file)
     guessed: dict[Path, DataFile] = {}
     for files in layouts.values():
@@ -100,6 +104,14 @@ def read_files(paths: Sequence[Path], options: dict[str, str]) -> list[DataFile]
         guesses = guess_fields(columns)
         guessed |= {file.path: replace(file, guesses=_moved(guesses, columns, file.columns)) for file in files}
     return [guessed[path] for path in paths]
+
+
+def encoding_lines(files: Sequence[DataFile]) -> list[str]:
+    """The draft's lines on files that are not UTF-8. Until the user confirms them, each run warns."""
+    return [
+        "# The text is not UTF-8. Confirm that it is Windows-1252, as Excel saves CSV on a Western Windows:",
+        f'# encoding = "{WESTERN}"',
+    ] * any(file.is_western for file in files)
 
 
 def as_one(files: Sequence[DataFile]) -> DataFile:

@@ -28,7 +28,7 @@ def extracts_of(system: System, out: Path) -> list[DraftExtract]:
         if pattern := _pattern(members, out):
             extracts.append(DraftExtract(pattern, members))
         else:
-            extracts += [DraftExtract(_path_from(out, member.file.path), [member]) for member in members]
+            extracts += [DraftExtract(path_from(out, member.file.path), [member]) for member in members]
     return extracts
 
 
@@ -38,7 +38,7 @@ def _pattern(members: list[Member], out: Path) -> str | None:
         return None
     if first.as_at.source not in ("column", "name"):
         return None
-    path = _path_from(out, first.file.path)
+    path = path_from(out, first.file.path)
     before = path[: len(path) - len(name.written + name.after)]
     for wild in ("*", "?" * len(name.written)):
         pattern = glob.escape(before) + wild + glob.escape(name.after)
@@ -51,7 +51,7 @@ def _pattern(members: list[Member], out: Path) -> str | None:
     return None
 
 
-def _path_from(out: Path, extract: Path) -> str:
+def path_from(out: Path, extract: Path) -> str:
     """Relative where the extract is beside or below the settings, so that the two can move together."""
     folder, place = out.parent.resolve(), extract.parent.resolve() / extract.name
     path = (place.relative_to(folder) if place.is_relative_to(folder) else place).as_posix()

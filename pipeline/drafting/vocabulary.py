@@ -44,6 +44,20 @@ ID_SUFFIXES = f"(segment|seg|suffix|rider|coverage|tranche|role){_ID}?"
 DEATH_FILES = "death|dead|died|deceased"
 EXIT_FILES = f"{DEATH_FILES}|exit|leaver|lapse|termination"
 
+# The keys of a cell, each with its names from the likeliest to the least.
+CELL_KEYS = {
+    "age": (
+        "(attained|att)age|ageattained",
+        "ages?(x|group|grp|band|range|class|years)?|age(last|nearest)(birthday)?|x|alter|edad",
+        "age(from|start|low|lower|min)|(from|start|lower|min)age",
+    ),
+    "age_width": ("agewidth",),
+    "year": ("(observation|obs|calendar|cal|study|exposure|experience)(year|yr)", "year|yr|annee|jahr|period"),
+    "sex": (HEADERS["sex"],),
+    "duration": ("duration|dur|(policy|pol)(year|yr|duration)",),
+    "issue_age": ("(issue|iss|entry)age|age(at)?(issue|entry)",),
+}
+
 # A column about one of these is not about the insured life or its cover.
 OTHER_SUBJECTS = "spouse|partner|beneficiary|dependant|dependent|agent|broker|marital|smok|employment|tax(status|code)"
 
@@ -61,4 +75,5 @@ USUAL_HEADERS = (
     *("dob", "d.o.b.", "date_of_birth", "birthdate", "gender", "first_name", "last_name", "given_name", "zip"),
     *("policy", "policy_no", "policy_no.", "policy_number", "member_id", "id", "start_date", "end_date"),
     *("date_of_death", "date_of_entry", "date_of_exit", "commencement_date", "sum_assured", "pension", "age"),
+    *("attained_age", "age_group", "age_band", "year", "deaths", "exposure"),
 )

@@ -6,6 +6,7 @@ from pipeline.core.errors import Faults, InputError
 from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import OLDEST_AGE, TICKS_PER_DAY, TICKS_PER_YEAR
 from pipeline.extracts.fields import Fields
+from pipeline.extracts.figures import cells_advice
 from pipeline.extracts.parsing.as_at import as_at_days
 from pipeline.extracts.parsing.dates import parse_dates
 from pipeline.extracts.parsing.numbers import parse_numbers
@@ -143,6 +144,8 @@ def _require(fields: Fields, *choices: tuple[str, ...]) -> None:
                 fields.require(
                     field, "".join(f" or {other}" for other in others or ["entry_age"] * (field == "entry_date"))
                 )
+    if faults.errors and (advice := cells_advice(fields)):
+        faults.errors.append(InputError(advice))
     faults.raise_all()
 
 

@@ -9,6 +9,7 @@ from pipeline.core.errors import DataCheckError, Faults, InputError
 from pipeline.core.wording import listing
 from pipeline.extracts.chunks import Parsed, correct_chunks, is_personal, parse_chunks, plan_chunks
 from pipeline.extracts.fields import match_fields, near_misses, wanted_headers
+from pipeline.extracts.figures import cells_advice
 from pipeline.extracts.parsing.codes import unknown_code_warnings
 from pipeline.extracts.policies import parse_policies
 from pipeline.extracts.preparation.chunk import prepare
@@ -69,6 +70,8 @@ def _read_extract(
     wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read))
     whole = read_file(extract, work.configuration.locate, wanted, spool)
     fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
+    if advice := cells_advice(fields):
+        warnings.append(advice)
     warnings += near_misses(fields, _FIELDS_THAT_MATTER)
     chunks = plan_chunks(work, whole, first_chunk, number)
     results, inference = parse_chunks(chunks)

@@ -1,0 +1,1 @@
+"""Drafting `[[experience]]` for files of deaths and exposure that are already grouped."""
