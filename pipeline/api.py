@@ -149,7 +149,7 @@ class FittedModel:
     def misestimation(
         self, law: str | None = None, *, interest: float, simulations: int = 1000, seed: int = 1, last_age: float = 120
     ) -> pl.DataFrame:
-        """The survivors' annuity liability under parameters drawn from their covariance."""
+        """The survivors' annuity liability under the parameters and laws that the data allow."""
         return risk.misestimation(
             self._results, law, interest=interest, simulations=simulations, seed=seed, last_age=last_age
         )

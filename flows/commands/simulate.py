@@ -148,7 +148,7 @@ _add_valuation(
     "Run off the lives in force, with random lifetimes.",
     "The spread is that of lifetimes alone; `misestimation` gives that of the fit.",
 )
-_add_valuation("misestimation", "Value the annuities in force under parameters drawn from their covariance.")
+_add_valuation("misestimation", "Value the annuities in force under the parameters and laws that the data allow.")
 
 
 @commands.command()

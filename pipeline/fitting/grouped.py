@@ -15,8 +15,10 @@ from pipeline.fitting.data.design import Design, Variable
 from pipeline.fitting.data.experience import number_rows, only
 from pipeline.fitting.model import choose_knots, levels_without_deaths, lifetime_in_cell, solution_of
 from pipeline.fitting.objectives.grouped import GroupedObjective, Loss
-from pipeline.fitting.optimiser.fit import estimates_table
+from pipeline.fitting.optimiser.refits import Refits, refit
 from pipeline.fitting.optimiser.search import Fitter
+from pipeline.fitting.outputs.parameters import parameter_table
+from pipeline.fitting.outputs.sensitivity import log_year_hazard, rate_intervals
 from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime, integrated_hazard
@@ -99,10 +101,14 @@ class GroupedResults:
         return table.select(pl.exclude("reason"), "reason")
 
     @cached_property
+    def _refits(self) -> dict[str, Refits]:
+        return {name: refit(fit) for name, fit in self._fits.items() if fit.solution and self._has_errors}
+
+    @cached_property
     def parameters(self) -> pl.DataFrame:
         """One row per term. Only the Poisson likelihood of real deaths gives standard errors."""
         table = pl.concat(
-            estimates_table(fit.estimates).select(pl.lit(name).alias("law"), pl.all())
+            parameter_table(fit, self._refits.get(name)).select(pl.lit(name).alias("law"), pl.all())
             for name, fit in self._fits.items()
         )
         return table.with_columns(pl.when(self._has_errors).then(col("std_error", "z_value", "p_value")))
@@ -110,6 +116,8 @@ class GroupedResults:
     @cached_property
     def rates(self) -> pl.DataFrame:
         """The crude and fitted q at each age fitted, for each law that did not fail.
+
+        With standard errors, q has a 95% confidence interval, which takes that law as the true one.
 
         With bands, each single age is beside its `age_band`, and `crude_q` is the yearly rate of that whole band.
         """
@@ -127,7 +135,13 @@ class GroupedResults:
                 values = fit.solution.values(self._design.matrix)
                 q = -np.expm1(-integrated_hazard(fit.solution.law, values[:, cell], age, age + 1))
                 frames.append(given.select(pl.lit(name).alias("law"), pl.all(), qx=q))
-        return pl.concat(frames)
+            # A factor takes precedence over a figure of the same name.
+            if name in self._refits and not {"qx_lower", "qx_upper"}.intersection(given.columns):
+                ages, place = np.unique(age, return_inverse=True)
+                ends = rate_intervals(self._refits[name], self._design.matrix, ages, [log_year_hazard])[0, 1:]
+                lower, upper = (pl.Series(-np.expm1(-end[cell, place]), nan_to_null=True) for end in ends)
+                frames[-1] = frames[-1].with_columns(qx_lower=lower, qx_upper=upper)
+        return pl.concat(frames, how="diagonal")
 
     @cached_property
     def gompertz_forms(self) -> pl.DataFrame:

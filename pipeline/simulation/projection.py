@@ -1,7 +1,6 @@
 """The future hazards of the lives in force, under a fitted model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -16,7 +15,9 @@ from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.optimiser.fit import Solution
+from pipeline.fitting.outputs.sensitivity import STEP
 from pipeline.fitting.outputs.tables import ModelResults
+from pipeline.laws.jets import Jet
 from pipeline.laws.lifetime import integrated_hazard
 from pipeline.simulation.calendar_years import new_year
 
@@ -154,16 +155,21 @@ class Projection:
             raise InputError("The law has no valid hazard at some future age. Use another, or a lower last age.")
         return np.minimum(total, CERTAIN_DEATH).reshape(len(self.times), -1)
 
-    def drawn(self, random: np.random.Generator) -> list[Solution]:
-        """Solutions drawn from the normal distribution of the estimates. A parameter at the boundary stays there."""
-        draws = []
-        for _, solution in self.solutions:
-            optimum = solution.optimum
-            coefficients = random.multivariate_normal(
-                optimum.coefficients, optimum.covariance, check_valid="ignore", method="eigh"
-            )
-            draws.append(replace(solution, optimum=replace(optimum, coefficients=coefficients)))
-        return draws
+    def gradient(self, cause: int, solution: Solution, weights: Floats) -> Floats:
+        """The slope in each coefficient of a weighted sum of one cause's `step_hazards`."""
+        law, parameterisation, total = solution.law, solution.parameterisation, np.zeros(solution.parameterisation.size)
+        for place, start, stop, row, designs in self._periods:
+            matrix, without_deaths = designs[cause]
+            working = parameterisation.working(solution.optimum.coefficients, matrix, derivatives=True)
+            hazards = []
+            for move in STEP * np.eye(len(working) + 1, len(working), -1):
+                moved = [Jet(jet.value + change) for jet, change in zip(working, move, strict=True)]
+                values = np.array([jet.value for jet in law.from_working(moved, parameterisation.scale)])
+                hazards.append(np.minimum(integrated_hazard(law, values[:, row], start, stop), CERTAIN_DEATH))
+            for jet, changed in zip(working, hazards[1:], strict=True):
+                changes = np.where(without_deaths[row], 0, weights.ravel()[place] * (changed - hazards[0]) / STEP)
+                total += np.asarray(jet.gradient) @ np.bincount(row, changes, len(matrix))
+        return total
 
 
 def _coded(data: ModelData, lives: pl.DataFrame, factors: pl.DataFrame) -> tuple[Integers, pl.DataFrame]:

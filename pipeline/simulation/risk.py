@@ -14,6 +14,7 @@ from pipeline.core.arrays import Floats, Integers
 from pipeline.core.errors import InputError
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.laws.lifetime import integrated_hazard
+from pipeline.simulation.misestimation import drawn_ratios, yearly_values
 from pipeline.simulation.projection import Projection, solutions_of
 
 PERCENTILES = (0.5, 5, 50, 95, 99.5)
@@ -72,19 +73,16 @@ def _sampler(projection: Projection, hazards: Floats, holder: Integers) -> Calla
 def misestimation(
     results: ModelResults, law: str | None, *, interest: float, simulations: int, seed: int, last_age: float
 ) -> pl.DataFrame:
-    """The expected liability under parameters drawn from their covariance, and its ratio to the best estimate."""
+    """The expected liability under the parameters and laws that the data allow, and its ratio to the best estimate."""
     force = _force_of_interest(interest)
     projection = Projection(results, law, last_age, band=1.0, step=0.25)
     if not all(solution.optimum.covariance.any() for _, solution in projection.solutions):
         raise InputError("This fit is at the boundary in every parameter, so it has no covariance. Use another law.")
     random = np.random.default_rng(seed)
     best = _liability(projection, projection.step_hazards(), force)
-    draws = [
-        _liability(projection, projection.step_hazards(projection.drawn(random)), force)
-        for _ in range(_checked(simulations))
-    ]
+    ratios = drawn_ratios(projection, law, force, _checked(simulations), random) if best else np.ones(2)
     units = np.array([1, 1 / best if best else 0])
-    return _summary(["liability", "ratio_to_best_estimate"], best * units, np.outer(draws, units))
+    return _summary(["liability", "ratio_to_best_estimate"], best * units, np.outer(best * ratios, units))
 
 
 def bootstrap(
@@ -122,11 +120,7 @@ def bootstrap(
 
 
 def _liability(projection: Projection, hazards: Floats, force: float) -> float:
-    """With a constant force within each step."""
-    widths = np.diff(projection.times)
-    decay = hazards + force * widths
-    annuities = (np.exp(decay - np.cumsum(decay, axis=1)) * widths * exprel(-decay)).sum(axis=1)
-    return float(np.bincount(projection.group, projection.amounts) @ annuities)
+    return float(yearly_values(projection, hazards, force).sum())
 
 
 def _summary(measures: Sequence[str], best: Floats, outcomes: Floats) -> pl.DataFrame:

@@ -50,8 +50,10 @@ class ModelParameters(_OfFit):
     estimate: float = nullable("On true age; minus infinity for a Makeham or Beard term that vanishes")
     std_error: float = nullable("From the observed information; null at a boundary", gt=0)
     z_value: float = nullable("estimate / std_error")
-    p_value: float = nullable("Two-sided, against an estimate of zero", ge=0, le=1)
+    p_value: float = nullable("Two-sided, against zero; by likelihood ratio for `Beard` and `Shape`", ge=0, le=1)
     note: str = nullable("Why a figure is missing, or what a number counts from")
+    lower: float = nullable("Lower end of the 95% profile-likelihood interval; it may be minus infinity")
+    upper: float = nullable("Upper end of that interval; it may be infinity")
 
 
 class ModelCovariance(_OfFit):

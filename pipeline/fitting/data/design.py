@@ -15,6 +15,7 @@ from pipeline.laws.law import Law
 
 MOST_COLUMNS = 300
 _INDEPENDENT = 1e-8
+_ROUNDINGS, _MOST_ROUNDING = 10, 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,21 +44,79 @@ class Design:
         """`cells` has one row for each cell, and a column for each variable."""
         self.variables = variables
         self.columns, self._by_word = design_columns(terms, variables)
+        numbers = {name: self._number(cells, name) for name, variable in variables.items() if variable.levels is None}
+        self._centres = {
+            name: float(np.sort(values)[values.size // 2]) for name, values in numbers.items() if values.size
+        }
+        self._centred = [self._can_be_centred(column) for column in self.columns]
         self.matrix = self.matrix_of(cells)
         largest = np.abs(self.matrix).max(axis=0)
-        self.units: Floats = np.where(largest > 0, largest, 1.0)
+        # A number that never varies is measured against its one value.
+        sizes = [np.prod([abs(self._centres[name]) or 1.0 for name in names]) for names in self._centred]
+        self.units: Floats = np.where(largest > 0, largest, sizes)
+        # Decimals far from zero are stored with errors that may be a visible share of their range.
+        rounding = [
+            np.spacing(np.abs(v).max()) / np.ptp(v) for v in numbers.values() if v.size and np.ptp(v) and (v % 1).any()
+        ]
+        self._independent = _INDEPENDENT + min(_ROUNDINGS * sum(rounding), _MOST_ROUNDING)
         # The same angles between columns, in far fewer rows.
         self._root = np.asarray(np.linalg.qr(self.matrix / self.units, mode="r"))
         self._identifiable: dict[Law, Booleans] = {}
+        self._from_centred: dict[Law, Floats] = {}
+
+    def _number(self, cells: pl.DataFrame, name: str) -> Floats:
+        return np.asarray(cells[name].to_numpy() - self.variables[name].origin)
+
+    def _can_be_centred(self, column: Column) -> tuple[str, ...]:
+        """The numbers in a column whose origins change nothing, as the columns without them come before it."""
+        earlier = set(self.columns[: self.columns.index(column)])
+        beside = [{(), *columns} & earlier for columns in self._by_word.values() if column in columns]
+        names: tuple[str, ...] = ()
+        for name in (name for name, level in column if level is None and name in self._centres):
+            lower = [_without(column, (name, *others)) for others in _subsets(names)]
+            names += (name,) * all(columns.issuperset(lower) for columns in beside)
+        return names
 
     def matrix_of(self, cells: pl.DataFrame) -> Floats:
-        """The columns' values in any cells."""
+        """The columns' values in any cells. Numbers are centred, so that their distance from zero decides nothing."""
         matrix = np.ones((cells.height, len(self.columns)))
-        for position, column in enumerate(self.columns):
+        for position, (column, centred) in enumerate(zip(self.columns, self._centred, strict=True)):
             for name, level in column:
-                values = cells[name] - self.variables[name].origin if level is None else cells[name] == level
-                matrix[:, position] *= values.to_numpy()
+                if level is None:
+                    matrix[:, position] *= self._number(cells, name) - (self._centres[name] if name in centred else 0)
+                else:
+                    matrix[:, position] *= (cells[name] == level).to_numpy()
         return matrix
+
+    def from_centred(self, law: Law) -> Floats | None:
+        """The matrix that takes a law's coefficients of these columns to the published ones; None if they are those."""
+        if not any(self._centres[name] for names in self._centred for name in names):
+            return None
+        if law not in self._from_centred:
+            # Each column as the formula gives it, in terms of the centred ones.
+            given = np.zeros((len(self.columns),) * 2)
+            for position in range(len(self.columns)):
+                self._expand(position, given)
+            mask = self.identifiable(law)
+            change, ends = np.zeros((mask.sum(),) * 2), np.cumsum(mask.sum(axis=1))
+            for wanted, kept, end in zip(self.wanted(law), mask, ends, strict=True):
+                dropped, block = wanted & ~kept, slice(end - kept.sum(), end)
+                relation = np.linalg.lstsq(self._root[:, kept], self._root[:, dropped])[0]
+                relation = (
+                    np.where(np.abs(relation) > 1e-10, relation, 0) * self.units[dropped] / self.units[kept, None]
+                )
+                change[block, block] = np.linalg.inv(
+                    given[np.ix_(kept, kept)] + relation @ given[np.ix_(dropped, kept)]
+                )
+            self._from_centred[law] = change
+        return self._from_centred[law]
+
+    def _expand(self, position: int, given: Floats) -> None:
+        """Fill in one column, from those before it: x z = (x - a)(z - b) + a z + b x - a b."""
+        given[position, position] = 1
+        for names in _subsets(self._centred[position])[1:]:
+            lower = self.columns.index(_without(self.columns[position], names))
+            given[:, position] -= np.prod([-self._centres[name] for name in names]) * given[:, lower]
 
     def wanted(self, law: Law) -> Booleans:
         """For each of the law's parameters, the columns that the formula asks for."""
@@ -79,7 +138,7 @@ class Design:
                 column = self._root[:, position]
                 rest = column - basis @ (basis.T @ column)
                 rest -= basis @ (basis.T @ rest)
-                row[position] = np.linalg.norm(rest) > _INDEPENDENT * np.linalg.norm(column)
+                row[position] = np.linalg.norm(rest) > self._independent * np.linalg.norm(column)
                 if row[position]:
                     basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
         return mask
@@ -108,8 +167,18 @@ class Design:
         for wanted, kept in zip(self.wanted(law), self.identifiable(law), strict=True):
             if (dropped := wanted & ~kept).any():
                 relation = np.linalg.lstsq(self._root[:, kept], self._root[:, dropped])[0]
-                known &= np.isclose(scaled[:, kept] @ relation, scaled[:, dropped], atol=1e-6).all(axis=1)
+                known &= np.isclose(scaled[:, kept] @ relation, scaled[:, dropped], atol=100 * self._independent).all(
+                    axis=1
+                )
         return known
+
+
+def _subsets(names: tuple[str, ...]) -> list[tuple[str, ...]]:
+    return [subset for size in range(len(names) + 1) for subset in combinations(names, size)]
+
+
+def _without(column: Column, names: tuple[str, ...]) -> Column:
+    return tuple(part for part in column if part[0] not in names)
 
 
 def design_columns(

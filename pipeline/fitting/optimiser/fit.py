@@ -6,8 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
-from scipy.special import ndtr
 
 from pipeline.core.arrays import Floats, Integers
 from pipeline.fitting.data.design import Design, term_name
@@ -30,15 +28,6 @@ class Estimate(NamedTuple):
     estimate: float | None = None
     std_error: float | None = None
     note: str | None = None
-
-
-def estimates_table(rows: Sequence[Estimate]) -> pl.DataFrame:
-    """The estimates, with the Wald test of each."""
-    schema = {"term": pl.String, "estimate": pl.Float64, "std_error": pl.Float64, "note": pl.String}
-    table = pl.DataFrame([tuple(row) for row in rows], schema, orient="row")
-    z_value = (table["estimate"] / table["std_error"]).rename("z_value")
-    p_value = pl.Series("p_value", 2 * ndtr(-np.abs(z_value.to_numpy())), nan_to_null=True)
-    return table.insert_column(3, z_value).insert_column(4, p_value)
 
 
 @dataclass(frozen=True)
@@ -65,12 +54,13 @@ class Solution:
         parameters = self.law.from_working(variables([jet.value[cell] for jet in working]), self.parameterisation.scale)
         return parameters, np.array([jet.gradient for jet in working])
 
-    @cached_property
-    def published(self) -> tuple[Floats, Floats]:
+    def published(self, design: Design) -> tuple[Floats, Floats]:
         """The published coefficients and their covariance, which is NaN for any that is at the boundary."""
         effects = self.parameterisation.effects(self.optimum.coefficients, derivatives=True)
         estimates = np.array([jet.value for jet in effects])[self.parameterisation.mask]
         jacobian = np.array([jet.gradient for jet in effects]).transpose(0, 2, 1)[self.parameterisation.mask]
+        if (change := design.from_centred(self.law)) is not None:
+            estimates, jacobian = change @ estimates, change @ jacobian
         covariance = jacobian @ self.optimum.covariance @ jacobian.T
         flat = self.optimum.flat / np.linalg.norm(self.optimum.flat, axis=0)
         at_boundary = np.linalg.norm(jacobian @ flat, axis=1) > 1e-3 * np.linalg.norm(jacobian, axis=1)
@@ -117,9 +107,11 @@ class Fit:
         """The terms that have a standard error, and their covariance."""
         if self.solution is None or self._is_another_law():
             return [], np.empty((0, 0))
-        covariance = self.solution.published[1]
+        covariance = self.solution.published(self.design)[1]
         identified = np.isfinite(np.diag(covariance))
-        names = [name for name, known in zip(self._solved_terms(self.solution), identified, strict=True) if known]
+        names = [
+            name for name, known in zip(self.terms_of(self.solution.parameterisation), identified, strict=True) if known
+        ]
         return names, covariance[np.ix_(identified, identified)]
 
     @cached_property
@@ -127,7 +119,9 @@ class Fit:
         """One for each term that the formula asks for; none if the fit failed."""
         if self.solution is None:
             return []
-        estimates = dict(zip(self._solved_terms(self.solution), self.solution.published[0], strict=True))
+        estimates = dict(
+            zip(self.terms_of(self.solution.parameterisation), self.solution.published(self.design)[0], strict=True)
+        )
         names, covariance = self.covariance()
         errors = dict(zip(names, np.sqrt(np.diag(covariance)), strict=True))
         rows, identifiable = [], self.design.identifiable(self.law)
@@ -146,10 +140,11 @@ class Fit:
     def _is_another_law(self) -> bool:
         return self.solution is not None and self.solution.law.name == self.law.limit
 
-    def _solved_terms(self, solution: Solution) -> list[str]:
+    def terms_of(self, parameterisation: Parameterisation) -> list[str]:
+        """The name of each coefficient."""
         return [
-            term_name(self.design.columns[column], solution.law.parameters[row])
-            for row, column in np.argwhere(solution.parameterisation.mask)
+            term_name(self.design.columns[column], parameterisation.law.parameters[row])
+            for row, column in np.argwhere(parameterisation.mask)
         ]
 
     def _origins(self, column: int) -> str | None:

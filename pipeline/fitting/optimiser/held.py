@@ -75,6 +75,12 @@ class BoundedSurface:
         slopes[self.is_fraction] = 1 / (self._multiple * fraction * (1 - fraction))
         return self._from_levels @ levels, self._from_levels * slopes
 
+    def is_at_ends(self, coefficients: Floats) -> Booleans:
+        """Whether each coefficient stands for minus infinity, and whether for plus infinity."""
+        at = self.coordinates(coefficients)
+        ends = np.array([at <= self.low * (1 + 1e-6), at >= self.high * (1 - 1e-9)])
+        return np.asarray(ends | (ends[::-1] @ (self._from_levels < 0).T))
+
     def is_inside(self, at: Floats) -> Booleans:
         return (at > self.low) & (at < self.high)
 

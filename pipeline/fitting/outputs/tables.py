@@ -12,9 +12,10 @@ from pipeline.fitting.data.design import term_name
 from pipeline.fitting.data.experience import Experience
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted, fit_model
-from pipeline.fitting.optimiser.fit import UNIDENTIFIABLE, Estimate, Fit, Solution, estimates_table
+from pipeline.fitting.optimiser.fit import UNIDENTIFIABLE, Fit, Solution
 from pipeline.fitting.optimiser.maximise import Status
 from pipeline.fitting.outputs.grid import RateGrid, rate_grid
+from pipeline.fitting.outputs.parameters import parameter_table
 from pipeline.fitting.outputs.rates import fitted_rates, rates_table, sum_of_causes
 from pipeline.fitting.outputs.residuals import LawResiduals, Residuals, SurvivalGap
 from pipeline.fitting.schemas import SUM_OF_CAUSES
@@ -100,8 +101,11 @@ class ModelResults:
     def parameters(self) -> pl.DataFrame:
         def rows(fitted: Fitted, fit: Fit) -> pl.DataFrame:
             left_out = [term_name(column) for column in fitted.without_deaths]
-            notes = [Estimate(name, note="no deaths: left out of the fit") for name in left_out]
-            return estimates_table([row for row in fit.estimates if row.term not in left_out] + notes)
+            table = parameter_table(fit, fitted.refits(fit.law.name), fitted.variance_ratio)
+            if not left_out:
+                return table
+            notes = pl.DataFrame({"term": left_out, "note": "no deaths: left out of the fit"})
+            return pl.concat([table.filter(~pl.col("term").is_in(left_out)), notes], how="diagonal")
 
         return self._each(tables.ModelParameters, rows)
 

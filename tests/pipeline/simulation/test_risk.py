@@ -11,6 +11,8 @@ from pipeline.simulation import risk
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.portfolios import RICHARDS, TRUTHS, simulate_spells
 from tests.support.studies import HEADER
+from tests.support.trials import seeds
+from tests.support.watched import BEARD, PERKS, watched
 
 FORCE = np.log(1.04)
 
@@ -52,6 +54,32 @@ def test_misestimation_of_a_constant_hazard_in_closed_form(spells):
         decay = FORCE + hazard * np.exp(z / deaths**0.5)
         expected = (alive["amount"] * -np.expm1(-decay * (120 - alive["exit_age"])) / decay).sum()
         assert found[column] == pytest.approx(expected, rel=0.004)
+
+
+@pytest.mark.parametrize("seed", seeds(4, [1]))
+def test_misestimation_of_a_beard_fit_is_that_of_refits_to_resampled_lives(seed):
+    spells, ages = watched(BEARD, 5000, (60, 85), seed), np.arange(65.5, 91)
+    lives = np.histogram(spells.filter(~pl.col("died"))["exit_age"], np.arange(65, 92))[0]
+    times = np.arange(0.25, 55, 0.5)
+
+    def liability(rows):
+        alive = api.fit_laws(rows, laws="beard").lifetime().survival(ages[:, None], times)
+        return lives @ (alive * (ages[:, None] + times < 120)) @ 1.04**-times
+
+    refits = np.array([liability(spells.sample(fraction=1, with_replacement=True, seed=n)) for n in range(24)])
+    found = api.fit_laws(spells, laws="beard").misestimation(interest=0.04).row(1, named=True)
+    assert found["standard_deviation"] == pytest.approx(refits.std(ddof=1) / liability(spells), rel=0.4)
+    assert 0.9 < found["percentile_0_5"] < 0.97 and 1.03 < found["percentile_99_5"] < 1.15
+
+
+def test_misestimation_allows_for_a_boundary_and_for_the_choice_of_law():
+    fitted = api.fit_laws(watched(PERKS, 6000, (55, 72), seed=1), laws=["gompertz", "beard", "gamma"])
+    assert fitted.comparison["status", "selected"].rows()[:2] == [("converged", True), ("boundary", False)]
+    chosen, gompertz, beard, gamma = (
+        fitted.misestimation(law, interest=0.04)["percentile_95"][0] for law in (None, "gompertz", "beard", "gamma")
+    )
+    assert beard > 1.05 * gompertz
+    assert 1.05 * gompertz < chosen < max(beard, gamma)
 
 
 def test_the_bootstrap_has_the_spread_of_a_ratio(spells):
