@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -57,13 +58,15 @@ def compare_with_experience(work: Work) -> None:
     limit, by_group = reserves.limit or np.inf, split(gauntlet, reserves.by)
     labels = [dict(zip(reserves.by, levels, strict=True)) for levels in by_group]
     studied = [tuple(_as_studied(name, [level_of[name]])[0] for name in shared) for level_of in labels]
-    frames, compared = [], []
-    for steps, key, held in zip(by_group.values(), studied, _held(work, axis, shared, studied), strict=True):
-        counts = dict(observed.get(key, _NOBODY))
-        alone = counts.pop("alone", Counts())
-        risk_set = RiskSet(**counts)
-        frames.append(closures_by_step(steps, risk_set, alone, limit))
-        compared.append(compare_group(held, risk_set, alone, reserves.force_of_interest, limit))
+    experience = [_risk_set(observed.get(key, _NOBODY)) for key in studied]
+    frames = [closures_by_step(steps, *seen, limit) for steps, seen in zip(by_group.values(), experience, strict=True)]
+    pairs = list(zip(_held(work, axis, shared, studied), experience, strict=True))
+    compared = [compare_group(held, *seen, reserves.force_of_interest, limit) for held, seen in pairs]
+    # With no amounts in force on the steps compared, a table can still be judged, though not in money.
+    if layout.kind == Kind.TABLE and any(group.steps.held.any() and not group.whole.held[0] for group in compared):
+        compared = [
+            compare_group(replace(held, money=None), *seen, reserves.force_of_interest, limit) for held, seen in pairs
+        ]
     # A `by` column keeps its name, though a figure has the same.
     judged = judge_steps(compared).drop("tail_share").rename(_ON_STEPS).drop(reserves.by, strict=False)
     steps = pl.concat(frames).with_columns(judged).with_columns(axis=pl.lit(axis))
@@ -79,6 +82,11 @@ def compare_with_experience(work: Work) -> None:
     work.warn("comparison", verdict_warnings(verdicts, subject) + warnings + _warnings(work, gauntlet))
 
 
+def _risk_set(counts: dict[str, Counts]) -> tuple[RiskSet, Counts]:
+    """With the closures that end no other claim."""
+    return RiskSet(**{name: ages for name, ages in counts.items() if name != "alone"}), counts.get("alone", Counts())
+
+
 def _held(work: Work, axis: str, shared: list[str], studied: list[tuple[str, ...]]) -> Iterator[Held]:
     """What each group holds as the file gives it, before any repair. `studied` are its levels of `shared`."""
     kind, in_force = layout_of(work).kind, {}
@@ -88,8 +96,6 @@ def _held(work: Work, axis: str, shared: list[str], studied: list[tuple[str, ...
             rows = amounts.filter(col("cell").is_in(cells.implode())).group_by("age").agg(col("amount").sum())
             ages, millionths = rows.sort("age").cast(pl.Float64)
             in_force[tuple(levels.values())] = ages.to_numpy(), millionths.to_numpy() / 1e6
-        # With no one in force there is no money to speak of, but the table can still be judged.
-        in_force = in_force if amounts["amount"].sum() else {}
     claims = split(work.read(RESERVE_ROWS).filter("used").sort("group", "start", "expectancy"), ["group"])
     for (group, steps), key in zip(split(work.read(KNOTS), ["group"]).items(), studied, strict=True):
         knots, expectancy = steps["start"].to_numpy(), steps["original_expectancy"].to_numpy()

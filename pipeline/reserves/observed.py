@@ -8,11 +8,11 @@ from scipy.special import exprel
 from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET, RiskSet
-from pipeline.reserves.tails import Tail, extrapolated_tails
+from pipeline.reserves.tails import Tail, extreme_tails, later_fits
 
 TAILS = 4
 LAST_DAY = 1 / 364
-FEWEST_TO_EXTRAPOLATE = 20
+_FEWEST_TO_EXTRAPOLATE = 20
 # Neighbouring closures have nearly the same influence, so variances take them in about this many runs.
 _RUNS = 250
 
@@ -24,6 +24,9 @@ def observed_range(risk_set: RiskSet, limit: float) -> tuple[float, float] | Non
     """
     ages = np.minimum(np.union1d(risk_set.entries.ages, risk_set.exits.ages), limit)
     sizes = risk_set.just_after(ages) * (ages < limit)
+    if risk_set.weighted is not None:
+        # Policies that close together count as one life.
+        sizes = sizes**2 / np.maximum(risk_set.weighted.just_after(ages), 1)
     is_ample = sizes >= max(THIN_RISK_SET, np.sqrt(sizes.max(initial=0)))
     starts, ends = ages[np.flatnonzero(np.diff(is_ample, prepend=False))].reshape(-1, 2).T
     if not starts.size:
@@ -64,7 +67,10 @@ class Observed:
         self._area_after = np.append(np.cumsum(areas[::-1])[::-1], 0)
 
         shared = 1 - alone.at(ages) / np.maximum(closures, 1)
-        dispersed = closures * (1 + shared * (risk_set.variance_ratios(ages) - 1))
+        ratios = 1 + shared * (risk_set.variance_ratios(ages) - 1)
+        dispersed = closures * ratios
+        self._dispersion = float(dispersed.sum() / self.closures if self.closures else ratios.mean())
+        """The variance of the closures, over that of as many independent ones."""
         by_time = np.searchsorted(ages, np.linspace(start, end, _RUNS, endpoint=False))
         firsts = np.union1d(np.linspace(0, ages.size, _RUNS, endpoint=False).astype(np.int64), by_time)
         middles = (firsts + np.append(firsts[1:], ages.size)) // 2
@@ -81,9 +87,10 @@ class Observed:
         """The best estimate of the tail, the shortest and longest that experience allows, and the reserves' own."""
         if self.end >= self._limit - LAST_DAY:
             return [Tail(0.0)] * TAILS
-        if self.closures < FEWEST_TO_EXTRAPOLATE:
+        if self.closures / self._dispersion < _FEWEST_TO_EXTRAPOLATE:
             return [reserved, Tail(0.0), reserved, reserved]
-        short, long = extrapolated_tails(self._risk_set, self.start, self.end, self._run_ages, self._force, self._limit)
+        fits = later_fits(self._risk_set, self.start, self.end, self._dispersion)
+        short, long = extreme_tails(fits, self._run_ages, self._force, self._limit)
         # Between those two experience cannot choose, so the estimate is the tail there that is nearest the reserves'.
         best = sorted([short, reserved, long], key=lambda tail: tail.expectancy)[1]
         return [best, short, long, reserved]
@@ -112,4 +119,4 @@ class Observed:
         influence = sums.reaching[:, None] * tail.influence - lost
         variance = influence**2 @ self._run_closures + sums.reaching**2 * tail.variance
         one_closure = lost @ self._run_widths / np.maximum((sums.exposed > 0) @ self._run_widths, 1e-300)
-        return sums.within + sums.reaching * tail.expectancy, variance, one_closure
+        return sums.within + sums.reaching * tail.expectancy, variance, one_closure * self._dispersion

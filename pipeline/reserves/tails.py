@@ -47,7 +47,7 @@ class Tail(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Fit:
+class Fit:
     """A law fitted by Poisson likelihood to the closures and exposure between some edges."""
 
     law: str
@@ -116,26 +116,27 @@ class _Fit:
         return Tail(float(expectancy(self.parameters)), influence * (ages > self.edges[0]))
 
 
-def _later_fits(risk_set: RiskSet, start: float, end: float) -> list[_Fit]:
-    """Best first, for the later three quarters of the closures, or half as many and so on until the best law fits."""
+def later_fits(risk_set: RiskSet, start: float, end: float, dispersion: float = 1.0) -> list[Fit]:
+    """The best law for the later closures in (start, end], and then those that fit about as well.
+
+    They are the later three quarters, or half as many and so on until the best law fits. `dispersion` is the variance
+    of the closures over that of as many independent ones.
+    """
     counted = risk_set.deaths.between(start, np.nextafter(end, np.inf))
-    closed_at, closures = np.repeat(counted.ages, counted.counts), counted.total * 3 // 2
+    closures, fewest = 0.75 * counted.total, _FEWEST_FITTED * dispersion
     while True:
-        closures = min(max(closures // 2, _FEWEST_FITTED), closed_at.size)
-        after = closed_at[closed_at < closed_at[-closures]].max(initial=start)
+        left_out = np.searchsorted(counted.running, counted.total - max(closures, fewest), "right") - 1
+        after = counted.ages[left_out - 1] if left_out > 0 else start
         # Narrower near 0, where a hazard changes fastest.
         edges = np.concatenate([[after], np.linspace(after**0.5, end**0.5, _BINS + 1)[1:-1] ** 2, [end]])
         observed = np.diff(risk_set.deaths.up_to(edges)).astype(np.float64), risk_set.exposure_between(edges)
-        fits = sorted((_Fit(law, edges, *observed) for law in _LAWS), key=lambda fit: fit.deviance)
-        if closures <= _FEWEST_FITTED or fits[0].curvature < _MOST_CURVATURE:
-            return fits
+        fits = sorted((Fit(law, edges, *observed) for law in _LAWS), key=lambda fit: fit.deviance)
+        if closures <= fewest or fits[0].curvature < _MOST_CURVATURE * dispersion:
+            return [fit for fit in fits if fit.deviance <= fits[0].deviance + _ABOUT_AS_GOOD * dispersion]
+        closures /= 2
 
 
-def extrapolated_tails(
-    risk_set: RiskSet, start: float, end: float, ages: Floats, force: float, limit: float
-) -> tuple[Tail, Tail]:
-    """From the closures in (start, end]: the shortest and longest tails of the laws that fit about as well."""
-    fits = _later_fits(risk_set, start, end)
-    tails = [fit.tail(ages, force, limit) for fit in fits if fit.deviance <= fits[0].deviance + _ABOUT_AS_GOOD]
-    tails.sort(key=lambda tail: tail.expectancy)
+def extreme_tails(fits: list[Fit], ages: Floats, force: float, limit: float) -> tuple[Tail, Tail]:
+    """The shortest and the longest of their tails."""
+    tails = sorted((fit.tail(ages, force, limit) for fit in fits), key=lambda tail: tail.expectancy)
     return tails[0], tails[-1]

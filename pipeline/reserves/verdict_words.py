@@ -7,7 +7,6 @@ import polars as pl
 from polars import col
 
 from pipeline.core.wording import count, listing
-from pipeline.reserves.observed import FEWEST_TO_EXTRAPOLATE
 
 BOOK = "all"
 _MOST_NAMED = 5
@@ -36,8 +35,7 @@ def describe_reach(row: Mapping[str, Any]) -> str:
     """What the verdict rests on, and what it leaves out."""
     words = f"{count(row['closures'], 'closure')} from {row['start']:.2f} to {row['end']:.2f} years"
     if row["tail_share"] >= 0.0005:
-        source = "extrapolated" if row["closures"] >= FEWEST_TO_EXTRAPOLATE else "taken from the reserves"
-        words += f"; {row['tail_share']:.1%} of the expectancy lies beyond, and is {source}"
+        words += f"; {row['tail_share']:.1%} of the expectancy lies beyond, and is extrapolated"
     if row["reserves_left_out"]:
         words += f"; reserves of {row['reserves_left_out']:,.0f} lie outside, and are not compared"
     return words

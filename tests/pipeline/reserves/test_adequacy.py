@@ -7,7 +7,7 @@ from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.reserves.adequacy import compare_group, judge_book, judge_steps
 from pipeline.reserves.held import Held, HeldOnClaims
 from pipeline.reserves.observed import observed_range
-from pipeline.reserves.tails import extrapolated_tails
+from pipeline.reserves.tails import extreme_tails, later_fits
 from tests.support.claim_books import WEIBULL, Truth, compared_table, perks_expectancy, perks_lives
 
 
@@ -80,7 +80,7 @@ def test_no_closures_at_all_can_be_evidence(expectancy, verdict):
 def test_each_law_gives_back_its_own_tail(lengths):
     quantiles = lengths.ppf((np.arange(400_000) + 0.5) / 400_000)
     risk_set = claims(quantiles.clip(0, 15), quantiles < 15)
-    tails = extrapolated_tails(risk_set, 0, 15, np.ones(1), 0.03, 60)
+    tails = extreme_tails(later_fits(risk_set, 0, 15), np.ones(1), 0.03, 60)
     assert [tail.expectancy for tail in tails] == pytest.approx(
         [Truth(lengths, 0.03, 60).expectancy(15)] * 2, rel=0.005
     )
@@ -109,3 +109,21 @@ def test_a_finding_allows_for_the_number_of_groups_and_steps():
     assert judge_steps([group])["finding"].to_list() == ["too_short"]
     assert judge_steps([group] * 10)["finding"].count() == 0
     assert judge_book([group] * 10)["verdict"].to_list() == ["too_short"] + ["cannot_tell"] * 10
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_awkward_books_give_ordered_intervals_or_none(seed):
+    """Tied and whole durations, closures all at one moment, reserves of zero, and a handful of claims."""
+    random = np.random.default_rng(seed)
+    size = [11, 40, 400][seed % 3]
+    lengths = [random.exponential(3, size), random.integers(1, 4, size), np.ones(size), random.pareto(0.3, size)][
+        seed % 4
+    ]
+    risk_set = claims(lengths, random.random(size) < 0.8)
+    start = np.sort(random.integers(0, 3, seed + 1)).astype(float)
+    reserves = random.exponential(3, start.size) * (np.arange(start.size) % 4 != 3)
+    held = HeldOnClaims(start, reserves, np.unique(start, return_inverse=True)[1], reserves)
+    compared = [compare_group(held, risk_set, Counts(), 0.03 * (seed % 2), np.inf)]
+    for rows in (judge_book(compared), judge_steps(compared)):
+        lower, ratio, upper = rows["lower", "ratio", "upper"].drop_nulls().to_numpy().T
+        assert np.all((lower > 0) & (lower <= ratio) & (ratio <= upper) & np.isfinite(upper))

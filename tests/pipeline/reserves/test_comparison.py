@@ -159,3 +159,10 @@ def test_the_verdict_on_a_loss_run_reaches_every_reader(study):
     assert size in (version.folder / "report.html").read_text(encoding="utf-8")
     moved = compare_versions(before, version, ["reserve_verdicts"]).parts["reserve_verdicts"]
     assert moved.filter(reserve_group="all")["verdict_a", "verdict_b"].rows() == [("cannot_tell", "too_short")]
+
+
+def test_a_table_with_no_amounts_on_the_steps_compared_is_judged_without_money(study):
+    # Everyone in force is at the last knot, where experience ends.
+    study.write("r.csv", "age,expectancy\n0,1.5\n4,1.5\n")
+    book = study.run(exponential_claims(), study="", more=RESERVES).table("reserve_verdicts")
+    assert book["verdict", "shortfall"].rows() == [("too_short", None)]
