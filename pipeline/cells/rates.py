@@ -27,7 +27,8 @@ _Read = TypeVar("_Read")
 _BLANKS = "must be a number of at least 0; if a blank means 0, set blanks_are_zero = true"
 _ADVICE = {
     WRONG_FIELD_COUNT.name: "it has more or fewer fields than the header; quote any value that holds the delimiter",
-    "bad_age": "age must be whole, a band such as 60-64 or an open group such as 85+; remove any rows of totals",
+    "bad_age": "age must be whole, a band such as 60-64 or an open group such as 85+; remove any rows of totals, "
+    "and retype any band that a spreadsheet has made a date",
     "bad_year": "the year must be one calendar year, unless it is in the formula",
     "unknown_sex": "the sex must be male or female, unless it is in the formula",
     "bad_deaths": f"deaths {_BLANKS}",

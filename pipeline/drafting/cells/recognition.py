@@ -29,26 +29,30 @@ def are_cells(files: Sequence[CellColumns]) -> bool:
 
 def _holds_cells(columns: CellColumns) -> bool:
     deaths, exposure = columns.of_kind("deaths"), columns.of_kind("exposure")
-    personal, has_counts = _personal_headers(columns), bool(deaths) and _counts_deaths(deaths[0])
-    status = columns.file.guesses.get("status")
+    has_counts = bool(deaths) and _counts_deaths(deaths[0])
+    is_plural = bool(deaths and deaths[0].figure and deaths[0].figure.is_count and not deaths[0].figure.weight)
+    personal, status = _personal_headers(columns, has_counts), columns.file.guesses.get("status")
+    if personal and has_counts and (exposure or is_plural):
+        raise _doubt(columns, f"'{deaths[0].header}' counts deaths, but '{personal[0]}' is of one policy")
     if deaths and exposure:
-        if personal and has_counts:
-            raise _doubt(columns, f"'{deaths[0].header}' counts deaths, but '{personal[0]}' is of one policy")
         if personal or has_counts:
             return has_counts
         if status and status.column not in columns.used and "deaths" not in columns.figures:
             return False
         longest = exposure[0].numbers.to_numpy().max(initial=0)
         # Rows of a year or less give the same study either way.
-        if not 1 < longest <= _LONGEST_LIFE or (deaths[0].figure and deaths[0].figure.is_count):
+        if not 1 < longest <= _LONGEST_LIFE or is_plural:
             return True
         raise _doubt(columns, "it has deaths and exposure, but no row has more than one life could")
-    if personal or not columns.has_ages or (status and status.column not in columns.used and not has_counts):
+    if personal or (status and status.column not in columns.used and not has_counts):
         return False
+    if is_plural and not has_counts and "duration" in columns.file.guesses:
+        raise _doubt(columns, f"'{deaths[0].header}' is never above 1")
     if deaths:
-        is_plural = bool(deaths[0].figure and deaths[0].figure.is_count)
-        return has_counts or (is_plural and "duration" not in columns.file.guesses)
-    return bool(exposure or columns.unnamed)
+        return (is_plural and has_counts) or (columns.has_ages and (is_plural or has_counts))
+    # Under two lines of headings, those of the sexes may be all that is read.
+    has_sexes = {"male", "female"} <= {column.key.removesuffix("s") for column in columns.file.columns}
+    return columns.has_ages and bool(exposure or columns.unnamed or has_sexes)
 
 
 def _counts_deaths(deaths: Candidate) -> bool:
@@ -59,7 +63,7 @@ def _counts_deaths(deaths: Candidate) -> bool:
     return bool(figure and figure.is_count) or numbers.len() > _MOST_STATUSES or not (numbers % 1 == 0).all()
 
 
-def _personal_headers(columns: CellColumns) -> list[str]:
+def _personal_headers(columns: CellColumns, has_counts: bool) -> list[str]:
     """The columns that only a policy would have. A column that numbers the rows, or dates the file, is none."""
     found = []
     for field, guess in columns.file.guesses.items():
@@ -67,8 +71,8 @@ def _personal_headers(columns: CellColumns) -> list[str]:
         if field not in _OF_A_PERSON or column in columns.used or column.values.is_empty():
             continue
         is_constant = guess.caveat == BY_VALUES and column.sample.n_unique() < min(MOST_CODES, column.sample.len() / 2)
-        is_of_bands = field == "exit_age" and "age" in columns.keys and bool(columns.of_kind("exposure"))
-        numbers_cells = column.key in ("id", "ref") and any(map(_counts_deaths, columns.of_kind("deaths")[:1]))
+        is_of_bands = field == "exit_age" and "age" in columns.keys and has_counts
+        numbers_cells = column.key in ("id", "ref") and has_counts
         if not (is_constant or is_of_bands or numbers_cells):
             found.append(column.header)
     return found

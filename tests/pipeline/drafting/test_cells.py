@@ -157,7 +157,11 @@ def test_policies_with_such_headings_are_not_cells(study, content):
 
 @pytest.mark.parametrize(
     "content",
-    ["age,died,exposure\n60,1,4.5\n61,0,5\n", "Policy No,age,claims,exposure\nA1,60,2,4.5\nA2,61,0,5\n"],
+    [
+        "age,died,exposure\n60,1,4.5\n61,0,5\n",
+        "Policy No,age,claims,exposure\nA1,60,2,4.5\nA2,61,0,5\n",
+        "Issue Age,Duration,Policies,Death Count\n60,4,120,1\n61,5,90,0\n",
+    ],
 )
 def test_what_could_be_either_is_refused_with_the_flag_that_decides(study, content):
     study.write("a.csv", content)
@@ -166,6 +170,21 @@ def test_what_could_be_either_is_refused_with_the_flag_that_decides(study, conte
     for flag, section in zip(re.findall(r"--rows \w+", refusal.stderr), ("experience", "extracts"), strict=True):
         assert lifestudy("init", "a.csv", "--out", f"{section}.toml", *flag.split(), cwd=study.folder).returncode == 0
         assert section in tomllib.loads((study.folder / f"{section}.toml").read_text())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "age_start,age_end,deaths\n60,64,12\n65,69,20\n",
+        "Issue Age,Duration,Policies,Death Count\n60,4,120,3\n61,5,90,0\n",
+        ",Deaths,,Exposure,\nAge,Male,Female,Male,Female\n60,3,2,900,800\n61,4,1,900,800\n",
+        "Cohort,Deaths,Exposure\nA,12,900\nB,20,800\n",
+    ],
+)
+def test_cells_whose_columns_are_not_all_found_are_still_not_policies(study, content):
+    text = draft(study, {"a.csv": content})
+    assert "experience" in tomllib.loads(text)
+    assert "# not found" in text
 
 
 def test_cells_and_policies_are_not_drafted_together(study):
