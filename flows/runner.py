@@ -151,7 +151,7 @@ def _reuse_or_run(steps: Sequence[Step], work: Work, cache: StepCache, runner: R
 
 
 def _reads_only_csv(settings: Settings) -> bool:
-    sources = sources_in([settings.extracts, settings.lookups])
+    sources = sources_in([settings.extracts, settings.experience, settings.lookups])
     return all(not source.query and source.path.lower().endswith((".csv", ".csv.gz", ".txt")) for source in sources)
 
 

@@ -37,6 +37,7 @@ READ = replace(_check("pipeline.extracts.stage:read_extracts", "Reading extracts
 VALIDATE = _check("pipeline.validation.stage:validate_policies", "Validating rows")
 HISTORIES = _check("pipeline.histories.stage:resolve_histories", "Resolving histories")
 SCREEN = _check("pipeline.screens.stage:screen_extracts", "Screening extracts")
+CELLS = replace(_check("pipeline.cells.stage:read_experience", "Reading cells"), reads_extracts=True)
 READ_RESERVES = _step("pipeline.reserves.reading:read_reserves", "Reading reserves", "reserves")
 GAUNTLET = _step("pipeline.reserves.stage:invert_reserves", "Solving gauntlet hazards", "reserves")
 LIVES = replace(_step("pipeline.lives.stage:build_lives", "Merging policies into lives"), ends_identities=True)
@@ -65,7 +66,7 @@ POLICY_CHECKS, EXPOSURE = (READ, VALIDATE, HISTORIES), (LIVES, EXPOSE)
 
 def flow_name(settings: Settings) -> str:
     """Which flow the settings describe."""
-    return ANNUAL_STUDY if settings.extracts else RESERVE_REFRESH
+    return ANNUAL_STUDY if settings.has_experience else RESERVE_REFRESH
 
 
 def input_checks(settings: Settings) -> list[Sequence[Step]]:
@@ -73,6 +74,7 @@ def input_checks(settings: Settings) -> list[Sequence[Step]]:
     chains = (
         ([STANDARD_TABLES], settings.expected),
         ([*POLICY_CHECKS, SCREEN], settings.extracts),
+        ([CELLS], settings.experience),
         ([READ_RESERVES, GAUNTLET], settings.reserves),
     )
     return [steps for steps, is_wanted in chains if is_wanted]
@@ -93,7 +95,7 @@ def all_steps(settings: Settings) -> list[Step]:
         (CRUDE_RATES, settings.crude_rates),
         (DECREMENTS, settings.decrements),
         (GRADUATE, settings.graduations),
-        (EXPECTED, settings.expected),
+        (EXPECTED, settings.expected or settings.own_bases),
         (FIT, settings.models),
         (EXPECTANCIES, reserves and (reserves.functions or reserves.field)),
         (RESERVE_EXPERIENCE, reserves and settings.extracts),

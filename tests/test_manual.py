@@ -38,7 +38,7 @@ def run_example(name, folder):
     configuration = load_configuration(folder / "config" / name)
     version = open_version(configuration.study_folder, run_study(configuration))
     assert version.table("rejects").is_empty()
-    assert version.table("exposure" if configuration.settings.extracts else "gauntlet").height > 1
+    assert version.table("exposure" if configuration.settings.has_experience else "gauntlet").height > 1
     return version
 
 

@@ -10,6 +10,8 @@ from pipeline.lives.policies.shuffle import resolve_decisions
 from pipeline.partitions.partition import partitions_of
 from pipeline.settings.loading import Configuration
 from pipeline.store.work import Work, work_folder
+from pipeline.tables.experience import Exposure
+from pipeline.tables.records import Reconciliation
 from pipeline.validation.rejects import all_rejects, rejected_rows, write_rejects_file
 
 
@@ -42,7 +44,13 @@ def check_input(configuration: Configuration) -> None:
         rejects = all_rejects(work)
         rows = sum(record.rows for record in work.inputs())
         say(f"Read {count(rows, 'row')} and rejected {rejected_rows(rejects).height:,}.")
-        for line in reject_lines(rejects, configuration.settings.study.decrement):
+        if work.settings.experience:
+            cells, deaths = work.read_result(Reconciliation).select("records", "deaths").row(-1)
+            years = work.read_result(Exposure)["central_exposure"].sum()
+            say(f"The study has {count(cells, 'cell')}, with {count(deaths, 'death')} in {years:,.1f} years.")
+        for line in reject_lines(
+            rejects, configuration.settings.study.decrement, of_cells=bool(work.settings.experience)
+        ):
             say(line)
         warn(work.warnings())
         if rejects.height:

@@ -9,6 +9,7 @@ from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
 from flows.terminal.output import progress
 from pipeline.core.errors import InputError
 from pipeline.core.wording import suggestion
+from pipeline.fitting.data.cells import NO_LIVES
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.stage import fit_one_model
 from pipeline.lives.persistent_ids.previous_ids import CarryIdsFrom
@@ -26,6 +27,8 @@ def restore_model(file: Path, number: int | None, name: str | None) -> ModelResu
     """
     version = open_version(find_study_folder(file), number)
     settings = Settings.model_validate_json(json.dumps(version.manifest.settings))
+    if settings.experience:
+        raise InputError(f"{version.folder}: {NO_LIVES}")
     models = {model.name: model for model in settings.models}
     if not models:
         raise InputError(f"{version.folder} has no model. Add [[models]] to the settings, and run the study.")

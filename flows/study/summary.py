@@ -7,7 +7,7 @@ import polars as pl
 from flows.study.reserve_summary import reserve_headlines
 from flows.terminal.output import Summary, table_lines
 from pipeline.core.statuses import DEATH
-from pipeline.core.wording import count, outcome_words
+from pipeline.core.wording import count, figure, outcome_words
 from pipeline.settings.study import Study
 from pipeline.store.versions import Version
 from pipeline.validation.rejects import count_by_rule, rejected_rows
@@ -19,7 +19,9 @@ def summarise(version: Version) -> Summary:
     """The headline figures, the warnings, and where the results are."""
     manifest = version.manifest
     lines = ["", f"{manifest.name}, version {manifest.version}", "", *_headlines(version)]
-    lines += reject_lines(version.table("rejects"), manifest.settings["study"]["decrement"])
+    lines += reject_lines(
+        version.table("rejects"), manifest.settings["study"]["decrement"], of_cells=_is_of_cells(version)
+    )
     if manifest.flow == "link":
         lines += _counts(["Merged by", "Policies", "Lives"], version.table("merges_by_rule"))
     if "actual_expected_summary" in manifest.tables:
@@ -30,6 +32,10 @@ def summarise(version: Version) -> Summary:
             lines += model_lines(name, fits, is_named=f"{name}: ".startswith(named))
     reports = [f"Report:  {version.folder / name}" for name in manifest.files]
     return Summary([*lines, "", *reports, f"Results: {version.folder}"], manifest.warnings)
+
+
+def _is_of_cells(version: Version) -> bool:
+    return bool(version.manifest.settings.get("experience"))
 
 
 def _by_life(version: Version) -> bool:
@@ -49,12 +55,11 @@ def _headlines(version: Version) -> list[str]:
         if study["start"] and study["end"]:
             lines["Period"] = f"{study['start']} to {study['end']}"
         is_mortality, by_life = study["decrement"] == DEATH, _by_life(version)
-        lines["Policies"] = f"{steps['policies']['records']:,}"
-        if by_life:
-            lines["Lives"] = f"{steps['lives']['records']:,}"
-        lines["Lives studied" if by_life else "Policies studied"] = f"{steps['deaths_studied']['records']:,}"
+        units = ["cells"] if _is_of_cells(version) else ["policies", "lives"][: 1 + by_life]
+        lines |= {unit.capitalize(): f"{steps[unit]['records']:,}" for unit in units}
+        lines[f"{units[-1].capitalize()} studied"] = f"{steps['deaths_studied']['records']:,}"
         label = "Deaths" if is_mortality else f"Exits by {study['decrement']}"
-        lines[label] = f"{totals['deaths']:,} studied, of {steps['rows_read']['deaths']:,} on the rows read"
+        lines[label] = f"{figure(totals['deaths'])} studied, of {figure(steps['rows_read']['deaths'])} on the rows read"
         lines["Exposure"] = f"{totals['central_exposure']:,.1f} years"
         lines["Crude rate"] = f"{1000 * totals['deaths'] / totals['central_exposure']:,.2f} per 1,000 years"
         if totals.get("central_exposure_amount"):
@@ -75,8 +80,10 @@ def _headlines(version: Version) -> list[str]:
     return [f"  {label:<17} {value}" for label, value in lines.items()]
 
 
-def reject_lines(rejects: pl.DataFrame, decrement: str) -> list[str]:
-    """The rejected rows by rule, with and without the decrement."""
+def reject_lines(rejects: pl.DataFrame, decrement: str, *, of_cells: bool = False) -> list[str]:
+    """The rejected rows by rule, with and without the decrement. A row of cells is neither dead nor alive."""
+    if of_cells:
+        return _counts(["Rejected for", "Rows"], count_by_rule(rejects)["rule", "rows"])
     words = outcome_words(decrement)
     headers = ["Rejected for", "Rows", words.ended.capitalize(), words.other.capitalize()]
     return _counts(headers, count_by_rule(rejects)["rule", "rows", "dead", "alive"])
@@ -90,7 +97,8 @@ def _counts(headers: list[str], counts: pl.DataFrame) -> list[str]:
 def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
     def with_interval(row: dict[str, float | None], suffix: str) -> str | None:
         ratio, lower, upper = (row.get(name + suffix) for name in ("ratio", "lower", "upper"))
-        return None if ratio is None else f"{ratio:.1%} ({lower:.1%} to {upper:.1%})"
+        interval = "" if lower is None else f" ({lower:.1%} to {upper:.1%})"
+        return None if ratio is None else f"{ratio:.1%}{interval}"
 
     if totals.height:
         is_initial = "estimator" in totals.columns and totals["estimator"][0] == "actuarial"
@@ -98,7 +106,7 @@ def _ratios(totals: pl.DataFrame, by_life: bool) -> Iterator[str]:
         headers = ["Basis", *counts, "A/E by lives" if by_life else "A/E by policies"]
         suffixes = ["", "_amount"] if "ratio_amount" in totals.columns else [""]
         rows = [
-            [row["basis"], f"{row['deaths']:,}", f"{row['expected_deaths']:,.1f}"]
+            [row["basis"], figure(row["deaths"]), f"{row['expected_deaths']:,.1f}"]
             + [with_interval(row, suffix) for suffix in suffixes]
             for row in totals.iter_rows(named=True)
         ]

@@ -8,7 +8,7 @@ from polars import col
 
 from pipeline.cells.layout import Layout
 from pipeline.core.errors import DataCheckError, InputError
-from pipeline.core.wording import listing
+from pipeline.core.wording import band_name, listing
 from pipeline.extracts.parsing.age_ranges import parse_age_ranges
 from pipeline.settings.experience import CellFile
 
@@ -17,11 +17,6 @@ _USUAL_BAND = 5
 
 class AgeStepsError(InputError):
     """Bare ages could be single ages or the first of bands."""
-
-
-def age_words(age: int, width: int | None) -> str:
-    """Such as 70, 60-64 or 85+."""
-    return f"{age}+" if width is None else str(age) if width == 1 else f"{age}-{age + width - 1}"
 
 
 def with_widths(cells: pl.DataFrame, layout: Layout, file: CellFile) -> pl.DataFrame:
@@ -96,7 +91,7 @@ def refuse_nested_ages(cells: pl.DataFrame, others: list[str], name: str) -> Non
     is_alike = pl.all_horizontal(col(key).eq_missing(col(key).shift()) for key in others)
     pairs = bands.with_columns(col("age", "age_width").shift().name.prefix("earlier_"))
     for pair in pairs.filter(is_alike, col("age") < end.shift()).head(1).iter_rows(named=True):
-        ages = (age_words(pair[f"{which}age"], pair[f"{which}age_width"]) for which in ("earlier_", ""))
+        ages = (band_name(pair[f"{which}age"], pair[f"{which}age_width"]) for which in ("earlier_", ""))
         raise DataCheckError(
             f"{name}: the ages {' and '.join(ages)} overlap, so their deaths may count twice. Remove the rows of "
             "subtotals. If the rows are of different lives, make the column that tells them apart a factor."

@@ -21,6 +21,9 @@ from pipeline.settings.experience import CELL_FIELDS, WEIGHTS, CellFile
 from pipeline.store.manifest import InputRecord
 from pipeline.store.work import Work
 
+GIVEN = "given_exposure"
+"""Beside the figures, the exposure as the files give it. Where that is 0, the other kind is only half the deaths."""
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -101,7 +104,8 @@ def read_cells(
     groups = ["sex", *(f"factor_{number}" for number in range(len(factors)))]
     absent = [pl.lit(None, pl.Int64).alias(key) for key in ("duration", "issue_age") if key not in keys]
     frames = [
-        _completed(file, checked, figures).with_columns(absent).select(*groups, *KEYS, *figures) for file in checked
+        _completed(file, checked, figures).with_columns(absent).select(*groups, *KEYS, *figures, GIVEN)
+        for file in checked
     ]
     frame = summed(pl.concat(frames), [*groups, *KEYS]) if len(frames) > 1 else frames[0]
     lacking = [
@@ -117,7 +121,7 @@ def _completed(file: CheckedFile, files: Sequence[CheckedFile], figures: Sequenc
     cells = file.content.cells
     # Deaths alone belong with the files of exposure alone, which are all of one kind.
     kinds = file.layout.exposures or next(f.layout.exposures for f in files if f.layout.is_half and f.layout.exposures)
-    shares = {}
+    shares: dict[str, pl.Expr] = {}
 
     def given(figure: str, weight: str) -> pl.Expr:
         # In a study by life, each life is one policy.
@@ -129,4 +133,5 @@ def _completed(file: CheckedFile, files: Sequence[CheckedFile], figures: Sequenc
         for kind, sign in zip(EXPOSURES, (-1, 1), strict=True):
             other = given(f"{kinds[0]}_exposure", weight) + sign * deaths / 2
             shares[f"{kind}_exposure{weight}"] = given(f"{kind}_exposure", weight) if kind in kinds else other
+    shares[GIVEN] = given(f"{kinds[-1]}_exposure", "")
     return cells.with_columns(**shares, **{name: given(name, "") for name in figures if name not in shares})

@@ -8,11 +8,11 @@ from typing import TypeVar
 import polars as pl
 from polars import col
 
-from pipeline.cells.ages import AgeStepsError, age_words, refuse_nested_ages, widths_of_labels
+from pipeline.cells.ages import AgeStepsError, refuse_nested_ages, widths_of_labels
 from pipeline.cells.pooling import Cells, read_cells
 from pipeline.core.arrays import frame_of
 from pipeline.core.errors import DataCheckError, InputError
-from pipeline.core.wording import count, listing, suggestion
+from pipeline.core.wording import band_name, count, listing, suggestion
 from pipeline.extracts.fields import Fields, match_fields, wanted_headers
 from pipeline.extracts.parsing.age_ranges import parse_age_ranges
 from pipeline.extracts.parsing.decoding import decode
@@ -127,7 +127,7 @@ def _of_cells(file: CellFile, factors: Sequence[str], ages: Ages, exposures: Cel
     )
     bad = frame.filter(_is_fitted(ages), col("age_width").is_not_null(), col("deaths") > 0, col("exposure") <= 0)
     if bad.height:
-        words = listing(dict.fromkeys(age_words(*row) for row in bad.select("age", "age_width").sort("age").rows()))
+        words = listing(dict.fromkeys(band_name(*row) for row in bad.select("age", "age_width").sort("age").rows()))
         raise DataCheckError(
             f"{file.path}: there are deaths but no exposure at age {words}. Correct it, or leave it out with --ages."
         )

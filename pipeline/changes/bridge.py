@@ -7,6 +7,7 @@ import polars as pl
 from polars import col
 
 from pipeline.changes.causes import changes_by_cause
+from pipeline.changes.cell_bridge import CELL_LINES, changes_by_cell
 from pipeline.changes.families import find_restated, unchanged_path, view_both
 from pipeline.changes.timing import Scope, scope_of
 from pipeline.core.errors import InternalCheckError
@@ -43,33 +44,43 @@ _BY_AMOUNTS = ("deaths_amount", "central_exposure_amount")
 _TOLERANCE = 1e-9
 
 
-def build_bridge(connection: duckdb.DuckDBPyConnection, a: Version, b: Version) -> tuple[pl.DataFrame, list[str]]:
-    """Every line, in order, and notes on what could not be told apart. The connection has the matched lives."""
+def build_bridge(
+    connection: duckdb.DuckDBPyConnection | None, a: Version, b: Version
+) -> tuple[pl.DataFrame, list[str]]:
+    """Every line, in order, and notes on what could not be told apart. The connection has the matched lives.
+
+    Without one, as where a version is of cells, the lines are by cell.
+    """
     cubes = [pl.read_parquet(unchanged_path(version, "exposure"), glob=False) for version in (a, b)]
-    first, second = scope_of(a, cubes[0]), scope_of(b, cubes[1])
     with_amounts = sum("deaths_amount" in cube.columns for cube in cubes)
     figures = [*_BY_LIVES, *(_BY_AMOUNTS if with_amounts == 2 else ())]
     notes = ["Only one version has amounts, so the bridge is by lives alone."] if with_amounts == 1 else []
-    if first.can_be_cut(second) and second.can_be_cut(first):
+    lines, no_lives = LINES, None
+    if connection is None:
+        before, after = (version.manifest.settings["study"]["factors"] for version in (a, b))
+        lines, changes = CELL_LINES, changes_by_cell(cubes, [name for name in after if name in before], figures)
+    elif (first := scope_of(a, cubes[0])).can_be_cut(second := scope_of(b, cubes[1])) and second.can_be_cut(first):
         view_both(connection, "spells", a, b)
         find_restated(connection, a, b)
         changes = changes_by_cause(connection, first, second, has_amounts=with_amounts == 2)
         notes += _warnings(a, b, first, second, set(changes["line"]))
         no_lives = 0
     else:
-        changes, no_lives = _by_calendar_year(cubes, first, second, figures), None
+        changes = _by_calendar_year(cubes, first, second, figures)
         notes.append(
             "The periods differ, and a version has no `entry_day` in its spells to cut them by. Only whole calendar "
             "years are shown as dropped or new; every other change is in not_separable."
         )
     ends = [cube.select(col(figures).sum(), line=pl.lit(f"version_{x}")) for x, cube in zip("ab", cubes, strict=True)]
-    bridge = pl.DataFrame({"line": list(LINES), "description": list(LINES.values())}).join(
+    bridge = pl.DataFrame({"line": list(lines), "description": list(lines.values())}).join(
         pl.concat([changes, *ends], how="diagonal_relaxed"), on="line", how="left", maintain_order="left"
     )
     affected = pl.when(~col("line").str.starts_with("version_")).then(
         col("lives_affected").fill_null(pl.lit(no_lives, pl.Int64))
     )
     bridge = bridge.select("line", col(figures).fill_null(0), affected, "description")
+    if bridge["deaths"].dtype.is_float() and (bridge["deaths"] % 1 == 0).all():
+        bridge = bridge.cast({"deaths": pl.Int64})
     _check_sum(bridge, figures)
     return bridge, notes
 
@@ -130,5 +141,5 @@ def _check_sum(bridge: pl.DataFrame, figures: list[str]) -> None:
     for name in figures:
         column = bridge[name].to_numpy()
         reached, stored = column[:-1].sum(), column[-1]
-        if not abs(reached - stored) <= (name != "deaths") * _TOLERANCE * max(column[0], stored, 1):
+        if not abs(reached - stored) <= bridge[name].dtype.is_float() * _TOLERANCE * max(column[0], stored, 1):
             raise InternalCheckError(f"The bridge reaches {reached} in {name}, but the exposure table has {stored}.")

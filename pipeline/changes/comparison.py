@@ -64,7 +64,10 @@ def compare_versions(a: Version, b: Version, wanted: Collection[str] = PARTS) ->
             notes.append(f"There is no part '{name}', because {lacking[0]} has no table {_NEEDS[name]}.")
 
     parts |= {name: compare(a.manifest, b.manifest) for name, compare in _FROM_MANIFESTS.items() if name in wanted}
-    if possible & {"lives", "bridge"}:
+    if "bridge" in possible and any("spells" not in version.manifest.tables for version in (a, b)):
+        parts["bridge"], warnings = build_bridge(None, a, b)
+        notes += warnings
+    elif possible & {"lives", "bridge"}:
         with matched_lives(a, b) as connection:
             lives = count_lives(connection)
             notes += [_UNTRACED] * ("untraced_lives" in lives["line"])

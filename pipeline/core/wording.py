@@ -21,9 +21,19 @@ def outcome_words(decrement: str) -> Outcomes:
     return Outcomes(f"ended by {decrement}", "not", "such rows", "the rest")
 
 
-def count(number: int, noun: str, plural: str | None = None) -> str:
+def figure(number: float) -> str:
+    """A count with commas. Grouped deaths may be fractions, which get two decimals."""
+    return f"{number:,.2f}".removesuffix(".00")
+
+
+def count(number: float, noun: str, plural: str | None = None) -> str:
     """A number with its noun: `1 life`, `2,000 lives`."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+    return f"{figure(number)} {noun if number == 1 else plural or noun + 's'}"
+
+
+def band_name(age: int, width: int | None) -> str:
+    """Such as 70, 60-64 or 85+."""
+    return f"{age}+" if width is None else str(age) if width == 1 else f"{age}-{age + width - 1}"
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

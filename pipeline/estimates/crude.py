@@ -26,21 +26,36 @@ def crude_rates(cube: pl.DataFrame, risk_set: RiskSet, cut_offs: Counts) -> pl.D
     )
     unscheduled = (np.ceil(cut_offs.ages) - cut_offs.ages) * cut_offs.counts
     scheduled = np.maximum(initial - np.bincount(_places(cut_offs.ages, ages), unscheduled, ages.size), central)
-    force = -np.expm1(-deaths / central)
     uniform = np.array([_uniform_deaths(x, d, risk_set) for x, d in zip(ages, deaths, strict=True)])
     estimates = {
-        "constant_force": (force, (1 - force) ** 2 * deaths / central**2),
-        "actuarial": _binomial(deaths, initial),
+        **_from_exposure(deaths, central, initial),
         "moment": _binomial(deaths, scheduled),
         "uniform_deaths": (uniform[:, 0], uniform[:, 1]),
     }
     estimates = {name: (q, variance * variance_ratios(cube)) for name, (q, variance) in estimates.items()}
     estimates["product_limit"] = _product_limit(ages, risk_set)
-    exposed = initial / variance_ratios(cube)
+    return _table(cube, estimates)
+
+
+def crude_rates_of_cells(cube: pl.DataFrame) -> pl.DataFrame:
+    """The two estimators that need no life's ages at entry and exit. A band's rate is its mean for a year."""
+    cube = cube.filter(pl.col("central_exposure") > 0)
+    estimates = _from_exposure(*(cube[name].to_numpy() for name in ("deaths", "central_exposure", "initial_exposure")))
+    return _table(cube, {name: (q, variance * variance_ratios(cube)) for name, (q, variance) in estimates.items()})
+
+
+def _from_exposure(deaths: Floats, central: Floats, initial: Floats) -> dict[str, tuple[Floats, Floats]]:
+    force = -np.expm1(-deaths / central)
+    return {"constant_force": (force, (1 - force) ** 2 * deaths / central**2), "actuarial": _binomial(deaths, initial)}
+
+
+def _table(cube: pl.DataFrame, estimates: dict[str, tuple[Floats, Floats]]) -> pl.DataFrame:
+    exposed = cube["initial_exposure"].to_numpy() / variance_ratios(cube)
     frames = (
-        pl.DataFrame(
-            {"age": ages, "estimator": name, "deaths": deaths, "qx": q, "variance": np.where(q < 1, variance, np.nan)}
-            | dict(zip(("qx_lower", "qx_upper"), rate_interval(q, variance, exposed), strict=True))
+        cube.select("^age(_width)?$", estimator=pl.lit(name), deaths="deaths").with_columns(
+            qx=q,
+            variance=np.where(q < 1, variance, np.nan),
+            **dict(zip(("qx_lower", "qx_upper"), rate_interval(q, variance, exposed), strict=True)),
         )
         for name, (q, variance) in estimates.items()
     )

@@ -7,6 +7,7 @@ import polars as pl
 from scipy import special
 
 from pipeline.core.arrays import Floats
+from pipeline.estimates.age_bands import AgeBands
 from pipeline.estimates.graduation import graduate
 from pipeline.estimates.kaplan_meier import Z_95
 from pipeline.exposure.sums import variance_ratios
@@ -30,46 +31,63 @@ class GroupGraduation:
 
 def graduate_group(cube: pl.DataFrame, settings: Graduation, *, binomial: bool = False) -> GroupGraduation:
     """From deaths and exposure by age. A `binomial` graduation is on initial exposure."""
-    first, last = settings.ages or (cube["age"][0], cube["age"][-1])
-    ages = pl.int_range(first, last + 1, eager=True).to_frame("age")
-    cube = ages.join(cube, on="age", how="left", maintain_order="left").fill_null(0)
+    cube, first, bands = _in_range(cube, settings)
+    binomial = binomial and not bands
     # Deaths by policy weigh only as much as the independent ones that would be as variable.
     names = ("deaths", "initial_exposure" if binomial else "central_exposure")
     deaths, exposure = (cube[name].to_numpy() / variance_ratios(cube) for name in names)
     # An exit in the year of a change of class, or a second in one year, can outnumber the exposure.
     exposure = np.maximum(exposure, deaths) if binomial else exposure
     estimator = "actuarial" if binomial else "constant_force"
-    fit = graduate(deaths, exposure, settings.order, settings.smoothing, binomial=binomial)
+    fit = graduate(deaths, exposure, settings.order, settings.smoothing, binomial=binomial, bands=bands)
     if fit is None:
         return GroupGraduation([pl.DataFrame({"status": ["failed"], "estimator": [estimator]})])
-    light, seen = fit.undersmoothed or fit, exposure > 0
+    light, is_exposed = fit.undersmoothed or fit, exposure > 0
     error = np.sqrt((light.sampling_factor**2).sum(axis=1))
     ends = (
         np.minimum(light.log_hazard - Z_95 * error, fit.log_hazard),
         np.maximum(light.log_hazard + Z_95 * error, fit.log_hazard),
     )
     hazard, lower, upper = (np.exp(np.minimum(logs, 200)) for logs in (fit.log_hazard, *ends))
-    actual, expected, residuals = _compared(deaths, exposure, hazard, binomial)
+    actual, expected, residuals = _compared(deaths, exposure, bands.rates(hazard) if bands else hazard, binomial)
+    by_age = bands.by_age(cube, hazard, first) if bands else cube
+    seen = by_age["central_exposure"].to_numpy() > 0 if bands else is_exposed
+    shown = bands.at_first_ages(residuals) if bands else np.where(seen, residuals, np.nan)
     figures = {"smoothing": fit.smoothing, "effective_parameters": fit.effective_parameters}
     figures |= {
         "deviance": float(residuals @ residuals),
         "chi_square": chi_square(actual[expected > 0], expected[expected > 0]),
     }
     beyond = ~(np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1])
-    rates = cube.select("age", "deaths", "central_exposure").with_columns(
+    rates = by_age.select("age", "deaths", "central_exposure").with_columns(
         hazard=hazard,
         qx=-np.expm1(-hazard),
         qx_lower=-np.expm1(-lower),
         qx_upper=-np.expm1(-upper),
-        deviance_residual=pl.when(pl.Series(seen)).then(pl.Series(residuals)),
+        deviance_residual=pl.Series(shown, nan_to_null=True),
         extrapolated=beyond,
     )
-    verdicts = residual_tests(actual[seen], expected[seen], round(fit.effective_parameters))
+    verdicts = residual_tests(actual[is_exposed], expected[is_exposed], round(fit.effective_parameters))
     tests = [pl.DataFrame([verdict._asdict() for verdict in verdicts]).drop("against")] if verdicts else []
     frames = [pl.DataFrame([{"status": "converged", "estimator": estimator, **figures}]), rates, *tests]
     gaps = np.where(seen, np.abs(fit.log_hazard - light.log_hazard) / error, 0)
     errors = pl.DataFrame({"log_force": light.log_hazard, "factor": pl.Series(light.sampling_factor).arr.to_list()})
     return GroupGraduation(frames, errors, _warnings(rates, gaps, fit.smoothing))
+
+
+def _in_range(cube: pl.DataFrame, settings: Graduation) -> tuple[pl.DataFrame, int, AgeBands | None]:
+    """A row for each age graduated, or for each band that lies wholly within those ages; the first; and the bands."""
+    if "age_width" in cube.columns:
+        cube = cube.filter(pl.col("age_width").is_not_null(), pl.col("central_exposure") > 0)
+    if cube.is_empty():
+        return cube, 0, None
+    width = pl.col("age_width") if "age_width" in cube.columns else pl.lit(1)
+    first, last = settings.ages or (cube["age"][0], cube.select((pl.col("age") + width - 1).max()).item())
+    cube = cube.filter(pl.col("age") >= first, pl.col("age") + width - 1 <= last)
+    if cube.height and cube.select(width.max()).item() > 1:
+        return cube, first, AgeBands(cube["age"].to_numpy() - first, cube["age_width"].to_numpy(), last - first + 1)
+    ages = pl.int_range(first, last + 1, eager=True).to_frame("age")
+    return ages.join(cube, on="age", how="left", maintain_order="left").fill_null(0), first, None
 
 
 def _compared(deaths: Floats, exposure: Floats, hazard: Floats, binomial: bool) -> tuple[Floats, Floats, Floats]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from pipeline.core.arrays import Floats
+from pipeline.estimates.age_bands import AgeBands
 
 _LOG_SMOOTHINGS = np.log(10) * np.arange(-1.0, 12.5, 0.5)
 # The least that left no bias worth allowing for, in simulations from five laws on 10,000 to 1,000,000 years.
@@ -29,7 +30,7 @@ class Graduated:
     posterior_covariance: Floats
     """With the penalty as a prior."""
     information: Floats
-    """What each age's experience tells of its own log hazard."""
+    """What each age's experience tells of its own log hazard. For bands, a square root of that, by age and band."""
     undersmoothed: "Graduated | None" = None
     """A graduation so light that its bias is small beside its sampling error. Confidence intervals come from it."""
 
@@ -40,16 +41,29 @@ class Graduated:
     @property
     def sampling_factor(self) -> Floats:
         """Times its transpose, this is the covariance of the log hazards over repeated studies."""
-        return np.asarray(self.posterior_covariance * np.sqrt(self.information))
+        if self.information.ndim == 1:
+            return np.asarray(self.posterior_covariance * np.sqrt(self.information))
+        # It is square, however many the bands.
+        factor = np.linalg.qr(self.information.T @ self.posterior_covariance, mode="r").T
+        return np.pad(factor, ((0, 0), (0, len(factor) - factor.shape[1])))
 
 
 def graduate(
-    deaths: Floats, exposure: Floats, order: int, smoothing: float | None, *, binomial: bool = False
+    deaths: Floats,
+    exposure: Floats,
+    order: int,
+    smoothing: float | None,
+    *,
+    binomial: bool = False,
+    bands: AgeBands | None = None,
 ) -> Graduated | None:
-    """The graduation of consecutive ages, some of which may have no exposure; None with too few deaths."""
+    """The graduation of consecutive ages, some of which may have no exposure; None with too few deaths.
+
+    With `bands`, the deaths and exposure are theirs, and the likelihood is Poisson.
+    """
     if np.count_nonzero(deaths) < order or deaths.size <= order:
         return None
-    smoother = _Smoother(deaths, exposure, order, binomial)
+    smoother = _Smoother(deaths, exposure, order, binomial, bands)
     fit = smoother.likeliest() if smoothing is None else smoother.at(np.log(smoothing))
     if fit is None:
         return None
@@ -65,11 +79,13 @@ class _Smoother:
     exposure: Floats
     order: int
     binomial: bool
+    bands: AgeBands | None = None
 
     @cached_property
     def _coordinates(self) -> tuple[Floats, Floats]:
         """A basis in which the penalty is diagonal, which keeps a heavy one well conditioned; and that diagonal."""
-        _, singular, rows = np.linalg.svd(np.diff(np.eye(self.deaths.size), self.order, axis=0))
+        ages = self.bands.ages if self.bands else self.deaths.size
+        _, singular, rows = np.linalg.svd(np.diff(np.eye(ages), self.order, axis=0))
         return rows.T, np.append(singular**2, np.zeros(self.order))
 
     @cached_property
@@ -101,6 +117,12 @@ class _Smoother:
     def _likelihood(self, log_hazard: Floats) -> tuple[float, Floats, Floats]:
         """The log-likelihood, and its slope and information at each age."""
         deaths, hazard = self.deaths, np.exp(np.minimum(log_hazard, 200))
+        if self.bands:
+            with np.errstate(all="ignore"):
+                rates, slopes = self.bands.rates(hazard), self.bands.slopes(hazard).T
+                expected = self.exposure * rates
+                value = scipy.special.xlogy(deaths, rates).sum() - expected.sum()
+                return float(value), slopes @ (deaths - expected), slopes * np.sqrt(expected)
         if not self.binomial:
             expected = self.exposure * hazard
             return float(deaths @ log_hazard - expected.sum()), deaths - expected, expected
@@ -121,7 +143,8 @@ class _Smoother:
         coefficients = basis.sum(axis=0) * np.log(self.deaths.sum() / self.exposure.sum()) * (roughness == 0)
         value, slope, weights = evaluate(coefficients)
         for _ in range(200):
-            information = basis.T * weights @ basis + np.diag(penalty)
+            observed = basis.T * weights @ basis if weights.ndim == 1 else (root := basis.T @ weights) @ root.T
+            information = observed + np.diag(penalty)
             try:
                 step = np.linalg.solve(information, slope)
             except np.linalg.LinAlgError:
@@ -129,7 +152,8 @@ class _Smoother:
             if np.abs(step).max() < 1e-8:
                 covariance = basis @ np.linalg.inv(information) @ basis.T
                 volume = np.count_nonzero(roughness) * np.log(smoothing) - np.linalg.slogdet(information)[1]
-                figures = smoothing, float(np.diag(covariance) @ weights), value + float(volume) / 2
+                trace = np.diag(covariance) @ weights if weights.ndim == 1 else (covariance @ weights * weights).sum()
+                figures = smoothing, float(trace), value + float(volume) / 2
                 return Graduated(basis @ (coefficients + step), *figures, covariance, weights)
             floor = value - 1e-9 * self.deaths.sum()
             while not (reached := evaluate(coefficients + step))[0] >= floor and np.abs(step).max() > 1e-12:

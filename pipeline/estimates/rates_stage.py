@@ -11,7 +11,7 @@ from pipeline.core.statuses import DEATH
 from pipeline.core.wording import describe_group
 from pipeline.estimates.competing import decrement_rates, incidence
 from pipeline.estimates.counts import Counts
-from pipeline.estimates.crude import crude_rates, furthest_from_constant
+from pipeline.estimates.crude import crude_rates, crude_rates_of_cells, furthest_from_constant
 from pipeline.estimates.graduated import graduate_group
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
@@ -37,7 +37,7 @@ def _cube_by(work: Work, by: Sequence[str]) -> Iterator[tuple[Labels, pl.DataFra
     cube = work.read(WHOLE_YEAR_CUBE if rates_use_whole_years(work) else CUBE)
     for labels, cells in cells_by(work, by):
         if (rows := cube.filter(col("cell").cast(pl.Int64).is_in(cells.cast(pl.Int64).implode()))).height:
-            yield labels, summed(rows, ["age"])
+            yield labels, summed(rows, [key for key in ("age", "age_width") if key in cube.columns])
 
 
 def _rate_ages(partition: Partition) -> pl.DataFrame:
@@ -66,9 +66,13 @@ def estimate_crude_rates(work: Work) -> None:
     """Write `crude_rates`."""
     by = work.settings.crude_rates.by if work.settings.crude_rates else []
     frames, warnings, ages = [], [], _whole_year_ages if rates_use_whole_years(work) else _rate_ages
-    for (labels, counts), (_, cube) in zip(count_ages(work, by, ages), _cube_by(work, by), strict=True):
-        cut_offs = counts.pop("cut_offs", Counts())
-        frames.append(labelled(crude_rates(cube, RiskSet(**counts), cut_offs), labels))
+    counted = None if work.settings.experience else count_ages(work, by, ages)
+    for place, (labels, cube) in enumerate(_cube_by(work, by)):
+        if counted is None:
+            frames.append(labelled(crude_rates_of_cells(cube), labels))
+        else:
+            cut_offs = counted[place][1].pop("cut_offs", Counts())
+            frames.append(labelled(crude_rates(cube, RiskSet(**counted[place][1]), cut_offs), labels))
         warnings += [f"The table crude_rates{describe_group(labels)} {text}" for text in _uneven_exits(cube, work)]
     work.write_result(tables.CrudeRates, stack(tables.CrudeRates, frames, by), by)
     work.warn("crude_rates", warnings[:_MOST_WARNINGS])

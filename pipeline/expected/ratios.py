@@ -9,6 +9,7 @@ from pipeline.core.arrays import Floats
 from pipeline.exposure.sums import summed, variance_ratios
 from pipeline.settings.expected import ActualExpected
 from pipeline.statistics.confidence_intervals import binomial_interval
+from pipeline.tables.base import has_figure
 
 # A factor's name cannot start with "^". `summed` adds these up, as they have "deaths" in their names.
 _EXPECTED_BY_Q, _ACTUAL_BY_Q = "^expected_deaths_by_q", "^deaths_by_q"
@@ -48,11 +49,7 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = np.where(expected > 0, expected, np.nan)
-            per_unit = (
-                expected / sums["expected_deaths_amount_squared"].to_numpy()
-                if suffix
-                else 1 / variance_ratios(sums, "expected_deaths")
-            )
+            per_unit = expected / _squares(sums) if suffix else 1 / variance_ratios(sums, "expected_deaths")
             events, by_q = actual * per_unit, _EXPECTED_BY_Q + suffix
             # So many equal trials would give the same mean and variance, at any multiple of the basis's rates.
             trials = expected**2 / (sums[by_q].to_numpy() if by_q in sums.columns else 0.0)
@@ -71,6 +68,24 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
             }
         sums = sums.with_columns(pl.Series(name + suffix, values).fill_nan(None) for name, values in figures.items())
     return sums.with_columns(estimator=pl.lit("actuarial" if is_binomial else "constant_force"))
+
+
+def _squares(sums: pl.DataFrame) -> Floats:
+    """Expected deaths by amount squared. Cells may lack them, and then have no interval or credibility by amounts."""
+    name = "expected_deaths_amount_squared"
+    squares = sums[name].to_numpy() if name in sums.columns else np.zeros(sums.height)
+    return np.where(squares > 0, squares, np.nan)
+
+
+def in_age_bands(cells: pl.DataFrame, width: int) -> pl.DataFrame:
+    """The cells with the first age of their band. A cell that is itself a band, and lies in no one of those, stays."""
+    first = col("age") // width * width
+    if not has_figure(cells.schema, "age_width"):
+        return cells.with_columns(age=first)
+    fits = col("age") + col("age_width") <= first + width
+    return cells.with_columns(
+        age=pl.when(fits).then(first).otherwise("age"), age_width=pl.when(fits).then(width).otherwise("age_width")
+    )
 
 
 def _agreement(sums: pl.DataFrame) -> Floats | float:

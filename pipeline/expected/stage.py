@@ -1,17 +1,19 @@
 """The step that compares deaths with those expected on each basis."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.core.errors import InputError
 from pipeline.core.statuses import DEATH
+from pipeline.expected import cells as of_cells
 from pipeline.expected.basis import Basis, bases_of, for_key
-from pipeline.expected.ratios import on_initial_exposure, summarise
+from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
 from pipeline.expected.warnings import basis_warnings
 from pipeline.exposure.policy_years import cube_for_ratios
 from pipeline.exposure.stage import with_factors
-from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.tables.base import declared_columns, has_figure, stack
@@ -24,24 +26,44 @@ def compare_with_expected(work: Work) -> None:
     """Write `actual_expected`, its summary, and `outside_table`."""
     settings = work.settings
     cube = cube_for_ratios(work)
+    of_cells.refuse_absent_groupings(cube, settings)
     cube = cube.with_columns(pl.lit(None, pl.Int64).alias(name) for name in _CELL if name not in cube.columns)
     cube = with_factors(cube.rename({"cell": "^cell"}), work, "^cell").drop("^cell")
     compared, outside, summaries, warnings = [], [], [], []
-    for basis in bases_of(work):
-        cells = _with_rates(cube, basis).with_columns(basis=pl.lit(basis.settings.name))
-        inside = with_expected(cells.filter(col("reason").is_null()))
+    for name, inside, beyond, is_select, remarks in _with_each_basis(cube, work):
         compared.append(inside)
-        outside.append(cells.drop_nulls("reason"))
-        warnings += [f"Basis {basis.settings.name}: {text}" for text in basis_warnings(basis, cells, inside, work)]
+        outside.append(beyond)
+        warnings += [f"Basis {name}: {text}" for text in (*remarks, *of_cells.missing_squares(inside))]
         if inside.height:
             inside = inside if settings.study.decrement == DEATH else on_initial_exposure(inside)
-            summaries += [_summary(inside, grouping, settings) for grouping in _groupings(settings, basis)]
+            summaries += [_summary(inside, grouping, settings) for grouping in _groupings(settings, is_select)]
     for table, frames in ((ActualExpected, compared), (OutsideTable, outside), (ActualExpectedSummary, summaries)):
         frame = stack(table, frames, settings.study.factors)
-        if not work.get(ExtractContents).has_amounts:
-            frame = frame.drop(name for name, spec in declared_columns(table, {}).items() if not spec.required)
+        optional = [name for name, spec in declared_columns(table, {}).items() if not spec.required]
+        frame = frame.drop(name for name in optional if _is_absent(name, cube, frame))
         work.write_result(table, frame, settings.study.factors)
     work.warn("expected", warnings)
+
+
+def _is_absent(name: str, cube: pl.DataFrame, frame: pl.DataFrame) -> bool:
+    """Whether the study lacks a figure by amounts. Cells may have amounts without their squares."""
+    lacks_squares = name.endswith("_squared") and "deaths_amount_squared" not in cube.columns
+    return (lacks_squares and not frame[name].count()) or "deaths_amount" not in cube.columns
+
+
+def _with_each_basis(
+    cube: pl.DataFrame, work: Work
+) -> Iterator[tuple[str, pl.DataFrame, pl.DataFrame, bool, list[str]]]:
+    """Each basis's name, the cells that it covers, those that it does not, whether it is select, and its warnings."""
+    for basis in bases_of(work):
+        cells, warnings = of_cells.with_issue_ages(cube, basis, work)
+        cells = _with_rates(cells, basis).with_columns(basis=pl.lit(basis.settings.name))
+        inside = with_expected(cells.filter(col("reason").is_null()))
+        warnings += basis_warnings(basis, cells, inside, work)
+        yield basis.settings.name, inside, cells.drop_nulls("reason"), basis.is_select, warnings
+    for number, name in enumerate(work.settings.own_bases):
+        inside = of_cells.with_own_expected(cube, number, work).with_columns(basis=pl.lit(name))
+        yield name, inside, inside.clear(), False, []
 
 
 def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
@@ -50,14 +72,19 @@ def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
         raise InputError(
             f"Basis {basis.settings.name} varies by calendar year, and some rows have no dates. Set its `year`."
         )
-    keys = basis.keys_of(cube)
+    keys, width = basis.keys_of(cube), cube["age_width"] if has_figure(cube.schema, "age_width") else None
     rates, has_table = np.empty(cube.height), np.empty(cube.height, dtype=bool)
     for key in keys.unique():
         in_level = (keys == key).to_numpy()
-        rates[in_level] = basis.rates(key, lookup.filter(in_level))
+        cells = lookup.filter(in_level)
+        rates[in_level] = (
+            basis.rates(key, cells) if width is None else of_cells.band_rates(basis, key, cells, width.filter(in_level))
+        )
         has_table[in_level] = for_key(basis.tables, key) is not None
-    reason = np.select([~has_table, np.isnan(rates), rates == 1], ["no_table", "no_rate", "certain_death"], "")
-    return cube.with_columns(expected_qx=rates, reason=pl.Series(reason).replace("", None))
+    is_open = np.zeros_like(has_table) if width is None else width.is_null().to_numpy()
+    reason = np.select([~has_table, is_open, np.isnan(rates), rates == 1], [1, 2, 3, 4])
+    reasons = pl.Series([None, "no_table", "open_group", "no_rate", "certain_death"])
+    return cube.with_columns(expected_qx=rates, reason=reasons.gather(reason))
 
 
 def with_expected(cells: pl.DataFrame) -> pl.DataFrame:
@@ -72,17 +99,17 @@ def with_expected(cells: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _groupings(settings: Settings, basis: Basis) -> list[list[str]]:
+def _groupings(settings: Settings, is_select: bool) -> list[list[str]]:
     """Those asked for, and the total. Left to the default, a select basis is shown by duration too."""
     chosen = settings.actual_expected
-    by_duration = basis.is_select and chosen.groupings == type(chosen)().groupings
+    by_duration = is_select and chosen.groupings == type(chosen)().groupings
     return list(map(list, dict.fromkeys(map(tuple, [[], *chosen.groupings, *[["duration"]] * by_duration]))))
 
 
 def _summary(cells: pl.DataFrame, grouping: list[str], settings: Settings) -> pl.DataFrame:
-    width = settings.actual_expected.age_band
     if "age_band" in grouping:
-        cells = cells.with_columns(age=col("age") // width * width)
+        cells = in_age_bands(cells, settings.actual_expected.age_band)
     keys = ["age" if name == "age_band" else name for name in grouping]
+    keys += ["age_width"] * ("age" in keys and has_figure(cells.schema, "age_width"))
     labels = {"basis": pl.lit(cells["basis"][0]), "grouping": pl.lit(", ".join(grouping) or "all")}
     return summarise(cells, keys, settings.actual_expected).with_columns(**labels)

@@ -34,7 +34,7 @@ def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:
         share = exposure / cells["central_exposure"].to_numpy().sum()
         levels = keys.filter(cells["reason"].eq_missing("no_table")).unique().sort()
         warnings.append(
-            f"{count(int(outside['deaths'].sum()), 'death')} and {exposure:,.1f} years ({share:.2%} of exposure), at "
+            f"{count(float(outside['deaths'].sum()), 'death')} and {exposure:,.1f} years ({share:.2%} of exposure), at "
             f"ages {ages.min()} to {ages.max()}, lie outside the table. They are in outside_table, and in no ratio."
             + (f" No table is given for {listing(map(repr, levels))}." if levels.len() else "")
             + "".join(dict.fromkeys(_causes(basis, cells)))

@@ -32,6 +32,8 @@ CUBE = FrameSchema(
     },
     {
         "duration|issue_age": pl.Int64,
+        "age_width": pl.Int64,  # Only where cells are in bands of ages. It is null for an open group.
+        "expected_deaths_[0-9]+(_amount|_amount_squared)?": pl.Float64,  # On the bases in files of cells.
         "(deaths|central_exposure|initial_exposure)_(amount|amount_squared|life_policies)": pl.Float64,
     },
 )

@@ -11,12 +11,14 @@ from pipeline.core.arrays import Booleans, Floats, frame_of
 from pipeline.core.errors import InputError
 from pipeline.core.formula import INTERCEPT, Term
 from pipeline.core.wording import listing, suggestion
+from pipeline.fitting.data.cells import BandStatistics
 from pipeline.fitting.data.counts import Episodes
 from pipeline.fitting.data.design import Column, Design, Variable, term_name, with_lower_order_terms
 from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.data.sufficient_statistics import FITTED, SufficientStatistics
 from pipeline.fitting.objectives.clustering import with_clustered_covariance
+from pipeline.fitting.objectives.grouped import GroupedObjective
 from pipeline.fitting.objectives.likelihood import Likelihood
 from pipeline.fitting.optimiser.fit import Fit, Solution
 from pipeline.fitting.optimiser.maximise import Status
@@ -38,7 +40,7 @@ class Fitted:
     design: Design
     fits: Mapping[str, Fit]
     gompertz: Fit
-    deaths: int
+    deaths: float
     scaled: Callable[[Fit], Fit] | None = None
     """Where policies die together, what gives a fit the covariance that allows for it."""
     _refits: dict[tuple[str, float], Refits] = field(default_factory=dict, init=False)
@@ -54,7 +56,7 @@ class Fitted:
 
     @property
     def lives(self) -> int:
-        """The number that can exit independently."""
+        """The number that can exit independently; 0 for cells, which do not say."""
         return self.data.experience.people if self.is_shared else self.data.experience.lives
 
     @cached_property
@@ -163,8 +165,8 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     deaths = np.bincount(episodes.deaths.cell, episodes.deaths.count, cells.height).astype(np.float64)
     without_deaths = levels_without_deaths(model.terms, data.variables, cells, deaths) if deaths.any() else ()
     variables = dict(data.variables)
+    counts, kept = data.for_fitting, ~_in_any(cells, without_deaths)
     if without_deaths:
-        kept = ~_in_any(cells, without_deaths)
         episodes, place = episodes.in_cells(kept), np.cumsum(kept) - 1
         died = replace(episodes.deaths, cell=place[episodes.deaths.cell])
         episodes = replace(episodes, cell=place[episodes.cell], deaths=died)
@@ -176,7 +178,8 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     scaled = None
     if deaths.any():
         breaks = [age for law in model.laws for age in laws[law].breaks]
-        fitter = Fitter(Likelihood(episodes, breaks), design, laws)
+        grouped = GroupedObjective.likelihood(counts.bands, kept) if isinstance(counts, BandStatistics) else None
+        fitter = Fitter(grouped or Likelihood(episodes, breaks), design, laws)
         fits = {law: _noting_levels_without_deaths(fitter.fit(law), without_deaths) for law in names}
         if cause in data.experience.shared_causes:
             died, weighted = data.for_fitting.deaths[cause], data.weighted_statistics[FITTED].deaths[cause]
@@ -186,7 +189,7 @@ def fit_model(data: ModelData, name: str, cause: int = 0) -> Fitted:
     else:
         fits = {law: Fit(laws[law], design, Status.FAILED, reason="there are no deaths") for law in names}
     asked = {law: fits[law] for law in model.laws}
-    return Fitted(name, data, cause, without_deaths, design, asked, fits["gompertz"], round(deaths.sum()), scaled)
+    return Fitted(name, data, cause, without_deaths, design, asked, fits["gompertz"], float(deaths.sum()), scaled)
 
 
 def _in_any(cells: pl.DataFrame, columns: tuple[Column, ...]) -> Booleans:

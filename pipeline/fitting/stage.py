@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from pipeline.fitting.data.cells import CellData
 from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
 from pipeline.fitting.outputs.life_rates import life_rates
@@ -45,8 +46,10 @@ def fit_models(work: Work) -> None:
 
 
 def fit_one_model(work: Work, model: Model, *, hold_lives: bool = True) -> ModelResults:
-    """Fit one model to the run's spells. The results outlast the work folder; simulations need the lives held."""
-    study, experience = work.settings.study, partitioned_experience(work, model, hold_lives=hold_lives)
+    """Fit one model to the run's spells or cells. The results outlast the work folder; simulations need lives held."""
+    study = work.settings.study
+    is_grouped = bool(work.settings.experience)
+    experience = CellData(work, model) if is_grouped else partitioned_experience(work, model, hold_lives=hold_lives)
     return ModelResults(experience, model, (study.min_age, study.max_age), work.settings.kaplan_meier.from_age)
 
 

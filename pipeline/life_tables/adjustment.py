@@ -23,6 +23,11 @@ def adjusting_ratios(cells: pl.DataFrame, settings: LifeTable, standard: ActualE
         raise InputError(f"Life table {settings.name} is weighted by amounts, and the extracts have none. Map them.")
     # With no experience there is no credibility, and no ratio: that level's table is then the standard, or absent.
     is_blended = settings.adjustment == "credibility"
+    if is_blended and suffix and "deaths_amount_squared" not in cells.columns:
+        raise InputError(
+            f"Life table {settings.name}: credibility by amounts needs sums of squared amounts, which the cells do not "
+            'have. Set adjustment = "actual", or weighting = "lives".'
+        )
     ratio = found["blended_" * is_blended + f"ratio{suffix}"] or (1.0 if is_blended else np.nan)
     at_95 = summarise(cells, [], standard.model_copy(update={"confidence": 0.95}))
     lower, upper = (at_95[end + suffix].to_numpy()[0] for end in ("lower", "upper"))

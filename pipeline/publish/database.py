@@ -109,6 +109,10 @@ class Database(ABC):
         ]
         self.run(f"CREATE UNIQUE INDEX {key_name(layout.name)} ON {layout.name} ({', '.join(parts)})")
 
+    def allow_fractions(self, layout: Layout, column: str) -> None:
+        """Turn a column of whole numbers into one of any numbers. The table has no key at the time."""
+        self.run(f"ALTER TABLE {layout.name} ALTER COLUMN {quoted(column)} TYPE {self.types['number']}")
+
     def replace_view(self, name: str, query: str) -> None:
         """Make or widen a view, keeping its grants and the views built on it."""
         self.run(f"CREATE OR REPLACE VIEW {name} AS {query}")

@@ -13,6 +13,7 @@ import sqlalchemy
 from pipeline.core.errors import InputError, missing_package
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
+from pipeline.publish.layout import Layout
 
 
 class SQLite(Database):
@@ -45,6 +46,9 @@ class SQLite(Database):
         statement = f"INSERT INTO {table} ({name_list(rows.columns)}) VALUES ({', '.join('?' * rows.width)})"
         for chunk in rows.iter_slices():
             self.connection.exec_driver_sql(statement, chunk.rows())
+
+    def allow_fractions(self, layout: Layout, column: str) -> None:
+        """SQLite keeps a fraction as it is in a column declared INTEGER."""
 
     def replace_view(self, name: str, query: str) -> None:
         """SQLite expands `*` each time that a view is read."""

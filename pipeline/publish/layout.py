@@ -70,8 +70,14 @@ def column_name(factor: str) -> str:
 def declared_layout(table: type[Table], stored: pl.Schema | None = None) -> Layout:
     """Every usual column, optional or not, so that few changes of settings change a table; and the others `stored`."""
     declared = declared_columns(table, stored or {})
+    fractional = [name for name, dtype in (stored or {}).items() if dtype.is_float()]
     columns = [
-        Column(name, _kind(spec.dtype.type), name in table._key, spec.description or "")
+        Column(
+            name,
+            _kind(spec.dtype.type if name not in fractional else pl.Float64()),
+            name in table._key,
+            spec.description or "",
+        )
         for name, spec in declared.items()
     ]
     position = list(declared).index(table._groups_before) if table._groups_before else len(columns)

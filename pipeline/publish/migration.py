@@ -1,4 +1,4 @@
-"""Making a database's tables ready for a version. Columns are only ever added, so every version stays readable."""
+"""Making a database's tables ready for a version. Columns are only added or widened, so old rows stay readable."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,6 +7,7 @@ from pipeline.core.errors import PublishError
 from pipeline.publish.database import Database, quoted
 from pipeline.publish.layout import Column, Layout, declared_layout
 from pipeline.publish.ledger import LEDGER, Columns, Versions, append, read_ledger
+from pipeline.tables.base import MAY_BE_FRACTIONS
 
 
 def prepare_ledger(database: Database) -> None:
@@ -36,7 +37,9 @@ def migrate(database: Database, layouts: Sequence[Layout]) -> bool:
             raise _not_ours(database, layout.name)
         known = [column for column in listed.get(layout.name, []) if column.name in present]
         merged = _merge(database, layout, known, present)
-        if len(merged.columns) > len(known) or layout.view not in existing:
+        whole = {column.name for column in known if column.kind == "integer"}
+        is_widened = whole.intersection(_now_fractional(database, merged, present))
+        if len(merged.columns) > len(known) or layout.view not in existing or is_widened:
             changed.append(merged)
     database.lock([layout for layout in changed if layout.name in existing], existing)
     for layout in changed:
@@ -60,15 +63,28 @@ def _merge(database: Database, layout: Layout, known: list[Column], present: Map
     """This version's columns as the database spells them, then those of other versions and studies."""
     spelt = {name.casefold(): name for name in present}
     columns = [replace(column, name=spelt.get(column.name.casefold(), column.name)) for column in layout.columns]
-    for column in columns:
+    # A column of deaths holds whole numbers until a study of cells brings fractions, and holds both from then on.
+    counts = [database.types["integer"], database.types["number"]]
+    for place, column in enumerate(columns):
         needed = database.types[column.kind]
-        if present.get(column.name, needed) != needed:
+        if column.name in MAY_BE_FRACTIONS and present.get(column.name) in counts:
+            is_wide = present[column.name] == counts[1] or any(
+                c.name == column.name and c.kind == "number" for c in known
+            )
+            columns[place] = replace(column, kind="number") if is_wide else column
+        elif present.get(column.name, needed) != needed:
             raise PublishError(
                 f"{database.destination}: {layout.name}.{column.name} is {present[column.name]}, but this version "
                 f"needs {needed}. Change that column's type, or publish to another database or schema."
             )
     names = {column.name for column in columns}
     return replace(layout, columns=[*columns, *(column for column in known if column.name not in names)])
+
+
+def _now_fractional(database: Database, layout: Layout, present: Mapping[str, str]) -> list[str]:
+    """The columns of whole numbers that must take fractions."""
+    whole = database.types["integer"]
+    return [column.name for column in layout.columns if column.kind == "number" and present.get(column.name) == whole]
 
 
 def _definition(database: Database, column: Column) -> str:
@@ -86,6 +102,8 @@ def _widen(database: Database, layout: Layout, present: Mapping[str, str]) -> No
     for column in layout.columns:
         if column.name not in present:
             database.run(f"ALTER TABLE {layout.name} ADD COLUMN {_definition(database, column)}")
+    for name in _now_fractional(database, layout, present):
+        database.allow_fractions(layout, name)
     database.add_key(layout)
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import polars as pl
 import sqlalchemy
 
-from pipeline.core.errors import missing_package
+from pipeline.core.errors import PublishError, missing_package
+from pipeline.core.wording import listing
 from pipeline.publish.database import Database, key_name, name_list
 from pipeline.publish.destination import Destination
 from pipeline.publish.layout import Layout
@@ -21,6 +22,18 @@ _PASSING_STATES = ("08", "40", "53", "55P03", "57")
 """A lost connection, a deadlock, a lack of resources, a lock not granted, and a server that is stopping."""
 _LASTING_REFUSALS = ("authentication failed", "no password", "does not exist", "pg_hba.conf", "denied", "invalid ")
 """A failure to connect has no code, only words."""
+_OTHER_READERS = """
+    SELECT DISTINCT CAST(CAST(ev_class AS regclass) AS text) FROM pg_depend JOIN pg_rewrite ON pg_rewrite.oid = objid
+    LEFT JOIN pg_attribute ON attrelid = refobjid AND attnum = refobjsubid
+    WHERE ev_class IS DISTINCT FROM to_regclass(:view)
+        AND (refobjid = to_regclass(:view) OR refobjid = to_regclass(:table) AND attname = :column)
+"""
+_GRANTS = """
+    SELECT concat('GRANT ', privilege_type, ' ON ', quote_ident(relname), ' TO ',
+        CASE grantee WHEN 0 THEN 'PUBLIC' ELSE CAST(CAST(grantee AS regrole) AS text) END,
+        CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END)
+    FROM pg_class, aclexplode(relacl) WHERE pg_class.oid = to_regclass(:view)
+"""
 
 
 class PostgreSQL(Database):
@@ -101,6 +114,21 @@ class PostgreSQL(Database):
     def drop_key(self, table: str) -> None:
         self.run(f"ALTER TABLE {table} DROP CONSTRAINT IF EXISTS {key_name(table)}")
         super().drop_key(table)
+
+    def allow_fractions(self, layout: Layout, column: str) -> None:
+        """No view may read a column while its type changes. Ours is made again with its grants."""
+        readers = self.execute(_OTHER_READERS, table=layout.name, view=layout.view, column=column).scalars().all()
+        if readers:
+            raise PublishError(
+                f"{self.destination}: {layout.name}.{column} must change type to hold fractions, which these views "
+                f"prevent: {listing(readers)}. Drop them, publish, and make them again; or use another schema."
+            )
+        grants = self.execute(_GRANTS, view=layout.view).scalars().all()
+        query = self.execute("SELECT pg_get_viewdef(to_regclass(:view))", view=layout.view).scalar()
+        self.run(f"DROP VIEW IF EXISTS {layout.view}")
+        super().allow_fractions(layout, column)
+        for statement in [f"CREATE VIEW {layout.view} AS {query}", *grants] if query else ():
+            self.run(statement)
 
     def add_key(self, layout: Layout) -> None:
         name, columns = key_name(layout.name), [column.name for column in layout.key]

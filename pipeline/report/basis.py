@@ -68,7 +68,12 @@ def _shortened(value: str) -> str:
 
 
 def _conventions(results: Results) -> Iterator[tuple[str, str]]:
-    if results.has("exposure"):
+    if results.is_of_cells:
+        ages = results.age_title.removesuffix(" (years)")
+        yield "Ages", f"{ages}, as the cells give it. A band's rate is the central rate over its ages."
+        yield "Unit", "Cells of deaths and exposure, added up as they are. Nothing is known of the lives in them."
+        yield "Exposure", "As given. Where only one kind is, initial exposure is about central plus half the deaths."
+    elif results.has("exposure"):
         if results.table("exposure")["year"].count():
             days = (
                 "The study's first and last days are both observed. An exit by the decrement studied is exposed "
@@ -89,8 +94,10 @@ def _conventions(results: Results) -> Iterator[tuple[str, str]]:
         yield "Exposure", "Central: the age gained under observation, from entry. A gap in cover is not exposure."
     if results.bases:
         expected = "Initial exposure × q" if results.ratios_are_binomial else "Central exposure × −ln(1 − q)"
+        expected += ", or as the files give them" * bool(results.own_bases)
         yield "Expected", f"{expected}. Confidence intervals by amounts allow for their spread."
     if results.has("model_fits"):
-        yield "Models", "Maximum likelihood with late entry. AIC counts every parameter, even one at its boundary."
+        likelihood = "Poisson maximum likelihood" if results.is_of_cells else "Maximum likelihood with late entry"
+        yield "Models", f"{likelihood}. AIC counts every parameter, even one at its boundary."
     if results.has("gauntlet"):
         yield "Reserves", "One constant hazard between each pair of knots reproduces the expectancies exactly."

@@ -19,6 +19,7 @@ from pipeline.statistics.confidence_intervals import binomial_interval, poisson_
 
 HAZARD = Axis("Hazard (per year, log scale)", "log")
 _MOST_GRADUATIONS = 2
+_BANDS = " A band of ages is drawn at its middle, and an open group is not drawn."
 
 
 def hazard_by_sex(results: Results, fitted: FittedHazards) -> Chart:
@@ -34,7 +35,9 @@ def hazard_by_sex(results: Results, fitted: FittedHazards) -> Chart:
             series.append(Series(f"{name}, fitted", "line", fitted.ages, rates, colour=colour, listed=False))
     return Chart(
         title="Crude hazard by age" + ", with the selected law" * bool(law),
-        note="Bars are 95% Poisson confidence intervals." + f" Lines are the fit ({law})." * bool(law),
+        note="Bars are 95% Poisson confidence intervals."
+        + f" Lines are the fit ({law})." * bool(law)
+        + _BANDS * results.has_bands,
         x=Axis(results.age_title, "whole"),
         y=HAZARD,
         series=series if _has_deaths(results) else [],
@@ -52,7 +55,7 @@ def hazard_by_age(results: Results, fitted: FittedHazards) -> Chart:
         ]
         series += _graduations(results, levels, {"group": [group]})
     note = f"{results.deaths} over central exposure, with 95% Poisson confidence intervals."
-    note += " Ages with none lie at the foot."
+    note += " Ages with none lie at the foot." + _BANDS * results.has_bands
     if any("fit" in drawn.when for drawn in series):
         note += " The fit is weighted at each age by the group's own mix of risk factors."
     if any(len(fitted.of(levels)) < len(results.fits) for levels in results.groups):
@@ -96,9 +99,9 @@ def hazard_by_duration(results: Results) -> Chart | None:
 
 def whole_year_rates(results: Results) -> Iterator[Chart]:
     """Exits over initial exposure in whole policy years: by policy year, and by age under any graduation of them."""
-    if not results.has("whole_policy_years"):
+    if (cells := _whole_years(results)) is None:
         return
-    cells, years = results.table("whole_policy_years"), results.study["select_years"]
+    years = results.study["select_years"]
     axes = {"duration": Axis("Policy year", "whole")} if "duration" in cells.columns else {}
     if _graduations_are_binomial(results):
         axes["age"] = Axis(results.age_title, "whole")
@@ -110,20 +113,27 @@ def whole_year_rates(results: Results) -> Iterator[Chart]:
             lower, upper = (end / exposed for end in binomial_interval(exits, exposed))
             when, more = {"group": [group]}, {results.deaths: exits, "Initial exposure (years)": exposed}
             series.append(Series("Crude", "points", sums[by], exits / exposed, lower, upper, 0, when, more))
-            series += _graduated_q(results, levels, when) if by == "age" else []
+            series += _graduated_q(results, cells, levels, when) if by == "age" else []
         note = f"{results.deaths} over initial exposure, with 95% binomial confidence intervals. "
         note += f"Year {years + 1} holds all later ones. " if years and by == "duration" else ""
         title = f"Rate of {results.study['decrement']} by {'age' if by == 'age' else 'policy year'}"
         yield Chart(title=title, note=(note + part_years(results, {})).strip(), x=axis, y=Axis("q"), series=series)
 
 
+def _whole_years(results: Results) -> pl.DataFrame | None:
+    """The cells of exits other than death are taken to hold whole policy years."""
+    if results.is_of_cells and not results.is_mortality:
+        return results.table("exposure").filter(col("initial_exposure") > 0)
+    return results.table("whole_policy_years") if results.has("whole_policy_years") else None
+
+
 def _graduations_are_binomial(results: Results) -> bool:
     return any(row.get("estimator") == "actuarial" for row in results.rows("graduation_fits"))
 
 
-def _graduated_q(results: Results, levels: Levels, when: When) -> list[Series]:
+def _graduated_q(results: Results, cells: pl.DataFrame, levels: Levels, when: When) -> list[Series]:
     """Each graduation of just this group, or of its parts weighted by their initial exposure."""
-    cells, series = within(results.table("whole_policy_years"), levels), []
+    cells, series = within(cells, levels), []
     sections = [section for section in results.settings["graduations"] if set(section["by"]) >= set(levels)]
     for number, section in enumerate(sections[:_MOST_GRADUATIONS]):
         keys = [*section["by"], "age"]
@@ -189,7 +199,7 @@ def _has_deaths(results: Results) -> bool:
 
 
 def _crude(results: Results, levels: Levels, by: str, name: str, when: When, colour: int = 0) -> Series:
-    sums = results.experience(levels, by)
+    sums = results.experience(levels, by).filter(col("central_exposure") > 0)
     deaths, years = sums["deaths"].to_numpy().astype(np.float64), sums["central_exposure"].to_numpy()
     lower, upper = poisson_interval(deaths, ratios=variance_ratios(sums))
     more = {results.deaths: deaths, "Exposure (years)": years}
@@ -213,5 +223,6 @@ def _graduations(results: Results, levels: Levels, when: When) -> list[Series]:
 
 
 def _exposure_at(results: Results, levels: Levels, ages: pl.Series) -> float:
-    cells = results.experience(levels, "age").filter(col("age").is_in(ages.implode()))
+    by_age = within(results.by_single_age, levels) if results.has_bands else results.experience(levels, "age")
+    cells = by_age.filter(col("age").is_in(ages.implode()))
     return float(cells["central_exposure"].sum())

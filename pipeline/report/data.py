@@ -7,6 +7,7 @@ from pipeline.core.statuses import IN_FORCE
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, Notes, Section, Series
 from pipeline.report.figures import fixed, text, unless_zero, whole, words
 from pipeline.report.results import Results, totals
+from pipeline.tables.cell_input import CELL_RULES
 from pipeline.tables.policy_input import POLICY_RULES
 from pipeline.tables.records import MOVEMENTS
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
@@ -36,14 +37,16 @@ def _reconciliation(results: Results, table: str) -> Grid:
     for row in rows:
         row["step"], row["description"] = words(row["step"]), row["description"].replace("`", "")
     rows = [rows[0] | {"description": None}, *rows[1:]] if rows else []
-    if not is_reserves and results.lives != "lives":
+    if not is_reserves and results.lives != "lives" and not results.is_of_cells:
         rows = [
             row | {key: _by_policy(row[key], results) for key in ("step", "description")}
             for row in rows
             if row["step"] != "Lives"
         ]
     return Grid(
-        title="From rows to knots" if is_reserves else f"From rows to {results.lives}",
+        title="From rows to knots"
+        if is_reserves
+        else f"From rows to {'cells' if results.is_of_cells else results.lives}",
         wide=True,
         rows=[row | {"strong": row is rows[-1]} for row in rows],
         columns=[
@@ -88,14 +91,14 @@ def _by_policy(phrase: str | None, results: Results) -> str | None:
 
 
 def _rejects(results: Results) -> Grid:
-    policies = {rule.name: rule.advice for rule in POLICY_RULES}
+    policies = {rule.name: rule.advice for rule in (CELL_RULES if results.is_of_cells else POLICY_RULES)}
     reserves = {rule.name: rule.advice for rule in (*EXPECTANCY_RULES, *CLAIM_RULES)}
     reserve_source = results.manifest.inputs[-1].source if results.has("gauntlet") else None
     rows = results.rows("rejects_by_rule")
     for row in rows:
         row["advice"] = (reserves if row["source"] == reserve_source else policies).get(row["rule"])
         row["source"] = results.short_name(row["source"])
-        if not row["dead"] + row["alive"]:
+        if results.is_of_cells or not row["dead"] + row["alive"]:
             row |= {"dead": None, "alive": None}
     return Grid(
         title="Rejected rows",
@@ -169,15 +172,23 @@ def _merges(results: Results) -> Iterator[Grid]:
 def _exposure(results: Results) -> Block | None:
     if not results.has("exposure"):
         return None
-    cells, ages = results.table("exposure").select("age", "year", "central_exposure"), Axis(results.age_title, "whole")
+    cells, ages = results.by_single_age.select("age", "year", "central_exposure"), Axis(results.age_title, "whole")
+    note = "A band's exposure is shared evenly among its ages, and an open group is not shown. " * results.has_bands
     if cells["year"].drop_nulls().n_unique() < 2:
         sums = totals(cells, ["age"])
         bars = Series("Exposure", "bars", sums["age"], sums["central_exposure"])
-        return Chart(title="Exposure by age", wide=True, x=ages, y=Axis("Central exposure (years)"), series=[bars])
+        return Chart(
+            title="Exposure by age",
+            note=note.strip(),
+            wide=True,
+            x=ages,
+            y=Axis("Central exposure (years)"),
+            series=[bars],
+        )
     sums = totals(cells.drop_nulls("year"), ["age", "year"])
     return HeatMap(
         title="Exposure by age and calendar year",
-        note="Rows without dates are not shown." * cells["year"].has_nulls(),
+        note=(note + "Rows without dates are not shown." * cells["year"].has_nulls()).strip(),
         wide=True,
         x=ages,
         y=Axis("Calendar year", "whole"),

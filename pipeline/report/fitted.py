@@ -28,7 +28,7 @@ class FittedHazards:
 
     def __init__(self, results: Results) -> None:
         self._results = results
-        self._exposure = results.table("exposure").select(
+        self._exposure = results.by_single_age.select(
             "age", "year", "sex", *results.study["factors"], "deaths", "central_exposure"
         )
         self._years = self._exposure["central_exposure"].to_numpy()
@@ -92,7 +92,7 @@ class FittedHazards:
     def _from_residuals(self) -> dict[int, Floats]:
         """All lives' expected deaths are stored by age last birthday, exactly and whatever the formula."""
         is_last_birthday = self._results.study["age_basis"] == "last" and self._is_aligned and not self.opening
-        if not is_last_birthday or not self._whole_models:
+        if not is_last_birthday or not self._whole_models or self._results.has_bands:
             return {}
         by_age = split(self._results.table("model_residuals").filter(dimension="age"), ["model", "law"])
         exposure, found = np.bincount(self._exposure["age"].to_numpy() - self.ages[0], self._years), {}

@@ -8,7 +8,7 @@ from polars import col
 from pipeline.core.errors import InputError
 from pipeline.core.wording import count, listing
 from pipeline.report.basis import flat_settings
-from pipeline.report.figures import MISSING, between, cell_name, fixed, law_name, percent, text, whole, words
+from pipeline.report.figures import MISSING, between, cell_name, fixed, interval, law_name, percent, text, whole, words
 from pipeline.report.ratios import amounts_name, confidence, outside, part_years
 from pipeline.report.reserves import IS_REPAIRED
 from pipeline.report.results import Results
@@ -57,8 +57,12 @@ def headlines(results: Results) -> list[Headline]:
 
 def _study(results: Results) -> Iterator[Headline]:
     steps, exposure = results.rows("reconciliation"), results.table("exposure")
-    deaths, years = int(exposure["deaths"].sum()), float(exposure["central_exposure"].sum())
-    yield Headline(words(results.lives), steps[-1]["records"], detail=f"from {count(steps[0]['records'], 'row')}")
+    deaths, years = float(exposure["deaths"].sum()), float(exposure["central_exposure"].sum())
+    yield Headline(
+        "Cells" if results.is_of_cells else words(results.lives),
+        steps[-1]["records"],
+        detail=f"from {count(steps[0]['records'], 'row')}",
+    )
     yield Headline(results.deaths, deaths, detail=f"of {whole(steps[0]['deaths'])} in those rows")
     yield Headline("Exposure", years, "count" if years >= 100 else "rate", "years, central")
     yield Headline("Crude rate", 1000 * deaths / years, "rate", "per 1,000 years")
@@ -69,9 +73,10 @@ def _ratios(results: Results) -> Iterator[Headline]:
         left_out, _ = outside(results, row["basis"], {})
         for suffix, weight in (("", results.lives), ("_amount", "amounts")):
             if row.get(f"ratio{suffix}") is not None:
-                detail = f"{between(percent)((row[f'lower{suffix}'], row[f'upper{suffix}']))} ({confidence(results)})"
+                ends = interval(row[f"lower{suffix}"], row[f"upper{suffix}"])
+                detail = f"{between(percent)(ends)} ({confidence(results)})" if ends else "no confidence interval"
                 cautions = [amounts_name(results)] * bool(suffix and results.study["amount_cap"])
-                cautions += [f"without {left_out:,} of the {results.deaths.lower()}"] * bool(left_out)
+                cautions += [f"without {whole(left_out)} of the {results.deaths.lower()}"] * bool(left_out)
                 cautions += ["whole policy years only"] * bool(part_years(results, {}))
                 yield Headline(
                     f"A/E by {weight}", row[f"ratio{suffix}"], "ratio", detail, f"on {row['basis']}", cautions

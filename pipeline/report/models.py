@@ -38,10 +38,11 @@ def _comparisons(results: Results) -> Iterator[Grid]:
             row["status"] += f": {row['reason']}" if row["reason"] else ""
         ratio = rows[0].get("variance_ratio") or 1
         scaled = f" Policies of one life die together, so AIC and BIC divide the log-likelihood by {ratio:.2f}."
+        gap = f"The K-M gap is the largest distance from the Kaplan-Meier curve of all {results.lives}. "
+        measures = gap * (not results.is_of_cells) + "χ² is over single years" + " or bands" * results.has_bands
         yield Grid(
             title=f"Model {name}: {model['formula']}" + ", by duration" * (model["axis"] == "duration"),
-            note="In order of AIC, where lower is better. The K-M gap is the largest distance from the Kaplan-Meier "
-            f"curve of all {results.lives}. χ² is over single years, however thin." + scaled * (ratio > 1),
+            note=f"In order of AIC, where lower is better. {measures}, however thin." + scaled * (ratio > 1),
             wide=True,
             rows=rows,
             columns=[

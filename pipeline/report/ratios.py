@@ -8,7 +8,8 @@ import polars as pl
 from polars import col
 
 from pipeline.core.arrays import split
-from pipeline.expected.ratios import on_initial_exposure, summarise
+from pipeline.core.wording import band_name, figure
+from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Series
 from pipeline.report.figures import SEXES, between, cell_name, fixed, interval, percent, whole
 from pipeline.report.results import MOST_LEVELS, Levels, Results, totals, within
@@ -16,6 +17,8 @@ from pipeline.settings.expected import ActualExpected
 
 _GROUP = "^group"
 _MOST_FACTORS = 8
+_WIDTHS = 1000
+"""Where cells are in bands, a band is its first age times this, plus its width or, if it is open, 0."""
 _MOST_VIEWS = 60
 """Pairs of a basis and a group that are shown."""
 _FEWEST_FOR_AMOUNTS = 3
@@ -74,7 +77,9 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
                 tables[basis, group] = [rows.row(0, named=True) | {"label": label, "strong": True}]
                 continue
             when = {"basis": [results.bases.index(basis)], "group": [group]}
-            series += _series(results, rows, _labels(rows[name], settings.age_band), when)
+            series += _series(
+                results, rows, _labels(rows[name], None if results.has_bands else settings.age_band), when
+            )
             if name in factors and name not in groups[group]:
                 tables[basis, group] += [row | {"label": cell_name({name: row[name]})} for row in rows.to_dicts()]
         note = f"With {confidence(results)} confidence intervals."
@@ -90,9 +95,12 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         charts.append(Chart(title=title, note=note, x=axis, y=Axis("Actual / expected", "percent", 1), series=series))
     for (basis, group), table in tables.items():
         deaths, years = outside(results, basis, groups[group])
-        note = f"Left out, as the basis has no rate for them: {whole(years)} years and {deaths:,} "
+        note = f"Left out, as the basis has no rate for them: {whole(years)} years and {figure(deaths)} "
         note = f"{note}{results.deaths.lower()}. " * bool(years) + part_years(results, groups[group])
-        note += f"Expected on {'initial' if results.ratios_are_binomial else 'central'} exposure. "
+        exposure = "initial" if results.ratios_are_binomial else "central"
+        note += (
+            "Expected as the files give them. " if basis in results.own_bases else f"Expected on {exposure} exposure. "
+        )
         note += f"Credibility is by limited fluctuation, to a tolerance of {settings.tolerance * 100:g}%."
         if any(len(results.levels[name]) > MOST_LEVELS for name in factors):
             note += f" Only the {MOST_LEVELS} most exposed levels of a factor are listed."
@@ -112,9 +120,12 @@ def _sums(
     cells = (on_initial_exposure(cells) if results.ratios_are_binomial else cells).select(
         *(col(name).cast(kind, strict=False) for name, kind in kinds.items()),
         *axes,
+        *["age_width"] * results.has_bands,
         _FIGURES,
     )
-    cells = cells.with_columns(age=col("age") // width * width)
+    cells = in_age_bands(cells, width)
+    if results.has_bands:
+        cells = cells.with_columns(age=col("age") * _WIDTHS + col("age_width").fill_null(0))
     varying = [name for name in axes if cells[name].min() != cells[name].max()]
     reduced = {name: totals(cells, [*kinds, name]) for name in varying}
     by_factors = totals(reduced[varying[0]] if varying else cells, list(kinds))
@@ -128,9 +139,11 @@ def _sums(
         yield name, pl.concat(frames)
 
 
-def _labels(levels: pl.Series, width: int) -> pl.Series:
+def _labels(levels: pl.Series, width: int | None) -> pl.Series:
+    """Without a `width`, each age holds its own: see `_WIDTHS`."""
     if levels.name == "age":
-        return pl.Series([f"{age}–{age + width - 1}" if width > 1 else str(age) for age in levels])
+        bands = [(age, width) if width else divmod(age, _WIDTHS) for age in levels]
+        return pl.Series([band_name(age, years or None).replace("-", "–") for age, years in bands])
     return levels.replace(SEXES) if levels.name == "sex" else levels
 
 
@@ -138,7 +151,7 @@ def _series(results: Results, rows: pl.DataFrame, x: pl.Series, when: dict[str, 
     for colour, (suffix, name) in enumerate((("", f"By {results.lives}"), ("_amount", f"By {amounts_name(results)}"))):
         if f"ratio{suffix}" in rows.columns:
             ratio, lower, upper, actual, expected = (
-                rows[figure + suffix] for figure in ("ratio", "lower", "upper", "deaths", "expected_deaths")
+                rows[column + suffix] for column in ("ratio", "lower", "upper", "deaths", "expected_deaths")
             )
             if suffix:
                 are_few = rows["deaths"].is_between(1, _FEWEST_FOR_AMOUNTS, "left")
@@ -146,12 +159,12 @@ def _series(results: Results, rows: pl.DataFrame, x: pl.Series, when: dict[str, 
             yield Series(name, "points", x, ratio, lower, upper, colour, when, {"Actual": actual, "Expected": expected})
 
 
-def outside(results: Results, basis: str, levels: Levels) -> tuple[int, float]:
+def outside(results: Results, basis: str, levels: Levels) -> tuple[float, float]:
     """A group's deaths and years that are in no ratio, as the basis has no rate for them."""
     if not results.has("outside_table"):
         return 0, 0
     cells = within(results.table("outside_table"), {"basis": basis, **levels})
-    return int(cells["deaths"].sum()), float(cells["central_exposure"].sum())
+    return float(cells["deaths"].sum()), float(cells["central_exposure"].sum())
 
 
 def part_years(results: Results, levels: Levels) -> str:

@@ -15,7 +15,7 @@ from pipeline.report.figures import cell_name, law_name
 from pipeline.settings.study import Study
 from pipeline.store.manifest import InputRecord
 from pipeline.store.versions import Version
-from pipeline.tables.base import declared_columns
+from pipeline.tables.base import declared_columns, has_figure
 from pipeline.tables.catalogue import TABLES
 
 AGGREGATES = {table._name: table for table in TABLES if table._aggregate}
@@ -48,6 +48,8 @@ class Results:
         self.lives = "lives" if Study.model_construct(**self.study).by_life else "policies"
         self.deaths = "Deaths" if self.is_mortality else f"Exits by {self.study['decrement']}"
         self.everyone = f"All {self.lives}"
+        self.is_of_cells = bool(self.settings.get("experience"))
+        self.own_bases = {name for file in self.settings.get("experience", []) for name in file["expected"]}
 
     def has(self, name: str) -> bool:
         """Whether the version has this aggregate table, with any rows."""
@@ -86,6 +88,26 @@ class Results:
         )
 
     @cached_property
+    def has_bands(self) -> bool:
+        """Whether the exposure has bands of ages, or an open group."""
+        return self.has("exposure") and has_figure(self.table("exposure").schema, "age_width")
+
+    @cached_property
+    def by_single_age(self) -> pl.DataFrame:
+        """The exposure with each band shared evenly among its ages, and an open group left out."""
+        cells = self.table("exposure")
+        if not self.has_bands:
+            return cells
+        return (
+            cells.drop_nulls("age_width")
+            .with_columns(
+                col("deaths", "central_exposure") / col("age_width"),
+                age=pl.int_ranges("age", col("age") + col("age_width")),
+            )
+            .explode("age")
+        )
+
+    @cached_property
     def levels(self) -> dict[str, list[str]]:
         """For sex and each factor that varies, its levels from the most exposed to the least."""
         if not self.has("exposure"):
@@ -112,7 +134,11 @@ class Results:
         """A group's deaths and central exposure by one column. The groups of a factor share one pass over the cells."""
         if (keys := (*levels, by)) not in self._sums:
             figures = pl.selectors.numeric() & pl.selectors.matches("^(deaths|central_exposure(_life_policies)?)$")
-            self._sums[keys] = split(totals(self.table("exposure").select(*keys, figures), keys), keys[:-1])
+            cells = self.table("exposure")
+            if by == "age" and self.has_bands:
+                # A band is drawn at its middle. An open group has none.
+                cells = cells.with_columns(col("age") + (col("age_width") - 1) / 2).drop_nulls("age")
+            self._sums[keys] = split(totals(cells.select(*keys, figures), keys), keys[:-1])
         groups = self._sums[keys]
         return groups.get(tuple(levels.values()), next(iter(groups.values())).clear())
 

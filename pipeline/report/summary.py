@@ -32,10 +32,15 @@ def scope(results: Results) -> str:
         by = results.settings["reserves"]["by"] if results.has("gauntlet") else []
         return f"From {files}" + f", by {listing(by)}" * bool(by) + "."
     study, exposure = results.study, results.table("exposure")
-    period = f" from {long_date(study['start'])} to {long_date(study['end'])}" if exposure["year"].count() else ""
+    years, period = exposure["year"].drop_nulls().unique().sort(), ""
+    if years.len() and results.is_of_cells:
+        period = f" from {years[0]} to {years[-1]}" if years.len() > 1 else f" in {years[0]}"
+    elif years.len():
+        period = f" from {long_date(study['start'])} to {long_date(study['end'])}"
     period += f", less {count(len(study['exclude']), 'excluded period')}," * bool(study["exclude"])
-    ages = exposure["age"].unique().sort()
+    ages = exposure["age"].unique().append(results.by_single_age["age"].unique()).unique().sort()
     span = f"ages {ages[0]} to {ages[-1]}" if ages.len() > 1 else f"age {ages[0]}"
+    span += " and over" * (results.has_bands and exposure["age_width"].has_nulls())
     by = f", by {listing(results.levels)}" * bool(results.levels)
     return f"{results.deaths}{period} at {span}{by}. From {files}."
 

@@ -11,6 +11,9 @@ import polars as pl
 from pipeline.core.errors import InternalCheckError
 from pipeline.tables.rules import Rule, describe_failure, failed_checks, find_breaches
 
+MAY_BE_FRACTIONS = ("deaths", "deaths_removed")
+"""Grouped deaths need not be whole. Where any is not, such a column is of floats."""
+
 
 def column(description: str, **options: Any) -> Any:
     """A described column."""
@@ -77,6 +80,9 @@ def conform(table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ())
     """
     declared = declared_columns(table, frame.schema)
     present = {name: spec for name, spec in declared.items() if spec.required or name in frame.columns}
+    for name in MAY_BE_FRACTIONS:
+        if name in present and frame[name].dtype.is_float() and (frame[name] % 1 != 0).any():
+            present[name] = pa.Column(pl.Float64, present[name].checks, nullable=present[name].nullable, name=name)
     groups = [name for name in groups if name not in declared]
     order = list(present)
     if table._groups_before:
@@ -85,7 +91,7 @@ def conform(table: type[Table], frame: pl.DataFrame, groups: Sequence[str] = ())
     frame = frame.select(order).cast({name: spec.dtype.type for name, spec in present.items()})
     if frame.is_empty():
         return frame
-    key = [name for name in (*table._key, *groups) if name in order] if table._key else []
+    key = [name for name in dict.fromkeys((*table._key, *groups)) if name in order] if table._key else []
     floats = frame.select(pl.selectors.float().is_nan().any())
     faults = [f"{has_nan.name} (not a number)" for has_nan in floats if has_nan.item()]
     if not _is_plainly_valid(frame, present, key):

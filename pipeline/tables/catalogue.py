@@ -19,5 +19,5 @@ RESERVE_TABLES = tuple(table for table in _tables_in(reserves) if table._groups_
 
 def occasional_names() -> set[str]:
     """The columns that a factor would stand beside only in a study of deaths by policy."""
-    beside_factors = (table for table in TABLES if table._groups_before and table not in RESERVE_TABLES)
-    return {name for table in beside_factors for name in table._occasional}
+    names = {name for table in TABLES if table._groups_before for name in table._occasional}
+    return {name for name in names if name.endswith("life_policies")}

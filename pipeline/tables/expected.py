@@ -3,9 +3,9 @@
 from typing import Any, ClassVar
 
 from pipeline.tables.base import Table, column, nullable
-from pipeline.tables.experience import by_life_policies, sex_column
+from pipeline.tables.experience import age_width_column, by_life_policies, sex_column
 
-_KEY = ("basis", "age", "year", "duration", "issue_age", "sex")
+_KEY = ("basis", "age", "age_width", "year", "duration", "issue_age", "sex")
 
 
 def _figure(description: str) -> Any:
@@ -15,15 +15,17 @@ def _figure(description: str) -> Any:
 class _Cells(Table):
     _key: ClassVar[tuple[str, ...]] = _KEY
     _groups_before = "deaths"
+    _occasional: ClassVar[tuple[str, ...]] = ("age_width",)
 
     basis: str = column("The expected basis")
     age: int = _figure("Age on the study's basis; in a summary by `age_band`, the band's first age")
+    age_width: int | None = age_width_column()
     year: int = _figure("Calendar year")
     duration: int = _figure("Policy year, from 1; null unless a select table or the settings need it")
     issue_age: int = _figure("Age at issue; null likewise")
     sex: str = sex_column()
     deaths: int = column("Exits by the decrement studied", ge=0)
-    central_exposure: float = column("Years of age gained under observation", gt=0)
+    central_exposure: float = column("Years of age gained under observation", ge=0)
     deaths_amount: float | None = column("Deaths weighted by amount", ge=0)
     central_exposure_amount: float | None = column("Central exposure weighted by amount", ge=0)
 
@@ -35,16 +37,16 @@ class ActualExpected(_Cells):
     """
 
     _name = "actual_expected"
-    _occasional = ("deaths_life_policies", "expected_deaths_life_policies")
+    _occasional = ("age_width", "deaths_life_policies", "expected_deaths_life_policies")
 
-    initial_exposure: float = column("Central exposure plus the rest of each death's year of age", gt=0)
+    initial_exposure: float = column("Central exposure plus the rest of each death's year of age", ge=0)
     expected_qx: float = column("The table's rate, after improvement and the multiplier", ge=0, lt=1)
-    expected_deaths: float = column("central_exposure × -ln(1 - q)", ge=0)
+    expected_deaths: float = column("central_exposure × -ln(1 - q), or as a file of cells gives them", ge=0)
     expected_deaths_initial: float = column("initial_exposure × q", ge=0)
-    expected_deaths_amount: float | None = column("The first of those, by amount", ge=0)
-    expected_deaths_initial_amount: float | None = column("The second, by amount", ge=0)
+    expected_deaths_amount: float | None = _figure("The first of those, by amount")
+    expected_deaths_initial_amount: float | None = _figure("The second, by amount")
     deaths_amount_squared: float | None = column("Deaths weighted by amount squared", ge=0)
-    expected_deaths_amount_squared: float | None = column("Expected deaths weighted by amount squared", ge=0)
+    expected_deaths_amount_squared: float | None = _figure("Expected deaths weighted by amount squared")
     deaths_life_policies: float | None = by_life_policies("Deaths")
     expected_deaths_life_policies: float | None = by_life_policies("Expected deaths")
     initial_exposure_amount: float | None = column("Initial exposure weighted by amount", ge=0)
@@ -67,14 +69,14 @@ class ActualExpectedSummary(_Cells):
     blended_rate: float = _figure("blended_ratio × expected_deaths / the exposure that those are on")
     expected_deaths_initial: float = column("On initial exposure", ge=0)
     ratio_initial: float = _figure("deaths / expected_deaths_initial")
-    expected_deaths_amount: float | None = column("By amount", ge=0)
+    expected_deaths_amount: float | None = _figure("By amount")
     ratio_amount: float | None = _figure("By amount")
     lower_amount: float | None = _figure("By amount, from the sums of squared amounts")
     upper_amount: float | None = _figure("By amount, likewise")
     credibility_amount: float | None = _figure("By amount, likewise")
     blended_ratio_amount: float | None = _figure("By amount")
     blended_rate_amount: float | None = _figure("By amount")
-    expected_deaths_initial_amount: float | None = column("By amount", ge=0)
+    expected_deaths_initial_amount: float | None = _figure("By amount")
     ratio_initial_amount: float | None = _figure("By amount")
     estimator: str = column("constant_force for deaths; actuarial, on initial exposure, for any other decrement")
 
@@ -85,5 +87,5 @@ class OutsideTable(_Cells):
     _name = "outside_table"
 
     reason: str = column(
-        "no_table for the cell's level; no_rate for its age, year or duration; or certain_death, q = 1"
+        "no_table for the cell's level; no_rate for its age, year or duration; certain_death, q = 1; or open_group"
     )

@@ -10,6 +10,11 @@ def sex_column() -> Any:
     return nullable("F or M; null where sex is not known or not modelled", isin=["F", "M"])
 
 
+def age_width_column() -> Any:
+    """The declaration of `age_width`, wherever it appears."""
+    return nullable("The years of age from `age` on; null for an open group. Only where cells are in bands", ge=1)
+
+
 def by_life_policies(figure: str) -> Any:
     """The declaration of a sum that gives the variance of a count of deaths by policy."""
     return column(f"{figure} weighted by the life's policies in force; only in a study of deaths by policy", ge=0)
@@ -43,18 +48,24 @@ class Exposure(Table):
     """
 
     _name = "exposure"
-    _key = ("age", "year", "duration", "issue_age", "sex")
+    _key = ("age", "age_width", "year", "duration", "issue_age", "sex")
     _groups_before = "deaths"
-    _occasional = ("deaths_life_policies", "central_exposure_life_policies", "initial_exposure_life_policies")
+    _occasional = (
+        "age_width",
+        "deaths_life_policies",
+        "central_exposure_life_policies",
+        "initial_exposure_life_policies",
+    )
 
     age: int = column("Age on the study's basis, by default last birthday", ge=0)
+    age_width: int | None = age_width_column()
     year: int = nullable("Calendar year; null for extracts without dates")
     duration: int | None = column("Policy year, from 1; there with `policy_years` or `select_years`", ge=1)
     issue_age: int | None = nullable("Age at issue, likewise; null in the pooled last duration", ge=0)
     sex: str = sex_column()
     deaths: int = column("Exits by the decrement studied", ge=0)
-    central_exposure: float = column("Years of age gained under observation", gt=0)
-    initial_exposure: float = column("Central exposure plus the rest of each death's year of age", gt=0)
+    central_exposure: float = column("Years of age gained under observation", ge=0)
+    initial_exposure: float = column("Central exposure plus the rest of each death's year of age", ge=0)
     deaths_amount: float | None = column("Deaths weighted by amount", ge=0)
     central_exposure_amount: float | None = column("Central exposure weighted by amount", ge=0)
     initial_exposure_amount: float | None = column("Initial exposure weighted by amount", ge=0)

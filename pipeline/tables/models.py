@@ -25,10 +25,10 @@ class ModelFits(_OfFit):
     log_likelihood: float = nullable("The maximum, in years and with no constant")
     aic: float = nullable("2 × parameters - 2 × log_likelihood, the latter divided by any variance_ratio")
     gain_over_gompertz: float = nullable("Gompertz's AIC with the same formula, less this AIC")
-    bic: float = nullable("ln(lives) × parameters - 2 × log_likelihood, likewise")
+    bic: float = nullable("ln(lives) × parameters - 2 × log_likelihood, likewise; null for cells")
     chi_square: float = nullable("The sum over whole ages of (deaths - expected)² / expected", ge=0)
     kaplan_meier_distance: float = nullable("The largest gap from the Kaplan-Meier curve of all lives", ge=0)
-    lives: int = column("Lives in the study; policies if the decrement is not death", ge=1)
+    lives: int = nullable("Lives in the study; policies if the decrement is not death; null for cells", ge=1)
     deaths: int = column("Deaths fitted", ge=0)
     reason: str = nullable("Why the fit failed, or which boundary it reached")
     variance_ratio: float | None = nullable(

@@ -1,16 +1,19 @@
 """Tables of crude rates, and of competing decrements."""
 
 from pipeline.tables.base import Table, column, nullable
+from pipeline.tables.experience import age_width_column
 
 
 class CrudeRates(Table):
     """One row per group, age and estimator."""
 
     _name = "crude_rates"
-    _key = ("age", "estimator")
+    _key = ("age", "age_width", "estimator")
     _groups_before = "age"
+    _occasional = ("age_width",)
 
     age: int = column("Age on the study's basis", ge=0)
+    age_width: int | None = age_width_column()
     estimator: str = column("constant_force, actuarial, moment, uniform_deaths or product_limit")
     deaths: int = column("Exits by the decrement studied", ge=0)
     qx: float = column("The estimate. The actuarial and moment ones can exceed 1 on very little exposure", ge=0)

@@ -5,6 +5,7 @@ import inspect
 import json
 from itertools import pairwise
 
+from pipeline.cells.stage import STEPS as CELL_STEPS
 from pipeline.exposure.reconciliation import STEPS
 from pipeline.settings import (
     estimates,
@@ -102,7 +103,8 @@ def tables_page():
         "# Result tables",
         "Each table is a Parquet file in the version's folder, validated before it is written. The columns ending\n"
         "`amount` or `amount_squared` are there when the extracts have amounts. Where the decrement studied is not\n"
-        f"death, `deaths` and `died` refer to that decrement. {NOTICE}",
+        f"death, `deaths` and `died` refer to that decrement. `deaths` is of floats where cells give fractions.\n"
+        f"{NOTICE}",
     ]
     for table in TABLES:
         rows = []
@@ -117,6 +119,8 @@ def tables_page():
         parts += [f"## `{table._name}`", inspect.getdoc(table), grid(["Column", "Type", "Meaning"], rows)]
         if table._name == "reconciliation":
             parts.append(grid(["Step", "Removes"], [[f"`{step}`", text] for step, text in STEPS.items()]))
+            parts.append("A study of [cells](experience.md) has these steps.")
+            parts.append(grid(["Step", "Removes"], [[f"`{step}`", text] for step, text in CELL_STEPS.items()]))
     return "\n\n".join(parts) + "\n"
 
 

@@ -89,6 +89,13 @@ class Coding:
                 coded = coded.split(*number_rows(self._derive(spells, name).to_frame(name)))
         return coded
 
+    def of_cells(self, rows: pl.DataFrame) -> CodedSpells:
+        """The same for rows of grouped experience, which have a column for each derived variable."""
+        coded = CodedSpells(rows, self._groups[0][rows["cell"].to_numpy()], self._groups[1])
+        for name in self.derived:
+            coded = coded.split(*number_rows(rows.select(name)))
+        return coded
+
     def cut(self, spells: pl.DataFrame, *, by_year: bool = False) -> CodedSpells:
         """The spells on the model's axis, cut at the end of each select period and, if asked, at each new year."""
         if self.select_years:

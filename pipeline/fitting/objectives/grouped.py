@@ -6,7 +6,8 @@ from enum import StrEnum
 
 import numpy as np
 
-from pipeline.core.arrays import Floats, Integers
+from pipeline.core.arrays import Booleans, Floats, Integers
+from pipeline.fitting.data.cells import Bands
 from pipeline.fitting.objectives.objective import Objective, ParametersAt, Terms, scale_of
 from pipeline.laws.bands import central_rate
 from pipeline.laws.jets import Jet, where
@@ -46,6 +47,13 @@ class GroupedObjective:
     rounding: float = 0.0
     """How far the corner of |x| is rounded off."""
 
+    @classmethod
+    def likelihood(cls, bands: Bands, kept: Booleans) -> "GroupedObjective":
+        """The Poisson likelihood of the cells that a mask keeps, numbered afresh."""
+        rows, unused = kept[bands.cell], np.empty(0)
+        cell, figures = (np.cumsum(kept) - 1)[bands.cell[rows]], (bands.deaths[rows], bands.exposure[rows])
+        return cls(Loss.POISSON, cell, bands.start[rows], bands.width[rows], *figures, unused, unused, unused, unused)
+
     @property
     def youngest(self) -> float:
         return float((self.first_age if self.loss == Loss.LEAST_SQUARES else self.age).min())
@@ -75,11 +83,12 @@ class GroupedObjective:
     def terms(self, law: Law, at: ParametersAt) -> Iterator[Terms]:
         p = at(self.cell)
         integral = central_rate(lambda n: law.integrated_hazard(p, self.age + n, self.age + n + 1), self.width)
-        q = integral * exprel(-integral)
         if self.loss == Loss.POISSON:
             values = where(self.deaths > 0, lambda: log(integral) * self.deaths, lambda: Jet(0.0))
-            values = values - integral * self.exposure
-        elif self.loss == Loss.WEIGHTED_ABSOLUTE:
+            yield Terms(self.cell, values - integral * self.exposure)
+            return
+        q = integral * exprel(-integral)
+        if self.loss == Loss.WEIGHTED_ABSOLUTE:
             miss = 1 - q / np.where(self.crude_q > 0, self.crude_q, 1)
             size = np.hypot(miss.value, self.rounding)
             absolute = miss.through(size, lambda: (miss.value / size, self.rounding**2 / size**3))

@@ -17,6 +17,8 @@ _MOST_SPREAD = 0.1
 
 def with_opening_age(fits: pl.DataFrame, work: Work) -> pl.DataFrame:
     """Add the exact age at which most lives start the year of age x, less x; null if many start it elsewhere."""
+    if work.settings.experience:
+        return fits.with_columns(opening_age=pl.lit(opening_age(work.settings.study)))
     is_mapped = any("issue_age" in (*extract.columns, *extract.constants) for extract in work.settings.extracts)
     if not is_mapped and not work.get(ExtractContents).has_issue_ages:
         return fits

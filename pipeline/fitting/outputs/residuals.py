@@ -9,12 +9,14 @@ import polars as pl
 from pipeline.core.arrays import Floats, Integers
 from pipeline.estimates.kaplan_meier import THIN_RISK_SET
 from pipeline.exposure.sums import ratio_of
+from pipeline.fitting.data.cells import BandStatistics
 from pipeline.fitting.data.counts import Episodes, chunks
 from pipeline.fitting.data.experience import locate_rows, number_rows
 from pipeline.fitting.data.sufficient_statistics import FITTED, SufficientStatistics
 from pipeline.fitting.data.weights import PANELS_PER_DOUBLING, interpolation_error, reduce_episodes
 from pipeline.fitting.model import Fitted
 from pipeline.fitting.optimiser.fit import Solution
+from pipeline.laws.bands import central_rate_of
 from pipeline.laws.intervals import split_at
 from pipeline.laws.jets import Jet
 from pipeline.laws.law import Law
@@ -44,7 +46,7 @@ class Residuals:
         self._matrix = fitted.design.matrix_of(data.for_fitting.cells)
         ages = np.arange(np.floor(data.for_fitting.changes.age.min()), np.ceil(data.for_fitting.changes.age.max()) + 1)
         self._views, self._weighted_views = (
-            {name: _View(fitted, counts, ages if name == FITTED else None) for name, counts in statistics.items()}
+            {name: _view(fitted, counts, ages if name == FITTED else None) for name, counts in statistics.items()}
             for statistics in (data.statistics, data.weighted_statistics if fitted.is_shared else {})
         )
         self._places, labels = [], [_labels(data.model.axis, pl.Series(ages))]
@@ -61,7 +63,7 @@ class Residuals:
         expected = self._by_level({name: view.expected(solution.law, values) for name, view in self._views.items()})
         shown = self._deaths + expected > 0
         deaths, expected, ages = self._deaths[shown], expected[shown], shown[: self._ages].sum()
-        figures = {"deaths": deaths.astype(np.int64), "expected_deaths": expected}
+        figures = {"deaths": deaths, "expected_deaths": expected}
         if self._weighted_views:
             weighted = {name: view.expected(solution.law, values) for name, view in self._weighted_views.items()}
             ratios = ratio_of(self._by_level(weighted)[shown], np.where(np.isfinite(expected), expected, 0))
@@ -111,6 +113,31 @@ class _View:
             np.add.at(totals, (age - self._ages[0]).astype(np.int64), values)
         np.add.at(totals, self._ages.size + cell, values)
         return totals
+
+
+class _BandView:
+    """The same for grouped experience. A band's deaths are all under its first age."""
+
+    def __init__(self, fitted: Fitted, counts: BandStatistics, ages: Floats | None) -> None:
+        self._bands, self._ages, self._cells = counts.bands, ages, counts.cells.height
+        self._rows = np.flatnonzero(~fitted.has_no_deaths(counts.cells)[counts.bands.cell])
+        self._within = locate_rows(counts.cells, fitted.data.for_fitting.cells)[counts.bands.cell[self._rows]]
+        self.deaths = self._totals(counts.bands.deaths[self._rows])
+
+    def expected(self, law: Law, values: Floats) -> Floats:
+        start, width, values = self._bands.start[self._rows], self._bands.width[self._rows], values[:, self._within]
+        rates = central_rate_of(lambda years: integrated_hazard(law, values, start + years, start + years + 1), width)
+        return self._totals(rates * self._bands.exposure[self._rows])
+
+    def _totals(self, deaths: Floats) -> Floats:
+        totals = [np.bincount(self._bands.cell[self._rows], deaths, self._cells)]
+        if self._ages is not None:
+            totals.insert(0, np.bincount(self._bands.age[self._rows] - int(self._ages[0]), deaths, self._ages.size))
+        return np.concatenate(totals, dtype=np.float64)
+
+
+def _view(fitted: Fitted, counts: SufficientStatistics, ages: Floats | None) -> _View | _BandView:
+    return _BandView(fitted, counts, ages) if isinstance(counts, BandStatistics) else _View(fitted, counts, ages)
 
 
 def _labels(dimension: str, levels: pl.Series) -> pl.DataFrame:

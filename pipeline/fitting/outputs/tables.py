@@ -31,12 +31,16 @@ class ModelResults:
 
     def __init__(
         self,
-        experience: Experience,
+        experience: Experience | ModelData,
         model: Model,
         ages: tuple[int | None, int | None] = (None, None),
         from_age: float | None = None,
     ) -> None:
-        self.model, self.data = model, ModelData(experience, model)
+        self.model, self.data = (
+            model,
+            ModelData(experience, model) if isinstance(experience, Experience) else experience,
+        )
+        experience = self.data.experience
         self._ages, self._from_age = ages, from_age if model.axis == "age" else None
         self.has_causes = bool((model.by_cause or model.decrements) and experience.causes)
         names = [f"{model.name}: {cause}" for cause in experience.causes] if self.has_causes else [model.name]
@@ -76,12 +80,12 @@ class ModelResults:
     def comparison(self) -> pl.DataFrame:
         rows = []
         for fitted in self.by_cause:
-            gap = SurvivalGap(fitted, self._from_age)
+            gap = SurvivalGap(fitted, self._from_age) if fitted.lives else None
             for name, fit in fitted.fits.items():
                 count = fitted.parameter_count(fit)
                 row: dict[str, object] = {"model": fitted.name, "law": name, "status": fit.status.value}
                 row |= {"selected": name == fitted.selected, "parameters": count, "reason": fit.reason}
-                row |= {"lives": fitted.lives, "deaths": fitted.deaths}
+                row |= {"lives": fitted.lives or None, "deaths": fitted.deaths}
                 if self.data.experience.shared_causes:
                     row["variance_ratio"] = fitted.variance_ratio
                 if fit.solution:
@@ -90,10 +94,11 @@ class ModelResults:
                         "log_likelihood": fit.value,
                         "aic": fitted.aic(fit),
                         "gain_over_gompertz": gain if fitted.gompertz.solution else None,
-                        "bic": count * np.log(fitted.lives) - 2 * fitted.scaled_log_likelihood(fit),
                         "chi_square": chi_square(*self._by_age(fitted, fit)),
-                        "kaplan_meier_distance": gap.distance(fit.solution),
                     }
+                    if gap:
+                        row["bic"] = count * np.log(fitted.lives) - 2 * fitted.scaled_log_likelihood(fit)
+                        row["kaplan_meier_distance"] = gap.distance(fit.solution)
                 rows.append(row)
         return stack(tables.ModelFits, [pl.DataFrame(rows, infer_schema_length=None)])
 
