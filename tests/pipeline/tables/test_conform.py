@@ -23,7 +23,7 @@ def test_columns_take_their_declared_order_and_types():
         {"age": None},
         {"sex": "Quill"},
         {"central_exposure": float("nan")},
-        {"initial_exposure": 0},
+        {"initial_exposure": -0.5},
         {"band": "Quill"},
     ],
 )
