@@ -66,6 +66,7 @@ def _fits(results: Results) -> Iterator[Grid]:
     terms, tests = (
         results.table(name).rows_by_key(["model", "law"], named=True) for name in ("model_parameters", "model_tests")
     )
+    ends = [end for end in ("lower", "upper") if end in results.table("model_parameters").columns]
     for place, fit in enumerate(results.fits):
         yield Grid(
             title=f"Parameters: {fit.label}",
@@ -75,6 +76,7 @@ def _fits(results: Results) -> Iterator[Grid]:
                 Column("Term", "term"),
                 Column("Estimate", "estimate", coefficient),
                 Column("Std error", "std_error", coefficient),
+                *(Column(end.title(), end, coefficient, "95% interval") for end in ends),
                 Column("z", "z_value", fixed(1)),
                 Column("p", "p_value", p_value),
                 Column("Note", "note"),

@@ -123,6 +123,7 @@ def value_grids(results: Results) -> Iterator[Grid]:
                 *(Column(f"Age {age}", f"{over} {age}", form, over) for over, _, _, form in measures for age in ages),
             ],
         )
+        yield from _interval_grid(f"Life table {name}", [measures[0], *_at_lowest_rate(measures[1:])], by, ages)
         # The lowest rate of interest leans most on the tail.
         for over, frame, figure, form in [measures[0], *_at_lowest_rate(measures[1:])]:
             yield from _extrapolation_grid(f"Life table {name}", over, frame, figure, form, by, ages)
@@ -130,6 +131,31 @@ def value_grids(results: Results) -> Iterator[Grid]:
 
 def _at_lowest_rate(measures: list[_Measure]) -> list[_Measure]:
     return sorted(measures, key=lambda measure: measure[1]["interest"][0])[:1]
+
+
+def _interval_grid(title: str, measures: list[_Measure], by: list[str], ages: list[int]) -> Iterator[Grid]:
+    """The values' confidence intervals, if the table has any."""
+    rows: dict[str, dict[str, Any]] = {}
+    columns = []
+    for over, frame, figure, form in measures:
+        ends = [f"{figure.removesuffix('_value')}_{end}" for end in ("lower", "upper")]
+        if not all(has_figure(frame.schema, name) for name in ends) or not frame[ends[0]].count():
+            continue
+        columns += [Column(f"Age {age}", f"{over} {age}", text, over) for age in ages]
+        for *levels, age, lower, upper in frame.filter(col("age").is_in(ages)).select(*by, "age", *ends).iter_rows():
+            cell = cell_name(dict(zip(by, levels, strict=True)))
+            interval = None if lower is None else f"{form(lower)} to {form(np.inf if upper is None else upper)}"
+            rows.setdefault(cell, {"cell": cell})[f"{over} {age}"] = interval
+    if columns:
+        yield Grid(
+            title=f"{title}: 95% confidence intervals",
+            note="They allow for chance in the deaths, and for the choice of law where AIC made it. They do not allow "
+            "for mortality that no law fitted can follow, or for a change in its trend.",
+            wide=True,
+            most=_MOST_CELLS,
+            rows=list(rows.values()),
+            columns=[Column("", "cell"), *columns],
+        )
 
 
 def _extrapolation_grid(
