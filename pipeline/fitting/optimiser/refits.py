@@ -62,10 +62,10 @@ def refit(fit: Fit, z: float = Z_95, dispersion: Dispersion | None = None) -> Re
         walk = _Walk(fit.surface, fit.start, fit.value, ratio, z)
     if walk.solutions:
         solutions = _scaled(walk.solutions, fit, dispersion) if dispersion else walk.solutions
-        # The paths replace the normal approximation at a maximum, unless one of them stopped short.
-        estimate = (
-            _with_covariance(fit.solution, 0 * fit.solution.optimum.covariance) if walk.is_whole else fit.solution
-        )
+        estimate = fit.solution
+        # The paths replace the normal approximation in this law's parameters, unless one of them stopped short.
+        if walk.is_whole and estimate.law is fit.law:
+            estimate = _with_covariance(estimate, 0 * estimate.optimum.covariance)
         found = Refits.joined([(Refits([estimate], Profile()), 0), (Refits(solutions, walk.profile), 0)], z)
     # A grid's paths cross its edges, and the simpler laws' run along them. Where the hazard degenerates, no path may
     # lead back to those laws at all.
