@@ -67,11 +67,14 @@ class _Cause:
         at_stake = np.cumsum(values[:, ::-1], axis=1)[:, ::-1] - values / 2
         slopes = -self._projection.gradient(self._cause, solution, at_stake)
         steepest = optimum.covariance @ slopes
-        step = _CHORD * steepest / np.sqrt(max(slopes @ steepest, 1e-300))
+        spread = np.sqrt(max(float(slopes @ steepest), 1e-300))
+        step = _CHORD * steepest / spread
         moved = (replace(optimum, coefficients=optimum.coefficients + sign * step) for sign in (-1, 1))
         low, high = (np.log(self._values(replace(solution, optimum=each)).sum()) for each in moved)
-        chords, error = np.array([centre - low, high - centre]) / _CHORD, np.sqrt(abs(slopes @ steepest)) / values.sum()
-        return centre, *np.where(chords > 0, chords, error)
+        below, above = (
+            chord / _CHORD if chord > 0 else spread / values.sum() for chord in (centre - low, high - centre)
+        )
+        return centre, below, above
 
 
 def _bounds(cause: _Cause, refits: Refits) -> tuple[Floats, Floats]:

@@ -100,7 +100,10 @@ class BoundedSurface:
             if best.gradient @ step < 2 * _SMALL_GAIN:
                 change = best.information @ step
                 return Position(
-                    trial, best.value + step @ (best.gradient - change / 2), best.gradient - change, best.information
+                    trial,
+                    best.value + float(step @ (best.gradient - change / 2)),
+                    best.gradient - change,
+                    best.information,
                 )
         return None
 

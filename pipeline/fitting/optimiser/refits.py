@@ -146,7 +146,7 @@ class _Walk:
                 root = np.sqrt(max(self._deviance(position) - base, 0))
                 target = min(targets[targets > root + 0.15 * room], default=targets[-1])
                 most = base + (target + 0.6 * targets[0]) ** 2
-                following = self._next(position, sign * moved, held, target**2 - root**2, most)
+                following = self._next(position, np.where(moved, float(sign), 0.0), held, target**2 - root**2, most)
                 if following is None or step == _MOST_STEPS:
                     self.is_whole = False
                     break
@@ -157,7 +157,7 @@ class _Walk:
         """A refit further along, whose deviance is higher by about `loss`, and is at most `most`."""
         surface = self._surface
         direction = way - position.inverse(~held & surface.is_inside(position.at)) @ position.information @ way
-        slope, curvature = -position.gradient @ direction, max(direction @ position.information @ direction, 0)
+        slope, curvature = -position.gradient @ direction, max(float(direction @ position.information @ direction), 0)
         length = loss * self._ratio / max(slope + np.sqrt(slope**2 + curvature * loss * self._ratio), 1e-300)
         to_end = np.where(way < 0, position.at - surface.low, surface.high - position.at)[way != 0][0]
         length = min(length, LONGEST_FRACTION_STEP, to_end * (1 + 1e-9))

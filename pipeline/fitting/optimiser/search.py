@@ -86,8 +86,8 @@ class Fitter:
             solution, reason = simpler.solution, _describe_simpler_law(law, simpler.solution.law)
             if solution.optimum.status == Status.BOUNDARY:
                 reason += f"; {_describe_boundary(Fit(solution.law, design, Status.BOUNDARY, solution))}"
-            reason, start = _with_caveat(reason, at_boundary, highest), _start_near(solution, surface, optima)
-            return Fit(law, design, Status.BOUNDARY, solution, reason, start=start)
+            remark, start = _with_caveat(reason, at_boundary, highest), _start_near(solution, surface, optima)
+            return Fit(law, design, Status.BOUNDARY, solution, remark, start=start)
         floor = max((self.fit(name).value for name in nested), default=-np.inf) - 5 * _TIE
         if (best is None or reached < floor) and np.isfinite(highest):
             best = _continue_exactly(surface, max(optima, key=lambda optimum: optimum.value))
