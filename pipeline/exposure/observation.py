@@ -61,14 +61,14 @@ def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, T
 def competing_spells(partition: Partition, decrements: Sequence[str]) -> pl.DataFrame:
     """A partition's spells by policy that any of these statuses can end, with the status as their `cause`."""
     calendar = Calendar.of(partition.work)
-    return spells_of(*observed_under(partition, calendar, decrements), calendar.settings.study, decrements)
+    return spells_of(*observed_under(cover_of(partition), calendar, decrements), calendar.settings.study, decrements)
 
 
 def observed_under(
-    partition: Partition, calendar: Calendar, decrements: Sequence[str]
+    cover: pl.DataFrame, calendar: Calendar, decrements: Sequence[str]
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The cover and its segments under the calendar's study. With `decrements` they are by policy, and compete."""
-    study, cover = calendar.settings.study, cover_of(partition)
+    study = calendar.settings.study
     if decrements:
         cover = with_cover(cover, decrements, study).with_columns(unit="policy", cause="status")
     by_life = study.by_life and not decrements

@@ -42,7 +42,10 @@ def describe_valuation(results: ModelResults, law: str | None, *, interest: floa
         statement += f" Without an amount on every row, each of {lives.height:,} annuities pays 1 a year."
     warnings = []
     if in_force:
-        for (included,), rows in in_force.left_out.sort("included").group_by("included", maintain_order=True):
+        left_out = in_force.left_out.with_columns(unseen=col("stop").is_null()).sort(
+            "included", "unseen", "life_id", "amount"
+        )
+        for (included, _), rows in left_out.group_by("included", "unseen", maintain_order=True):
             warnings.append(_left_out(size(rows, "for"), rows, is_by_where=not included))
         warnings += _of_extracts(in_force)
     if (unrated := projection.without_rates).height:
@@ -74,6 +77,11 @@ def describe_valuation(results: ModelResults, law: str | None, *, interest: floa
 def _left_out(size: str, policies: pl.DataFrame, *, is_by_where: bool) -> str:
     if is_by_where:
         return f"Left out {size} in force that study.where excludes. Value those from a study that includes them."
+    if policies["stop"].has_nulls():
+        return (
+            f"Left out {size} that had begun and have no exit, but that the study never observes. Check that an "
+            "extract shows them on the valuation date."
+        )
     first, last = (as_date(int(stop) - 1) for stop in np.quantile(policies["stop"].to_numpy(), [0, 1]))
     when = f"on {last}" if first == last else f"from {first} to {last}"
     return (

@@ -169,7 +169,6 @@ EXPERIMENTS = [
             f"Verdicts: {size:,} Weibull claims, {words}",
             partial(claims, PLAIN, size, noise, with_wrong=size > 1000),
             sound_rows() | (_POWER if size > 1000 else {}),
-            quick=bool(noise) and size < 1000,
         )
         for size in (300, 30_000)
         for noise, words in ((0, "exact reserves"), (1 / 3, "noise of CV ⅓"))
@@ -179,13 +178,14 @@ EXPERIMENTS = [
             f"Verdicts: {size:,} claims, discounted, with a limit and noise",
             partial(claims, DISCOUNTED, size, 1 / 3),
             sound_rows(COVERS),
+            quick=size < 1000,
         )
         for size in (500, 30_000)
     ),
     Experiment(
         "Verdicts: 30,000 lognormal claims, with noise",
         partial(claims, HEAVY, 30_000, 1 / 3, with_wrong=True),
-        sound_rows() | _POWER,
+        sound_rows() | {SHORT: POWER, SHORT_RATIO: CAUTIOUS},
     ),
     Experiment("Verdicts: 8 groups of 500 claims, with noise", groups, sound_rows() | {GROUP: FALSE_ALARMS}),
     Experiment("Verdicts: a table, 500 lives at 60-80", partial(table, 500, 80), sound_rows()),

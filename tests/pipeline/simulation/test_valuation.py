@@ -6,9 +6,14 @@ import numpy as np
 import polars as pl
 import pytest
 
+from flows.steps import run_study
 from flows.study.stored_model import restore_model
+from pipeline.settings.loading import load_configuration
 from pipeline.simulation import risk
+from pipeline.simulation.layouts import write_scheme
+from pipeline.simulation.scheme import Scheme
 from pipeline.simulation.valuation import describe_valuation
+from pipeline.store.versions import open_version
 from tests.support.studies import HEADER, LENIENT, PERIOD, lifestudy
 
 # On 1 January 2020 the four survivors are 70, 40, 95 and 70.
@@ -144,3 +149,38 @@ def test_young_pensioners(study):
 def test_ultimate_rates_that_were_never_observed_are_called_extrapolated(study):
     _, coverage = run(study, formula="select_period", more="select_years = [10]")
     assert "beyond its select period" in coverage.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "layout", ["lists", *(pytest.param(name, marks=pytest.mark.trial) for name in ("period", "stretches"))]
+)
+def test_a_scheme_is_valued_on_its_closing_members_and_pensions(tmp_path, layout):
+    settings = write_scheme(Scheme(lives=300, first_year=2018, last_year=2019), layout, tmp_path / "scheme")
+    settings.write_text(settings.read_text() + '\n[[models]]\nname = "m"\nlaws = ["exponential"]\n')
+    configuration = load_configuration(settings)
+    closing = (
+        open_version(configuration.study_folder, run_study(configuration)).table("roll_forward").row(-1, named=True)
+    )
+    in_force = restore_model(settings, None, None).data.experience.in_force
+    assert (in_force.spells.height, in_force.spells["amount"].sum()) == pytest.approx(
+        (closing["policies"], closing["amount"])
+    )
+    assert in_force.left_out.is_empty()
+
+
+def test_a_member_that_only_a_later_list_shows_is_counted(study):
+    header = "policy_id,birth_date,sex,entry_date,amount\n"
+    study.write("first.csv", header + "a,1950-01-01,F,2000-01-01,1\nb,1951-01-01,F,2000-01-01,20")
+    study.write("last.csv", header + "a,1950-01-01,F,2000-01-01,1\nc,1952-01-01,F,2019-02-01,300")
+    study.write("exits.csv", header.replace("amount", "amount,death_date") + "b,1951-01-01,F,2000-01-01,20,2019-03-01")
+    files = (("first", "in_force", 2018), ("last", "in_force", 2019), ("exits", "exits", 2019))
+    study.run_settings(
+        '[study]\nstart = 2019-01-01\nend = 2019-06-30\n[[models]]\nname = "m"\nlaws = ["exponential"]\n'
+        + "".join(
+            f'[[extracts]]\npath = "{name}.csv"\nkind = "{kind}"\nsystem = "s"\nas_at = {year}-12-31\n'
+            for name, kind, year in files
+        )
+    )
+    coverage = describe_valuation(restore_model(study.file, None, None), None, interest=0, last_age=120)
+    assert coverage.statement.startswith("Valued 1 life with amounts of 1 at the end of 2019-06-30")
+    assert coverage.warnings[0].startswith("Left out 1 life for amounts of 300 that had begun and have no exit")
