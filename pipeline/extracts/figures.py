@@ -39,7 +39,7 @@ class Figure:
 def figure_of(header: str) -> Figure | None:
     """None unless the heading names a figure."""
     plain = unicodedata.normalize("NFKD", header).encode("ascii", "ignore").decode()
-    written = []
+    written: list[str] = []
     for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", plain):
         joined = _IN_ONE_WORD.fullmatch(word.lower())
         written += filter(None, joined.groups()) if joined else [word]

@@ -56,7 +56,7 @@ def named_dates(plain: pl.Expr, date_format: str) -> pl.Expr:
     """Such text as dates, with its day, month and year in the order of a format. A month alone gives its first day."""
     codes = re.findall("%-?([deYymbBh])", date_format.replace("%F", "%Y%m%d"))
     parts = ["b" if code in "mBh" else code.replace("e", "d") for code in codes]
-    fitting = pl.when(plain.str.contains(f"^{'-'.join(_SHAPES[part] for part in parts)}$")).then(plain)
+    fitting: pl.Expr = pl.when(plain.str.contains(f"^{'-'.join(_SHAPES[part] for part in parts)}$")).then(plain)
     if "d" not in parts:
         fitting, parts = fitting + "-1", [*parts, "d"]
     return fitting.str.to_date("-".join(f"%{part}" for part in parts), strict=False, cache=False)

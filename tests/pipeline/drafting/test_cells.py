@@ -5,12 +5,13 @@ import tomllib
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from pipeline.cells.pooling import read_cells
 from pipeline.core.errors import InputError
 from pipeline.drafting.draft import write_draft
 from pipeline.settings.experience import CellFile
-from tests.support.studies import lifestudy
+from tests.support.studies import HEADER, PERIOD, lifestudy
 
 CENTRAL = 'exposure = "central"'
 AS_POLICIES = (
@@ -200,3 +201,42 @@ def test_cells_given_as_an_extract_are_told_where_they_belong(study):
         AS_POLICIES.encode(), study="", extract=f"{columns}\nstatuses = {{ death = [2], in_force = [0] }}"
     )
     assert any("[[experience]]" in warning for warning in version.manifest.warnings)
+
+
+def run(study, text):
+    study.file.write_text(text, encoding="utf-8")
+    return study.run_again()
+
+
+def test_the_industry_sample_gives_its_published_totals(study, shared):
+    write_draft(shared / "data/grouped/ilec_sample.csv.gz", study.file, {})
+    version = run(study, confirmed(study.file.read_text("utf-8"), CENTRAL, "factors = "))
+    assert version.table("rejects").is_empty()
+    totals = version.table("exposure").select(pl.sum("deaths", "central_exposure", "deaths_amount")).row(0)
+    assert totals == (646, pytest.approx(63_638.778, abs=5e-4), 34_758_922)
+    compared = version.table("actual_expected").filter(basis="VBT2015")
+    assert compared["deaths"].sum() == 646
+    assert compared["expected_deaths"].sum() == pytest.approx(551.0064, abs=5e-5)
+    assert compared["expected_deaths_amount"].sum() == pytest.approx(38_211_656.03, abs=5e-3)
+
+
+def test_the_two_files_of_the_united_kingdom_give_the_slope_of_a_glm(study, shared):
+    write_draft(shared / "data/grouped/hmd_uk_*_1x1.txt.gz", study.file, {})
+    lines = ("start", "end", "min_age", "max_age", CENTRAL, "[[models]]", "name", "laws", "formula")
+    text = confirmed(study.file.read_text("utf-8"), *lines)
+    text = text.replace("start = 1950", "start = 2019").replace("end = 2022", "end = 2019").replace("= 100", "= 96")
+    terms = dict(run(study, text).table("model_parameters")["term", "estimate"].rows())
+    (of_men,) = (estimate for term, estimate in terms.items() if "Age" in term and "sex.M" in term)
+    assert terms["Age"] + of_men == pytest.approx(0.1092871, abs=5e-8)
+
+
+def test_the_exposure_table_of_a_study_is_drafted_with_no_choice_left(study):
+    rows = "1,1950-03-01,F,2015-01-01,2017-05-01,death,900,N\n2,1940-07-01,M,2014-01-01,,in_force,500,S"
+    original = study.run(rows, header=f"{HEADER},amount,region", study=f'{PERIOD}\nfactors = ["region"]')
+    study.file.unlink()
+    write_draft(original.folder / "exposure.parquet", study.file, {})
+    text = study.file.read_text("utf-8")
+    assert CENTRAL not in text
+    keys, tables = ["sex", "region", "age", "year"], [original, run(study, confirmed(text, "factors = "))]
+    before, after = (version.table("exposure").sort(keys) for version in tables)
+    assert_frame_equal(after.select(before.columns), before, check_dtypes=False)
