@@ -86,8 +86,16 @@ def with_bands(rows: pl.DataFrame, ages: pl.Series, labels: pl.DataFrame, file: 
     refuse_nested_ages(groups, [name for name in groups.columns if not name.startswith("age")], file.path)
     rows = rows.with_columns(keys["age_width"])
     if file.exposure == "initial" and {"deaths", "exposure"} <= set(rows.columns):
-        rows = rows.with_columns(col("exposure") - col("deaths") / 2)
+        rows = _as_central(rows, labels)
     return Rates(rows, labels, warnings)
+
+
+def _as_central(rows: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame:
+    """A cell's initial exposure less half its deaths; or, as in a study, half of it if that would leave none."""
+    deaths, initial = (pl.sum(name).over("age", *map(pl.lit, labels)) for name in ("deaths", "exposure"))
+    return rows.with_columns(
+        col("exposure") * pl.when(deaths < 2 * initial).then(1 - deaths / initial / 2).otherwise(0.5)
+    )
 
 
 def _single_unless_set(read: Callable[[list[CellFile]], _Read], files: list[CellFile]) -> tuple[_Read, list[str]]:
@@ -120,7 +128,7 @@ def _of_cells(file: CellFile, factors: Sequence[str], ages: Ages, exposures: Cel
             frame = _where_across(frame, key, values[0], file)
     if exposures:
         _refuse_unpaired(cells, frame, of_rows)
-    figures = {"deaths": "deaths", "exposure": "central_exposure"}
+    figures = {"deaths": "deaths", "exposure": f"{file.exposure}_exposure"}
     figures |= {"amounts": "deaths_amount"} if "amounts" in file.columns else {}
     frame = frame.group_by(*(f"label {name}" for name in factors), "age", "age_width", maintain_order=True).agg(
         col(figure).sum().alias(name) for name, figure in figures.items()
@@ -133,7 +141,7 @@ def _of_cells(file: CellFile, factors: Sequence[str], ages: Ages, exposures: Cel
         )
     rows = frame.select(col("age").cast(pl.Float64), "age_width", *figures).with_row_index("row", 1)
     labels = frame_of([frame[f"label {name}"].alias(name) for name in factors], frame.height)
-    return Rates(rows, labels, cells.warnings + warnings)
+    return Rates(_as_central(rows, labels) if file.exposure == "initial" else rows, labels, cells.warnings + warnings)
 
 
 def _cell_files(file: CellFile, exposures: CellFile | None, across: set[str]) -> list[CellFile]:

@@ -182,7 +182,11 @@ def _refuse_bad_rows(rows: pl.DataFrame, source: str) -> None:
     rules += [
         Rule("q_above_one", col("q") > 1, "q is above 1; divide a rate per thousand by 1,000"),
         Rule("fractional_age", col("age") % 1 > 0, "age must be whole, as each row is a year of age"),
-        Rule("no_exposure", (col("deaths") > 0) & (col("exposure") == 0), "there are deaths but no exposure"),
+        Rule(
+            "no_exposure",
+            (col("deaths") > 0) & (pl.sum("exposure").over("cell", "age") == 0),
+            "there are deaths but no exposure",
+        ),
         Rule("no_deaths", (col("q") > 0) != (col("deaths") > 0), "only one of q and deaths is zero"),
         Rule(
             "repeated_age",

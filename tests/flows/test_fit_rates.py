@@ -159,3 +159,12 @@ def test_amounts_weight_the_absolute_loss(study):
     for amounts, force in (((1, 900), 0.02), ((900, 1), 0.01)):
         terms, _ = fit(study, words, "age,d,e,a\n60,10,1000,{}\n61,20,1000,{}\n".format(*amounts))
         assert terms["estimate"].item() == pytest.approx(np.log(force), abs=1e-5)
+
+
+@pytest.mark.parametrize(("kind", "years"), [("central", (100, 0.4)), ("initial", (98.5, 0.2))])
+def test_the_command_and_the_function_judge_a_cell_once_its_rows_are_added_up(study, kind, years):
+    frame = pl.DataFrame({"age": 60, "sex": list("FFM"), "d": [2, 1, 1], "e": [100.0, 0, 0.4]})
+    words = f"--deaths d --exposure e --exposure-kind {kind} --formula sex --law exponential --show parameters"
+    fitted = api.fit_rates(frame, "sex", "exponential", deaths="d", exposure="e", exposure_kind=kind)
+    for terms in (fit(study, words, frame.write_csv())[0], fitted.parameters):
+        assert terms["estimate"].cum_sum().to_list() == pytest.approx(np.log([3 / years[0], 1 / years[1]]))

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from pipeline.core.errors import InputError
@@ -100,3 +101,30 @@ def test_the_files_of_a_pattern_share_one_warning(tmp_path):
     values, (warning,) = read(tmp_path, saved(["Zoé"], "cp1252"), "*.csv")
     assert values == ["Zoé", "Müller", "Åsa"]
     assert re.match(r"a\.csv(,| and) b\.csv: this is not UTF-8", warning)
+
+
+def test_every_kind_of_file_in_a_study_is_read_so_and_warned_of(study):
+    files = {
+        "list.csv": "Liste arrêtée\n\npolicy_id;birth_date;entry_date;town\n"
+        "É1;1 sept. 1950;1 Jan 2010;Genève\nÉ2;2 août 1945;1 Jan 2010;Genève\n",
+        "exits.csv": "policy_id\texit_date\tstatus\nÉ1\tSept. 3rd, 2019\tDécédé\n",
+        "towns.csv": "Ville,Région\nGenève,Léman\n",
+        "table.csv": "Table révisée\nage,qx\n" + "".join(f"{age},0.02\n" for age in range(60, 90)),
+        "decisions.csv": "source,policy_id,other_source,other_policy_id,decision\n"
+        "list.csv,É1,list.csv,É2,must_not_link\n",
+    }
+    for name, text in files.items():
+        study.write(name, text.encode("cp1252"))
+    version = study.run_settings("""
+        study = { start = 2019-01-01, end = 2019-12-31, factors = ["region"] }
+        lookups = [{ path = "towns.csv", on = { town = "Ville" }, columns = { region = "Région" } }]
+        expected = [{ name = "flat", tables = "table.csv" }]
+        deduplication.decisions.path = "decisions.csv"
+        extracts = [
+            { path = "list.csv", kind = "in_force", system = "a", as_at = 2018-12-31 },
+            { path = "exits.csv", kind = "exits", system = "a", as_at = 2019-12-31, statuses.death = ["Décédé"] },
+        ]
+    """)
+    totals = version.table("exposure").group_by("region").agg(pl.sum("deaths", "central_exposure"))
+    assert totals.rows() == [("Léman", 1, pytest.approx(1 + 246 / 365, abs=0.005))]
+    assert [name for name in files if not warned(version, f"{name}: this is not UTF-8")] == []
