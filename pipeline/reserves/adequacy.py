@@ -108,7 +108,7 @@ def compare_group(held: Held, risk_set: RiskSet, alone: Counts, force: float, li
         weights = np.bincount(kept.step, kept.money, steps) / np.where(totals > 0, totals, np.inf)
     else:
         edges = np.append(kept.start, observed.end)
-        weights = np.bincount(kept.step, risk_set.exposure_between(edges), steps)
+        weights = np.bincount(kept.step, risk_set.exposure_between(edges), steps).astype(np.float64)
     sums = observed.sums(kept.start, kept.step, steps)
     within, reaching = observed.expectancies(kept.start)
     sets = sums, sums.weighted(weights[None])
@@ -126,7 +126,7 @@ def compare_group(held: Held, risk_set: RiskSet, alone: Counts, force: float, li
 def judge_steps(groups: Sequence[Compared]) -> pl.DataFrame:
     """One row for each step of each group, in order."""
     steps = Totals.joined([group.steps for group in groups])
-    return steps.judged(FAMILY_LEVEL / max(np.count_nonzero(steps.held), 1))
+    return steps.judged(FAMILY_LEVEL / max(int(np.count_nonzero(steps.held)), 1))
 
 
 def judge_book(groups: Sequence[Compared]) -> pl.DataFrame:
@@ -148,7 +148,7 @@ def judge_book(groups: Sequence[Compared]) -> pl.DataFrame:
     book = facts.select(col("held").sum(), all_reserves, col("closures").sum(), col("start").min(), col("end").max())
     rows = wholes.added().judged(BOOK_LEVEL).hstack(book)
     if len(groups) > 1:
-        rows = pl.concat([rows, wholes.judged(FAMILY_LEVEL / max(np.count_nonzero(wholes.held), 1)).hstack(facts)])
+        rows = pl.concat([rows, wholes.judged(FAMILY_LEVEL / max(int(np.count_nonzero(wholes.held)), 1)).hstack(facts)])
     reserves = pl.when(col("all_reserves").is_not_null()).then("held")
     left_out = col("all_reserves") - reserves
     return rows.with_columns(

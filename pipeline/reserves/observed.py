@@ -23,7 +23,7 @@ def observed_range(risk_set: RiskSet, limit: float) -> tuple[float, float] | Non
     Thin is under 10, or under the square root of its largest size: a few claims must not set the curve for many.
     """
     ages = np.minimum(np.union1d(risk_set.entries.ages, risk_set.exits.ages), limit)
-    sizes = risk_set.just_after(ages) * (ages < limit)
+    sizes = np.where(ages < limit, risk_set.just_after(ages), 0).astype(np.float64)
     if risk_set.weighted is not None:
         # Policies that close together count as one life.
         sizes = sizes**2 / np.maximum(risk_set.weighted.just_after(ages), 1)
@@ -107,7 +107,9 @@ class Observed:
 
     def sums(self, ages: Floats, member_of: Integers, sets: int) -> Sums:
         """For claims at these ages, each a member of one set."""
-        within, reaching = (np.bincount(member_of, values, sets) for values in self.expectancies(ages))
+        within, reaching = (
+            np.bincount(member_of, values, sets).astype(np.float64) for values in self.expectancies(ages)
+        )
         runs = self._run_ages.size
         first = member_of * (runs + 1) + np.searchsorted(self._run_ages, ages, "right")
         exposed = np.bincount(first, 1 / self._place(ages)[1], sets * (runs + 1)).reshape(sets, -1)

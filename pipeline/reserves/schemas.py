@@ -15,7 +15,10 @@ RESERVE_ROWS = FrameSchema(
     {**_EXPECTANCY, "used": pl.Boolean},
     {"open": pl.Boolean, "x": pl.Float64, "y": pl.Float64, "reserve": pl.Float64},
 )
-"""One row per accepted claim or row of an expectancy table. `x` and `y` are the two components of a claim's cost."""
+"""One row per accepted claim or row of an expectancy table.
+
+`x` and `y` are the two components of a claim's cost, and `reserve` is in money.
+"""
 
 KNOTS = FrameSchema(
     "knots",

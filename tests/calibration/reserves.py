@@ -151,7 +151,9 @@ def run_off(size, random):
     fitted = api.fit_laws(spells, laws="gompertz", amount="amount")
     stated = fitted.run_off(interest=0.04, seed=int(random.integers(2**31)))
     level, slope = fitted.parameters["estimate"]
-    years = np.log1p(slope * random.exponential(size=size) / np.exp(level + slope * exit))[~died] / slope
+    # Under a falling hazard some would live for ever, but nobody outlives 120.
+    growth = np.maximum(1 + slope * random.exponential(size=size) / np.exp(level + slope * exit), 1e-300)
+    years = np.minimum(np.log(growth) / slope, 120 - exit)[~died]
     liability = amount[~died] @ (1 - 1.04**-years) / np.log(1.04)
     points = [stated.row(0, named=True), *stated.filter(after_years=10).to_dicts()]
     outcomes = [liability, np.sum(years > 10), amount[~died] @ (years > 10)]
