@@ -42,6 +42,7 @@ benchmark: $(VENV)/installed $(PEERS)/installed
 benchmark-scale: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.scaling
 	$(BIN)/python -m tests.benchmarks.histories_speed
+	$(BIN)/python -m tests.benchmarks.cells_speed
 
 benchmark-methods: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.fitting_speed $(PEERS)/bin/python

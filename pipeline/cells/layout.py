@@ -115,7 +115,8 @@ def find_layout(
 
 def _figures(fields: Fields, file: CellFile, given: set[str]) -> dict[str, str]:
     name, kinds = fields.table.name, [kind for kind in EXPOSURES if f"{kind}_exposure" in given]
-    if "exposure" in given:
+    # Beside both kinds, as in our own table, a column named exposure can only be a factor.
+    if "exposure" in given and (len(kinds) < 2 or "exposure" in file.columns):
         if kinds and "exposure" not in file.columns:
             raise InputError(
                 f"{name} has both exposure and {kinds[0]}_exposure. Name the one to read under `columns`, as in "

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
@@ -86,7 +86,13 @@ def read_cells(
     readings: dict[object, str] = {}
     for file, name in zip(files, names, strict=True):
         with faults.noted(), work_spool(work) if work else nullcontext() as spool:
-            whole = read_file(file, locate, headers_wanted(file, [*given, *others]), spool)
+            # Rows are split into columns only as their chunk is added up.
+            whole = read_file(
+                file,
+                locate,
+                headers_wanted(file, [*given, *others]),
+                spool and replace(spool, spare=0, spare_as_bytes=2 * spool.spare),
+            )
             layout = find_layout(whole.heading, file, given, bases, by_name)
             places = [
                 (layout.fields.positions | b.positions).get(f) for b in layout.blocks for f in layout.figures.values()

@@ -14,13 +14,13 @@ from pipeline.cells.layout import Layout
 from pipeline.cells.preparation import prepare
 from pipeline.cells.rows import chosen_rows, parse_figures, parse_keys
 from pipeline.core.errors import DataCheckError
-from pipeline.exposure.sums import summed
+from pipeline.exposure.sums import added_up, summed
 from pipeline.extracts.parsing.format_inference import Choices, ChunkInference, FileInference
 from pipeline.extracts.preparation.findings import Findings, word_findings
 from pipeline.extracts.sources.batches import Batch, TextFile
 from pipeline.extracts.sources.reader import InputFile
 from pipeline.extracts.text import TextTable
-from pipeline.partitions.sizing import threads
+from pipeline.partitions.sizing import refuse_unless_fits, rows_that_fit, threads
 from pipeline.settings.experience import CellFile
 from pipeline.store.work import Work
 from pipeline.tables.cell_input import CellInput
@@ -30,9 +30,11 @@ from pipeline.validation.user_rules import user_rules
 KEYS = ("year", "age", "age_width", "duration", "issue_age")
 """After sex and the factors, these tell cells apart."""
 # A fixed size, so that sums run in the same order under any memory limit.
-_VALUES_PER_CHUNK = 4_000_000
+_VALUES_PER_CHUNK = 10_000_000
 _LEAST = {f"least_{kind}": kind for kind in ("deaths", "exposure", "expected")}
 _MOST_THREADS = 4
+# The memory of a chunk, and of a cell at the hungriest later step, in rows of an extract.
+_ROWS_PER_THREAD, _ROWS_PER_CELL = 500_000, 0.5
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,7 @@ class FileReader:
     def read(self, whole: InputFile) -> tuple[FileCells, list[int]]:
         """Its content, and the number of rows in each file that its path matches."""
         places, parts = zip(*((n, part) for n, file in enumerate(whole.files) for part in _cut(file)), strict=True)
-        with ThreadPoolExecutor(min(threads(self.work.settings), _MOST_THREADS) if self.work else 1) as pool:
-            chunks, inference = list(pool.map(partial(self._read_chunk, choices={}), parts)), FileInference()
+        (cells, chunks), inference = self._read_all(parts, {}), FileInference()
         if not any(chunk.rows for chunk in chunks):
             raise DataCheckError(f"{self.name} has a header but no rows. Export it again, or leave it out.")
         for part, chunk in zip(parts, chunks, strict=True):
@@ -88,20 +89,40 @@ class FileReader:
         warnings = list(self.layout.fields.warnings)
         chosen_rows(replace(self.layout.fields, inference=inference), self.file, is_whole=True)
         _, on_settings = self._typed(whole.heading, inference, warnings)
+        if any(inference.choices[key] != choice for chunk in chunks for key, choice in chunk.inference.choices.items()):
+            del cells
+            cells, chunks = self._read_all(parts, inference.choices)
         rows = [0] * len(whole.files)
-        for number, chunk in enumerate(chunks):
-            agreed = {question: inference.choices[question] for question in chunk.inference.choices}
-            chunks[number] = chunk if agreed == chunk.inference.choices else self._read_chunk(parts[number], agreed)
-            rows[places[number]] += chunk.rows
+        for place, chunk in zip(places, chunks, strict=True):
+            rows[place] += chunk.rows
         if self.work:
             found = (findings.found for chunk in chunks for findings in chunk.findings)
             warnings += word_findings(found, self.name, self.work.settings.study, is_list=False)
             warnings += [warning for findings in on_settings for warning in findings.on_settings]
-        return self._as_one([chunk.content for chunk in chunks], list(dict.fromkeys(warnings))), rows
+        return self._as_one(cells, [chunk.content for chunk in chunks], list(dict.fromkeys(warnings))), rows
 
-    def _as_one(self, parts: list[FileCells], warnings: list[str]) -> FileCells:
-        cells = with_widths(pl.concat(part.cells for part in parts), self.layout, self.file)
-        cells = summed(cells, [*self.groups, *KEYS])
+    def _read_all(self, parts: Sequence[TextFile], choices: Choices) -> tuple[pl.DataFrame, list[_Chunk]]:
+        """The cells of all the chunks, which are added up as they come; and the chunks without theirs."""
+        chunks: list[_Chunk] = []
+
+        def without_cells(chunk: _Chunk) -> pl.DataFrame:
+            chunks.append(replace(chunk, content=replace(chunk.content, cells=chunk.content.cells.clear())))
+            return chunk.content.cells
+
+        fitting = (
+            min(threads(self.work.settings), rows_that_fit(self.work.settings) // _ROWS_PER_THREAD) if self.work else 1
+        )
+        pool = ThreadPoolExecutor(max(1, min(fitting, _MOST_THREADS)))
+        try:
+            read = map(without_cells, pool.map(partial(self._read_chunk, choices=choices), parts))
+            return added_up(read, partial(check_size, self.work), [*self.groups, *KEYS, "age_label"]), chunks
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _as_one(self, cells: pl.DataFrame, parts: list[FileCells], warnings: list[str]) -> FileCells:
+        has_labels, cells = cells["age_label"].count(), with_widths(cells, self.layout, self.file)
+        # Two labels may mean the same ages.
+        cells = summed(cells, [*self.groups, *KEYS]) if has_labels else cells
         refuse_nested_ages(cells, [*self.groups, "year", "duration", "issue_age"], self.name)
         totals: Counter[str] = Counter()
         for part in parts:
@@ -120,7 +141,7 @@ class FileReader:
         for number, block in enumerate(layout.blocks):
             fields = replace(layout.fields_of(table, block, number), inference=inference, warnings=warnings)
             rows = parse_keys(fields, layout, self.file).hstack(parse_figures(fields, layout, self.file))
-            rows = rows.with_columns(**levels, included=True)
+            rows = rows.with_columns(**levels, included=True).rechunk()
             if self.work:
                 rows, found = prepare(rows, fields, layout, self.work, self.name)
                 findings.append(replace(found, rows=rows.clear()))
@@ -185,6 +206,13 @@ class FileReader:
         if count_rows:
             totals[f"rows {stage}"] = rows["row"].n_unique() if len(self.layout.blocks) > 1 else rows.height
         return totals
+
+
+def check_size(work: Work | None, cells: int) -> None:
+    """Stop if so many cells are more than a study's memory limit allows."""
+    if work:
+        what = f"the files add up to {cells:,} or more cells of age, calendar year, policy year, sex and factors"
+        refuse_unless_fits(work, cells * _ROWS_PER_CELL, what, "Use fewer factors, group their levels")
 
 
 def _cut(file: TextFile) -> Iterator[TextFile]:

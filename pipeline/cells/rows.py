@@ -1,6 +1,7 @@
 """The text of a file of cells to typed rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import polars as pl
 from polars import col
@@ -15,6 +16,7 @@ from pipeline.settings.base import fold_code
 from pipeline.settings.experience import CellFile
 
 OLDEST = 150
+_SAMPLE = 5000
 _WHOLE_NUMBERS = {"year": (1000, 9999), "duration": (0, OLDEST), "issue_age": (0, OLDEST), "age_width": (1, OLDEST)}
 _KINDS = {"deaths": "deaths", "exposure": ("central", "initial"), "expected": "expected"}
 
@@ -42,25 +44,33 @@ def parse_keys(fields: Fields, layout: Layout, file: CellFile) -> pl.DataFrame:
     """
     table = fields.table
 
-    def text(key: str) -> pl.Series:
-        return fields.value(key) if layout.has(key) else pl.repeat(None, table.rows.len(), dtype=pl.String, eager=True)
+    blank = pl.repeat(None, table.rows.len(), dtype=pl.Int64, eager=True)
 
-    texts = {key: text(key) for key in ("age", *_WHOLE_NUMBERS)}
-    is_pooled = texts["duration"].str.ends_with("+").fill_null(False)
+    def given(key: str) -> pl.Series:
+        """Whole numbers if every value is plainly one, and otherwise text."""
+        if not layout.has(key):
+            return blank
+        numbers = (text := fields.text(key)).cast(pl.Int64, strict=False)
+        return numbers if numbers.count() == text.count() and not fields.markers(key) else fields.value(key)
+
+    texts = {key: given(key) for key in ("age", *_WHOLE_NUMBERS)}
+    is_pooled = (texts["duration"].str.ends_with("+") if texts["duration"].dtype == pl.String else blank > 0).fill_null(
+        False
+    )
     if is_pooled.any():
         texts["duration"] = texts["duration"].str.strip_chars_end("+ ")
     numbers = {key: _whole(texts[key], *limits) for key, limits in _WHOLE_NUMBERS.items()}
     if fields.total("durations", {"zero": int((numbers["duration"] == 0).sum())})["zero"] and file.first_duration:
         raise InputError(f"{table.name} has durations of 0, and policy years count from 1. Set first_duration = 0.")
     age = _whole(texts["age"], 0, OLDEST)
-    label = texts["age"].set(age.is_not_null(), None)
+    label = texts["age"].cast(pl.String).set(age.is_not_null(), None) if age.has_nulls() else blank.cast(pl.String)
     if label.count():
         age = age.fill_null(_by_value(label, _first_age))
-    sex = fields.text("sex") if layout.has("sex") else text("sex")
+    sex = fields.text("sex") if layout.has("sex") else blank.cast(pl.String)
     # Our own table leaves a year or a sex blank where its study had none.
     may_be_blank = len(layout.exposures) == 2
     rows = pl.DataFrame({"row": table.rows, "malformed": table.malformed, "age": age, "age_label": label, **numbers})
-    rows = rows.with_columns(
+    rows = rows.rechunk().with_columns(
         col("duration") + (1 - file.first_duration),
         sex=decode(sex, file.sex_codes) if layout.has("sex") else sex,
         is_pooled=is_pooled,
@@ -82,9 +92,7 @@ def parse_figures(fields: Fields, layout: Layout, file: CellFile) -> pl.DataFram
 
     With them come the three columns that `CellInput` checks, as `least_deaths` and so on.
     """
-    figures = pl.DataFrame(
-        {name: parse_numbers(fields, field, thousands=True) for name, field in layout.figures.items()}
-    )
+    figures = pl.DataFrame({name: _numbers(fields, field) for name, field in layout.figures.items()})
     if any(column.has_nulls() for column in figures):
         blanks = {name: fields.value(field).is_null() for name, field in layout.figures.items()}
         # A row with no figure at all is no cell, unless its exposure is in another file.
@@ -99,10 +107,25 @@ def parse_figures(fields: Fields, layout: Layout, file: CellFile) -> pl.DataFram
         smallest = pl.min_horizontal(names) if names else pl.lit(0.0)
         return pl.when(~pl.any_horizontal(unread)).then(smallest) if unread else smallest
 
-    return figures.with_columns(
+    return figures.rechunk().with_columns(
         least([name for name in layout.figures if name.startswith(start)]).alias(f"least_{kind}")
         for kind, start in _KINDS.items()
     )
+
+
+def _numbers(fields: Fields, field: str) -> pl.Series:
+    """As `parse_numbers`. In a long column of plain numbers, the first rows alone speak for its decimal mark."""
+    table, text = fields.table, fields.text(field)
+    if text.len() > _SAMPLE and not fields.markers(field):
+        # Only a point before three digits could separate thousands.
+        has_point = text[:_SAMPLE].str.contains(r"\.(\d\d?|\d{4,})$|^0\.").any()
+        numbers = text.cast(pl.Float64 if has_point else pl.Int64, strict=False).cast(pl.Float64)
+        if numbers.count() == text.count() and numbers.is_finite().all():
+            columns = [column[:_SAMPLE] for column in table.columns]
+            first = replace(table, columns=columns, rows=table.rows[:_SAMPLE], malformed=table.malformed[:_SAMPLE])
+            if parse_numbers(replace(fields, table=first), field, thousands=True).equals(numbers[:_SAMPLE]):
+                return numbers
+    return parse_numbers(fields, field, thousands=True)
 
 
 def _whole(text: pl.Series, least: int, most: int) -> pl.Series:

@@ -7,6 +7,7 @@ from polars import col
 
 from pipeline.cells import checks
 from pipeline.cells.pooling import GIVEN, Cells, read_cells
+from pipeline.cells.reading import check_size
 from pipeline.cells.records import CellFacts
 from pipeline.core.errors import DataCheckError, InputError, InternalCheckError
 from pipeline.core.neighbours import is_first
@@ -21,7 +22,6 @@ from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.preparation.files import forget_lookups, read_preparation_files
 from pipeline.extracts.records import ExtractContents
 from pipeline.lives.schemas import CELLS
-from pipeline.partitions.sizing import refuse_unless_fits
 from pipeline.settings.experience import WEIGHTS
 from pipeline.settings.study import Study
 from pipeline.store.records import ExtractFiles
@@ -39,8 +39,6 @@ STEPS = {
     "deaths_studied": "Cells in which every figure is 0",
 }
 """Those of the reconciliation in a study of cells."""
-# A cell takes so much less memory than a row of an extract, at the hungriest later step.
-_CELLS_PER_ROW = 2
 # Sums of decimals differ in their last bits with the order of addition.
 _DECIMALS = 6
 
@@ -57,8 +55,7 @@ def read_experience(work: Work) -> None:
     work.warn("extracts", [*warnings, *cells.warnings])
     work.warn("rejects", checks.account_for_rejects(work, cells))
     frame, reconciliation = _studied(cells, study)
-    what = f"the files have {frame.height:,} cells of age, calendar year, policy year, sex and factors"
-    refuse_unless_fits(work, frame.height / _CELLS_PER_ROW, what, "Use fewer factors, group their levels")
+    check_size(work, frame.height)
     is_studied = _in_period(study) & _in_ages(study)
     checks.refuse_unread(cells, is_studied)
     warnings = list(checks.unmatched_exposure(cells, is_studied))

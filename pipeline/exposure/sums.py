@@ -5,19 +5,21 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from pipeline.core.arrays import Floats, Integers
-from pipeline.core.neighbours import in_runs
+from pipeline.core.arrays import Floats, Integers, stable_order
 from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
 _LEAST_CELLS_ADDED = 250_000
+_MOST_CODES = 2**62
 
 
-def added_up(cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None]) -> pl.DataFrame:
+def added_up(
+    cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None], keys: Sequence[str] = CELL_KEYS
+) -> pl.DataFrame:
     """Cubes as one, without holding them all. `check_size` is told how many cells there are so far."""
 
     def as_one() -> pl.DataFrame:
-        whole = summed(pl.concat(held, how="diagonal"), [key for key in CELL_KEYS if key in held[0].columns])
+        whole = summed(pl.concat(held, how="diagonal"), [key for key in keys if key in held[0].columns])
         check_size(whole.height)
         return whole
 
@@ -39,11 +41,14 @@ def summed(cube: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     figures = [name for name in figures if name not in keys and cube[name].dtype.is_numeric()]
     if not keys:
         return cube.select(figures).rechunk().sum()
-    row, opens = in_runs(pl.DataFrame({f"rank_{number}": _ranks(cube[key]) for number, key in enumerate(keys)}))
-    group = opens.cum_sum()
+    if cube.is_empty():
+        return cube.select(*keys, *figures)
+    code = _in_one_number(cube[key] for key in keys)
+    row = stable_order(code)
+    starts = np.flatnonzero(np.diff(code[row], prepend=-1))
     # One figure at a time, so that the cube is not copied whole.
-    sums = (summed_in_runs(pl.LazyFrame({"key": group, name: cube[name].gather(row)})) for name in figures)
-    return cube.select(keys)[row.filter(opens)].hstack([frame.collect(engine="in-memory")[:, 1] for frame in sums])
+    sums = (pl.Series(name, np.add.reduceat(cube[name].fill_null(0).to_numpy()[row], starts)) for name in figures)
+    return cube.select(keys)[row[starts]].hstack(list(sums))
 
 
 def summed_in_runs(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -52,11 +57,25 @@ def summed_in_runs(rows: pl.LazyFrame) -> pl.LazyFrame:
     return runs.agg(pl.all()).with_columns(pl.exclude("key").list.sum())
 
 
-def _ranks(key: pl.Series) -> pl.Series:
-    """Whole numbers that sort as the key does, with nulls first."""
-    if not key.dtype.is_integer():
-        key = key.cast(pl.String).cast(pl.Enum(key.drop_nulls().unique().cast(pl.String).sort())).to_physical()
-    return key.cast(pl.Int64).fill_null(int(key.fill_null(0).to_numpy().min(initial=0)) - 1)
+def _in_one_number(keys: Iterable[pl.Series]) -> Integers:
+    """Numbers from 0 that sort as the keys do, with nulls first."""
+    code, size = np.zeros(1, np.int64), 1
+    for key in keys:
+        code = np.zeros(key.len(), np.int64) if size == 1 else code
+        if not key.count():
+            continue
+        if not key.dtype.is_integer():
+            key = key.cast(pl.String).cast(pl.Enum(key.unique().drop_nulls().cast(pl.String).sort())).to_physical()
+        least, most = key.to_frame().select(least=pl.first().min(), most=pl.first().max()).row(0)
+        least -= key.has_nulls()
+        if size * (most - least + 1) >= _MOST_CODES:
+            distinct, code = np.unique(code, return_inverse=True)
+            size = distinct.size
+        if most > least:
+            code *= most - least + 1
+            code += key.cast(pl.Int64).fill_null(least).to_numpy() - least
+            size *= most - least + 1
+    return code
 
 
 def variance_ratios(sums: pl.DataFrame, figure: str = "central_exposure") -> Floats:

@@ -116,5 +116,5 @@ def check_study_of_cells(settings: "Settings") -> None:
             if day and (day.month, day.day) != usual:
                 raise ValueError(
                     f"study: {day} falls within a year, and cells cannot be cut. Start each period on 1 January and "
-                    "end it on 31 December"
+                    "end it on 31 December, or leave the dates out if the cells are already limited to them"
                 )

@@ -21,8 +21,10 @@ def parse_numbers(fields: Fields, name: str, *, thousands: bool) -> pl.Series:
     """
     if fields.table.files:
         return pl.concat(parse_numbers(file, name, thousands=thousands) for file in fields.by_file())
-    every = fields.value(name)
+    every = fields.value(name) if fields.markers(name) else fields.text(name)
     numbers = _finite(every)
+    # Only what is no number can be a word for a blank.
+    every = fields.value(name) if numbers.count() < every.count() and not fields.markers(name) else every
     if fields.positions.get(name) in fields.table.stored_numbers or name in fields.source.constants:
         return numbers
     # Most values are plain, and have no other reading. Only the rest are looked at closely.

@@ -62,6 +62,8 @@ class Spool:
     """The bytes of memory that a file may take if it has to be held whole."""
     spare: float = 0
     """The bytes of memory left for batches that are held as columns, which saves writing and reading a copy."""
+    spare_as_bytes: float = 0
+    """Those left for batches that are held as they are, for a reader that splits only a few at a time."""
 
     def keep(self, buffers: Iterable[bytes]) -> Spooled:
         if self.folder is None:
@@ -86,7 +88,11 @@ class Spool:
             frame = split_now(content, rows) if self.spare > 0 else None
             if frame is not None:
                 self.spare -= len(content) + _BYTES_PER_VIEW * rows * frame.width
-            batches.append(Batch(self.keep([content]) if frame is None else frame, len(content), first_row, rows))
+                batches.append(Batch(frame, len(content), first_row, rows))
+            else:
+                self.spare_as_bytes -= len(content)
+                kept = content if self.spare_as_bytes >= 0 else self.keep([content])
+                batches.append(Batch(kept, len(content), first_row, rows))
             first_row += rows
         return tuple(batches)
 

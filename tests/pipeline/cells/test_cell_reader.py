@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 from pipeline.cells import reading
+from pipeline.cells import rows as cell_rows
 from pipeline.cells.pooling import read_cells
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.extracts.sources import batches
@@ -144,9 +145,18 @@ def test_files_that_cannot_be_added_up_are_refused(read, files, message):
         read(*files)
 
 
+@pytest.mark.parametrize(("rest", "total"), [("2.25", 22.5), ("1.500", 15), ("NULL", 0), ("inf", 0)])
+def test_a_long_column_is_not_judged_by_its_first_rows_alone(read, monkeypatch, rest, total):
+    monkeypatch.setattr(cell_rows, "_SAMPLE", 3)
+    cells = read("age,deaths,exposure\n" + "60,1,0.5\n" * 10 + f"61,1,{rest}\n" * 10)
+    assert cells.frame["central_exposure"].sum() == 5 + total
+    assert cells.rejects.height == 10 * (not total)
+
+
 def test_chunks_take_the_whole_files_decimal_mark(read, monkeypatch):
     text = "age;deaths;exposure\n" + "60;1;1.500\n" * 40 + "61;2;2,25\n" * 60
     whole = read(text).frame
+    monkeypatch.setattr(cell_rows, "_SAMPLE", 3)
     monkeypatch.setattr(batches, "BATCH_BYTES", 400)
     monkeypatch.setattr(reading, "_VALUES_PER_CHUNK", 100)
     assert read(text).frame.equals(whole)
