@@ -18,7 +18,7 @@ from pipeline.settings.experience import CellFile
 OLDEST = 150
 _SAMPLE = 5000
 _WHOLE_NUMBERS = {"year": (1000, 9999), "duration": (0, OLDEST), "issue_age": (0, OLDEST), "age_width": (1, OLDEST)}
-_KINDS = {"deaths": "deaths", "exposure": ("central", "initial"), "expected": "expected"}
+_KINDS = {"deaths": ("deaths",), "exposure": ("central", "initial"), "expected": ("expected",)}
 
 
 def chosen_rows(fields: Fields, file: CellFile, *, is_whole: bool = False) -> pl.Series:

@@ -107,7 +107,9 @@ def _in_ages(study: Study) -> pl.Expr:
 def _studied(cells: Cells, study: Study) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The cells within the study's limits, and the reconciliation."""
     totals, frame = cells.totals, cells.frame
-    left = [(totals[f"rows {stage}"], totals[f"deaths {stage}"]) for stage in ("read", "selected", "accepted")]
+    left: list[tuple[int, float]] = [
+        (totals[f"rows {stage}"], totals[f"deaths {stage}"]) for stage in ("read", "selected", "accepted")
+    ]
     has_figures = pl.any_horizontal(pl.selectors.float() != 0)
     for kept in (pl.lit(True), _in_period(study), _in_ages(study), has_figures):
         frame = frame if frame.select(kept.all()).item() else frame.filter(kept)

@@ -53,6 +53,6 @@ def changes_by_cell(cubes: list[pl.DataFrame], factors: list[str], figures: list
         name: pl.when(change.abs() > _ROUNDING * col(name)).then(change).otherwise(0)
         for name, change in changes.items()
     }
-    line = pl.when(changes["deaths"] != 0).then(pl.lit("revised_deaths")).otherwise(pl.lit("revised_exposure"))
-    frames.append(both.select(**changes, line=line))
+    revised = pl.when(changes["deaths"] != 0).then(pl.lit("revised_deaths")).otherwise(pl.lit("revised_exposure"))
+    frames.append(both.select(**changes, line=revised))
     return summed(pl.concat(frames), ["line"]).with_columns(lives_affected=pl.lit(None, pl.Int64))

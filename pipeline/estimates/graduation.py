@@ -44,7 +44,7 @@ class Graduated:
         if self.information.ndim == 1:
             return np.asarray(self.posterior_covariance * np.sqrt(self.information))
         # It is square, however many the bands.
-        factor = np.linalg.qr(self.information.T @ self.posterior_covariance, mode="r").T
+        factor = np.linalg.qr(self.information.T @ self.posterior_covariance).R.T
         return np.pad(factor, ((0, 0), (0, len(factor) - factor.shape[1])))
 
 

@@ -91,7 +91,7 @@ def check_study_of_cells(settings: "Settings") -> None:
     for number, file in enumerate(settings.experience, 1):
         file.refuse_unknown_fields(known, f"experience[{number}]", "study.factors")
     refuse_repeats([*settings.own_bases, *(basis.name for basis in settings.expected)], "expected: the name")
-    needs = {
+    needs: dict[str, tuple[object, str]] = {
         "[kaplan_meier]": (
             settings.kaplan_meier != type(settings.kaplan_meier)(),
             "each life's ages at entry and exit",
@@ -111,7 +111,7 @@ def check_study_of_cells(settings: "Settings") -> None:
     for key, (is_used, what) in needs.items():
         if is_used:
             raise ValueError(f"{key} needs {what}, which the cells of [[experience]] do not have. Remove it")
-    for first, last in ([study.start, study.end], *study.exclude):
+    for first, last in [(study.start, study.end), *((period[0], period[1]) for period in study.exclude)]:
         for day, usual in ((first, (1, 1)), (last, (12, 31))):
             if day and (day.month, day.day) != usual:
                 raise ValueError(
