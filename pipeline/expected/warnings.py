@@ -58,7 +58,8 @@ def _causes(basis: Basis, cells: pl.DataFrame) -> Iterator[str]:
                 nearest = have[np.argmin(abs(have - lacking[0]))]
                 yield (
                     f" At those ages {table.name} has no rates for {listing(lacking, 5)}. To use one year's rates in "
-                    f"every year, set where = {{ year = {nearest} }} beside its path."
+                    f"every year, set where = {{ year = {nearest} }} beside its path. If its years are years of "
+                    'birth, set year_basis = "birth" instead.'
                     if not table.is_by_birth
                     else f" {table.name} has no rates for some of those lives' years of birth."
                 )

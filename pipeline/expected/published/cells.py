@@ -54,7 +54,7 @@ def _ages(fields: Fields, place: int | None) -> pl.DataFrame:
 def _rates(fields: Fields, name: str, place: int | None, thousands: bool) -> pl.DataFrame:
     """`rate`, and `per` where it carries its own sign."""
     fields = _at(fields, name, place)
-    text = fields.value(name)
+    text = fields.value(name).str.normalize("NFKC")
     signs = text.str.extract("([%‰])$").replace_strict({"%": 100, "‰": 1000}, default=None, return_dtype=pl.Int64)
     bare = text.str.replace(r"\s*[%‰]$", "").str.replace("^\u2212", "-").str.replace(r"^\((.*?)%?\)$", "-$1")
     signs = signs.set(text.str.ends_with("%)").fill_null(False), 100)
@@ -109,7 +109,7 @@ def read_cells(layout: Layout, choice: TableFile) -> tuple[pl.DataFrame, str]:
                 keys |= {key: col(key) + select.ultimate_shift for key in ("age", "last_age")}
         frames.append(pl.concat([rows, ages[age_place], rates], how="horizontal").with_columns(**keys))
     cells = pl.concat(frames, how="diagonal")
-    if "issue_age" in fields and not index:
+    if "issue_age" in fields and index != "attained_age":
         # Beside a column of issue ages, `age` is the attained age.
         issue_ages = _ages(fields, fields.positions["issue_age"])["age"].gather(cells["place"])
         cells = cells.with_columns(age=pl.when("is_ultimate").then("age").otherwise(issue_ages))
@@ -151,7 +151,7 @@ def _chosen_cells(cells: pl.DataFrame, layout: Layout, choice: TableFile) -> pl.
     """`where` chooses among columns as it does among rows."""
     for key, values in choice.where.items():
         name = _field_of(key, layout)
-        if key in layout.fields or name in layout.fields:
+        if key in layout.fields or name in layout.fields or cells.is_empty():
             continue
         if name not in ("sex", "year") or name not in cells.columns or not cells[name].count():
             raise InputError(f"{choice.path}: no column gives {key}. Remove it from `where`.")
@@ -188,6 +188,9 @@ def refuse_bad_cells(
     low, high = (-1, 1) if measure is None else (0, 1 if measure == "probability" else float("inf"))
     largest = cells["rate"].fill_null(0).to_numpy().max(initial=0)
     advice = f"The rate is blank, or not a number from {low}{' to 1' if high == 1 else ' up'}."
+    faulty = cells.filter(~col("rate").is_between(low, high).fill_null(False))["column"].unique().sort()
+    if 0 < faulty.len() < len(layout.rates):
+        advice += f" See the {'column' if faulty.len() == 1 else 'columns'} {listing(map(layout.label, faulty), 4)}."
     if largest > high:
         advice += " Survivors are not read. " + unit_advice(largest * UNITS[choice.unit or "fraction"])
         advice += ' If they are central rates, set measure = "central_rate".' * bool(measure and largest < 10)

@@ -35,14 +35,17 @@ def measure_of(layout: Layout, choice: TableFile) -> str:
     if choice.measure:
         return choice.measure
     headed = next(filter(None, (layout.headings[n].measure for n in layout.rates)), None)
-    measure = RATE_FIELDS[layout.named] if layout.named in ("qx", "mx", "mux") else headed
     titles = " ".join(layout.titles).casefold()
+    # The Human Mortality Database's title for its central rates.
+    if headed in (None, "rate") and layout.rates and re.search(r"death rates \((period|cohort) \d+x\d+\)", titles):
+        headed = "central_rate"
+    measure = RATE_FIELDS[layout.named] if layout.named in ("qx", "mx", "mux") else headed
     if measure == "probability" and headed in ("central_rate", "force", "some_force"):
         kind = "central_rate" if headed == "central_rate" else "force"
         layout.fields.warnings.append(
-            f"{choice.path}: the column '{layout.label(layout.rates[0])}' is read as probabilities, but its name is "
-            f'that of {kind.replace("_", " ")}s, which are larger. If it holds those, set measure = "{kind}". To '
-            'confirm that it holds probabilities, set measure = "probability".'
+            f"{choice.path}: the column '{layout.label(layout.rates[0])}' is read as probabilities, but its heading "
+            f"or title is that of {kind.replace('_', ' ')}s, which are larger. If it holds those, set "
+            f'measure = "{kind}". To confirm that it holds probabilities, set measure = "probability".'
         )
     if measure == "some_force":
         if headed != "force":
@@ -53,9 +56,6 @@ def measure_of(layout: Layout, choice: TableFile) -> str:
         return "force"
     if measure in ("probability", "central_rate", "force"):
         return measure
-    # The Human Mortality Database's title for its central rates.
-    if re.search(r"death rates \((period|cohort) \d+x\d+\)", titles):
-        return "central_rate"
     if found := re.search(r"central (\w+ )?rates?|\bm ?\(?x\b\)?|forces? of mortality|hazards?", titles):
         kinds = _FORCES if re.match("force|hazard", found[0]) else 'measure = "central_rate" if they are those'
         doubt = f'the title speaks of {found[0]}. Set {kinds}; or measure = "probability" if they are q.'
@@ -72,7 +72,7 @@ def year_basis_of(layout: Layout, choice: TableFile) -> str:
         return "birth"
     corner = layout.fields.table.headers[layout.fields.positions.get("age", 0)]
     words = f"{titles} {corner} {PurePath(choice.path).name} {choice.sheet or ''}".casefold()
-    if found := re.search(r"cohort|years? of birth|birth[ _]years?|\bborn\b|generation|\byob\b", words):
+    if found := re.search(r"cohort|(?<!at )birth(?!day)|\bborn\b|generation|\byob\b", words):
         doubt = (
             f"its title or name has the word '{found[0]}'. Set year_basis = \"birth\" if its years are years of birth, "
             'or year_basis = "calendar" if they are those in which the rates apply.'

@@ -6,7 +6,8 @@ import polars as pl
 
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
-from pipeline.expected.published.layout import AGE_ROLES, Layout
+from pipeline.expected.published.header import AGE_ROLES
+from pipeline.expected.published.layout import Layout
 from pipeline.settings.expected import TableFile
 
 
@@ -44,10 +45,18 @@ def select_columns(layout: Layout, choice: TableFile, values: dict[int, pl.Serie
         if beside < len(headings) and headings[beside].role in AGE_ROLES and beside not in taken
     }
     role = headings[layout.fields.positions["age"]].role if "age" in layout.fields.positions else None
+    # A wide table may only repeat its ages at the right.
+    ages, columns = layout.fields.text("age"), layout.fields.table.columns
+    ultimate_ages = {
+        n: beside
+        for n, beside in ultimate_ages.items()
+        if role != "age" or headings[beside].role != "age" or (columns[beside] != ages).any()
+    }
+    later_ages = [n for n, beside in ultimate_ages.items() if (columns[beside] != ages).any()]
     clues = [
         *(headings[n].listed_by for n in numbers),
         role if role != "age" else None,
-        *("issue_age" if n in ultimate_ages else headings[n].listed_by for n in ultimate),
+        *("issue_age" if n in later_ages else headings[n].listed_by for n in ultimate),
     ]
     index = choice.select_index or next(filter(None, clues), None)
     # Listed by attained age, the youngest ages have no rates at later durations.

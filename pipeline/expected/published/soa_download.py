@@ -12,14 +12,14 @@ from pipeline.settings.sources import Source
 
 FIRST_LABEL = "table name:"
 _START = re.compile(r'(?im)^"?\s*table name:\s*"?([,;\t|])')
-_IDENTITY = re.compile(r'(?im)^"?\s*table identity:')
+_IDENTITY = re.compile(r'(?im)^"?\s*(table identity:|table #)')
 
 
 def rows_of_text(content: bytes, source: Source) -> list[list[str]] | None:
     """The rows of a download, or None for any other text. The Society saves it as Windows-1252."""
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if content.startswith(mark)), source.encoding)
-    opening = content[:8000].decode(encoding or "utf-8-sig", errors="replace").replace("\r", "\n")
+    opening = content[:8000].decode(encoding or "utf-8-sig", errors="replace").replace("\r", "\n").replace("\xa0", " ")
     if not (start := _START.search(opening.lstrip("\ufeff"))) or not _IDENTITY.search(opening):
         return None
     try:
@@ -27,7 +27,8 @@ def rows_of_text(content: bytes, source: Source) -> list[list[str]] | None:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     try:
-        return list(csv.reader(io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None), delimiter=start[1]))
+        lines = io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None)
+        return list(csv.reader(lines, delimiter=start[1], skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"{source.path}: the text is malformed ({error}). Download it again.") from None
 
@@ -40,7 +41,7 @@ def read_download(rows: Sequence[Sequence[str | None]], source: str) -> tuple[Xt
         cells = [(cell or "").strip() for cell in row]
         if not any(cells):
             continue
-        label = cells[0].casefold()
+        label = " ".join(cells[0].casefold().split())
         if label.startswith("table #"):
             sections.append({})
             grids.append([])

@@ -16,6 +16,7 @@ from pipeline.settings.base import fold_header
 
 HEADER_SEARCH_LINES = 50
 _MOST_TOTAL_LINES = 3
+_MOST_WORDS = 7
 _TOTAL = re.compile(
     r"((grand |sub-?)?totals?|total (rows|records|policies|claims)|(row|record) count)[:\s]*[\d,. ]*"
     r"|\(?\d[\d,]* (rows?|records?|row\(s\))( affected| selected)?[.)]?",
@@ -40,7 +41,8 @@ def names_found(cells: Sequence[str], wanted: Collection[str]) -> int:
 def refuse_data_above(titles: Sequence[Sequence[str]], width: int, name: str, first_line: int = 1) -> None:
     """Lines above the header are passed over, so none of them may be a row."""
     for number, cells in enumerate(titles, first_line):
-        with_digits = sum(any(map(str.isdigit, cell)) for cell in cells)
+        # A heading such as "Number dying between ages x and x + 1" is no value.
+        with_digits = sum(any(map(str.isdigit, cell)) and len(cell.split()) <= _MOST_WORDS for cell in cells)
         if len(cells) == width and with_digits > 1 and 2 * sum(map(bool, cells)) > width:
             raise InputError(
                 f"{name}: line {number} looks like data, but the header is below it on line "

@@ -46,7 +46,7 @@ def test_a_cohort_table_gives_each_life_the_rates_of_its_year_of_birth(study, sh
 
 def test_one_year_of_a_table_serves_in_every_year(study):
     study.write("t.txt", "Land, Life tables (period 1x1), Males\n\n Year Age qx\n 2014 70 0.03\n 2015 70 0.02\n")
-    (advice,) = offered(warning(run(study, b='tables = "t.txt"'), "has no rates for 2018"))
+    advice, _ = offered(warning(run(study, b='tables = "t.txt"'), "has no rates for 2018"))
     headed = 'tables = { path = "t.txt", where = { Year = 2015 } }'
     version = run(study, a=headed, b=f'tables = {{ path = "t.txt", {advice} }}', more=life_table("a", "year = 2015"))
     assert expected(version) == pytest.approx({"a": 0.040405, "b": 0.040405}, abs=5e-7)
@@ -133,3 +133,9 @@ def test_the_advice_on_age_bases_ends_its_warning(study, age_basis):
     basis = f'tables = {{ path = "t.csv", age_basis = "{age_basis}" }}'
     advice = offered(warning(run(study, period=IN_2018 + '\nage_basis = "next"', b=basis), "t.csv is by"))
     assert not warned(run(study, period="\n".join([IN_2018, *advice]), b=basis), "t.csv is by")
+
+
+def test_the_advice_on_a_cohort_table_that_does_not_say_so(study):
+    study.write("t.csv", "Year,age,qx\n1948,70,0.02\n1949,70,0.01\n")
+    _, advice = offered(warning(run(study, b='tables = "t.csv"'), "has no rates for 2018"))
+    assert expected(run(study, b=f'tables = {{ path = "t.csv", {advice} }}'))["b"] == pytest.approx(-2 * math.log(0.98))

@@ -127,6 +127,11 @@ def test_a_select_table_with_durations_across_in_each_convention(read):
     check(read([header, *attained], **chosen(message, "attained_age")), earlier, AGES)
     check(read([header, *continued], **chosen(message, "issue_age")), AGES, later)
 
+    repeated = [[*header, "Age x"], *([*row, row[0]] for row in attained)]
+    check(read(repeated, **chosen(refusal(read, repeated), "attained_age")), earlier, AGES)
+    unknown = [["Eintrittsalter", *durations, "Ult.", "Att. Age"], *beside]
+    check(read(unknown, **chosen(refusal(read, unknown))), AGES, [*later, 81])
+
     header = ["Issue Age", *durations, "Ultimate"]
     check(table := read([header, *continued]), AGES, later)
     assert not read([header, *continued], **chosen(table.warnings, "issue_age")).warnings
@@ -166,6 +171,7 @@ def test_years_across_ages_across_and_one_year_of_either(read):
     both = ",2014,,2015,\nAge,Male,Female,Male,Female\n60,0.5,0.01,0.5,0.03\n61,0.5,0.02,0.5,0.04"
     assert by(read(both, where={"sex": "female"}), "age", "year") == wanted
     assert "'2015 (projected)'" in read("Age,2014,2015 (projected)\n60,0.01,0.03").warnings[0]
+    assert "empty: 2015" in read("Age,2014,2015\n60,0.01,", is_scale=True).warnings[0]
 
 
 def test_one_year_of_an_xtbml_table():
@@ -177,6 +183,11 @@ def test_one_year_of_an_xtbml_table():
 def test_a_column_that_only_dates_or_describes_a_table_is_no_key(read):
     table = read("Calendar year,Sex,age,mx,qx\n2015,M,60,0.5,0.01\n2015,M,61,0.5,0.02")
     assert (by(table, "age"), table.is_by_year, table.warnings) == ({60: 0.01, 61: 0.02}, False, ())
+    for where in ({"Gender": "M"}, {"sex": "M"}):
+        table = read("Period,Gender,age,qx\n2015-17,M,60,0.01\n2016-18,F,60,0.02", where=where)
+        assert (by(table, "age"), table.is_by_year) == ({60: 0.01}, False)
+    table = read("Cohort,All\nYear,age,qx\n2015,60,0.01")
+    assert (by(table, "age", "year"), len(table.warnings)) == ({(60, 2015): 0.01}, 1)
 
 
 def test_years_of_birth(read):
@@ -200,6 +211,8 @@ def test_central_rates(read):
         assert not table.warnings
     database = "Land Death rates (period 1x1)\nYear,Age,Female,Male,Total\n2000,60,1,0.01,1\n2000,110,.,1.5,1"
     assert by(read(database, where={"sex": "M", "year": 2000}), "age") == wanted
+    named = {"columns": {"qx": "Female"}}
+    assert chosen(read(database.rpartition("\n")[0], **named).warnings) == {"measure": "central_rate"}
     for rows, words in (("age,Death rate", "mx"), ("age,m", "mx"), ("Central rates\nAge,2000", "central_rate")):
         rows += "\n60,0.01\n110,1.5"
         assert by(read(rows, **chosen(refusal(read, rows), words)), "age") == wanted
@@ -282,7 +295,7 @@ def test_advice_works_when_it_is_followed(read, rows, words, wanted):
         ("age,qx\n60,0.1\n61,\n62,0.1", "The rate is blank"),
         ("age,qx\n60,0.1\n61", "fewer fields"),
         ("age,qx\n60,0.1\nsixty-one,0.1", "The age is not a whole number"),
-        ("age,2014,2015\n60,0.1,#REF!", "not a number"),
+        ("age,2014,2015\n60,0.1,#REF!", "See the column 2015"),
         ("age,2014,2014\n60,0.1,0.2", "the same year"),
         ("age,2014,2015\n60,-0.01,0.01", "is_scale=True"),
         ("Issue age,1,2,5\n60,0.1,0.1,0.1", "nor single durations"),
@@ -343,3 +356,13 @@ def test_the_national_statistics_sexes_and_central_rates(shared):
     central = api.standard_table(path, sheet="2017-2019", where=women, measure="central_rate")
     assert (table.rates["rate"][0], table.rates["rate"][100]) == (0.003536, 0.343363)
     assert central.look_up(pl.DataFrame({"age": [100]}))[0] == pytest.approx(-math.expm1(-0.41453))
+
+
+def test_every_table_that_a_message_offers_from_an_xtbml_file_loads():
+    with pytest.raises(LifestudyError, match="Choose one with") as caught:
+        api.standard_table("soa:1490")
+    (advice,) = offered(caught.value)
+    assert by(api.standard_table("soa:1490", **chosen(advice)), "age") == values(1490, 1)
+    with pytest.raises(LifestudyError, match="only 1 table") as caught:
+        api.standard_table("soa:2581", table=3)
+    assert by(api.standard_table("soa:2581", **chosen(caught.value)), "age") == MEN
