@@ -92,7 +92,8 @@ class _StandardTables(Record):
 
 def read_standard_tables(work: Work) -> None:
     """Read every basis's files once, so that a wrong one stops the run early."""
-    records, by_basis, warnings, faults = {}, [], [], Faults()
+    records, by_basis, faults = {}, [], Faults()
+    warnings: list[str] = []
     for number, expected in enumerate(work.settings.expected):
         facts: dict[str, list[_TableFacts]] = {"table": [], "scale": []}
         for kind, files in (("table", expected.tables), ("scale", expected.improvement)):

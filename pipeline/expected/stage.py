@@ -11,7 +11,7 @@ from pipeline.core.statuses import DEATH
 from pipeline.expected import cells as of_cells
 from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
-from pipeline.expected.warnings import basis_warnings
+from pipeline.expected.warnings import absurd_ratios, basis_warnings
 from pipeline.exposure.policy_years import cube_for_ratios
 from pipeline.exposure.stage import with_factors
 from pipeline.settings.study import Settings
@@ -63,7 +63,7 @@ def _with_each_basis(
         yield basis.settings.name, inside, cells.drop_nulls("reason"), basis.is_select, warnings
     for number, name in enumerate(work.settings.own_bases):
         inside = of_cells.with_own_expected(cube, number, work).with_columns(basis=pl.lit(name))
-        yield name, inside, inside.clear(), False, []
+        yield name, inside, inside.clear(), False, absurd_ratios(inside)
 
 
 def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:

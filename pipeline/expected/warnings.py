@@ -7,6 +7,7 @@ import polars as pl
 
 from pipeline.core.wording import count, listing
 from pipeline.expected.basis import Basis, for_key
+from pipeline.expected.published.advice import where_with
 from pipeline.expected.standard import StandardTable
 from pipeline.exposure.bases import OPENING_AGES, issue_age_offset, opening_age
 from pipeline.extracts.records import ExtractContents
@@ -21,7 +22,7 @@ def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, wo
     """The warnings for one basis, from all its cells and from those that have a rate."""
     has_issue_ages = work.get(ExtractContents).has_issue_ages
     tables = {table.name: table for table in basis.tables.values()}
-    warnings = _coverage(basis, cells) + _absurd_ratios(basis, compared)
+    warnings = _coverage(basis, cells) + absurd_ratios(compared, basis)
     for table in tables.values():
         warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select)
     return warnings
@@ -48,17 +49,18 @@ def _causes(basis: Basis, cells: pl.DataFrame) -> Iterator[str]:
     """Sentences on why cells have no rate, where the ages alone do not show it."""
     keys, missing = basis.keys_of(cells), cells["reason"].eq_missing("no_rate")
     for key in keys.filter(missing).unique().sort():
-        if not (table := for_key(basis.tables, key)):
+        table, choice = for_key(basis.tables, key), for_key(basis.settings.tables, key)
+        if table is None or choice is None:
             continue
         outside, rates = cells.filter(missing & (keys == key)), table.rates
         if table.is_by_year:
             years = outside["year"].fill_null(basis.settings.year or 0).unique().sort()
             have = rates.filter(pl.col("age").is_in(outside["age"].unique().implode()))["year"].unique().to_numpy()
             if have.size and (lacking := [year for year in years if year not in have]):
-                nearest = have[np.argmin(abs(have - lacking[0]))]
+                nearest = where_with(choice, year=int(have[np.argmin(abs(have - lacking[0]))]))
                 yield (
                     f" At those ages {table.name} has no rates for {listing(lacking, 5)}. To use one year's rates in "
-                    f"every year, set where = {{ year = {nearest} }} beside its path. If its years are years of "
+                    f"every year, set {nearest} beside its path. If its years are years of "
                     'birth, set year_basis = "birth" instead.'
                     if not table.is_by_birth
                     else f" {table.name} has no rates for some of those lives' years of birth."
@@ -71,30 +73,30 @@ def _causes(basis: Basis, cells: pl.DataFrame) -> Iterator[str]:
             yield f" {table.name} ends in the open group '{table.open_group.label}'."
 
 
-def is_absurd(actual: float, expected: float) -> bool:
-    """Whether the whole 95% interval of actual over expected lies above 4, or below a quarter."""
-    lower, upper = poisson_interval(np.array([actual], dtype=float))
-    return bool(lower[0] > _ABSURD_RATIO * expected or upper[0] < expected / _ABSURD_RATIO)
+def absurd_ratios(compared: pl.DataFrame, basis: Basis | None = None) -> list[str]:
+    """A warning if the whole 95% interval of actual over expected lies above 4, or below a quarter.
 
-
-def _absurd_ratios(basis: Basis, compared: pl.DataFrame) -> list[str]:
-    """One level's wrong file can hide in the total, so each is looked at too."""
-    keys = basis.keys_of(compared)
-    groups = {"": compared} | {f" for '{level}'": compared.filter(keys == level) for level in basis.levels}
+    One level's wrong file can hide in the total, so each is looked at too. A file's own column has no `basis`.
+    """
+    groups, checks = {"": compared}, "that the column holds expected deaths, and not rates or amounts"
+    if basis:
+        keys = basis.keys_of(compared)
+        groups |= {f" for '{level}'": compared.filter(keys == level) for level in basis.levels}
+        checks = (
+            f"the `unit` of its tables{' and scales, its `base_year`' * bool(basis.scales)}, that its `multiplier` is "
+            "a factor and not a percentage, and that the table is for the decrement studied"
+        )
     found = []
     for words, cells in groups.items():
         actual, expected = (float(cells[name].sum()) for name in ("deaths", "expected_deaths"))
-        if cells.height and is_absurd(actual, expected):
+        (lower,), (upper,) = poisson_interval(np.array([actual]))
+        if lower > _ABSURD_RATIO * expected or upper < expected / _ABSURD_RATIO:
             ratio = f"{actual / expected:,.1%}" if expected else "infinite"
             found.append(f"{ratio}{words} ({actual:,.6g} against {expected:,.6g})")
             if not words:
                 break
-    checks = "the `unit` of its tables" + " and scales, its `base_year`" * bool(basis.scales)
-    advice = (
-        f"which is too far from 100% to be believed. Check {checks}, that its `multiplier` is a factor and not a "
-        "percentage, and that the table and the extract's statuses are for the same decrement."
-    )
-    return [f"actual over expected is {listing(found)}, {advice}"] if found else []
+    warning = f"actual over expected is {listing(found)}, which is too far from 100% to be believed. Check {checks}."
+    return [warning] if found else []
 
 
 def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, is_select: bool) -> list[str]:
@@ -106,7 +108,9 @@ def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, i
     named = f"{table.name} is by {age_words(theirs)}, and the study by {age_words(study.age_basis)}."
     wanted = "nearest" if theirs == "exact" else theirs
     remedy = f'Set age_basis = "insuring" and issue_age_basis = "{wanted}" under [study].'
-    if has_issue_ages and study.issue_age_basis is None:
+    if settings.experience:
+        remedy = f"If the cells count their ages as the table does: {remedy} Otherwise choose a table on their basis."
+    elif has_issue_ages and study.issue_age_basis is None:
         remedy = (
             f"The extract's issue ages are taken as {age_words(study.resolved_issue_age_basis)}. If they are not, "
             "set issue_age_basis under [study]; otherwise choose a table on that basis."
@@ -121,7 +125,7 @@ def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, i
             years = {0.5: "half a year", 1: "a year", 1.5: "a year and a half"}[abs(gap)]
             direction = "older" if gap > 0 else "younger"
             return [f"{named} Its {rates} are for lives {years} {direction} than those they are applied to. {remedy}"]
-    if theirs != "exact" and study.age_basis == "last" and not has_issue_ages:
+    if theirs != "exact" and study.age_basis == "last" and not has_issue_ages and not settings.experience:
         return [f"{named} On average their years cover the same exact ages. To match them life by life: {remedy}"]
     return []
 

@@ -107,8 +107,8 @@ def _standard_force(basis: Basis, labels: Mapping[str, object], ages: Integers) 
     """At these ages, or as many of the first as the basis has. A cohort's is in the years that it meets."""
     expected = basis.settings
     levels = [labels.get(name) for name in expected.by]
-    key = EVERYONE if None in levels or not expected.levels else "/".join(map(str, levels))
-    if None in levels and (expected.levels and key not in basis.tables):
+    key = EVERYONE if None in levels or not basis.levels else "/".join(map(str, levels))
+    if None in levels and (basis.levels and key not in basis.tables):
         raise InputError(
             f"its closing_table, {expected.name}, differs by {listing(expected.by)}, and the life table does not. "
             "Add that to its model's formula or its graduation's `by`, or name a basis with one table."
@@ -124,7 +124,7 @@ def _standard_force(basis: Basis, labels: Mapping[str, object], ages: Integers) 
     cells = pl.DataFrame({"age": ages}).with_columns(
         year=pl.lit(year, pl.Int64) + pl.col("age") * bool(is_cohort), issue_age=None, duration=None
     )
-    q = basis.rates(key, cells.cast(dict.fromkeys(KEYS, pl.Int64)), ultimate=True)
+    q = basis.rates(key, cells.cast(dict.fromkeys(KEYS, pl.Int64)), ultimate=True, closing=True)
     q = q[: np.argmax(np.append(np.isnan(q), True))]
     if q.size < 2 or not 0 < q[0] < 1:
         raise InputError(

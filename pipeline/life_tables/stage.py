@@ -1,5 +1,7 @@
 """The step that builds the life tables and values them."""
 
+from dataclasses import replace
+
 from pipeline.expected.basis import bases_of
 from pipeline.life_tables.building import Built, build_life_table
 from pipeline.life_tables.sources import source_of
@@ -15,6 +17,10 @@ def build_life_tables(work: Work) -> None:
     for number, settings in enumerate(work.settings.life_tables):
         source, bases = source_of(work, number), bases_of(work) if settings.closing_table else []
         standard = next((basis for basis in bases if basis.settings.name == settings.closing_table), None)
+        if standard:
+            groups = {table.open_group for table in standard.tables.values()}
+            ends = sorted(f"has a closing_table that {group.warning}" for group in groups if group)
+            source = replace(source, warnings=[*source.warnings, *ends])
         built.append(build_life_table(source, settings, standard))
         group_columns += [name for name in source.cells if name not in group_columns and source.rates.height]
     warnings, taken = [text for one in built for text in one.warnings], {name.casefold() for name in group_columns}

@@ -77,14 +77,16 @@ def read_cells(layout: Layout, choice: TableFile) -> tuple[pl.DataFrame, str]:
     fields, text = layout.fields, layout.fields.table
     name = layout.named or "rate"
     thousands = UNITS[choice.unit or stated_unit(layout) or "fraction"] > 1000
-    values = {place: _rates(fields, name, place, thousands) for place in layout.rates or [None]}
+    places: list[int | None] = [*layout.rates]
+    values = {place: _rates(fields, name, place, thousands) for place in places or [None]}
     rows = pl.DataFrame({"row": text.rows, "malformed": text.malformed}).with_row_index("place")
     rows = rows.with_columns(
         *(parse_numbers(fields, key, thousands=False).alias(key) for key in ("year", "duration") if key in fields),
         is_ultimate=fields.value("duration").str.to_lowercase().str.starts_with("ult").fill_null(True),
         is_chosen=_chosen_rows(layout, choice) | text.malformed,
     )
-    select, index = None, choice.select_index
+    select = None
+    index: str | None = choice.select_index
     if layout.across == "duration":
         select = select_columns(layout, choice, {place: values[place]["rate"] for place in layout.rates})
         index = select.select_index
@@ -116,7 +118,7 @@ def read_cells(layout: Layout, choice: TableFile) -> tuple[pl.DataFrame, str]:
     elif not index and "age" in fields.positions and layout.headings[fields.positions["age"]].role == "attained_age":
         index = None if "age" in choice.columns else "attained_age"
     cells = cells.filter("is_chosen", col("malformed") | ~col("is_blank") | (len(values) == 1))
-    return _chosen_cells(_with_sexes(cells, layout), layout, choice), index or "issue_age"
+    return _chosen_cells(_with_sexes(cells, layout, choice), layout, choice), index or "issue_age"
 
 
 def _field_of(key: str, layout: Layout) -> str:
@@ -137,9 +139,10 @@ def _chosen_rows(layout: Layout, choice: TableFile) -> pl.Series:
     return fields.matching(where) if fields.table.rows.len() else fields.table.malformed
 
 
-def _with_sexes(cells: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def _with_sexes(cells: pl.DataFrame, layout: Layout, choice: TableFile) -> pl.DataFrame:
     """A column of sexes divides the table only if it holds both, and nothing else but their total."""
-    if "sex" in layout.fields and not cells["sex"].count():
+    is_chosen = any(_field_of(key, layout) == "sex" for key in choice.where)
+    if "sex" in layout.fields and not cells["sex"].count() and not is_chosen:
         text = layout.fields.text("sex").gather(cells["place"])
         sexes, is_total = _sexes(text), text.str.contains(_BOTH_SEXES).fill_null(False)
         if set(sexes.filter(~is_total & ~cells["malformed"])) == {"F", "M"}:
@@ -229,11 +232,11 @@ def refuse_bad_cells(
 def _telling_apart(cells: pl.DataFrame, layout: Layout, choice: TableFile, keys: list[str]) -> str:
     """The setting that takes one of the tables in a file, if any does."""
     if cells.select(pl.struct("place", "sex", *keys).is_duplicated().any()).item():
-        labels = list(map(layout.label, layout.rates))
+        names = list(map(layout.label, layout.rates))
         if layout.across:
             return f"Several columns have the same {layout.across}. Keep one table, or choose it with `range`."
-        naming = setting("columns", {**choice.columns, "qx": labels[0]})
-        return f"Choose one of the columns {listing(labels)}, as in {naming}."
+        naming = setting("columns", {**choice.columns, "qx": names[0]})
+        return f"Choose one of the columns {listing(names)}, as in {naming}."
     text, found, where = layout.fields.table, cells.select("sex", *keys), {}
     others = {
         n: column.gather(cells["place"])

@@ -130,9 +130,9 @@ def _key_columns(
     def named(name: str) -> int | None:
         return next((n for n in free if fold_header(text.headers[n]) == name), None)
 
-    ages = (named("age"), named("x"), first("age", "attained_age", "issue_age"))
+    ages = [named("age"), named("x"), first("age", "attained_age", "issue_age")]
     if across == "duration":
-        ages = (first("issue_age"), *ages)
+        ages.insert(0, first("issue_age"))
     keys = {"age": next((n for n in ages if n is not None), None)}
     corner = next((n for n in free if text.columns[n].count()), None)
     if keys["age"] is None and "age" not in fields and corner is not None and not text.headers[corner].strip():

@@ -70,12 +70,13 @@ def year_basis_of(layout: Layout, choice: TableFile) -> str:
     place, titles = layout.fields.positions.get("year"), " ".join(layout.titles).casefold()
     if (place is not None and layout.headings[place].role == "birth_year") or re.search(r"\(cohort \d+x\d+\)", titles):
         return "birth"
-    corner = layout.fields.table.headers[layout.fields.positions.get("age", 0)]
-    words = f"{titles} {corner} {PurePath(choice.path).name} {choice.sheet or ''}".casefold()
+    places = {layout.fields.positions.get("age", 0), *layout.rates, *[place] * (place is not None)}
+    headers = " ".join(header for n, header in enumerate(layout.fields.table.headers) if n in places)
+    words = f"{titles} {headers} {PurePath(choice.path).name} {choice.sheet or ''}".casefold()
     if found := re.search(r"cohort|(?<!at )birth(?!day)|\bborn\b|generation|\byob\b", words):
         doubt = (
-            f"its title or name has the word '{found[0]}'. Set year_basis = \"birth\" if its years are years of birth, "
-            'or year_basis = "calendar" if they are those in which the rates apply.'
+            f"its title, header or name has the word '{found[0]}'. Set year_basis = \"birth\" if its years are "
+            'years of birth, or year_basis = "calendar" if they are those in which the rates apply.'
         )
         _stop_or_warn(layout, doubt, "the years are read as calendar years")
     return "calendar"

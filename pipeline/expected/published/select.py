@@ -58,7 +58,7 @@ def select_columns(layout: Layout, choice: TableFile, values: dict[int, pl.Serie
         role if role != "age" else None,
         *("issue_age" if n in later_ages else headings[n].listed_by for n in ultimate),
     ]
-    index = choice.select_index or next(filter(None, clues), None)
+    index = next(filter(None, [choice.select_index, *clues]), None)
     # Listed by attained age, the youngest ages have no rates at later durations.
     last = values[max(durations, key=durations.__getitem__)]
     if index is None and (ultimate or last.head(1).has_nulls()):
@@ -70,7 +70,7 @@ def select_columns(layout: Layout, choice: TableFile, values: dict[int, pl.Serie
         )
     index = index or "issue_age"
     unplaced = [n for n in ultimate if n not in ultimate_ages]
-    ultimate_index = choice.ultimate_index or next(filter(None, (headings[n].listed_by for n in unplaced)), None)
+    ultimate_index = next(filter(None, [choice.ultimate_index, *(headings[n].listed_by for n in unplaced)]), None)
     if unplaced and not ultimate_index and index == "issue_age":
         doubt = (
             f'If a row\'s ultimate rate is for its issue age plus {period}, set ultimate_index = "issue_age". If it '

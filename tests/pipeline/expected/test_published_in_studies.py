@@ -127,7 +127,9 @@ def test_a_file_with_both_sexes_gives_each_its_own_rates(study):
     assert expected(version, "sex") == pytest.approx({"F": -math.log(0.98)})
 
 
-@pytest.mark.parametrize("age_basis", ["exact", "last", "nearest", "next"])
+@pytest.mark.parametrize(
+    "age_basis", ["last", *(pytest.param(name, marks=pytest.mark.trial) for name in ("exact", "nearest", "next"))]
+)
 def test_the_advice_on_age_bases_ends_its_warning(study, age_basis):
     study.write("t.csv", "age,qx\n70,0.02\n71,0.02\n")
     basis = f'tables = {{ path = "t.csv", age_basis = "{age_basis}" }}'
@@ -139,3 +141,39 @@ def test_the_advice_on_a_cohort_table_that_does_not_say_so(study):
     study.write("t.csv", "Year,age,qx\n1948,70,0.02\n1949,70,0.01\n")
     _, advice = offered(warning(run(study, b='tables = "t.csv"'), "has no rates for 2018"))
     assert expected(run(study, b=f'tables = {{ path = "t.csv", {advice} }}'))["b"] == pytest.approx(-2 * math.log(0.98))
+
+
+def test_cells_with_an_absurd_expected_column_and_a_table_on_another_basis(study):
+    study.write("cells.csv", "age,deaths,exposure,own\n70,20,1000,0.02\n71,22,1000,0.022\n")
+    study.write("t.csv", "age,qx\n70,0.02\n71,0.022\n")
+    rest = """
+        [[experience]]
+        path = "cells.csv"
+        exposure = "central"
+        expected = { own = "own" }
+        [[expected]]
+        name = "b"
+        tables = { path = "t.csv", age_basis = "last" }
+    """
+    version = study.run_settings(rest)
+    assert warning(version, "too far from 100%").startswith("Basis own: actual over expected is 100,000.0%")
+    advice = "\n".join(offered(warning(version, "If the cells count their ages as the table does")))
+    assert not warned(study.run_settings(f"[study]\n{advice}\n{rest}"), "t.csv is by")
+
+
+def test_a_closing_table_by_sex_with_an_open_group(study):
+    study.write("cells.csv", "sex,age,deaths,exposure\n" + "".join(f"M,{x},{x * 9},9000\n" for x in range(60, 70)))
+    study.write("end.csv", "age,Male,Female\n69,0.06,0.01\n70,0.07,0.01\n71,0.08,0.01\n72+,1,1\n")
+    version = study.run_settings("""
+        experience = [{ path = "cells.csv", exposure = "central" }]
+        expected = [{ name = "b", tables = "end.csv" }]
+        graduations = [{ name = "g", by = ["sex"] }]
+        [[life_tables]]
+        name = "a"
+        graduation = "g"
+        closing = "standard_table"
+        closing_table = "b"
+        closing_years = 1
+    """)
+    assert q(version, "a", 71) == pytest.approx(0.08)
+    assert warned(version, "has a closing_table that ends in the open group '72+'")

@@ -174,6 +174,7 @@ def test_years_across_ages_across_and_one_year_of_either(read):
     assert "empty: 2015" in read("Age,2014,2015\n60,0.01,", is_scale=True).warnings[0]
 
 
+@pytest.mark.trial
 def test_one_year_of_an_xtbml_table():
     table = api.standard_table("soa:1501", where={"year": 2000})
     assert by(table, "age") == {age: rate for (age, year), rate in values(1501).items() if year == 2000}
@@ -200,8 +201,9 @@ def test_years_of_birth(read):
     (warning,) = read(titled).warnings
     assert by(read(titled, **chosen(warning, "birth")), "age", "year") == cohorts
     assert by(read(titled, **chosen(warning, "calendar")), "age", "year")[60, 1950] == 0.01
-    grid = "Generation tables\nAge,1950,1951\n60,0.01,0.03\n61,0.02,"
-    assert by(read(grid, **chosen(refusal(read, grid), "birth")), "age", "year") == cohorts
+    for header in ("Generation tables\nAge,1950,1951", "Age,Year of birth,\n,1950,1951"):
+        grid = header + "\n60,0.01,0.03\n61,0.02,"
+        assert by(read(grid, **chosen(refusal(read, grid), "birth")), "age", "year") == cohorts
 
 
 def test_central_rates(read):
@@ -319,7 +321,10 @@ def download(identity):
     return rows
 
 
-@pytest.mark.parametrize(("identity", "name"), [(2360, "t.csv"), (2583, "t.csv"), (3610, "t.csv"), (428, "t.xlsx")])
+@pytest.mark.parametrize(
+    ("identity", "name"),
+    [(2360, "t.csv"), (2583, "t.csv"), pytest.param(3610, "t.csv", marks=pytest.mark.trial), (428, "t.xlsx")],
+)
 def test_a_download_is_read_as_its_xtbml(read, identity, name):
     ours, theirs = read(download(identity), name), api.standard_table(f"soa:{identity}")
     assert ours.rates.equals(theirs.rates)
