@@ -7,7 +7,7 @@ from polars import col
 
 from pipeline.cells.pooling import GIVEN, Cells
 from pipeline.core.errors import DataCheckError
-from pipeline.core.wording import band_name, count, describe_group, figure, listing
+from pipeline.core.wording import band_name, count, describe_group, listing
 from pipeline.store.work import Work
 from pipeline.tables.cell_input import CELL_RULES
 from pipeline.validation.rejects import stop_if_too_many, write_rejects_file
@@ -114,6 +114,6 @@ def approximations(frame: pl.DataFrame, cells: Cells, floored: int) -> Iterator[
         ages = listing(f"{age}+" for age in groups["age"].unique().sort())
         yield (
             f"The open group {ages}, with {count(float(groups['deaths'].sum()), 'death')} and "
-            f"{figure(float(groups['central_exposure'].sum()))} years, is left out of fits, graduations and "
+            f"{groups['central_exposure'].sum():,.1f} years, is left out of fits, graduations and "
             "comparisons with a table, as its ages are not known."
         )

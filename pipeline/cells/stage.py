@@ -129,6 +129,8 @@ def _studied(cells: Cells, study: Study) -> tuple[pl.DataFrame, pl.DataFrame]:
             f"No cell is studied. The last went at the step {step['step']} ({step['description']}). Check `where`, "
             "start, end, min_age and max_age under [study]."
         )
+    if not frame["age_width"].count():
+        raise DataCheckError("Every cell studied is an open group, so no rate has an age. Give single ages or bands.")
     _refuse_cut_bands(frame, study)
     return frame, table
 

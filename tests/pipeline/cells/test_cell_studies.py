@@ -224,6 +224,11 @@ def test_what_cells_cannot_give_is_refused_with_the_reason(study, lines, more, m
         run(study, "2019,60-64,M,1,10", lines=lines, more=more)
 
 
+def test_an_open_group_alone_is_no_study(study):
+    with pytest.raises(DataCheckError, match="Every cell studied is an open group"):
+        run(study, "2019,85+,M,3,20")
+
+
 def test_a_rolling_period_finds_its_file_of_cells(study):
     study.configure('[study.rolling]\nyears = 2\n[[experience]]\npath = "cells_{end:%Y}.csv"\nexposure = "central"')
     settings = load_configuration(study.file, date(2020, 3, 1)).settings

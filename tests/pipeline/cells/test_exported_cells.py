@@ -59,7 +59,7 @@ def assert_same(ours, theirs, tables):
     [
         ('age_basis = "nearest"\nmin_age = 60\nmax_age = 95', "", "exposure"),
         ('unit = "policy"', "", "exposure"),
-        ('age_basis = "insuring"\nselect_years = 2', SELECT, "exposure"),
+        pytest.param('age_basis = "insuring"\nselect_years = 2', SELECT, "exposure", marks=pytest.mark.trial),
         (f'decrement = "lapse"\n{BY_YEAR}', SELECT, "whole_policy_years"),
     ],
     ids=["lives", "policies", "select", "lapses"],
