@@ -30,7 +30,7 @@ from pipeline.validation.user_rules import user_rules
 KEYS = ("year", "age", "age_width", "duration", "issue_age")
 """After sex and the factors, these tell cells apart."""
 # A fixed size, so that sums run in the same order under any memory limit.
-_VALUES_PER_CHUNK = 10_000_000
+_VALUES_PER_CHUNK = 6_000_000
 _LEAST = {f"least_{kind}": kind for kind in ("deaths", "exposure", "expected")}
 _MOST_THREADS = 4
 # The memory of a chunk, and of a cell at the hungriest later step, in rows of an extract.
