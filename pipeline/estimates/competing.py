@@ -78,7 +78,7 @@ def decrement_rates(risk_set: RiskSet, causes: Mapping[str, Counts], period: int
             log_survival, greenwood = (
                 np.bincount(places, steps, edges.size)[observed] for steps in (np.log1p(-ended / at_risk), terms)
             )
-            q, variance = np.abs(np.expm1(log_survival)), np.exp(2 * log_survival) * greenwood
+            q, variance = np.abs(np.expm1(log_survival)), np.asarray(np.exp(2 * log_survival) * greenwood, float)
         return dict(zip(("qx", "qx_lower", "qx_upper"), (q, *rate_interval(q, variance, exposed)), strict=True))
 
     frames = (

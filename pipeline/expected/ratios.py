@@ -101,4 +101,4 @@ def _agreement(sums: pl.DataFrame) -> Floats | float:
         sums[by_q].to_numpy() / sums[total].to_numpy()
         for by_q, total in ((_ACTUAL_BY_Q, "deaths"), (_EXPECTED_BY_Q, "expected_deaths"))
     )
-    return np.clip(np.nan_to_num(2 * actual / expected - 1, nan=1), 0, 1)
+    return np.asarray(np.clip(np.nan_to_num(2 * actual / expected - 1, nan=1), 0, 1))

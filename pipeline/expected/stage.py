@@ -59,7 +59,8 @@ def _with_each_basis(
         cells, warnings = of_cells.with_issue_ages(cube, basis, work)
         cells = _with_rates(cells, basis).with_columns(basis=pl.lit(basis.settings.name))
         inside = with_expected(cells.filter(col("reason").is_null()))
-        warnings += basis_warnings(basis, cells, inside, work)
+        compared = inside if work.settings.study.decrement == DEATH else on_initial_exposure(inside)
+        warnings += basis_warnings(basis, cells, compared, work)
         yield basis.settings.name, inside, cells.drop_nulls("reason"), basis.is_select, warnings
     for number, name in enumerate(work.settings.own_bases):
         inside = of_cells.with_own_expected(cube, number, work).with_columns(basis=pl.lit(name))

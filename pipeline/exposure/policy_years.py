@@ -69,10 +69,10 @@ def expose_whole_years(partition: Partition, spells: pl.DataFrame, has_amounts: 
     ages = {name: col("first_age") + col(name) for name in ("entry_age", "exit_age")}
     partition.write(WHOLE_YEAR_SPELLS, whole.select("cell", "died", **ages))
     partition.write(WHOLE_YEAR_CUBE, whole_year_cube(whole, study, has_amounts=has_amounts))
-    years = spells.select(duration_at(col("stop")) - duration_at(col("start"))).to_series().sum()
-    kept = (whole["exit_age"] - whole["entry_age"]).sum()
+    years = spells.select(duration_at(col("stop")) - duration_at(col("start"))).to_numpy().sum()
+    kept = (whole["exit_age"] - whole["entry_age"]).to_numpy().sum()
     days = {"days": round(years * 365.25), "days_left_out": round((years - kept) * 365.25)}
-    exits = {"exits": int(spells["died"].sum()), "exits_left_out": int(spells["died"].sum() - whole["died"].sum())}
+    exits = {"exits": int(spells["died"].sum()), "exits_left_out": int(spells["died"].sum()) - int(whole["died"].sum())}
     return Counter(days | exits | {"undated": int((~spells["dated"]).sum())})
 
 

@@ -212,3 +212,13 @@ def test_the_interval_is_as_wide_as_the_true_rates_make_it_even_if_the_basis_has
     row = ratios([0.8, 0.05], exposed, exposed * true)
     width = 3.92 * np.sqrt(exposed @ (true * (1 - true))) / row["expected_deaths"]
     assert 1 <= (row["upper"] - row["lower"]) / width <= most
+
+
+def test_a_shock_that_takes_nearly_everyone_is_not_called_absurd(study):
+    # A constant force would expect 4.6 times as many.
+    table(study, shock=0.99)
+    rows, period = block("2009-01-01", {"2019-01-01": 990, "": 10}), "start = 2018-01-01\nend = 2018-12-31\n"
+    version = study.run(rows, study=period + BY_YEAR, extract=LAPSE, more=BASIS)
+    assert version.table("actual_expected_summary")["ratio"][0] == pytest.approx(1)
+    assert not warned(version, "Basis pricing")
+    assert not warned(version, "policy years")
