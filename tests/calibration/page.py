@@ -29,4 +29,4 @@ def write_results(module, results):
     lines = printed_lines(module) | {(result.book, result.row): line_of(result) for result in results}
     order = [(experiment.book, row) for experiment in experiments_of(module) for row in experiment.rows]
     table = "\n".join(["", *_HEADER, *(lines[key] for key in order if key in lines), "", ""])
-    PAGE.write_text(_table(module).sub(lambda _: table, PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+    PAGE.write_text(_table(module).sub(lambda _: table, PAGE.read_text(encoding="utf-8"), count=1), encoding="utf-8")
