@@ -3,6 +3,7 @@
 One set of refits gives the profile-likelihood interval of every rate and value: see `statistics.profile_intervals`.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -157,8 +158,11 @@ class _Walk:
         """A refit further along, whose deviance is higher by about `loss`, and is at most `most`."""
         surface = self._surface
         direction = way - position.inverse(~held & surface.is_inside(position.at)) @ position.information @ way
-        slope, curvature = -position.gradient @ direction, max(float(direction @ position.information @ direction), 0)
-        length = loss * self._ratio / max(slope + np.sqrt(slope**2 + curvature * loss * self._ratio), 1e-300)
+        slope, curvature = (
+            -float(position.gradient @ direction),
+            max(float(direction @ position.information @ direction), 0),
+        )
+        length = loss * self._ratio / max(slope + math.sqrt(slope**2 + curvature * loss * self._ratio), 1e-300)
         to_end = np.where(way < 0, position.at - surface.low, surface.high - position.at)[way != 0][0]
         length = min(length, LONGEST_FRACTION_STEP, to_end * (1 + 1e-9))
         for _ in range(_TRIES):
