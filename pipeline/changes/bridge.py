@@ -13,6 +13,7 @@ from pipeline.changes.timing import Scope, scope_of
 from pipeline.core.errors import InternalCheckError
 from pipeline.core.timeline import day_number, shared_days
 from pipeline.store.versions import Version
+from pipeline.tables.base import has_figure
 
 LINES = {
     "version_a": "The total of A's exposure table",
@@ -28,6 +29,7 @@ LINES = {
     "corrected_births": "Lives whose date of birth differs",
     "corrected_cover": "Other dates of cover; also a late or withdrawn death dated where no spell can show it",
     "corrected_amounts": "Other amounts for the same time at risk",
+    "claim_amounts": "Claims less the amounts in force at death: all of B's, less all of A's",
     "changed_policies": "Lives that gained or lost a policy, in a study by policy",
     "split_lives": "Lives that B parts into several",
     "lives_added": "Lives with no accepted policy in A",
@@ -63,6 +65,15 @@ def build_bridge(
         view_both(connection, "spells", a, b)
         find_restated(connection, a, b)
         changes = changes_by_cause(connection, first, second, has_amounts=with_amounts == 2)
+        claims = [_claims_over_amounts(version) for version in (a, b)] if with_amounts == 2 else [0, 0]
+        changes = (
+            pl.concat(
+                [changes, pl.DataFrame({"line": ["claim_amounts"], "deaths_amount": [claims[1] - claims[0]]})],
+                how="diagonal_relaxed",
+            )
+            if any(claims)
+            else changes
+        )
         notes += _warnings(a, b, first, second, set(changes["line"]))
         no_lives = 0
     else:
@@ -71,6 +82,8 @@ def build_bridge(
             "The periods differ, and a version has no `entry_day` in its spells to cut them by. Only whole calendar "
             "years are shown as dropped or new; every other change is in not_separable."
         )
+    if "claim_amounts" not in changes["line"]:
+        lines = {line: words for line, words in lines.items() if line != "claim_amounts"}
     ends = [cube.select(col(figures).sum(), line=pl.lit(f"version_{x}")) for x, cube in zip("ab", cubes, strict=True)]
     bridge = pl.DataFrame({"line": list(lines), "description": list(lines.values())}).join(
         pl.concat([changes, *ends], how="diagonal_relaxed"), on="line", how="left", maintain_order="left"
@@ -83,6 +96,17 @@ def build_bridge(
         bridge = bridge.cast({"deaths": pl.Int64})
     _check_sum(bridge, figures)
     return bridge, notes
+
+
+def _claims_over_amounts(version: Version) -> float:
+    """The other lines value each death at the amount in force, and this is the rest of the version's claims."""
+    spells = pl.scan_parquet(version.table_path("spells"), glob=False)
+    if not has_figure(spells.collect_schema(), "claim_amount"):
+        return 0
+    claim, amount = (
+        col(name).clip(0, version.manifest.settings["study"]["amount_cap"]) for name in ("claim_amount", "amount")
+    )
+    return float(spells.select(claim - amount).collect().to_series().sum())
 
 
 def _by_calendar_year(cubes: list[pl.DataFrame], a: Scope, b: Scope, figures: list[str]) -> pl.DataFrame:

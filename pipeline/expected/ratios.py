@@ -50,6 +50,7 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = np.where(expected > 0, expected, np.nan)
             per_unit = expected / _squares(sums) if suffix else 1 / variance_ratios(sums, "expected_deaths")
+            per_unit = per_unit / (1 + actual * per_unit * _reporting_variance(sums))
             events, by_q = actual * per_unit, _EXPECTED_BY_Q + suffix
             # So many equal trials would give the same mean and variance, at any multiple of the basis's rates.
             trials = expected**2 / (sums[by_q].to_numpy() if by_q in sums.columns else 0.0)
@@ -68,6 +69,13 @@ def summarise(cells: pl.DataFrame, keys: list[str], settings: ActualExpected) ->
             }
         sums = sums.with_columns(pl.Series(name + suffix, values).fill_nan(None) for name, values in figures.items())
     return sums.with_columns(estimator=pl.lit("actuarial" if is_binomial else "constant_force"))
+
+
+def _reporting_variance(sums: pl.DataFrame) -> Floats | float:
+    """What the estimate of late reporting adds to the ratio's relative variance. By amounts it is taken as the same."""
+    if not has_figure(sums.schema, "expected_deaths_reporting_error"):
+        return 0.0
+    return np.nan_to_num((sums["expected_deaths_reporting_error"] / sums["expected_deaths"]).to_numpy() ** 2)
 
 
 def _squares(sums: pl.DataFrame) -> Floats:

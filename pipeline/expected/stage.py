@@ -10,10 +10,12 @@ from pipeline.core.errors import InputError
 from pipeline.core.statuses import DEATH
 from pipeline.expected import cells as of_cells
 from pipeline.expected.basis import Basis, bases_of, for_key
+from pipeline.expected.ratings import pooled_over_ratings, rated
 from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
 from pipeline.expected.warnings import absurd_ratios, basis_warnings
 from pipeline.exposure.policy_years import cube_for_ratios
 from pipeline.exposure.stage import with_factors
+from pipeline.exposure.sums import RATING_KEYS
 from pipeline.settings.study import Settings
 from pipeline.store.work import Work
 from pipeline.tables.base import declared_columns, has_figure, stack
@@ -31,8 +33,9 @@ def compare_with_expected(work: Work) -> None:
     cube = with_factors(cube.rename({"cell": "^cell"}), work, "^cell").drop("^cell")
     compared, outside, summaries, warnings = [], [], [], []
     for name, inside, beyond, is_select, remarks in _with_each_basis(cube, work):
+        inside = pooled_over_ratings(inside)
         compared.append(inside)
-        outside.append(beyond)
+        outside.append(pooled_over_ratings(beyond))
         warnings += [f"Basis {name}: {text}" for text in (*remarks, *of_cells.missing_squares(inside))]
         if inside.height:
             inside = inside if settings.study.decrement == DEATH else on_initial_exposure(inside)
@@ -83,6 +86,8 @@ def _with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
         )
         has_table[in_level] = for_key(basis.tables, key) is not None
     is_open = np.zeros_like(has_table) if width is None else width.is_null().to_numpy()
+    if any(key in cube.columns for key in RATING_KEYS):
+        rates = cube.select(rated(pl.lit(pl.Series(rates)), cube)).to_series().to_numpy()
     reason = np.select([~has_table, is_open, np.isnan(rates), rates == 1], [1, 2, 3, 4])
     reasons = pl.Series([None, "no_table", "open_group", "no_rate", "certain_death"])
     return cube.with_columns(expected_qx=rates, reason=reasons.gather(reason))
@@ -94,10 +99,18 @@ def with_expected(cells: pl.DataFrame) -> pl.DataFrame:
     weights = ("", "_amount", "_amount_squared", "_life_policies")
     suffixes = [suffix for suffix in weights if has_figure(cells.schema, f"deaths{suffix}")]
     on_initial = [suffix for suffix in suffixes if suffix in weights[:2]]
+    if _has_reporting_error(cells):
+        suffixes.append("_reporting_error")
     return cells.with_columns(
         *((col(f"central_exposure{suffix}") * -(-q).log1p()).alias(f"expected_deaths{suffix}") for suffix in suffixes),
         *((col(f"initial_exposure{suffix}") * q).alias(f"expected_deaths_initial{suffix}") for suffix in on_initial),
     )
+
+
+def _has_reporting_error(cells: pl.DataFrame) -> bool:
+    """A factor takes precedence over the figure of its name."""
+    is_factor = cells.schema.get("expected_deaths_reporting_error") == pl.String
+    return has_figure(cells.schema, "central_exposure_reporting_error") and not is_factor
 
 
 def _groupings(settings: Settings, is_select: bool) -> list[list[str]]:

@@ -13,6 +13,7 @@ from polars import col
 
 from pipeline.core.errors import InputError
 from pipeline.exposure.cohorts import Cuts, calendar_of, cuts_of, in_cohorts, with_cuts
+from pipeline.exposure.reporting import Reporting
 from pipeline.exposure.sums import added_up, summed_in_runs
 from pipeline.settings.study import Study
 from pipeline.tables.catalogue import occasional_names
@@ -28,16 +29,21 @@ def build_cube(
     has_amounts: bool,
     by_policy_year: bool,
     check_size: Callable[[int], None] = lambda cells: None,
+    reporting: Reporting | None = None,
 ) -> pl.DataFrame:
-    """One row per cell with any exposure. `duration` and `issue_age` are there if `by_policy_year`."""
+    """One row per cell with any exposure. `duration` and `issue_age` are there if `by_policy_year`.
+
+    With `reporting`, each day counts for the share of its deaths that have been reported.
+    """
     cuts, weights = cuts_of(study, by_policy_year), _weights(spells, study, has_amounts)
+    carried = weights | _claims(spells, study, has_amounts) | ({"reported_to": col("reported_to")} if reporting else {})
 
     def cubes() -> Iterator[pl.DataFrame]:
         for dated in spells["dated"].unique().sort():
-            rows, cohorts = in_cohorts(spells.filter(spells["dated"] == dated), study, cuts, weights)
+            rows, cohorts = in_cohorts(spells.filter(spells["dated"] == dated), study, cuts, carried)
             calendar = calendar_of(rows, dated)
             for batch in _batches(rows, cohorts=max(1, _MOST_COHORT_YEARS // calendar.height)):
-                figures = (step(batch, calendar, cuts, list(weights)) for step in (_exposure, _deaths))
+                figures = (step(batch, calendar, cuts, list(weights), reporting) for step in (_exposure, _deaths))
                 yield _in_cells(pl.concat(figures, how="diagonal_relaxed"), cohorts, cuts, list(weights))
 
     return added_up(cubes(), check_size)
@@ -64,11 +70,22 @@ def _weights(spells: pl.DataFrame, study: Study, has_amounts: bool) -> dict[str,
     return (weights if has_amounts else {}) | ({"life_policies": col("life_policies")} if by_policy else {})
 
 
+def _claims(spells: pl.DataFrame, study: Study, has_amounts: bool) -> dict[str, pl.Expr]:
+    """The weights of a death whose claim takes the place of its amount."""
+    if not has_amounts or "claim_amount" not in spells.columns:
+        return {}
+    claim = col("claim_amount").clip(0, study.amount_cap)
+    of_life = claim.sum().over("life_id", "stop") if "life_policies" in spells.columns else claim
+    return {"claim_amount": claim, "claim_amount_squared": claim * of_life}
+
+
 def _weighted(figure: str, weights: list[str]) -> list[pl.Expr]:
     return [col(figure), *((col(figure) * col(weight)).alias(f"{figure}_{weight}") for weight in weights)]
 
 
-def _exposure(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: list[str]) -> pl.DataFrame:
+def _exposure(
+    rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: list[str], reporting: Reporting | None
+) -> pl.DataFrame:
     """The central exposure of each cohort in each year of age, by whether each cut has been passed."""
     years_of_age = calendar.head(-1).lazy().join(rows.lazy(), how="cross", maintain_order="left_right")
     observed = with_cuts(years_of_age.filter(col("year").is_between("first", "last")), cuts).with_columns(
@@ -79,10 +96,14 @@ def _exposure(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: l
     for stretch, passed in stretches.items():
         start = pl.max_horizontal("start", *compress(days, passed))
         stop = pl.min_horizontal("stop", *compress(days, (not is_passed for is_passed in passed)))
-        observed = observed.with_columns(((stop - start).clip(0) / col("length")).alias(stretch))
+        counted = {stretch: (stop - start).clip(0)}
+        if reporting:
+            counted = {stretch: reporting.days(start, stop), f"{stretch}_reporting_error": reporting.error(start, stop)}
+        observed = observed.with_columns((time / col("length")).alias(name) for name, time in counted.items())
     # The rows are in order of year and cohort, and so of this key.
     key = (col("year").cast(pl.Int64) * 2**32 + col("cohort")).alias("key")
-    times = observed.select(key, *(time for stretch in stretches for time in _weighted(stretch, weights)))
+    errors = [f"{stretch}_reporting_error" for stretch in stretches if reporting]
+    times = observed.select(key, *(time for stretch in stretches for time in _weighted(stretch, weights)), *errors)
     sums = summed_in_runs(times).collect(engine="streaming")
     return pl.concat(
         sums.filter(col(stretch) > 0).select(
@@ -95,7 +116,9 @@ def _exposure(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: l
     )
 
 
-def _deaths(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: list[str]) -> pl.DataFrame:
+def _deaths(
+    rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: list[str], reporting: Reporting | None
+) -> pl.DataFrame:
     """Each death, placed as its last exposed day is, with the `unexpired` exact age until age next rises."""
     dead = rows.filter("died")
     last_year, next_year = (
@@ -110,9 +133,14 @@ def _deaths(rows: pl.DataFrame, calendar: pl.DataFrame, cuts: Cuts, weights: lis
         .otherwise((col("closes") - col("stop")) / col("length") + next_rise)
     )
     passed = {day: col("stop") > col(day) for day in cuts.values()}
-    return last_year.with_columns(deaths=1.0, unexpired=unexpired).select(
-        "cohort", "year", *_weighted("deaths", weights), *_weighted("unexpired", weights), **passed
+    if reporting:
+        # Those whose deaths are not yet reported stay exposed at this weight, so the rest of the year takes it too.
+        unexpired *= reporting.days(col("stop") - 1, col("stop"))
+    claims = {f"deaths_{name}": col(f"claim_{name}") for name in weights if f"claim_{name}" in rows.columns}
+    figures = last_year.with_columns(deaths=1.0, unexpired=unexpired).with_columns(
+        *_weighted("deaths", weights), *_weighted("unexpired", weights)
     )
+    return figures.with_columns(**claims).select("cohort", "year", "^deaths.*$", "^unexpired.*$", **passed)
 
 
 def _in_cells(figures: pl.DataFrame, cohorts: pl.DataFrame, cuts: Cuts, weights: list[str]) -> pl.DataFrame:

@@ -11,8 +11,10 @@ from pipeline.core.neighbours import is_first
 from pipeline.core.statuses import DEATH
 from pipeline.core.timeline import FOREVER
 from pipeline.exposure.biases import measure_histories, measure_later_policies
+from pipeline.exposure.claims import with_claims
 from pipeline.exposure.endings import with_endings
 from pipeline.exposure.reconciliation import Counts, count_outcomes
+from pipeline.exposure.reporting import with_reported_to
 from pipeline.exposure.roll_forward import daily_movements
 from pipeline.exposure.segments import value_changes
 from pipeline.exposure.selection import with_origins
@@ -53,8 +55,9 @@ def observe(partition: Partition, by_policy_year: bool) -> tuple[pl.DataFrame, T
         del alone, cut
     else:
         frames = policy_spells(segments, cover, [study.decrement], study)
-    del segments
-    spells = finish_spells(frames, cover, study)
+    if "claim_amount" not in cover.columns:
+        segments = segments.clear()
+    spells = with_claims(finish_spells(frames, cover, study), segments, cover)
     return spells, Totals(counts, spells.select(is_first("unit").sum()).item(), movements, biases, Counter())
 
 
@@ -82,8 +85,10 @@ def spells_of(cover: pl.DataFrame, segments: pl.DataFrame, study: Study, decreme
     """The spells of what `observed_under` gives."""
     segments = _included(segments, cover)
     if study.by_life and not decrements:
-        return finish_spells(life_spells(*cut_by_life(segments, cover)), cover, study)
-    return finish_spells(policy_spells(segments, cover, decrements or [study.decrement], study), cover, study)
+        frames = life_spells(*cut_by_life(segments, cover))
+    else:
+        frames = policy_spells(segments, cover, decrements or [study.decrement], study)
+    return with_claims(finish_spells(frames, cover, study), segments, cover)
 
 
 def _observed(
@@ -93,6 +98,8 @@ def _observed(
     study = calendar.settings.study
     gross = study.reinstatements == "gross" and list(decrements) != [DEATH]
     cover = with_endings(cover, decrements, by_life=by_life, gross=gross)
+    if study.late_reporting:
+        cover = with_reported_to(cover, calendar)
     windowed = with_window(cover, study, calendar.observable_days())
     return with_origins(cover), windowed, observed_segments(windowed, changes)
 

@@ -136,6 +136,8 @@ def check_conservation(spells: pl.DataFrame, cube: pl.DataFrame, study: Study) -
     capped = spells.lazy().with_columns(col("amount").clip(0, study.amount_cap))
     if "deaths_amount" in cube.columns:
         measures |= {f"{name}_amount": measure * col("amount") for name, measure in measures.items()}
+        if "claim_amount" in spells.columns:
+            measures["deaths_amount"] = col("claim_amount").clip(0, study.amount_cap).fill_null(0)
     from_spells = capped.select("cell", **measures).group_by("cell").sum().sort("cell").collect(engine="streaming")
     from_cube = cube.group_by("cell").agg(col(*measures).sum()).sort("cell")
     if from_spells["cell"].to_list() != from_cube["cell"].to_list():

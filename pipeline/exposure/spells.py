@@ -12,6 +12,7 @@ from pipeline.core.statuses import DEATH, IN_FORCE
 from pipeline.core.timeline import FOREVER, day_number, exact_age, in_years
 from pipeline.exposure.segments import policy_segments
 from pipeline.exposure.selection import with_rated_ages
+from pipeline.settings.sources import RATING_FIELDS
 from pipeline.settings.study import Study
 
 _SIGNIFICANT_DIGITS = 15
@@ -37,6 +38,10 @@ def observed_segments(windowed: pl.DataFrame, changes: pl.DataFrame) -> pl.DataF
     return policy_segments(intervals.collect(), changes)
 
 
+def _ratings_in(frame: pl.DataFrame) -> list[str]:
+    return [name for name in RATING_FIELDS if name in frame.columns]
+
+
 def with_values(segments: pl.DataFrame, cover: pl.DataFrame, *names: str) -> pl.DataFrame:
     """The segments with some columns of the rows that describe them."""
     return segments.hstack(cover.select(names)[segments["place"]])
@@ -48,10 +53,11 @@ def cut_by_life(segments: pl.DataFrame, cover: pl.DataFrame) -> tuple[pl.DataFra
     Those that do share a `stretch`. Within it, the policy that entered first comes first, and in a tie the one whose
     factors sort first.
     """
+    values = (*_VALUES, *_ratings_in(cover))
     opens_policy = segments.select(is_first("policy")).to_series()
     is_shared = pl.Series(is_repeated(cover["life"].gather(segments["place"].filter(opens_policy))))
     is_shared = is_shared.gather(opens_policy.cum_sum() - 1)
-    shared = with_values(segments.filter(is_shared).rechunk(), cover, "life", "first_entry", *_VALUES)
+    shared = with_values(segments.filter(is_shared).rechunk(), cover, "life", "first_entry", *values)
     shared = sorted_by(shared, "life", "first_entry", "cell")
     # Each time at which one of a life's segments starts or stops opens a stretch.
     ends = pl.concat([shared.select("life", time="start"), shared.select("life", time="stop")])
@@ -61,20 +67,34 @@ def cut_by_life(segments: pl.DataFrame, cover: pl.DataFrame) -> tuple[pl.DataFra
     first, after = numbers[: shared.height], numbers[shared.height :]
     pairs = pl.select(stretch=pl.int_ranges(first, after, dtype=pl.UInt32)).with_row_index().explode("stretch")
     row, stretch = sorted_by(pairs, "stretch")
-    cut = shared.select("policy", "place", "ending", *_VALUES)[row].with_columns(
+    cut = shared.select("policy", "place", "ending", *values)[row].with_columns(
         stretch.set_sorted(),
         start=times.gather(stretch),
         stop=times.gather(stretch + 1),
         ending=pl.when(stretch + 1 == after.gather(row)).then("ending"),
     )
-    return with_values(segments.filter(~is_shared), cover, *_VALUES), cut
+    return with_values(segments.filter(~is_shared), cover, *values), cut
 
 
 def life_spells(alone: pl.DataFrame, cut: pl.DataFrame) -> list[pl.DataFrame]:
-    """One row for each life and stretch, with the sum of its policies' amounts and the factors of the first."""
-    merged = cut.group_by("stretch", maintain_order=True).agg(col("ending").max(), col("origin").min(), "amount")
+    """One row for each life and stretch, with the sum of its policies' amounts and the factors of the first.
+
+    Its rating and flat extra are its policies' means by amount, which give the same expected claims as theirs.
+    """
+    ratings = _ratings_in(cut)
+    merged = cut.group_by("stretch", maintain_order=True).agg(
+        col("ending").max(), col("origin").min(), "amount", *map(_mean_by_amount, ratings)
+    )
     first = cut.select("unit", "place", "start", "stop", "cell").filter(cut.select(is_first("stretch")).to_series())
-    return [alone.select(_SPELL), merged.with_columns(first, amount=_total(col("amount"))).select(_SPELL)]
+    merged = merged.with_columns(first, amount=_total(col("amount")))
+    return [frame.select(*_SPELL, *ratings) for frame in (alone, merged)]
+
+
+def _mean_by_amount(name: str) -> pl.Expr:
+    """Rounded, so that the order of addition does not show. With no amounts, each policy counts the same."""
+    total = col("amount").sum()
+    mean = pl.when(total > 0).then((col(name) * col("amount")).sum() / total).otherwise(col(name).mean())
+    return pl.when(col(name).n_unique() == 1).then(col(name).first()).otherwise(mean.round(9)).alias(name)
 
 
 def policy_spells(
@@ -87,7 +107,7 @@ def policy_spells(
     capped = col("amount").clip(0, study.amount_cap)
     totals = cut.group_by("stretch").agg(life_policies=pl.len().cast(pl.Int64), life_amount=capped)
     cut = cut.join(totals.with_columns(life_amount=_total(col("life_amount"))), on="stretch")
-    alone = alone.select(*_SPELL, life_policies=pl.lit(1, pl.Int64), life_amount=capped)
+    alone = alone.select(*_SPELL, *_ratings_in(alone), life_policies=pl.lit(1, pl.Int64), life_amount=capped)
     return [alone, sorted_by(cut.select(alone.columns), "unit", "start")]
 
 
@@ -108,6 +128,8 @@ def finish_spells(frames: list[pl.DataFrame], cover: pl.DataFrame, study: Study)
         frames = [frame.with_columns(col("^(life_)?amount$") * None) for frame in frames]
     spells = with_values(pl.concat(map(_joined_up, frames), rechunk=True), cover, "life_id")
     spells = with_values(sorted_by(spells, "life_id", "unit"), cover, "dated", "birth", "by_issue_age")
+    if "reported_to" in cover.columns:
+        spells = with_values(spells, cover, "reported_to")
     age = partial(exact_age, col("birth")) if cover["dated"].all() else age_at
     spells = with_rated_ages(spells, cover).with_columns(
         cover["cause"].gather(spells["ending"]),

@@ -20,10 +20,12 @@ from pipeline.exposure.policy_years import (
     part_year_warnings,
 )
 from pipeline.exposure.reconciliation import check_conservation, check_reconciliation, reconcile
+from pipeline.exposure.reporting import Reporting, estimate_delays
 from pipeline.exposure.roll_forward import roll_forward
-from pipeline.exposure.schemas import CUBE, SPELLS, WHOLE_YEAR_CUBE, WHOLE_YEAR_SPELLS
+from pipeline.exposure.schemas import CUBE, OBSERVED_CUBE, SPELLS, WHOLE_YEAR_CUBE, WHOLE_YEAR_SPELLS
 from pipeline.exposure.spells import with_entry_day
-from pipeline.exposure.sums import CELL_KEYS, added_up, summed
+from pipeline.exposure.sums import CELL_KEYS, RATING_KEYS, added_up, summed
+from pipeline.exposure.unreported import beside_observed, unreported_deaths
 from pipeline.exposure.warnings import exposure_warnings, nothing_observed, policy_year_warnings
 from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.records import ExtractContents
@@ -36,9 +38,11 @@ from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, gather_result, partitions_of
 from pipeline.partitions.sizing import refuse_unless_fits
 from pipeline.settings.study import Study
+from pipeline.store.frames import FrameSchema
 from pipeline.store.records import Record
 from pipeline.store.work import Work
 from pipeline.tables.experience import Exposure, Spells, WholePolicyYears
+from pipeline.tables.late_reporting import UnreportedDeaths
 from pipeline.tables.records import Reconciliation, RollForward
 from pipeline.validation.records import RowCounts
 from pipeline.validation.rejects import rejected_rows
@@ -61,6 +65,7 @@ def build_exposure(work: Work) -> None:
     """
     study, partitions = work.settings.study, partitions_of(work, "lives")
     read, has_amounts = work.get(RowCounts), work.get(ExtractContents).has_amounts
+    late = estimate_delays(work, partitions) if study.late_reporting else []
     found = map_partitions(_expose_partition, partitions, by_policy_year=needs_policy_years(work))
     later = {step: np.sum([totals.counts[step] for totals in found], axis=0).tolist() for step in found[0].counts}
     histories, calendar = work.find(Findings), Calendar.of(work)
@@ -70,9 +75,12 @@ def build_exposure(work: Work) -> None:
     observed = [partition for partition, totals in zip(partitions, found, strict=True) if totals.units]
     if not observed:
         raise DataCheckError(nothing_observed(reconciliation, calendar))
-    cubes = (partition.read(CUBE) for partition in observed)
-    cube = added_up(cubes, partial(_check_cube_size, work)) if len(observed) > 1 else next(cubes)
+    cube = _gathered(work, observed, CUBE)
     work.write(CUBE, cube)
+    if study.late_reporting:
+        keys = [key for key in (*CELL_KEYS, *RATING_KEYS) if key in cube.columns]
+        cube = beside_observed(_gathered(work, observed, OBSERVED_CUBE), cube, keys)
+        work.write_result(UnreportedDeaths, unreported_deaths(cube))
     rejected, deaths = rejected_rows(work.read(POLICY_REJECTS)), int(cube["deaths"].sum())
     counts = rejected.height, rejected["died"].sum(), sum(totals.units for totals in found), deaths
     check_reconciliation(reconciliation, *map(int, counts))
@@ -89,9 +97,14 @@ def build_exposure(work: Work) -> None:
     policy_years += part_year_warnings(sum((totals.part_years for totals in found), Counter[str]()), study)
     if study.decrement != DEATH and needs_policy_years(work):
         _gather_whole_years(work, observed)
-    work.warn("exposure", [*exposure_warnings(reconciliation, cube, study), *policy_years, *biases])
+    work.warn("exposure", [*exposure_warnings(reconciliation, cube, study), *policy_years, *biases, *late])
     if histories and study.decrement == DEATH:
         work.warn("unexplained_exits", unexplained_warnings(histories, calendar, deaths))
+
+
+def _gathered(work: Work, observed: list[Partition], schema: FrameSchema) -> pl.DataFrame:
+    cubes = (partition.read(schema) for partition in observed)
+    return added_up(cubes, partial(_check_cube_size, work)) if len(observed) > 1 else next(cubes)
 
 
 def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
@@ -100,8 +113,12 @@ def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
     partition.write(SPELLS, spells)
     if spells.height:
         check = partial(_check_cube_size, partition.work)
-        cube = build_cube(spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year, check_size=check)
+        cubed = partial(build_cube, spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year)
+        cube = cubed(check_size=check)
         check_conservation(spells, cube, study)
+        if reporting := Reporting.of(partition.work):
+            partition.write(OBSERVED_CUBE, cube)
+            cube = cubed(reporting=reporting)
         partition.write(CUBE, cube)
         published = with_entry_day(spells if has_amounts else spells.drop("amount"), study)
         partition.write_result(Spells, with_factors(published, partition.work), study.factors)
@@ -152,4 +169,5 @@ def _as_published(cube: pl.DataFrame, study: Study) -> pl.DataFrame:
         select = col("duration") <= study.select_years
         pooled = cube.with_columns(col("duration").clip(1, study.select_years + 1), pl.when(select).then("issue_age"))
         return summed(pooled, CELL_KEYS)
-    return cube if study.policy_years or "duration" not in cube.columns else summed(cube, CELL_KEYS[:3])
+    keys = CELL_KEYS if study.policy_years else CELL_KEYS[:3]
+    return summed(cube, keys) if {*CELL_KEYS, *RATING_KEYS}.difference(keys).intersection(cube.columns) else cube

@@ -9,12 +9,14 @@ from pipeline.core.arrays import Floats, Integers, stable_order
 from pipeline.tables.base import has_figure
 
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
+RATING_KEYS = {"^rating": 10**6, "^flat_extra": 10**9}
+"""Further keys where lives are rated, each a whole number of so many parts in 1. No factor can have these names."""
 _LEAST_CELLS_ADDED = 250_000
 _MOST_CODES = 2**62
 
 
 def added_up(
-    cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None], keys: Sequence[str] = CELL_KEYS
+    cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None], keys: Sequence[str] = (*CELL_KEYS, *RATING_KEYS)
 ) -> pl.DataFrame:
     """Cubes as one, without holding them all. `check_size` is told how many cells there are so far."""
 

@@ -10,6 +10,7 @@ import polars as pl
 
 from pipeline.core.errors import InputError, InternalCheckError
 from pipeline.extracts.fields import Fields, match_fields
+from pipeline.extracts.optional_fields import with_optional_fields
 from pipeline.extracts.parsing.codes import count_unknown_codes, has_personal_value
 from pipeline.extracts.parsing.format_inference import Choices, ChunkInference, FileInference
 from pipeline.extracts.policies import parse_policies
@@ -21,7 +22,7 @@ from pipeline.extracts.sources.reader import InputFile
 from pipeline.partitions import sizing
 from pipeline.partitions.mapping import each_partition, map_partitions
 from pipeline.partitions.partition import Partition
-from pipeline.settings.sources import EXTRACT_FIELDS, IDENTITY_FIELDS
+from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.store.work import Work
 
 # The memory that text takes while it is parsed.
@@ -44,7 +45,9 @@ class Chunk(Partition):
     def fields(self) -> Fields:
         """The text of its rows."""
         extract = self.settings.extracts[self.extract]
-        return match_fields(self.file.table(), extract, EXTRACT_FIELDS, self.settings.factors_in(extract))
+        return match_fields(
+            self.file.table(), extract, self.settings.fields_in(extract), self.settings.factors_in(extract)
+        )
 
 
 def plan_chunks(work: Work, whole: InputFile, first_number: int, extract: int) -> list[Chunk]:
@@ -146,6 +149,7 @@ def _parse(chunk: Chunk) -> Parsed:
             extract=pl.lit(chunk.extract, pl.Int64),
             system=pl.lit([*dict.fromkeys(systems)].index(systems[chunk.extract]), pl.Int64),
         )
+        rows = with_optional_fields(rows, fields, settings.extracts[chunk.extract], settings)
         rows, findings = prepare(rows, fields, chunk.work, chunk.extract)
         chunk.write(ROWS, rows.rechunk())
         first = rows.head(1).select(_LAYOUT).with_columns(has_identity=any(name in fields for name in IDENTITY_FIELDS))

@@ -32,11 +32,14 @@ FOR_VALIDATION = {
     "row_hash": pl.UInt64,  # of the text of all its columns, used or not
 }
 FACTORS = {"factor_[0-9]+": pl.String}
+RATINGS = {"rating": pl.Float64, "flat_extra": pl.Float64}  # q becomes q × rating + flat_extra.
+OPTIONAL = {**RATINGS, "claim_amount": pl.Float64, "reported_date": pl.Int64}
+"""The fields that only some studies read. A claim and a day of report are only on a row that reports a death."""
 INCLUDED = {"included": pl.Boolean}
 """Whether `study.where` keeps the row."""
 RULE_MARKS = {"user_rule_[0-9]+": pl.Boolean}
 
-ROWS = FrameSchema("rows", {**POLICY, **FOR_VALIDATION}, {**FACTORS, **INCLUDED, **RULE_MARKS})
+ROWS = FrameSchema("rows", {**POLICY, **FOR_VALIDATION}, {**FACTORS, **OPTIONAL, **INCLUDED, **RULE_MARKS})
 """For each chunk, one row per row of the file. A value that could not be parsed is null."""
 
 FORMAT_COUNTS = FrameSchema("format_counts", {"topic": pl.String, "value": pl.String, "count": pl.Int64})

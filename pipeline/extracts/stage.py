@@ -10,6 +10,7 @@ from pipeline.core.wording import listing
 from pipeline.extracts.chunks import Parsed, correct_chunks, is_personal, parse_chunks, plan_chunks
 from pipeline.extracts.fields import match_fields, near_misses, wanted_headers
 from pipeline.extracts.figures import cells_advice
+from pipeline.extracts.optional_fields import with_optional_fields
 from pipeline.extracts.parsing.codes import unknown_code_warnings
 from pipeline.extracts.policies import parse_policies
 from pipeline.extracts.preparation.chunk import prepare
@@ -66,10 +67,10 @@ def _read_extract(
     """Its entry in the manifest, and each chunk's result. It adds to the `readings` and `warnings` of all extracts."""
     settings = work.settings
     extract, name = settings.extracts[number], settings.sources[number]
-    factors = settings.factors_in(extract)
-    wanted = wanted_headers(extract, (*EXTRACT_FIELDS, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read))
+    factors, named = settings.factors_in(extract), settings.fields_in(extract)
+    wanted = wanted_headers(extract, (*named, *[AS_AT] * bool(extract.kind), *factors, *settings.names_read))
     whole = read_file(extract, work.configuration.locate, wanted, spool)
-    fields = match_fields(whole.heading, extract, EXTRACT_FIELDS, factors)
+    fields = match_fields(whole.heading, extract, named, factors)
     if advice := cells_advice(fields):
         warnings.append(advice)
     warnings += near_misses(fields, _FIELDS_THAT_MATTER)
@@ -78,7 +79,8 @@ def _read_extract(
     # Parsing no rows with the counts of all chunks gives the whole file's errors, warnings and choices.
     fields = replace(fields, inference=inference)
     warnings += unknown_code_warnings(fields, name, partial(is_personal, chunks))
-    _, findings = prepare(parse_policies(fields, extract, settings.study), fields, work, number)
+    no_rows = with_optional_fields(parse_policies(fields, extract, settings.study), fields, extract, settings)
+    _, findings = prepare(no_rows, fields, work, number)
     warnings += [warning for warning in findings.on_settings if warning not in warnings]
     if not any(parsed.rows for parsed in results):
         raise DataCheckError(f"{name} has a header but no rows. Export it again, or leave it out.")

@@ -13,7 +13,7 @@ from pipeline.histories.precedence import with_described_days, with_neighbouring
 from pipeline.histories.rows import EXIT, ending
 from pipeline.histories.schemas import HISTORY, RESOLVED
 from pipeline.histories.snapshots import resolve_snapshots, with_exits_placed
-from pipeline.settings.sources import IDENTITY_FIELDS
+from pipeline.settings.sources import IDENTITY_FIELDS, RATING_FIELDS
 
 _FLAGS = ("superseded", "assumed_dead", "factor_changed")
 _RESOLVED = pl.Schema(
@@ -30,6 +30,7 @@ _RESOLVED = pl.Schema(
 def resolve_rows(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The rows with the columns of `HISTORY`, in order of `policy`; and the exits that are left out."""
     factors = ["included", *factor_columns(calendar.settings.study)]
+    values = ["amount", *(name for name in RATING_FIELDS if name in rows.columns), *factors]
     rows = _numbered(rows)
     facts = rows.select(
         *("policy", "system", "extract", "entry", "last_day", *EXIT),
@@ -38,7 +39,7 @@ def resolve_rows(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, 
         named=col("policy_id").is_not_null(),
         is_repeat=col("repeat") & col("policy_id").is_not_null(),
         factors=pl.struct(factors).hash(),
-        values=pl.struct("amount", *factors).hash(),
+        values=pl.struct(values).hash(),
     )
     facts = facts.join(calendar.frame(), on=["extract", "as_at"], maintain_order="left").with_columns(donor="position")
     is_held = col("policy").is_in(facts.filter(~col("is_exits")).filter(is_first("policy"))["policy"].implode())
@@ -49,7 +50,7 @@ def resolve_rows(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, 
     rows = rows.with_columns(resolved.drop("position", "donor"))
     if (resolved["donor"] != resolved["position"]).any():
         # An exits file never gives these.
-        lent = ["entry", "issue", "issue_age", "birth", "sex", "amount", *factors]
+        lent = ["entry", "issue", "issue_age", "birth", "sex", *values]
         rows = rows.with_columns(rows.select(lent)[resolved["position"].search_sorted(resolved["donor"])])
     return _without_repeated_identities(rows), orphans
 

@@ -3,7 +3,7 @@
 import polars as pl
 from polars._typing import PolarsDataType
 
-from pipeline.extracts.schemas import FACTORS, INCLUDED
+from pipeline.extracts.schemas import FACTORS, INCLUDED, OPTIONAL
 from pipeline.store.frames import FrameSchema
 from pipeline.validation.schemas import ACCEPTED
 
@@ -22,5 +22,5 @@ RESOLVED: dict[str, PolarsDataType] = {
     "assumed_dead": pl.Boolean,  # It left the lists, and `leavers` says that such members died.
 }
 
-HISTORY = FrameSchema("history", {**ACCEPTED, **INCLUDED, **RESOLVED}, FACTORS)
+HISTORY = FrameSchema("history", {**ACCEPTED, **INCLUDED, **RESOLVED}, {**FACTORS, **OPTIONAL})
 """For each partition of `policies`, the accepted rows in order of policy, less the exits of policies in no file."""

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pipeline.extracts.schemas import FACTORS, IDENTITY, ORIGIN
+from pipeline.extracts.schemas import FACTORS, IDENTITY, OPTIONAL, ORIGIN
 from pipeline.histories.schemas import HISTORY, RESOLVED, RESTATED
 from pipeline.store.frames import FrameSchema
 
@@ -15,7 +15,7 @@ POLICY_ROWS = FrameSchema(
     "policy_rows",
     # A row is `named` if it has a policy id, and `dropped` if it is a repeat that does not count.
     {**_RECORD, "policy": pl.Int64, "named": pl.Boolean, "dropped": pl.Boolean},
-    {**HISTORY.columns, **FACTORS, "previous_life_id": pl.Int64},
+    {**HISTORY.columns, **FACTORS, **OPTIONAL, "previous_life_id": pl.Int64},
 )
 """Accepted rows, in the order in which they were read, on their way to a partition of `lives`."""
 DECIDED_IDS = FrameSchema("decided_ids", {"policy_id": pl.String})
@@ -49,6 +49,10 @@ RESTATEMENTS = FrameSchema(
 CELLS = FrameSchema("cells", {"cell": pl.UInt32, "sex": pl.String}, FACTORS)
 """One row per combination of sex and factors, in sort order. The run has one, and each partition of `lives` has one."""
 
+COVER_HISTORY = {
+    name: kind for name, kind in RESOLVED.items() if name not in ("repeats_to", "restated", "assumed_dead")
+}
+"""Only a study with histories has these."""
 COVER = FrameSchema(
     "cover",
     {
@@ -64,7 +68,6 @@ COVER = FrameSchema(
         "amount": pl.Float64,
         "partition_cell": pl.UInt32,  # A row of the partition's `CELLS`.
     },
-    # Only a study with histories has these.
-    {name: HISTORY.columns[name] for name in RESOLVED if name not in ("repeats_to", "restated", "assumed_dead")},
+    {**COVER_HISTORY, **OPTIONAL},
 )
 """One row per distinct accepted row of a partition of `lives`, in order of policy."""

@@ -18,11 +18,12 @@ from pipeline.lives.deduplication.matching import Matching
 from pipeline.lives.persistent_ids.assignment import assign_persistent_ids, life_ids_of, write_candidate_ids
 from pipeline.lives.policies.shuffle import ShuffledPolicies, shuffle_policies
 from pipeline.lives.policy_to_life import Summaries, map_policies_to_lives, write_policy_tables
-from pipeline.lives.schemas import CELLS, COVER, POLICY_ROWS
+from pipeline.lives.schemas import CELLS, COVER, COVER_HISTORY, POLICY_ROWS
 from pipeline.lives.warnings import DoubleCounting, conflict_warnings, double_counting_warnings
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.shuffle import clear
+from pipeline.settings.optional_fields import fields_read
 from pipeline.settings.sources import IDENTITY_FIELDS
 from pipeline.store.work import Work
 from pipeline.tables.policy_input import CONFLICTING_LIFE
@@ -46,7 +47,7 @@ class _Findings:
 def build_lives(work: Work) -> None:
     """Write the tables about lives, and for the next step `CELLS` and what `cover_of` reads."""
     settings = work.settings
-    content = (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS)
+    content = (*_CONTENT, *factor_columns(settings.study), *IDENTITY_FIELDS, *fields_read(settings))
     partitions, shuffled, previous = shuffle_policies(work, content)
     results = map_partitions(_merge_partition, partitions, shuffled=shuffled)
     clear(POLICY_ROWS, partitions_of(work, "policies"))
@@ -115,6 +116,6 @@ def _write_cover(partition: Partition, rows: pl.DataFrame) -> Counts:
     cell[cells["index"].explode().drop_nulls().to_numpy()] = np.arange(cells.height).repeat(cells["index"].list.len())
     partition.write(CELLS, cells.drop("index").with_row_index("cell"))
     # What rows without a history share is quicker to work out again than to read.
-    history = COVER.optional if MARKS[0] in rows.columns else []
-    partition.write(COVER, distinct.with_columns(partition_cell=cell).select(*COVER.columns, *history))
+    optional = [*(COVER_HISTORY if MARKS[0] in rows.columns else []), *fields_read(partition.settings)]
+    partition.write(COVER, distinct.with_columns(partition_cell=cell).select(*COVER.columns, *optional))
     return count_rows(rows, distinct, study)

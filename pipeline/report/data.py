@@ -8,7 +8,7 @@ from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, HeatMap, No
 from pipeline.report.figures import fixed, text, unless_zero, whole, words
 from pipeline.report.results import Results, totals
 from pipeline.tables.cell_input import CELL_RULES
-from pipeline.tables.policy_input import POLICY_RULES
+from pipeline.tables.policy_input import OPTIONAL_RULES, POLICY_RULES
 from pipeline.tables.records import MOVEMENTS
 from pipeline.validation.reserve_rules import CLAIM_RULES, EXPECTANCY_RULES
 
@@ -91,7 +91,8 @@ def _by_policy(phrase: str | None, results: Results) -> str | None:
 
 
 def _rejects(results: Results) -> Grid:
-    policies = {rule.name: rule.advice for rule in (CELL_RULES if results.is_of_cells else POLICY_RULES)}
+    rules = CELL_RULES if results.is_of_cells else (*POLICY_RULES, *OPTIONAL_RULES.values())
+    policies = {rule.name: rule.advice for rule in rules}
     reserves = {rule.name: rule.advice for rule in (*EXPECTANCY_RULES, *CLAIM_RULES)}
     reserve_source = results.manifest.inputs[-1].source if results.has("gauntlet") else None
     rows = results.rows("rejects_by_rule")

@@ -25,7 +25,7 @@ _FEWEST_FOR_AMOUNTS = 3
 """With fewer deaths, their total amount would tell what one life held."""
 _FIGURES = pl.selectors.numeric() & pl.selectors.matches(
     r"^((deaths|expected_deaths(_initial)?|(central|initial)_exposure)(_amount)?"
-    r"|expected_deaths_(amount_squared|life_policies)|\^.*deaths.*)$"
+    r"|expected_deaths_(amount_squared|life_policies|reporting_error)|\^.*deaths.*)$"
 )
 
 

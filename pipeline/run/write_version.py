@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from pipeline.estimates.plausibility import OWNERS, implausible_rates
+from pipeline.exposure.unreported import allowance_warning
 from pipeline.report.page import report_page
 from pipeline.run.fingerprints import version_fingerprint
 from pipeline.store.lineage import refuse_if_overtaken
@@ -17,6 +18,7 @@ from pipeline.store.records import DecisionFiles, LatestAsAt, LookupFiles, NewVe
 from pipeline.store.verification import version_before
 from pipeline.store.versions import FORMAT_VERSION, MANIFEST, Version, version_folder, version_numbers
 from pipeline.store.work import Work
+from pipeline.tables.late_reporting import UnreportedDeaths
 from pipeline.tables.records import Rejects
 from pipeline.validation.rejects import all_rejects, write_rejects_by_rule
 
@@ -29,6 +31,8 @@ def write_version(work: Work) -> None:
     write_rejects_by_rule(work)
     work.memory.wait()
     work.warn("plausibility", _implausible_rates(work))
+    if work.settings.study.late_reporting and work.result_path(UnreportedDeaths).exists():
+        work.warn("late_reporting", [allowance_warning(work.read_result(UnreportedDeaths), work.settings)])
     study_folder = work.configuration.study_folder
     manifest = _describe(work)
     for name in manifest.tables:

@@ -101,11 +101,12 @@ def deaths_starting_late(summary: Summary) -> Iterator[Finding]:
 
 
 @screen(
-    "Deaths not yet reported make rates too low. End the study earlier, set usable_to, or use a later extract.",
+    "Deaths not yet reported make rates too low. Set late_reporting = true under [study] if the extract has the dates "
+    "of report. Otherwise end the study earlier, set usable_to, or use a later extract.",
     **MONTHLY,
 )
 def deaths_tailing_off(summary: Summary) -> Iterator[Finding]:
-    if (months := by_month(summary)) is None:
+    if summary.study.late_reporting or (months := by_month(summary)) is None:
         return
     deaths, years = months.select("deaths", "years").to_numpy().T
     tails = []

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from pipeline.settings.base import Code, Section, as_list, fold_code, refuse_repeats
-from pipeline.settings.sources import USUAL_SEX_CODES, Source
+from pipeline.settings.sources import OPTIONAL_FIELDS, USUAL_SEX_CODES, Source
 
 if TYPE_CHECKING:
     from pipeline.settings.study import Settings
@@ -89,6 +89,11 @@ def check_study_of_cells(settings: "Settings") -> None:
         )
     known = (*CELL_FIELDS, *study.factors, *settings.names_read)
     for number, file in enumerate(settings.experience, 1):
+        for field in sorted({*file.columns, *file.constants}.intersection(OPTIONAL_FIELDS).difference(known)):
+            raise ValueError(
+                f"experience[{number}]: {field} belongs to a policy, and cells have none. Give the claims as "
+                "deaths_amount, and expected deaths that allow for ratings under `expected`"
+            )
         file.refuse_unknown_fields(known, f"experience[{number}]", "study.factors")
     refuse_repeats([*settings.own_bases, *(basis.name for basis in settings.expected)], "expected: the name")
     needs: dict[str, tuple[object, str]] = {
@@ -100,6 +105,7 @@ def check_study_of_cells(settings: "Settings") -> None:
         "[deduplication]": (settings.deduplication != type(settings.deduplication)(), "each policy's holder"),
         "[reserves]": (settings.reserves, "each claim's history to be compared with experience"),
         "study.amount_cap": (study.amount_cap, "each life's amount"),
+        "study.late_reporting": (study.late_reporting, "the date on which each death was reported"),
         "study.reinstatements": (study.reinstatements, "each policy's history"),
     }
     for number, model in enumerate(settings.models, 1):

@@ -32,6 +32,12 @@ EXTRACT_FIELDS = (
 
 AS_AT = "as_at"
 """A field only where it is mapped or a `kind` needs it, as it can also be the name of a factor."""
+RATING_FIELDS = ("rating", "flat_extra")
+OPTIONAL_FIELDS = (*RATING_FIELDS, "claim_amount", "reported_date")
+"""Likewise: see `optional_fields`."""
+RATING_UNITS = {"multiple": (1, 1), "percent": (100, 100), "extra_percent": (0, 100), "table": (0, 4)}
+"""How a standard life is written, and how much more is written for twice its rate."""
+FLAT_EXTRA_UNITS = {"fraction": 1, "percent": 100, "per_thousand": 1000}
 NAME_CODES = {
     "%Y": r"(?P<Y>(?:1[89]|2[01])\d\d)",
     "%m": r"(?P<m>\d\d)",
@@ -204,6 +210,12 @@ class Extract(Source):
     """`"included"` where an exit date is the last day covered."""
     age_unit: Literal["years", "quarters", "months", "weeks"] = "years"
     """The unit of ages and durations: also `"quarters"`, `"months"` or `"weeks"`, of 7 days in 365.25."""
+    rating_unit: Literal["multiple", "percent", "extra_percent", "table"] | None = None
+    """Whether a [rating](us_practice.md) of 1.5 times q is written as 1.5 (the default), 150, 50 or 2."""
+    ratings: dict[str, Annotated[float, Field(gt=0, le=100)]] = {}
+    """For ratings that are codes, `code = multiple`, as in `{ A = 1.25, B = 1.5 }`."""
+    flat_extra_unit: Literal["fraction", "percent", "per_thousand"] | None = None
+    """Whether a flat extra of $5 a thousand is written as 0.005 (the default), 0.5 or 5."""
     statuses: dict[str, list[Code]] = {}
     """`status = ["code", ...]`. The codes `death` and `in_force` need no line; no other is guessed."""
     sexes: dict[Literal["F", "M"], list[Code]] = {}
@@ -213,6 +225,9 @@ class Extract(Source):
     def _codes_have_one_meaning(self) -> Self:
         if self.usable_from and self.usable_to and self.usable_to < self.usable_from:
             raise ValueError("usable_to is before usable_from; swap or correct them")
+        if self.ratings and self.rating_unit:
+            raise ValueError("ratings gives each code's multiple, so there is no rating_unit; keep one")
+        refuse_repeats(map(fold_code, self.ratings), "ratings: the code")
         refuse_repeats({DEATH, IN_FORCE, *self.statuses}, "the status (death and in_force are lower case)")
         for section, meanings in (("statuses", self.statuses), ("sexes", self.sexes)):
             seen: dict[str, str] = {}

@@ -18,13 +18,14 @@ from pipeline.settings.experience import CellFile, check_study_of_cells
 from pipeline.settings.file import DEFAULT_STORE
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
+from pipeline.settings.optional_fields import asked_of, check_optional_fields
 from pipeline.settings.preparation import Condition, Expression, Lookup, added_columns, check_added_columns
 from pipeline.settings.publish import Publish
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
 from pipeline.settings.resources import MemorySize
 from pipeline.settings.rolling import Rolling
 from pipeline.settings.schedule import Retries, Schedule
-from pipeline.settings.sources import AS_AT, EXTRACT_FIELDS, Extract
+from pipeline.settings.sources import AS_AT, EXTRACT_FIELDS, OPTIONAL_FIELDS, Extract
 from pipeline.settings.systems import check_systems
 from pipeline.settings.validation import Validation
 
@@ -69,6 +70,8 @@ class Study(Section):
     """For a decrement other than death: the policy year in which an exit on an anniversary is counted."""
     amount_cap: float | None = Field(None, gt=0)
     """The most that a life's amount counts for in the exposure and in actual over expected."""
+    late_reporting: bool = False
+    """Allow for deaths [not yet reported](late_reporting.md). It needs the field `reported_date`, and `as_at`."""
 
     @field_validator("factors")
     @classmethod
@@ -200,6 +203,10 @@ class Settings(Section):
         read = [*self.added_columns.values(), *map(check_condition, filter(None, conditions))]
         return sorted({name for names in read for name in names})
 
+    def fields_in(self, extract: Extract) -> tuple[str, ...]:
+        """The fields that an extract's columns can give by their names alone."""
+        return (*EXTRACT_FIELDS, *asked_of(extract, self.study))
+
     def factors_in(self, extract: Extract) -> list[str]:
         """The factors that an extract must give itself."""
         added = self.added_columns
@@ -219,13 +226,14 @@ class Settings(Section):
         factors = self.study.factors
         check_factor_names(factors, "study.factors")
         check_added_columns(self.study.derived, self.lookups, factors)
-        known = (*EXTRACT_FIELDS, AS_AT, *factors, *self.names_read)
+        known = (*EXTRACT_FIELDS, AS_AT, *OPTIONAL_FIELDS, *factors, *self.names_read)
         for number, extract in enumerate(self.extracts, 1):
             extract.refuse_unknown_fields(known, f"extracts[{number}]", "study.factors")
         if self.experience:
             check_study_of_cells(self)
             return self
         check_systems(self.extracts, factors)
+        check_optional_fields(self)
         self._check_decrement(self.study.decrement, "study.decrement")
         return self
 

@@ -23,6 +23,7 @@ Topic = Literal[
     "life_ids",
     "lives",
     "exposure",
+    "late_reporting",
     "estimates",
     "crude_rates",
     "decrements",

@@ -2,7 +2,17 @@
 
 from types import ModuleType
 
-from pipeline.tables import expected, experience, graduation, life_tables, models, rates, records, reserves
+from pipeline.tables import (
+    expected,
+    experience,
+    graduation,
+    late_reporting,
+    life_tables,
+    models,
+    rates,
+    records,
+    reserves,
+)
 from pipeline.tables.base import Table
 
 
@@ -12,7 +22,7 @@ def _tables_in(*modules: ModuleType) -> tuple[type[Table], ...]:
     return tuple(dict.fromkeys(table for table in declared if issubclass(table, Table) and hasattr(table, "_name")))
 
 
-TABLES = _tables_in(records, experience, rates, expected, graduation, models, life_tables, reserves)
+TABLES = _tables_in(records, experience, late_reporting, rates, expected, graduation, models, life_tables, reserves)
 RESERVE_TABLES = tuple(table for table in _tables_in(reserves) if table._groups_before)
 """Those whose user's columns are the `by` of reserves."""
 

@@ -33,14 +33,22 @@ class _Cells(Table):
 class ActualExpected(_Cells):
     """One row per basis and cell that it covers. Every figure but `expected_qx` adds across rows of one basis.
 
-    Where the study has `whole_policy_years`, the cells are those.
+    Where the study has `whole_policy_years`, the cells are those. With `late_reporting`, all exposure here is weighted
+    by the share of deaths reported.
     """
 
     _name = "actual_expected"
-    _occasional = ("age_width", "deaths_life_policies", "expected_deaths_life_policies")
+    _occasional = (
+        "age_width",
+        "deaths_life_policies",
+        "expected_deaths_life_policies",
+        "expected_deaths_reporting_error",
+    )
 
     initial_exposure: float = column("Central exposure plus the rest of each death's year of age", ge=0)
-    expected_qx: float = column("The table's rate, after improvement and the multiplier", ge=0, lt=1)
+    expected_qx: float = column(
+        "The table's rate, after improvement and the multiplier; with ratings, the mean", ge=0, lt=1
+    )
     expected_deaths: float = column("central_exposure × -ln(1 - q), or as a file of cells gives them", ge=0)
     expected_deaths_initial: float = column("initial_exposure × q", ge=0)
     expected_deaths_amount: float | None = _figure("The first of those, by amount")
@@ -51,6 +59,9 @@ class ActualExpected(_Cells):
     expected_deaths_life_policies: float | None = by_life_policies("Expected deaths")
     initial_exposure_amount: float | None = column("Initial exposure weighted by amount", ge=0)
     initial_exposure_amount_squared: float | None = column("Initial exposure times amount squared", ge=0)
+    expected_deaths_reporting_error: float | None = _figure(
+        "With `late_reporting`, the standard error of expected_deaths"
+    )
 
 
 class ActualExpectedSummary(_Cells):

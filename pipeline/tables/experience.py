@@ -29,7 +29,7 @@ class Spells(Table):
     _name = "spells"
     _aggregate = False
     _groups_before = "entry_age"
-    _occasional = ("life_policies",)
+    _occasional = ("life_policies", "rating", "flat_extra", "claim_amount")
 
     life_id: int = column("The life's persistent id, which lasts from version to version", ge=1)
     sex: str = sex_column()
@@ -39,6 +39,9 @@ class Spells(Table):
     amount: float | None = column("The sum of the policies in force", ge=0)
     entry_day: int | None = nullable("Days from the study's start to the spell's; null without dates", ge=0)
     life_policies: int | None = column("The life's policies in force; only in a study of deaths by policy", ge=1)
+    rating: float | None = column("What q is multiplied by; only where the field is read", gt=0)
+    flat_extra: float | None = column("What is then added to q; likewise", ge=0)
+    claim_amount: float | None = nullable("What a death counts for by amounts; likewise, and null for a survivor", ge=0)
 
 
 class Exposure(Table):
@@ -55,6 +58,8 @@ class Exposure(Table):
         "deaths_life_policies",
         "central_exposure_life_policies",
         "initial_exposure_life_policies",
+        "reported_exposure",
+        "reported_exposure_amount",
     )
 
     age: int = column("Age on the study's basis, by default last birthday", ge=0)
@@ -75,6 +80,8 @@ class Exposure(Table):
     deaths_life_policies: float | None = by_life_policies("Deaths")
     central_exposure_life_policies: float | None = by_life_policies("Central exposure")
     initial_exposure_life_policies: float | None = by_life_policies("Initial exposure")
+    reported_exposure: float | None = column("With `late_reporting`, central exposure × the share reported", ge=0)
+    reported_exposure_amount: float | None = column("The same, weighted by amount", ge=0)
 
 
 class WholePolicyYears(Exposure):

@@ -125,6 +125,27 @@ POLICY_RULES = (
 )
 
 
+OPTIONAL_RULES = {
+    "rating": Rule(
+        "bad_rating",
+        ~col("rating").is_between(0, 100, closed="right"),
+        "The rating is not a number, or is not above 0 and at most 100 times q. Correct it, set rating_unit, or list "
+        "its code under [extracts.ratings].",
+    ),
+    "flat_extra": Rule(
+        "bad_flat_extra",
+        ~col("flat_extra").is_between(0, 1),
+        "The flat extra is not a number, or does not add from 0 to 1 to q. Correct it, or set flat_extra_unit.",
+    ),
+    "claim_amount": Rule(
+        "bad_claim_amount",
+        ~col("claim_amount").is_between(0, LARGEST_AMOUNT),
+        "The claim amount is negative, above 1e15 or not a number. Correct it, or leave it blank to use the amount.",
+    ),
+}
+"""Each applies only in a study that reads its field."""
+
+
 class PolicyInput(Input):
     """One row per row of an extract, after parsing. A value that is blank or cannot be parsed is null.
 

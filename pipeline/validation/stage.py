@@ -15,10 +15,11 @@ from pipeline.partitions.flagged_rows import FlaggedRows
 from pipeline.partitions.mapping import map_partitions
 from pipeline.partitions.partition import Partition
 from pipeline.partitions.sizing import rows_that_fit
+from pipeline.settings.optional_fields import fields_read
 from pipeline.settings.study import Settings
 from pipeline.store.records import ExtractFiles
 from pipeline.store.work import Work
-from pipeline.tables.policy_input import CONFLICTING_LIFE, POLICY_RULES, PolicyInput
+from pipeline.tables.policy_input import CONFLICTING_LIFE, OPTIONAL_RULES, POLICY_RULES, PolicyInput
 from pipeline.tables.rules import Rule
 from pipeline.validation.corrections import amounts_at_exit
 from pipeline.validation.partitioning import divide_by_policy, rows_of
@@ -76,7 +77,13 @@ def _with_empty_files(dates: pl.DataFrame, work: Work) -> pl.DataFrame:
 
 
 def _rules(settings: Settings) -> tuple[Rule, ...]:
-    return (*POLICY_RULES, *user_rules(settings, "reject"), CONFLICTING_LIFE)
+    return (*POLICY_RULES, *_further_rules(settings), CONFLICTING_LIFE)
+
+
+def _further_rules(settings: Settings) -> list[Rule]:
+    """Those of the optional fields that the study reads, and the user's."""
+    optional = (OPTIONAL_RULES[field] for field in fields_read(settings) if field in OPTIONAL_RULES)
+    return [*optional, *user_rules(settings, "reject")]
 
 
 def _validate_partition(partition: Partition) -> _Findings:
@@ -92,7 +99,7 @@ def _validate_partition(partition: Partition) -> _Findings:
     if len(sources) > 1:
         rows = beside(rows, pl.Series(sources).gather(rows["extract"]).to_frame("source"))
     rows = with_user_rules(rows, partition.work.configuration)
-    breaches = PolicyInput.breaches(rows, user_rules(settings, "reject"))
+    breaches = PolicyInput.breaches(rows, _further_rules(settings))
     rejects = rows.select("extract", "source", "row", "died")[breaches["position"]]
     partition.write(PARTITION_REJECTS, rejects.with_columns(breaches["rule"]))
     added = rows.drop(*read.columns, "mixed_people", "corrected").columns

@@ -26,7 +26,7 @@ from pipeline.settings import (
 from pipeline.settings.base import Section
 from pipeline.tables.catalogue import RESERVE_TABLES, TABLES
 from pipeline.tables.cell_input import CellInput
-from pipeline.tables.policy_input import CONFLICTING_LIFE, PolicyInput
+from pipeline.tables.policy_input import CONFLICTING_LIFE, OPTIONAL_RULES, PolicyInput
 from pipeline.validation.reserve_rules import ClaimInput, ExpectancyInput
 from tests.support.studies import REPOSITORY
 
@@ -147,7 +147,7 @@ def rules_page():
         "wrong type stops the run. No message quotes a value from a row.",
     ]
     for title, model, later_rules in (
-        ("Policies", PolicyInput, [CONFLICTING_LIFE]),
+        ("Policies", PolicyInput, [*OPTIONAL_RULES.values(), CONFLICTING_LIFE]),
         ("Cells", CellInput, []),
         ("Expectancy tables", ExpectancyInput, []),
         ("Claims", ClaimInput, []),

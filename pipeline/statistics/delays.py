@@ -1,0 +1,94 @@
+"""The distribution F of delays in reporting, which are right-truncated: only those that have ended are seen.
+
+In reversed time the truncation is a late entry, so the product-limit method applies. Delays are whole days.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtri
+
+from pipeline.core.arrays import Floats, Integers
+from pipeline.core.errors import DataCheckError
+from pipeline.core.wording import count
+
+
+@dataclass(frozen=True)
+class Delays:
+    """Deaths by their delay, and by the longest delay with which they could have been seen. Both start at 0 days."""
+
+    deaths: Integers
+    limits: Integers
+
+    @classmethod
+    def of(cls, delays: Integers, limits: Integers) -> "Delays":
+        """Count deaths, each with a delay from 0 to its limit."""
+        size = int(limits.max(initial=0)) + 1
+        return cls(np.bincount(delays, minlength=size), np.bincount(limits, minlength=size))
+
+    def __add__(self, other: "Delays") -> "Delays":
+        def added(one: Integers, another: Integers) -> Integers:
+            size = max(one.size, another.size)
+            return np.asarray(np.pad(one, (0, size - one.size)) + np.pad(another, (0, size - another.size)))
+
+        return Delays(added(self.deaths, other.deaths), added(self.limits, other.limits))
+
+    @cached_property
+    def at_risk(self) -> Integers:
+        """For each delay, the deaths that took no longer and would have been seen had they taken so long."""
+        return np.asarray(np.cumsum(self.deaths) - np.cumsum(self.limits) + self.limits)
+
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """For each delay x, F(x - 1) / F(x), and Greenwood's variance of its logarithm."""
+        deaths, at_risk = self.deaths, np.maximum(self.at_risk, 1)
+        if (gaps := np.flatnonzero(deaths == at_risk)).size > 1:
+            raise DataCheckError(
+                f"The delays in reporting cannot be estimated: no death that could have been seen after "
+                f"{count(int(gaps[-1]), 'day')} was reported sooner, though later deaths were. Check the reported "
+                "dates. If the deaths are few, start the study earlier, or remove late_reporting."
+            )
+        others = at_risk - deaths
+        return others / at_risk, np.where(others > 0, deaths / at_risk / np.maximum(others, 1), 0)
+
+    @cached_property
+    def reported(self) -> Floats:
+        """F: the share reported within each delay, of those that are reported within the longest."""
+        return np.append(np.cumprod(self._steps[0][:0:-1])[::-1], 1)
+
+    def table(self) -> pl.DataFrame:
+        """The rows of `reporting_delays`. The interval is the 95% log-log one."""
+        share, variance = self.reported, _beyond(self._steps[1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            power = np.exp(ndtri(0.975) * np.sqrt(variance) / -np.log(share))
+        frame = pl.DataFrame(
+            {
+                "delay": np.arange(share.size),
+                "deaths": self.deaths,
+                "at_risk": self.at_risk,
+                "reported_share": share,
+                "std_error": share * np.sqrt(variance),
+                "lower": np.where(share < 1, share**power, np.nan),
+                "upper": np.where(share < 1, share ** (1 / power), np.nan),
+            }
+        )
+        return frame.filter((pl.col("deaths") > 0) | (pl.col("delay") == share.size - 1)).fill_nan(None)
+
+    def errors(self, shortest: int) -> Floats:
+        """How far F moves at each delay when its sum, from the `shortest` delay on, errs by one standard error.
+
+        Summed over any exposure that is spread evenly through the study's days, that is the exact standard error of
+        the weighted exposure. So one further sum carries the error in F to every group of cells.
+        """
+        variance = self._steps[1]
+        counted = self.reported * (np.arange(variance.size) >= shortest)
+        sooner = np.cumsum(counted) - counted
+        error = np.sqrt(np.sum(variance * sooner**2))
+        return np.asarray(self.reported * _beyond(variance * sooner) / (error or 1))
+
+
+def _beyond(values: Floats) -> Floats:
+    """The sum of those after each."""
+    return np.append(np.cumsum(values[:0:-1])[::-1], 0)

@@ -1,0 +1,123 @@
+from datetime import date
+from math import exp
+
+import numpy as np
+import polars as pl
+import pytest
+from polars import col
+
+from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.timeline import day_number
+from pipeline.statistics.delays import Delays
+from tests.support.late_deaths import AS_AT, START, late_book, reported_within
+from tests.support.studies import PERIOD, warned
+
+HEADER = "policy_id,client_id,birth_date,entry_date,death_date,reported_date,amount"
+LATE = "start = 2019-01-01\nend = 2019-12-31\nlate_reporting = true\n"
+# Delays of 100, 10 and 5 days, which could have been up to 364, 183 and 11. The second life was first reported on
+# its other policy. At 100 days, one of the two that could be seen was sooner; so too at 10. F is 1/4, 1/2 and 1.
+ROWS = """
+1,a,1950-01-01,2019-01-01,2019-01-01,2019-04-11,1
+2,b,1950-01-01,2019-01-01,2019-07-01,2019-09-01,1
+3,b,1950-01-01,2019-01-01,2019-07-01,2019-07-11,1
+4,c,1950-01-01,2019-01-01,2019-12-20,2019-12-25,1
+5,d,1950-01-01,2019-01-01,,,3
+"""
+DATED = "as_at = 2019-12-31"
+
+
+def test_the_worked_case(study):
+    version = study.run(ROWS, header=HEADER, study=LATE, extract=DATED)
+    delays = version.table("reporting_delays")
+    assert delays["delay", "at_risk", "reported_share"].rows() == [(5, 1, 0.25), (10, 2, 0.5), (100, 2, 1), (364, 1, 1)]
+    assert delays["std_error"].to_list() == pytest.approx([0.25, 0.5**1.5, 0, 0])
+    # The survivor's last 5 days count for nothing, 5 more for 1/4, and 90 for 1/2. Life c has 89 days at 1/2.
+    survivor, dead = 265 + 45 + 1.25, 1 + 182 + 265 + 44.5
+    names = ("central_exposure", "reported_exposure", "reported_exposure_amount")
+    expected = np.array([1 + 182 + 354 + 365, survivor + dead, 3 * survivor + dead + 182]) / 365
+    assert version.table("exposure").select(names).row(0) == pytest.approx(expected)
+    assert version.table("unreported_deaths")["unreported"].to_list() == pytest.approx([3 * (902 / 803.75 - 1)] * 2)
+    assert warned(version, "These do not, and so are too light by about 10.9%: kaplan_meier.")
+
+
+def test_each_system_is_cut_off_at_its_own_date(study):
+    study.write(
+        "later.csv", f"{HEADER}\n6,e,1960-01-01,2019-01-01,,,1\n7,f,1940-01-01,2019-01-01,2019-01-01,2019-01-06,1"
+    )
+    version = study.run(
+        ROWS, header=HEADER, study=LATE, extract=DATED, more='[[extracts]]\npath = "later.csv"\nas_at = 2020-06-30'
+    )
+    cells = version.table("exposure")
+    assert cells.filter(age=59)["reported_exposure"].item() == pytest.approx(1)
+    assert (cells.filter(age=69).select(col("reported_exposure") / col("central_exposure")).item()) < 0.95
+
+
+def test_a_death_without_a_usable_date_still_counts(study):
+    rows = ROWS + "".join(
+        f"{n},{n},1950-01-01,2019-01-01,2019-03-01,{day},1\n"
+        for n, day in enumerate(("", "2019-02-01", "2020-02-01"), 6)
+    )
+    version = study.run(rows, header=HEADER, study=LATE, extract=DATED)
+    assert (version.table("exposure")["deaths"].sum(), version.table("reporting_delays")["deaths"].sum()) == (6, 3)
+    for fault in ("is blank", "comes before the death", "comes after"):
+        assert warned(version, f"The reported_date of 1 death {fault}")
+
+
+def test_what_cannot_be_estimated_is_refused(study):
+    with pytest.raises(InputError, match="Give that as its `as_at`"):
+        study.run(ROWS, header=HEADER, study=LATE)
+    with pytest.raises(DataCheckError, match='reported_date = "My Column"'):
+        study.run(ROWS, header=HEADER.replace("reported_date", "Notified"), study=LATE, extract=DATED)
+    with pytest.raises(InputError, match="cells of"):
+        study.run_settings('[study]\nlate_reporting = true\n[[experience]]\npath = "cells.csv"')
+    with pytest.raises(DataCheckError, match="after 100 days"):
+        Delays.of(np.array([100, 5]), np.array([300, 20])).table()
+
+
+def test_the_error_is_that_of_the_weighted_days():
+    """Against the delta method, with the covariance of F written out in full."""
+    dead = late_book(np.random.default_rng(1), 2000, 0.02).filter("known")
+    delays = Delays.of((dead["reported"] - dead["death"]).to_numpy(), (AS_AT - dead["death"]).to_numpy())
+    days, table = np.arange(30, delays.reported.size), delays.table()
+    relative = (table["std_error"] / table["reported_share"]).to_numpy()[
+        table["delay"].search_sorted(days, "right") - 1
+    ]
+    covariance = np.minimum.outer(relative, relative) ** 2 * np.outer(delays.reported[30:], delays.reported[30:])
+    assert delays.errors(30)[30:].sum() == pytest.approx(covariance.sum() ** 0.5)
+
+
+def test_the_last_year_comes_back_from_too_low(study):
+    book = late_book(np.random.default_rng(1), 60_000, 0.02)
+    rows = book.select(
+        birth_date=col("birth").cast(pl.Date),
+        entry_date=pl.lit(START).cast(pl.Date),
+        **{f"{name}_date": pl.when("known").then(name).cast(pl.Date) for name in ("death", "reported")},
+    )
+    study.write("q.csv", "age,qx\n" + "".join(f"{age},{1 - exp(-0.02)}\n" for age in range(50, 90)))
+    more = '[[expected]]\nname = "true"\ntables = "q.csv"\n[crude_rates]\n[[graduations]]\nname = "smooth"\n'
+    plain, allowed = (
+        study.run(rows.write_csv().encode(), study=PERIOD + setting, extract=DATED, more=more)
+        for setting in ("", "\nlate_reporting = true")
+    )
+    low, right = (
+        each.table("actual_expected_summary").filter(year=2019).row(0, named=True) for each in (plain, allowed)
+    )
+    assert low["upper"] < 0.8
+    assert right["ratio"] == pytest.approx(1, abs=3 / right["deaths"] ** 0.5)
+    assert right["upper"] / right["lower"] > low["upper"] / low["lower"]
+    assert warned(plain, "late_reporting = true")
+    assert not warned(allowed, "late_reporting = true")
+
+    share = allowed.table("reporting_delays").filter(col("delay") <= 90).row(-1, named=True)
+    assert abs(share["reported_share"] - reported_within(90)) < 3 * share["std_error"]
+    to_come = book.filter(~col("known"), col("death") <= day_number(date(2019, 12, 31))).height
+    assert allowed.table("unreported_deaths")["unreported"][-1] == pytest.approx(to_come, abs=4 * to_come**0.5)
+
+    observed = allowed.table("exposure")
+    assert observed.drop("reported_exposure").equals(plain.table("exposure"))
+    weighted = observed.group_by("age").agg(col("deaths", "reported_exposure").sum()).sort("age")
+    crude = allowed.table("crude_rates").filter(estimator="constant_force")["qx"].to_numpy()
+    assert crude == pytest.approx(1 - np.exp(-weighted["deaths"] / weighted["reported_exposure"]))
+    assert allowed.table("graduated_rates")["central_exposure"].sum() == pytest.approx(
+        weighted["reported_exposure"].sum()
+    )
