@@ -19,7 +19,7 @@ ANNUAL_STUDY, RESERVE_REFRESH = "annual_study", "reserve_refresh"
 
 _BASES = ("expected", "actual_expected")
 _ANALYSES = frozenset(
-    ("kaplan_meier", "models", "crude_rates", "decrements", "graduations", "life_tables", "reserves", *_BASES)
+    ("kaplan_meier", "models", "crude_rates", "decrements", "graduations", "glms", "life_tables", "reserves", *_BASES)
 )
 
 
@@ -53,6 +53,7 @@ DECREMENTS = _step(
 )
 GRADUATE = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations")
 EXPECTED = _step("pipeline.expected.stage:compare_with_expected", "Comparing actual with expected", *_BASES)
+GLMS = _step("pipeline.glms.stage:fit_glms", "Fitting GLMs", "glms", *_BASES)
 FIT = _step("pipeline.fitting.stage:fit_models", "Fitting laws", "models", "kaplan_meier", "life_tables")
 EXPECTANCIES = _step("pipeline.reserves.curves:fit_expectancies", "Fitting expectancy functions", "reserves")
 RESERVE_EXPERIENCE = _step(
@@ -96,6 +97,7 @@ def all_steps(settings: Settings) -> list[Step]:
         (DECREMENTS, settings.decrements),
         (GRADUATE, settings.graduations),
         (EXPECTED, settings.expected or settings.own_bases),
+        (GLMS, settings.glms),
         (FIT, settings.models),
         (EXPECTANCIES, reserves and (reserves.functions or reserves.field)),
         (RESERVE_EXPERIENCE, reserves and settings.extracts),

@@ -17,6 +17,8 @@ from pipeline.expected.standard import StandardTable
 from pipeline.fitting.data.frames import column_of, experience_of, labels_of, numbers_of
 from pipeline.fitting.grouped import GroupedResults
 from pipeline.fitting.outputs.tables import ModelResults
+from pipeline.glms.frames import cells_of
+from pipeline.glms.results import GlmResults
 from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime
@@ -29,6 +31,7 @@ from pipeline.reserves.losses import loss_expectancy
 from pipeline.settings.column_names import check_factor_names
 from pipeline.settings.expected import TableFile
 from pipeline.settings.experience import CellFile
+from pipeline.settings.glms import Glm
 from pipeline.settings.loading import make_section
 from pipeline.settings.models import DERIVED_VARIABLES, Model
 from pipeline.simulation import risk
@@ -39,6 +42,7 @@ __all__ = [
     "ALL_LAWS",
     "DataCheckError",
     "FittedModel",
+    "GlmResults",
     "Gompertz",
     "GroupedResults",
     "InputError",
@@ -51,6 +55,7 @@ __all__ = [
     "check_expectancy",
     "expectancy_field",
     "fit_expectancy",
+    "fit_glm",
     "fit_laws",
     "fit_rates",
     "gauntlet",
@@ -232,6 +237,29 @@ def fit_rates(
     for warning in rates.warnings:
         warn(warning, stacklevel=2)
     return results
+
+
+def fit_glm(
+    cells: Any,
+    formula: str = "1",
+    *,
+    family: str = "poisson",
+    columns: Mapping[str, str] | None = None,
+    factors: Sequence[str] = (),
+    **options: Any,
+) -> GlmResults:
+    """Fit a GLM to a Polars or pandas frame of cells with `deaths` and `expected_deaths`.
+
+    Its columns are named as those of `actual_expected`, or by `columns = {name: column}`. `family` is "poisson" or
+    "binomial". `factors` are columns outside the formula to compare by. `options` are any other GLM settings.
+    """
+    if family not in (families := ("poisson", "binomial")):
+        raise InputError(f"'{family}' is not a family. {suggestion(family, families)}")
+    glm = make_section(Glm, **{"name": "glm", "expected": "the frame's", **options}, formula=formula)
+    cells, is_binomial = cells.collect() if isinstance(cells, pl.LazyFrame) else cells, family == "binomial"
+    return GlmResults(
+        glm, cells_of(cells, glm, columns or {}, factors, is_binomial=is_binomial), factors, is_binomial=is_binomial
+    )
 
 
 def _check_model(model: Model, factors: Sequence[str]) -> None:

@@ -26,6 +26,10 @@ def summarise(version: Version) -> Summary:
         lines += _counts(["Merged by", "Policies", "Lives"], version.table("merges_by_rule"))
     if "actual_expected_summary" in manifest.tables:
         lines += _ratios(version.table("actual_expected_summary").filter(grouping="all"), _by_life(version))
+    if "glm_fits" in manifest.tables:
+        from flows.study.glm_summary import glm_lines  # It imports SciPy.
+
+        lines += glm_lines(version)
     if "model_fits" in manifest.tables:
         named = tuple(f"{model['name']}: " for model in manifest.settings["models"] if model["selected"])
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):

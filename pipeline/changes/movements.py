@@ -9,7 +9,7 @@ from polars import col
 from pipeline.exposure.sums import summed
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.store.versions import Version
-from pipeline.tables import expected, graduation, life_tables, models, records, reserves
+from pipeline.tables import expected, glms, graduation, life_tables, models, records, reserves
 from pipeline.tables.base import Table, declared_columns
 
 
@@ -34,6 +34,12 @@ MOVEMENTS = {
     "actual_expected": Movement(
         expected.ActualExpectedSummary, ("basis", "grouping"), ("ratio", "ratio_amount", "deaths", "expected_deaths")
     ),
+    "glm_fits": Movement(glms.GlmFits, (), ("deaths", "aic", "dispersion"), ("status",)),
+    "glm_parameters": Movement(glms.GlmParameters, (), ("estimate",), ("std_error",)),
+    "glm_relativities": Movement(glms.GlmRelativities, (), ("relativity",)),
+    "glm_deviance": Movement(glms.GlmDeviance, (), ("statistic",), ("p_value",)),
+    "glm_seasons": Movement(glms.GlmSeasons, (), ("height",), ("peak_day",)),
+    "glm_actual_expected": Movement(glms.GlmActualExpected, (), ("ratio", "deaths")),
     "fitted_rates": Movement(models.FittedRates, ("model", "axis"), ("qx",), ("law",), is_rate=True),
     "graduated_rates": Movement(graduation.GraduatedRates, ("graduation",), ("qx",), is_rate=True),
     "life_tables": Movement(
@@ -71,7 +77,7 @@ def compare_table(movement: Movement, a: Version, b: Version) -> pl.DataFrame | 
     columns = [col(f"{name}_{x}") for name in labels for x in "ab"]
     for name in figures:
         columns += _beside(name, relative=movement.is_rate and name == figures[0])
-    if table is models.ModelParameters:
+    if table in (models.ModelParameters, glms.GlmParameters):
         columns.append((_change("estimate") / col("std_error_a")).alias("change_in_std_errors"))
     return joined.select(*(name for name in keys if name not in labels), *columns)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import NamedTuple
 
 
@@ -34,6 +35,14 @@ def count(number: float, noun: str, plural: str | None = None) -> str:
 def band_name(age: int, width: int | None) -> str:
     """Such as 70, 60-64 or 85+."""
     return f"{age}+" if width is None else str(age) if width == 1 else f"{age}-{age + width - 1}"
+
+
+def break_labels(breaks: Iterable[float]) -> list[str]:
+    """The names of the bands that these values start, and of the one below them."""
+    texts = [f"{value:.12g}" for value in breaks]
+    if not texts:
+        return ["all"]
+    return [f"under {texts[0]}", *(f"{a} to under {b}" for a, b in pairwise(texts)), f"{texts[-1]} and over"]
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -13,7 +13,7 @@ from polars import col
 from pipeline.core.neighbours import in_runs
 from pipeline.core.timeline import LEAP_DAY, TICKS_PER_YEAR, calendar_place, same_day_in
 from pipeline.exposure.bases import SHIFTS, fiscal_birth_year, fiscal_place, issue_age
-from pipeline.exposure.sums import RATING_KEYS
+from pipeline.exposure.sums import RATING_KEYS, SUBDIVISION_KEYS
 from pipeline.settings.study import Study
 
 Cuts = dict[str, str]
@@ -52,6 +52,7 @@ def in_cohorts(
         days["fiscal_date"] = pl.lit(fiscal_place(study))
         keys["age"] = -pl.lit(fiscal_birth_year(study, spells["birth"].to_numpy())) - (days["fiscal_date"] > birthday)
     keys |= {key: (col(key[1:]) * parts).round() for key, parts in RATING_KEYS.items() if key[1:] in spells.columns}
+    keys |= {key: col(key) for key in SUBDIVISION_KEYS if key in spells.columns}
     cohorts = spells.select(**keys).cast(pl.Int64)
     order, opens = in_runs(cohorts)
     rows = spells.select(

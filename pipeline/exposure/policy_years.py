@@ -15,7 +15,7 @@ from pipeline.exposure.bases import issue_age, rate_age
 from pipeline.exposure.cube import build_cube
 from pipeline.exposure.schemas import CUBE, WHOLE_YEAR_CUBE, WHOLE_YEAR_SPELLS
 from pipeline.exposure.spells import duration_at
-from pipeline.exposure.sums import CELL_KEYS, summed
+from pipeline.exposure.sums import CELL_KEYS, SUBDIVISION_KEYS, keys_of, summed
 from pipeline.extracts.records import ExtractContents
 from pipeline.histories.calendar import Calendar, Days
 from pipeline.lives.schemas import COVER
@@ -55,8 +55,8 @@ def ages_rise_on_anniversaries(work: Work) -> bool:
     return basis == "insuring" or (basis in ("last", "next") and work.get(ExtractContents).has_issue_ages)
 
 
-def expose_whole_years(partition: Partition, spells: pl.DataFrame, has_amounts: bool) -> Counter[str]:
-    """Write a partition's spells and cube in whole policy years, and count what that leaves out."""
+def whole_year_spells(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:
+    """A partition's spells, as `in_whole_years` cuts them."""
     study, calendar = partition.settings.study, Calendar.of(partition.work)
     systems = {file.extract: file.system for file in calendar.files}
     units = partition.read(COVER, ["unit", "extract"]).unique("unit", keep="first")
@@ -65,7 +65,12 @@ def expose_whole_years(partition: Partition, spells: pl.DataFrame, has_amounts: 
         on="unit",
         maintain_order="left",
     )
-    whole = in_whole_years(spells, {system: _observed_days(calendar, system) for system in calendar.systems}, study)
+    return in_whole_years(spells, {system: _observed_days(calendar, system) for system in calendar.systems}, study)
+
+
+def expose_whole_years(partition: Partition, spells: pl.DataFrame, has_amounts: bool) -> Counter[str]:
+    """Write a partition's spells and cube in whole policy years, and count what that leaves out."""
+    study, whole = partition.settings.study, whole_year_spells(partition, spells)
     ages = {name: col("first_age") + col(name) for name in ("entry_age", "exit_age")}
     partition.write(WHOLE_YEAR_SPELLS, whole.select("cell", "died", **ages))
     partition.write(WHOLE_YEAR_CUBE, whole_year_cube(whole, study, has_amounts=has_amounts))
@@ -132,7 +137,8 @@ def whole_year_cube(whole: pl.DataFrame, study: Study, *, has_amounts: bool) -> 
     if whole.is_empty():
         weights = ("", "_amount", "_amount_squared")[: 3 if has_amounts else 1]
         figures = (name + weight for weight in weights for name in ("deaths", "central_exposure", "initial_exposure"))
-        return pl.DataFrame(schema=dict.fromkeys(CELL_KEYS, pl.Int64) | dict.fromkeys(figures, pl.Float64))
+        keys = [*CELL_KEYS, *(key for key in SUBDIVISION_KEYS if key in whole.columns)]
+        return pl.DataFrame(schema=dict.fromkeys(keys, pl.Int64) | dict.fromkeys(figures, pl.Float64))
     keys = ["cell", "issue_age", "first_age", "first_year"]
     cohorts = whole.select(keys).unique().sort(keys).with_row_index("cohort")
     # Each policy is exposed as a life born at its origin, whose years of age are then its policy years.
@@ -149,7 +155,7 @@ def whole_year_cube(whole: pl.DataFrame, study: Study, *, has_amounts: bool) -> 
         age=cohorts["first_age"] + completed,
         duration=completed + 1,
     )
-    return summed(cube, CELL_KEYS)
+    return summed(cube, keys_of(cube))
 
 
 def count_gathered_exits(spells: pl.DataFrame) -> Counter[str]:

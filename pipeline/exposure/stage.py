@@ -112,13 +112,11 @@ def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
     spells, totals = observe(partition, by_policy_year)
     partition.write(SPELLS, spells)
     if spells.height:
-        check = partial(_check_cube_size, partition.work)
-        cubed = partial(build_cube, spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year)
-        cube = cubed(check_size=check)
+        cube = cube_of(partition, spells, by_policy_year)
         check_conservation(spells, cube, study)
         if reporting := Reporting.of(partition.work):
             partition.write(OBSERVED_CUBE, cube)
-            cube = cubed(reporting=reporting)
+            cube = cube_of(partition, spells, by_policy_year, reporting)
         partition.write(CUBE, cube)
         published = with_entry_day(spells if has_amounts else spells.drop("amount"), study)
         partition.write_result(Spells, with_factors(published, partition.work), study.factors)
@@ -129,6 +127,17 @@ def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
     elif study.decrement != DEATH and by_policy_year:
         partition.write(WHOLE_YEAR_SPELLS, spells.select(list(WHOLE_YEAR_SPELLS.columns)))
     return totals
+
+
+def cube_of(
+    partition: Partition, spells: pl.DataFrame, by_policy_year: bool, reporting: Reporting | None = None
+) -> pl.DataFrame:
+    """The cube of some of a partition's spells. The study's own cube and every subdivided one are built here."""
+    study, has_amounts = partition.settings.study, partition.work.get(ExtractContents).has_amounts
+    check = partial(_check_cube_size, partition.work)
+    return build_cube(
+        spells, study, has_amounts=has_amounts, by_policy_year=by_policy_year, check_size=check, reporting=reporting
+    )
 
 
 def _gather_whole_years(work: Work, observed: list[Partition]) -> None:

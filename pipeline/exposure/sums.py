@@ -11,12 +11,22 @@ from pipeline.tables.base import has_figure
 CELL_KEYS = ("cell", "year", "age", "duration", "issue_age")
 RATING_KEYS = {"^rating": 10**6, "^flat_extra": 10**9}
 """Further keys where lives are rated, each a whole number of so many parts in 1. No factor can have these names."""
+AMOUNT_BAND, HELD_OUT, MONTH = SUBDIVISION_KEYS = ("^amount_band", "^held_out", "^month")
+"""Whole numbers that a cube is also keyed by, if its spells have them. See `subdivisions`."""
+_KEYS = (*CELL_KEYS, *RATING_KEYS, *SUBDIVISION_KEYS)
 _LEAST_CELLS_ADDED = 250_000
 _MOST_CODES = 2**62
 
 
+def keys_of(cube: pl.DataFrame) -> list[str]:
+    """The columns that identify its cells."""
+    return [key for key in _KEYS if key in cube.columns]
+
+
 def added_up(
-    cubes: Iterable[pl.DataFrame], check_size: Callable[[int], None], keys: Sequence[str] = (*CELL_KEYS, *RATING_KEYS)
+    cubes: Iterable[pl.DataFrame],
+    check_size: Callable[[int], None],
+    keys: Sequence[str] = _KEYS,
 ) -> pl.DataFrame:
     """Cubes as one, without holding them all. `check_size` is told how many cells there are so far."""
 

@@ -11,6 +11,7 @@ from pipeline.report.blocks import Chart, HeatMap, Section
 from pipeline.report.crude import hazard_by_age, hazard_by_duration, hazard_by_sex, sex_ratio, whole_year_rates
 from pipeline.report.data import data_section
 from pipeline.report.fitted import FittedHazards
+from pipeline.report.glms import glms_section
 from pipeline.report.headlines import headlines
 from pipeline.report.library import Library, charting_library
 from pipeline.report.models import models_section
@@ -33,7 +34,13 @@ def report_page(version: Version, previous: Version | None) -> str:
 
 def _page(results: Results, previous: Results | None, library: Future[Library]) -> str:
     picture = None
-    sections = [data_section(results), models_section(results), reserves_section(results), basis_section(results)]
+    sections = [
+        data_section(results),
+        glms_section(results),
+        models_section(results),
+        reserves_section(results),
+        basis_section(results),
+    ]
     if results.has("exposure"):
         fitted = FittedHazards(results)
         sections.insert(1, _experience_section(results, fitted))

@@ -107,6 +107,18 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         title = f"Actual against expected on {basis}" + f": {cell_name(groups[group])}" * bool(group)
         yield _grid(results, title, table, note=note, when={"basis": [results.bases.index(basis)], "group": [group]})
     yield from charts
+    yield _by_amount_band(results)
+
+
+def _by_amount_band(results: Results) -> Chart:
+    """From the summary, since the cells of `actual_expected` are not cut by amount. It has nothing unless asked for."""
+    summary, series = results.table("actual_expected_summary"), list[Series]()
+    if "amount_band" not in results.study["factors"]:
+        for (basis,), rows in split(summary.filter(grouping="amount_band"), ["basis"]).items():
+            series += _series(results, rows, rows["amount_band"], {"basis": [results.bases.index(basis)]})
+    note = f"For all {results.lives}, with {confidence(results)} confidence intervals."
+    x, y = Axis("Amount", "category"), Axis("Actual / expected", "percent", 1)
+    return Chart(title="A/E by amount band", note=note, x=x, y=y, series=series)
 
 
 def _sums(

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from pipeline.settings.base import Code, Section, as_list
+from pipeline.settings.base import Breaks, Code, Section, as_list
 from pipeline.settings.sources import Source
 
 EVERYONE = "*"
@@ -44,6 +44,7 @@ def _keyed(value: object) -> object:
 
 
 KeyedFiles = Annotated[dict[str, TableFile], BeforeValidator(_keyed)]
+AmountBands = Annotated[int, Field(ge=2, le=100)] | Breaks
 Multiplier = Annotated[float, Field(gt=0, le=100)]
 
 
@@ -99,9 +100,11 @@ class ActualExpected(Section):
     """The summaries of actual over expected."""
 
     groupings: list[Annotated[list[str], as_list]] = [[], ["sex"], ["year"], ["age_band"]]
-    """Each is a list from sex, the factors, `age`, `age_band`, `year`, `duration` and `issue_age`. `[]` is all."""
+    """Each is a list from sex, the factors, `age`, `age_band`, `year`, `duration`, `issue_age` and `amount_band`."""
     age_band: int = Field(5, ge=1)
     """The width of `age_band`, in years."""
+    amount_bands: AmountBands = 4
+    """For `amount_band`: a number of bands with equal numbers of lives, or the amounts that start bands."""
     confidence: float = Field(0.95, gt=0, lt=1)
     """The level of the confidence intervals, and the probability in the standard for full credibility."""
     tolerance: float = Field(0.05, gt=0, lt=1)

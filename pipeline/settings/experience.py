@@ -106,6 +106,7 @@ def check_study_of_cells(settings: "Settings") -> None:
         "[reserves]": (settings.reserves, "each claim's history to be compared with experience"),
         "study.amount_cap": (study.amount_cap, "each life's amount"),
         "study.late_reporting": (study.late_reporting, "the date on which each death was reported"),
+        "amount_band in actual_expected.groupings": (settings.compares_by_amount_band, "each life's amount"),
         "study.reinstatements": (study.reinstatements, "each policy's history"),
     }
     for number, model in enumerate(settings.models, 1):

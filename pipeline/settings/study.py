@@ -16,6 +16,7 @@ from pipeline.settings.estimates import CrudeRates, Decrements, Graduation, Kapl
 from pipeline.settings.expected import CELL_DIMENSIONS, ActualExpected, Expected
 from pipeline.settings.experience import CellFile, check_study_of_cells
 from pipeline.settings.file import DEFAULT_STORE
+from pipeline.settings.glms import Glm, check_glms
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
 from pipeline.settings.optional_fields import asked_of, check_optional_fields
@@ -142,6 +143,7 @@ class Settings(Section):
     graduations: list[Graduation] = []
     expected: list[Expected] = []
     actual_expected: ActualExpected = ActualExpected()
+    glms: list[Glm] = []
     life_tables: list[LifeTable] = []
     reserves: Reserves | None = None
     schedule: Schedule | None = None
@@ -216,7 +218,7 @@ class Settings(Section):
     def _has_input(self) -> Self:
         if not self.has_experience and not self.reserves:
             raise ValueError("there is nothing to read; add [[extracts]] or [reserves], or [[experience]] for cells")
-        for key in ("models", "crude_rates", "decrements", "graduations", "expected", "lookups"):
+        for key in ("models", "crude_rates", "decrements", "graduations", "expected", "glms", "lookups"):
             if getattr(self, key) and not self.has_experience:
                 raise ValueError(f"{key} needs policies; add [[extracts]] or remove that section")
         return self
@@ -248,7 +250,7 @@ class Settings(Section):
         for key, section in sections.items():
             _check_among(section.by if section else [], self.risk_factors, f"{key}.by")
         for grouping in self.actual_expected.groupings:
-            _check_among(grouping, [*self.risk_factors, *CELL_DIMENSIONS], "actual_expected.groupings")
+            _check_among(grouping, [*self.risk_factors, *CELL_DIMENSIONS, "amount_band"], "actual_expected.groupings")
             if {"age", "age_band"} <= set(grouping):
                 raise ValueError("actual_expected.groupings: one grouping cannot have both age and age_band")
         for basis in self.expected:
@@ -310,6 +312,17 @@ class Settings(Section):
             except ValueError as error:
                 raise ValueError(f"models[{number}]: {error}") from None
         return self
+
+    @model_validator(mode="after")
+    def _glms_fit_the_study(self) -> Self:
+        check_glms(self)
+        return self
+
+    @property
+    def compares_by_amount_band(self) -> bool:
+        """Whether actual over expected is grouped by it, and no factor has taken that name."""
+        groupings = self.actual_expected.groupings
+        return "amount_band" not in self.study.factors and any("amount_band" in grouping for grouping in groupings)
 
     @model_validator(mode="after")
     def _reserves_are_whole(self) -> Self:

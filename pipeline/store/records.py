@@ -29,6 +29,7 @@ Topic = Literal[
     "decrements",
     "graduations",
     "expected",
+    "glms",
     "fitting",
     "functions",
     "comparison",

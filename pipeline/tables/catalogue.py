@@ -5,6 +5,7 @@ from types import ModuleType
 from pipeline.tables import (
     expected,
     experience,
+    glms,
     graduation,
     late_reporting,
     life_tables,
@@ -22,7 +23,9 @@ def _tables_in(*modules: ModuleType) -> tuple[type[Table], ...]:
     return tuple(dict.fromkeys(table for table in declared if issubclass(table, Table) and hasattr(table, "_name")))
 
 
-TABLES = _tables_in(records, experience, late_reporting, rates, expected, graduation, models, life_tables, reserves)
+TABLES = _tables_in(
+    records, experience, late_reporting, rates, expected, glms, graduation, models, life_tables, reserves
+)
 RESERVE_TABLES = tuple(table for table in _tables_in(reserves) if table._groups_before)
 """Those whose user's columns are the `by` of reserves."""
 

@@ -11,7 +11,7 @@ from polars import col
 from pipeline.core.arrays import Integers
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import birthday, calendar_place, exact_age, year_of
-from pipeline.core.wording import count
+from pipeline.core.wording import break_labels, count
 from pipeline.fitting.data.counts import number_keys
 from pipeline.fitting.data.experience import Experience, number_rows, only, paired
 from pipeline.fitting.schemas import ULTIMATE
@@ -64,7 +64,7 @@ class Coding:
         if "amount_band" in self.derived:
             bands = model.amount_bands
             self._breaks["amount_band"] = _quantile_breaks(experience, bands) if isinstance(bands, int) else bands
-        self.levels = {name: _band_labels(breaks) for name, breaks in self._breaks.items()}
+        self.levels = {name: break_labels(breaks) for name, breaks in self._breaks.items()}
         """The levels of each derived category, with the baseline first."""
         self.levels["select_period"] = [ULTIMATE, *self.select_levels[:-1]]
 
@@ -175,7 +175,7 @@ def _between(spells: pl.DataFrame, start: pl.Expr, stop: pl.Expr) -> pl.DataFram
 
 def _quantile_breaks(experience: Experience, bands: int) -> list[float]:
 
-    from pipeline.fitting.data.quantiles import order_statistics  # DuckDB is slow to import.
+    from pipeline.core.quantiles import order_statistics  # DuckDB is slow to import.
 
     amounts = experience.each(_first_amounts, ["unit", "amount"])
     least, *breaks = order_statistics(amounts, [experience.lives * n // bands for n in range(bands)], experience.spill)
@@ -185,13 +185,6 @@ def _quantile_breaks(experience: Experience, bands: int) -> list[float]:
 def _first_amounts(spells: pl.DataFrame) -> pl.Series:
     """A life counts once, at its first amount."""
     return spells["amount"].filter(spells["unit"].is_first_distinct())
-
-
-def _band_labels(breaks: Sequence[float]) -> list[str]:
-    texts = [f"{value:.12g}" for value in breaks]
-    if not texts:
-        return ["all"]
-    return [f"under {texts[0]}", *(f"{a} to under {b}" for a, b in pairwise(texts)), f"{texts[-1]} and over"]
 
 
 def _as_numbers(levels: pl.Series, model: str) -> pl.Series:

@@ -11,9 +11,9 @@ from polars.testing import assert_frame_equal
 
 from flows.steps import EXPOSURE, POLICY_CHECKS, run_steps
 from pipeline.core.errors import InputError
+from pipeline.core.quantiles import order_statistics
 from pipeline.fitting.data import model_data
 from pipeline.fitting.data.counts import number_ages
-from pipeline.fitting.data.quantiles import order_statistics
 from pipeline.fitting.stage import fit_one_model
 from pipeline.partitions.mapping import mapping_with
 from pipeline.partitions.partition import partitions_of
