@@ -44,7 +44,7 @@ LIVES = replace(_step("pipeline.lives.stage:build_lives", "Merging policies into
 EXPOSE = replace(
     _step("pipeline.exposure.stage:build_exposure", "Building exposure"),
     consults=frozenset(_BASES),
-    question=LazyFunction("pipeline.exposure.stage:needs_policy_years"),
+    question=LazyFunction("pipeline.exposure.stage:needs_of_bases"),
 )
 SURVIVAL = _step("pipeline.estimates.stage:estimate_survival", "Estimating Kaplan-Meier curves", "kaplan_meier")
 CRUDE_RATES = _step("pipeline.estimates.rates_stage:estimate_crude_rates", "Estimating crude rates", "crude_rates")

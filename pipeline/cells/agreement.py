@@ -7,7 +7,7 @@ from pipeline.cells.layout import EXPOSURES, Layout, expected_figure
 from pipeline.cells.reading import FileCells
 from pipeline.core.errors import InputError
 from pipeline.core.wording import listing
-from pipeline.settings.experience import WEIGHTS
+from pipeline.settings.experience import BY_BIRTH_YEAR, WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ def agreed_figures(files: Sequence[CheckedFile], bases: Sequence[str], warnings:
         weights.append(weight)
     weights += ["_life_policies"] * is_in_any("_life_policies")
     figures = [f"{figure}{w}" for w in weights for figure in ("deaths", "central_exposure", "initial_exposure")]
+    figures += [BY_BIRTH_YEAR] * all(BY_BIRTH_YEAR in file.layout.figures for file in with_exposure)
     for number, basis in enumerate(bases):
         for weight in WEIGHTS[: 3 if "_amount" in weights else 1]:
             giving = [file.name for file in files if expected_figure(number, weight) in file.layout.figures]

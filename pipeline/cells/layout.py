@@ -10,7 +10,15 @@ from pipeline.extracts.fields import Fields, match_fields, near_misses, wanted_h
 from pipeline.extracts.parsing.age_ranges import age_range
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
-from pipeline.settings.experience import ACROSS, CELL_FIELDS, FIGURE_FIELDS, KEY_FIELDS, WEIGHTS, CellFile
+from pipeline.settings.experience import (
+    ACROSS,
+    BY_BIRTH_YEAR,
+    CELL_FIELDS,
+    FIGURE_FIELDS,
+    KEY_FIELDS,
+    WEIGHTS,
+    CellFile,
+)
 
 EXPOSURES = ("central", "initial")
 _WORTH_A_WARNING = ("year", "sex", "issue_age", "deaths", "exposure", "deaths_amount", "exposure_amount")
@@ -137,7 +145,7 @@ def _figures(fields: Fields, file: CellFile, given: set[str]) -> dict[str, str]:
         figure = f"{kind}_exposure{weight}"
         for field in (figure, *[f"exposure{weight}"] * (len(kinds) == 1)):
             figures |= {figure: field} if field in given else {}
-    return figures
+    return figures | ({BY_BIRTH_YEAR: BY_BIRTH_YEAR} if {BY_BIRTH_YEAR, "central_exposure"} <= given else {})
 
 
 def _blocks(fields: Fields, file: CellFile, patterns: dict[str, str]) -> list[Block]:

@@ -6,16 +6,20 @@ from typing import TypeVar
 
 import numpy as np
 import polars as pl
+from polars import col
 
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import Faults, InputError
 from pipeline.expected.loading import LoadedFile, load_file
 from pipeline.expected.schemas import STANDARD_RATES
 from pipeline.expected.standard import OpenGroup, StandardTable
+from pipeline.exposure.bases import opening_age
 from pipeline.exposure.stage import SelectBases
 from pipeline.settings.expected import EVERYONE, Expected
+from pipeline.settings.experience import BY_BIRTH_YEAR
 from pipeline.store.records import Record, StandardTableFiles
 from pipeline.store.work import Work
+from pipeline.tables.base import has_figure
 
 Value = TypeVar("Value")
 
@@ -32,10 +36,16 @@ class Basis:
     settings: Expected
     tables: Mapping[str, StandardTable]
     scales: Mapping[str, StandardTable]
+    opening_age: float = 0.0
+    """The mean exact age at which the study's year of age x starts, less x."""
 
     @property
     def is_select(self) -> bool:
         return not self.settings.ultimate and any(table.select_period for table in self.tables.values())
+
+    @property
+    def is_by_birth(self) -> bool:
+        return any(table.is_by_birth for table in self.tables.values())
 
     @property
     def needs_year(self) -> bool:
@@ -49,6 +59,17 @@ class Basis:
     def keys_of(self, cells: pl.DataFrame) -> pl.Series:
         """Each cell's levels, as the settings write them."""
         return cells.select(pl.concat_str(self.settings.by, separator="/").fill_null("")).to_series()
+
+    def born_earlier(self, cube: pl.DataFrame) -> pl.Series:
+        """For each cell, its year less its age, less its lives' mean year of birth.
+
+        Where the cells do not say when they were born, birthdays are taken as spread evenly through the year. Then
+        half of those aged x last birthday were born in the year less x, and half in the year before.
+        """
+        known = pl.lit(None, pl.Float64)
+        if has_figure(cube.schema, BY_BIRTH_YEAR):
+            known = (col("year") - col("age") - col(BY_BIRTH_YEAR) / col("central_exposure")).round(6).fill_nan(None)
+        return cube.with_columns(born_earlier=known.fill_null(self.opening_age + 0.5))["born_earlier"]
 
     def rates(self, key: str, cells: pl.DataFrame, *, ultimate: bool = False, closing: bool = False) -> Floats:
         """q for one level's cells, after improvement and the multiplier; NaN where there is none.
@@ -110,7 +131,8 @@ def read_standard_tables(work: Work) -> None:
     faults.raise_all()
     work.put(_StandardTables(by_basis=by_basis))
     work.put(StandardTableFiles(files=list(records.values())))
-    work.put(SelectBases(any_select=any(basis.is_select for basis in bases_of(work))))
+    bases = bases_of(work)
+    work.put(SelectBases(any_select=any(b.is_select for b in bases), any_by_birth=any(b.is_by_birth for b in bases)))
     work.warn("standard_tables", dict.fromkeys(warnings))
 
 
@@ -134,6 +156,6 @@ def bases_of(work: Work) -> list[Basis]:
             yield facts.key, StandardTable(facts.name, rates, kind == "scale", *about)
 
     return [
-        Basis(basis, dict(tables(number, "table")), dict(tables(number, "scale")))
+        Basis(basis, dict(tables(number, "table")), dict(tables(number, "scale")), opening_age(work.settings.study))
         for number, basis in enumerate(work.settings.expected)
     ]

@@ -107,6 +107,9 @@ def with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
         raise InputError(
             f"Basis {basis.settings.name} varies by calendar year, and some rows have no dates. Set its `year`."
         )
+    # The ages of a life table have no exposure, and are each of one year of birth.
+    if basis.is_by_birth and "central_exposure" in cube.columns:
+        lookup = lookup.with_columns(basis.born_earlier(cube))
     keys, width = basis.keys_of(cube), cube["age_width"] if has_figure(cube.schema, "age_width") else None
     rates, has_table = np.empty(cube.height), np.empty(cube.height, dtype=bool)
     for key in keys.unique():

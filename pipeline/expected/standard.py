@@ -69,8 +69,11 @@ class StandardTable:
     def look_up(self, cells: pl.DataFrame, *, ultimate: bool = False) -> Floats:
         """q for each row of `age`, `year`, `issue_age` and `duration`; NaN where the table has none.
 
-        Within the select period, a missing select rate is not replaced by the ultimate one.
+        Within the select period, a missing select rate is not replaced by the ultimate one. A cohort table reads
+        `born_earlier`, if it is there: the mean years by which the lives were born before the year less the age.
         """
+        if self.is_by_birth and "born_earlier" in cells.columns:
+            return self._between_cohorts(cells)
 
         def found(rates: pl.DataFrame) -> Floats:
             keys = [key for key in KEYS if rates[key].null_count() < rates.height]
@@ -83,6 +86,17 @@ class StandardTable:
             return rates
         within = (cells["duration"] <= self.select_period).to_numpy()
         return np.where(within, found(self.rates.drop_nulls("duration")), rates)
+
+    def _between_cohorts(self, cells: pl.DataFrame) -> Floats:
+        """The forces of the two nearest years of birth, in proportion. If the table lacks one, the other serves."""
+        earlier = cells["born_earlier"]
+        one, other = (
+            self.look_up(cells.drop("born_earlier").with_columns(col("year") - years.cast(pl.Int64)))
+            for years in (earlier.floor(), earlier.ceil())
+        )
+        share = (earlier - earlier.floor()).to_numpy()
+        between = 1 - (1 - one) ** (1 - share) * (1 - other) ** share
+        return np.select([np.isnan(one), np.isnan(other) | (share == 0)], [other, one], between)
 
     def improvement(self, ages: Integers, years: Integers, base_year: int) -> Floats:
         """The product of 1 - rate over the years after `base_year`, up to each year. Earlier years divide.

@@ -39,6 +39,16 @@ def with_exact_ages(spells: pl.DataFrame, offset: float) -> pl.DataFrame:
     return spells.with_columns(col("entry_age", "exit_age") + col("by_issue_age") * offset)
 
 
+def with_birth_years(spells: pl.DataFrame, offset: float) -> pl.DataFrame:
+    """The spells with their `birth_year`, which is 0 without dates.
+
+    With only an issue age, it is the mean over the year of days on which the life could have been born.
+    """
+    year, place = calendar_place((spells["birth"].fill_null(0) * spells["dated"]).to_numpy())
+    notional = pl.lit(place / 366 - offset - 0.5) * col("by_issue_age")
+    return spells.with_columns(birth_year=(pl.lit(year) + notional) * col("dated"))
+
+
 def unrated_issue_age(study: Study) -> pl.Expr:
     """The whole age at a spell's origin."""
     return (age_at(col("origin")) + SHIFTS[study.resolved_issue_age_basis]).floor().cast(pl.Int64)

@@ -67,7 +67,8 @@ def _weights(spells: pl.DataFrame, study: Study, has_amounts: bool) -> dict[str,
         )
     amount = col("amount").clip(0, study.amount_cap)
     weights = {"amount": amount, "amount_squared": amount * (col("life_amount") if by_policy else amount)}
-    return (weights if has_amounts else {}) | ({"life_policies": col("life_policies")} if by_policy else {})
+    others = {name: col(name) for name in ("life_policies", "birth_year") if name in spells.columns}
+    return (weights if has_amounts else {}) | others
 
 
 def _claims(spells: pl.DataFrame, study: Study, has_amounts: bool) -> dict[str, pl.Expr]:

@@ -24,6 +24,7 @@ SPELLS = FrameSchema(
         "life_policies": pl.Int64,
         "life_amount": pl.Float64,
         "rating|flat_extra|claim_amount": pl.Float64,  # Where the study reads them. Only a death has a claim.
+        "birth_year": pl.Float64,  # Where a basis has a cohort table.
         "reported_to": pl.Int64,  # With late reporting, the last day on which its death could have been reported.
     },
 )
@@ -41,7 +42,7 @@ CUBE = FrameSchema(
         "central_exposure_reporting_error": pl.Float64,  # See `Delays.errors`.
         "age_width": pl.Int64,  # Only where cells are in bands of ages. It is null for an open group.
         "expected_deaths_[0-9]+(_amount|_amount_squared)?": pl.Float64,  # On the bases in files of cells.
-        "(deaths|central_exposure|initial_exposure)_(amount|amount_squared|life_policies)": pl.Float64,
+        "(deaths|central_exposure|initial_exposure)_(amount|amount_squared|life_policies|birth_year)": pl.Float64,
     },
 )
 """One row per risk cell, calendar year, age and, if needed, policy year and issue age, that has any exposure.

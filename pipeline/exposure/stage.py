@@ -9,6 +9,7 @@ from polars import col
 
 from pipeline.core.errors import DataCheckError
 from pipeline.core.statuses import DEATH
+from pipeline.exposure.bases import issue_age_offset, with_birth_years
 from pipeline.exposure.biases import bias_warnings
 from pipeline.exposure.cube import build_cube
 from pipeline.exposure.observation import Totals, observe
@@ -53,9 +54,10 @@ _CELLS_PER_ROW = 2
 
 
 class SelectBases(Record):
-    """Whether any expected basis has select rates, and so needs exposure by policy year."""
+    """Whether any expected basis has select rates, and so needs exposure by policy year; or is by year of birth."""
 
     any_select: bool
+    any_by_birth: bool = False
 
 
 def build_exposure(work: Work) -> None:
@@ -110,6 +112,8 @@ def _gathered(work: Work, observed: list[Partition], schema: FrameSchema) -> pl.
 def _expose_partition(partition: Partition, by_policy_year: bool) -> Totals:
     study, has_amounts = partition.settings.study, partition.work.get(ExtractContents).has_amounts
     spells, totals = observe(partition, by_policy_year)
+    if _needs_birth_years(partition.work):
+        spells = with_birth_years(spells, issue_age_offset(partition.settings))
     partition.write(SPELLS, spells)
     if spells.height:
         cube = cube_of(partition, spells, by_policy_year)
@@ -170,6 +174,15 @@ def needs_policy_years(work: Work) -> bool:
     asked = settings.study.policy_years or settings.study.select_years or grouped & {"duration", "issue_age"}
     bases = work.find(SelectBases)
     return bool(asked or (bases and bases.any_select))
+
+
+def _needs_birth_years(work: Work) -> bool:
+    return bool((bases := work.find(SelectBases)) and bases.any_by_birth)
+
+
+def needs_of_bases(work: Work) -> tuple[bool, bool]:
+    """All that this step takes from the expected bases."""
+    return needs_policy_years(work), _needs_birth_years(work)
 
 
 def _as_published(cube: pl.DataFrame, study: Study) -> pl.DataFrame:

@@ -14,8 +14,11 @@ if TYPE_CHECKING:
 KEY_FIELDS = ("age", "age_width", "year", "sex", "duration", "issue_age")
 WEIGHTS = ("", "_amount", "_amount_squared", "_life_policies")
 """The endings of a figure's name: by count, by amount, and by the two weights that variances need."""
-FIGURE_FIELDS = tuple(
-    figure + weight for figure in ("deaths", "exposure", "central_exposure", "initial_exposure") for weight in WEIGHTS
+BY_BIRTH_YEAR = "central_exposure_birth_year"
+"""Over the central exposure, this is a cell's mean year of birth."""
+FIGURE_FIELDS = (
+    *(figure + w for figure in ("deaths", "exposure", "central_exposure", "initial_exposure") for w in WEIGHTS),
+    BY_BIRTH_YEAR,
 )
 CELL_FIELDS = (*KEY_FIELDS, *FIGURE_FIELDS)
 ACROSS = re.compile(r"\{(sex|year|age|duration)\}")

@@ -58,6 +58,7 @@ class Exposure(Table):
         "deaths_life_policies",
         "central_exposure_life_policies",
         "initial_exposure_life_policies",
+        "central_exposure_birth_year",
         "reported_exposure",
         "reported_exposure_amount",
     )
@@ -80,6 +81,9 @@ class Exposure(Table):
     deaths_life_policies: float | None = by_life_policies("Deaths")
     central_exposure_life_policies: float | None = by_life_policies("Central exposure")
     initial_exposure_life_policies: float | None = by_life_policies("Initial exposure")
+    central_exposure_birth_year: float | None = column(
+        "Central exposure times the year of birth; only where a basis has a cohort table", ge=0
+    )
     reported_exposure: float | None = column("With `late_reporting`, central exposure × the share reported", ge=0)
     reported_exposure_amount: float | None = column("The same, weighted by amount", ge=0)
 

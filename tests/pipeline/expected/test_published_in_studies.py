@@ -177,3 +177,50 @@ def test_a_closing_table_by_sex_with_an_open_group(study):
     """)
     assert q(version, "a", 71) == pytest.approx(0.08)
     assert warned(version, "has a closing_table that ends in the open group '72+'")
+
+
+def cohort_force(born, age):
+    return 0.02 * 0.9 ** (born - 1948) * 1.1 ** (age - 70)
+
+
+def write_cohorts(study):
+    rows = (f"{b},{x},{-math.expm1(-cohort_force(b, x))}\n" for b in range(1945, 1952) for x in range(67, 74))
+    study.write("t.csv", "Birth year,age,qx\n" + "".join(rows))
+
+
+def test_lives_born_within_a_year_take_their_own_cohorts_rates_and_so_do_their_exported_cells(study):
+    """The first is 69 for 181 days of 2018, and then 70. The second is 70 for 273 days, in the same cell."""
+    write_cohorts(study)
+    lives = "1,1948-07-01,M,2018-01-01,,in_force\n2,1947-10-01,M,2018-01-01,,in_force"
+    days = {(1948, 69): 181, (1948, 70): 184, (1947, 70): 273, (1947, 71): 92}
+    exact = sum(cohort_force(*cell) * spent / 365 for cell, spent in days.items())
+    study.write("period.csv", "age,qx\n69,0.02\n70,0.02\n71,0.02\n")
+    assert "central_exposure_birth_year" not in run(study, lives, b='tables = "period.csv"').table("exposure").columns
+    version = run(study, lives, b='tables = "t.csv"')
+    assert expected(version)["b"] == pytest.approx(exact)
+    version.table("exposure").write_csv(study.folder / "cells.csv")
+    version = study.run_settings('experience = [{ path = "cells.csv" }]\nexpected = [{ name = "b", tables = "t.csv" }]')
+    assert expected(version)["b"] == pytest.approx(exact)
+
+
+@pytest.mark.parametrize(
+    ("age_basis", "born"), [("last", (1947, 1948)), ("nearest", (1948, 1948)), ("next", (1948, 1949))]
+)
+def test_a_cell_takes_the_mean_force_of_the_cohorts_in_it(study, age_basis, born):
+    write_cohorts(study)
+    study.write("cells.csv", "year,age,deaths,exposure\n2018,70,2,100\n")
+    version = study.run_settings(f"""
+        study = {{ age_basis = "{age_basis}" }}
+        experience = [{{ path = "cells.csv", exposure = "central" }}]
+        expected = [{{ name = "b", tables = "t.csv" }}]
+    """)
+    assert expected(version)["b"] == pytest.approx(sum(50 * cohort_force(year, 70) for year in born))
+
+
+def test_an_issue_age_gives_the_years_in_which_the_life_could_have_been_born(study):
+    """Aged 70 last birthday on 1 January 2018, it was born in 1947."""
+    write_cohorts(study)
+    header, basis = "policy_id,issue_age,entry_date,exit_date,status", '[[expected]]\nname = "b"\ntables = "t.csv"'
+    period = f'{IN_2018}\nissue_age_basis = "last"'
+    version = study.run("1,70,2018-01-01,,in_force", header=header, study=period, more=basis)
+    assert expected(version)["b"] == pytest.approx(cohort_force(1947, 70))
