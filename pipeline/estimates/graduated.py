@@ -16,6 +16,8 @@ from pipeline.statistics.goodness_of_fit import chi_square, deviance_residuals, 
 
 # A graduated rate this many standard errors from the lightly smoothed one has lost a real feature.
 _FLATTENED = 4.5
+# Hardly any book has exposure at every age beyond this, and few lives reach them. Such rates are only marked.
+_OLDEST_WARNED = 99
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _compared(deaths: Floats, exposure: Floats, hazard: Floats, binomial: bool) 
 
 def _warnings(rates: pl.DataFrame, gaps: Floats, smoothing: float) -> list[str]:
     warnings = []
-    if rates["extrapolated"].any():
+    if rates.filter(pl.col("age") <= _OLDEST_WARNED)["extrapolated"].any():
         observed = rates.filter(~pl.col("extrapolated"))["age"]
         warnings.append(
             f"is extrapolated outside ages {observed[0]} to {observed[-1]}. Its confidence intervals there take the "

@@ -37,6 +37,7 @@ class Reliance:
     """Whether the oldest ages are the only cause, so that a closing would mend it."""
     sparse_age: int | None
     """Where the deaths become few, unless the rates end before then."""
+    compares_laws: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +131,7 @@ class Extrapolation:
                     size=size[at],
                     is_in_tail=is_in_tail,
                     sparse_age=int(closing.source_ages[sparse][0]) if sparse.any() else None,
+                    compares_laws=self.compares_laws,
                 )
         return None
 
@@ -153,6 +155,11 @@ def describe(found: Reliance, axis: str, place: str, remedy: str) -> str:
         cause = f"from {axis} {found.sparse_age} on, where there are fewer than {FEW_DEATHS} deaths to go on"
     high = f"{found.high:.2f}" if np.isfinite(found.high) else "no limit"
     spread = f" Other rates there that fit about as well give from {found.low:.2f} to {high}."
+    if not found.compares_laws:
+        spread = (
+            f" The confidence intervals of those rates give from {found.low:.2f} to {high}, but a curve of another "
+            "shape could give a value far outside that."
+        )
     return (
         f"rests on extrapolated rates. At {axis} {found.age}{place}, the {found.figure} is {found.value:.2f}, and "
         f"{found.share:.0%} of it falls {cause}.{spread if found.high - found.low >= 0.01 else ''} {remedy}"

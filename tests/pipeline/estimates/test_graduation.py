@@ -109,3 +109,6 @@ def test_ages_beyond_those_observed_are_marked():
     found = graduated(ages=[18, 101])
     assert found.frames[1].filter("extrapolated")["age"].to_list() == [18, 19, 100, 101]
     assert "is extrapolated outside ages 20 to 99" in found.warnings[0]
+    ample = graduated(ages=[20, 110])
+    assert ample.frames[1]["extrapolated"].sum() == 11
+    assert not any("extrapolated" in warning for warning in ample.warnings)

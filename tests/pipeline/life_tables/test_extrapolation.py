@@ -108,6 +108,7 @@ def test_a_young_book_is_warned_until_it_takes_the_advice(young):
     assert {name for name, warnings in found.items() if warnings} == {"plain", "late", "logistic", "graduated"}
     assert "extrapolated" in found["plain"][0]
     assert 'set closing = "standard_table"' in found["plain"][0]
+    assert "fit about as well" in found["plain"][0]
     assert "Remove closing_age" in found["late"][0]
     page = (young.folder / "report.html").read_text(encoding="utf-8")
     assert "Life table plain: extrapolation in the annuity-due of 1 a year at 4%" in page
@@ -119,6 +120,7 @@ def test_a_few_old_lives_do_not_silence_the_warning_and_ample_ones_do():
     table = built(fitted(pl.concat([YOUNG, book(rng, 10, 95, 100)]), "gompertz"))
     assert table.values[0].filter(age=65, timing="annual")["annuity_extrapolated_share"].item() < 0.01
     assert is_warned(table)
+    assert "a curve of another shape" in table.warnings[-1]
     ample = fitted(book(rng, 6000, 60, 96), LAWS)
     assert not is_warned(built(ample))
     assert "in the closing of the table" in built(ample, ages=[60, 85]).warnings[-1]

@@ -57,12 +57,16 @@ def test_four_ages_carried_to_75_are_held_until_approved(tmp_path):
         ({"age": 100, "hazard": 0.04, "model": "m: accident"}, {"by_cause": True}, False),
         ({"age": 100, "hazard": 0.04, "model": "m: death"}, {"decrements": ["death", "lapse"]}, True),
         ({"age": 100, "hazard": 0.04, "model": "m: lapse"}, {"decrements": ["death", "lapse"]}, False),
-        ({"age": 50, "hazard": 900.0}, {"axis": "duration"}, False),
-        ({"age": 50, "hazard": 1100.0}, {"axis": "duration"}, True),
+        ({"age": 100, "hazard": 0.04}, {"laws": ["exponential"]}, False),
+        ({"age": 100, "hazard": 0.04}, {"laws": ["exponential", "weibull"]}, True),
+        ({"age": 100, "hazard": 0.04}, {"laws": ["exponential", "weibull"], "selected": "exponential"}, False),
+        ({"age": 75, "hazard": 2700.0}, {"axis": "duration"}, False),
+        ({"age": 75, "hazard": 2800.0}, {"axis": "duration"}, True),
     ],
 )
 def test_the_limits(rate, model, is_held):
-    rows = pl.LazyFrame([{"model": "m", "selected": True, "extrapolated": True} | rate])
+    observed = {"model": rate.get("model", "m"), "selected": True, "extrapolated": False, "age": 70, "hazard": 0.02}
+    rows = pl.LazyFrame([observed, observed | {"extrapolated": True} | rate])
     assert bool(list(implausible_rates(FittedRates, rows, {"models": [{"name": "m", **model}]}))) == is_held
 
 
@@ -72,3 +76,23 @@ def test_the_limits(rate, model, is_held):
 def test_only_human_mortality_has_the_narrow_limits(seen, decrement, is_held):
     rows = pl.LazyFrame({"graduation": "g", "age": [seen, 95], "central_exposure": [1.0, 0.0], "hazard": [0.1, 20.0]})
     assert bool(list(implausible_rates(GraduatedRates, rows, {"study": {"decrement": decrement}}))) == is_held
+
+
+@pytest.mark.parametrize(
+    ("observed", "intercept", "slope", "is_held"),
+    [
+        pytest.param((55, 76), -6.5, 0.03, True, id="all causes, rising too slowly"),
+        pytest.param((55, 95), -6.5, 0.03, True, id="the same with one old life"),
+        pytest.param((25, 49), -6.5, 0, True, id="a young book whose best law is flat"),
+        pytest.param((0, -1), -6.5, 0.03, True, id="a future year"),
+        pytest.param((30, 79), -9, 0.03, False, id="a rare cause"),
+        pytest.param((0, -1), -9, 0.03, False, id="a rare cause in a future year"),
+        pytest.param((0, 59), -4, 0, False, id="months in a trial"),
+    ],
+)
+def test_only_mortality_from_all_causes_can_be_too_low(observed, intercept, slope, is_held):
+    age = pl.col("age")
+    rows = pl.LazyFrame({"model": "m", "selected": True, "age": range(121)}).with_columns(
+        hazard=(intercept + slope * age).exp(), extrapolated=~age.is_between(*observed)
+    )
+    assert bool(list(implausible_rates(FittedRates, rows, {}))) == is_held
