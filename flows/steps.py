@@ -54,6 +54,7 @@ DECREMENTS = _step(
 GRADUATE = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations")
 EXPECTED = _step("pipeline.expected.stage:compare_with_expected", "Comparing actual with expected", *_BASES)
 GLMS = _step("pipeline.glms.stage:fit_glms", "Fitting GLMs", "glms", *_BASES)
+AGE_RATINGS = _step("pipeline.expected.age_ratings:find_age_ratings", "Finding age ratings", *_BASES, "life_tables")
 FIT = _step("pipeline.fitting.stage:fit_models", "Fitting laws", "models", "kaplan_meier", "life_tables")
 EXPECTANCIES = _step("pipeline.reserves.curves:fit_expectancies", "Fitting expectancy functions", "reserves")
 RESERVE_EXPERIENCE = _step(
@@ -98,6 +99,7 @@ def all_steps(settings: Settings) -> list[Step]:
         (GRADUATE, settings.graduations),
         (EXPECTED, settings.expected or settings.own_bases),
         (GLMS, settings.glms),
+        (AGE_RATINGS, settings.needs_age_ratings),
         (FIT, settings.models),
         (EXPECTANCIES, reserves and (reserves.functions or reserves.field)),
         (RESERVE_EXPERIENCE, reserves and settings.extracts),

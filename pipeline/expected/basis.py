@@ -10,6 +10,7 @@ from polars import col
 
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import Faults, InputError
+from pipeline.expected.age_rated import AGE_RATING, AgeRated, age_rated
 from pipeline.expected.loading import LoadedFile, load_file
 from pipeline.expected.schemas import STANDARD_RATES
 from pipeline.expected.standard import OpenGroup, StandardTable
@@ -72,7 +73,7 @@ class Basis:
         return cube.with_columns(born_earlier=known.fill_null(self.opening_age + 0.5))["born_earlier"]
 
     def rates(self, key: str, cells: pl.DataFrame, *, ultimate: bool = False, closing: bool = False) -> Floats:
-        """q for one level's cells, after improvement and the multiplier; NaN where there is none.
+        """q for one level's cells, after the age rating, improvement and the multiplier; NaN where there is none.
 
         An open group's average rate is given only for `closing` a life table.
         """
@@ -86,14 +87,34 @@ class Basis:
                 f"Basis {settings.name} has a table for '{key}', but no multiplier or scale. Add that level to "
                 f'`{lacking}`, or a level "*" for the rest.'
             )
-        rates = table.look_up(cells, ultimate=ultimate or settings.ultimate)
-        if table.open_group and table.open_group.is_average and not closing:
-            rates = np.where(cells["age"].to_numpy() < table.open_group.age, rates, np.nan)
+        rates = self.table_rates(key, cells, ultimate=ultimate, closing=closing).q
         adjusted = rates * multiplier
         if scale is not None and settings.base_year is not None:
             adjusted *= scale.improvement(cells["age"].to_numpy(), cells["year"].to_numpy(), settings.base_year)
         # A rate of 1 closes the table, and stays 1 whatever is applied to it.
         return np.where(rates == 1, 1.0, np.minimum(adjusted, 1))
+
+    def table_rates(self, key: str, cells: pl.DataFrame, *, ultimate: bool = False, closing: bool = False) -> AgeRated:
+        """The rates of a level's table, at its age rating or at the cells' own `AGE_RATING`."""
+        table = for_key(self.tables, key)
+
+        def look_up(rows: pl.DataFrame) -> Floats:
+            if table is None:
+                return np.full(rows.height, np.nan)
+            rates = table.look_up(rows, ultimate=ultimate or self.settings.ultimate)
+            if table.open_group and table.open_group.is_average and not closing:
+                return np.where(rows["age"].to_numpy() < table.open_group.age, rates, np.nan)
+            return rates
+
+        years = cells[AGE_RATING].to_numpy() if AGE_RATING in cells.columns else for_key(self.settings.age_ratings, key)
+        if years is None and table is not None:
+            raise InputError(
+                f"Basis {self.settings.name} has a table for '{key}', but no age rating. Add that level to "
+                '`age_rating`, or a level "*" for the rest.'
+            )
+        if years is None or not np.any(years):
+            return AgeRated(look_up(cells), np.zeros(cells.height, dtype=bool))
+        return age_rated(look_up, cells, np.broadcast_to(years, cells.height), closing=closing)
 
 
 class _TableFacts(Record):

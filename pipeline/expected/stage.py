@@ -10,6 +10,7 @@ from pipeline.core.errors import InputError
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import break_labels
 from pipeline.expected import cells as of_cells
+from pipeline.expected.age_rated import AGE_RATING
 from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratings import pooled_over_ratings, rated
 from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
@@ -49,6 +50,11 @@ def compare_with_expected(work: Work) -> None:
         frame = frame.drop(name for name in optional if _is_absent(name, cube, frame))
         work.write_result(table, frame, groups)
     work.warn("expected", warnings)
+
+
+def cells_to_compare(work: Work) -> pl.DataFrame:
+    """The cells of `actual_expected`, before any basis is applied."""
+    return _labelled(cube_for_ratios(work), work)
 
 
 def _labelled(cube: pl.DataFrame, work: Work) -> pl.DataFrame:
@@ -102,7 +108,8 @@ def _with_each_basis(
 
 def with_rates(cube: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     """The cells with the basis's `expected_qx`, and the `reason` where that cannot be used."""
-    lookup = cube.select(_CELL).with_columns(col("year").fill_null(pl.lit(basis.settings.year, pl.Int64)))
+    lookup = cube.select(*_CELL, *{AGE_RATING} & {*cube.columns})
+    lookup = lookup.with_columns(col("year").fill_null(pl.lit(basis.settings.year, pl.Int64)))
     if basis.needs_year and lookup["year"].has_nulls():
         raise InputError(
             f"Basis {basis.settings.name} varies by calendar year, and some rows have no dates. Set its `year`."

@@ -14,6 +14,7 @@ from pipeline.extracts.records import ExtractContents
 from pipeline.settings.study import Settings
 from pipeline.statistics.confidence_intervals import poisson_interval
 from pipeline.store.work import Work
+from pipeline.tables.base import has_figure
 
 _ABSURD_RATIO = 4
 
@@ -23,9 +24,33 @@ def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, wo
     has_issue_ages = work.get(ExtractContents).has_issue_ages
     tables = {table.name: table for table in basis.tables.values()}
     warnings = _coverage(basis, cells) + absurd_ratios(compared, basis)
+    if any(basis.settings.age_ratings.values()) and (held := held_by_rating(basis, compared)):
+        warnings.append(f"at its age rating, {held}")
     for table in tables.values():
         warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select)
     return warnings
+
+
+def held_by_rating(basis: Basis, cells: pl.DataFrame) -> str | None:
+    """Words for the cells whose rated ages lie off the table, if there are any."""
+    keys, is_held = basis.keys_of(cells), np.zeros(cells.height, dtype=bool)
+    cells = cells.with_columns(pl.col("year").fill_null(pl.lit(basis.settings.year, pl.Int64)))
+    ends = [cells]
+    if has_figure(cells.schema, "age_width"):
+        ends.append(cells.with_columns(pl.col("age") + pl.col("age_width") - 1))
+    for key in keys.unique():
+        in_level = (keys == key).to_numpy()
+        for end in ends:
+            is_held[in_level] |= basis.table_rates(key, end.filter(in_level)).is_held
+    if not is_held.any():
+        return None
+    held, exposure = cells.filter(is_held), cells["central_exposure"].to_numpy()
+    return (
+        f"{count(float(held['deaths'].sum()), 'death')} and {exposure[is_held].sum():,.1f} years "
+        f"({exposure[is_held].sum() / exposure.sum():.2%} of exposure), at ages "
+        f"{listing(held['age'].unique().sort())}, are moved off the table. They are kept, at the table's nearest rate. "
+        "Use a longer table, or limit the study's ages."
+    )
 
 
 def _coverage(basis: Basis, cells: pl.DataFrame) -> list[str]:

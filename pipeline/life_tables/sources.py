@@ -21,6 +21,7 @@ from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
 from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, CauseRefits, LifeTableRates, RateFacts
 from pipeline.life_tables.adjustment import adjusted_rates, adjusting_ratios
+from pipeline.life_tables.age_rating import held_ages, matched_rates
 from pipeline.life_tables.intervals import normal_errors
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.schemas import KNOTS
@@ -182,13 +183,19 @@ def _standard(work: Work, settings: LifeTable) -> Source:
             )
             q[:] = np.nan
         rates = adjusted_rates(q, ratios or {"qx": 1.0}, is_mortality=is_mortality)
+        if settings.adjustment == "age_rating":
+            rates, remarks = matched_rates(work, settings, basis, key, cells)
+            warnings += remarks
+        elif any(expected.age_ratings.values()):
+            warnings += held_ages(basis, key, cells, settings)
         labels = {} if key == EVERYONE else dict(zip(by, key.split("/", len(by) - 1), strict=False))
         frames.append(
             ages.with_columns(**rates).drop_nans("qx").with_columns(pl.lit(v).alias(name) for name, v in labels.items())
         )
     selection = "ultimate" if settings.issue_age is None else f"select at {settings.issue_age}"
     words = [f"standard table {expected.name}", selection]
-    words += [f"adjusted to {settings.adjustment} by {settings.weighting}"] * (settings.adjustment != "none")
+    adjusted = "age-rated" if settings.adjustment == "age_rating" else f"adjusted to {settings.adjustment}"
+    words += [f"{adjusted} by {settings.weighting}"] * (settings.adjustment != "none")
     age_bases = {table.age_basis for table in basis.tables.values() if table.age_basis}
     words += [f"by {age_words(age_basis)}" for age_basis in sorted(age_bases)]
     return Source(
@@ -199,7 +206,7 @@ def _standard(work: Work, settings: LifeTable) -> Source:
 
 
 def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> dict[str, float]:
-    if settings.adjustment == "none":
+    if settings.adjustment in ("none", "age_rating"):
         return {}
     cells = work.read_result(ActualExpected).filter(basis=settings.expected)
     cells = cells if key == EVERYONE else cells.filter(basis.keys_of(cells) == key)

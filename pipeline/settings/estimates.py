@@ -82,8 +82,8 @@ class LifeTable(Section):
     """The name of a graduation."""
     expected: str | None = None
     """The name of an expected basis, with its multiplier and improvement."""
-    adjustment: Literal["none", "actual", "credibility"] = "none"
-    """For `expected`: scale the force (q, for lapses) by each level's actual over expected, or that blended with 1."""
+    adjustment: Literal["none", "actual", "credibility", "age_rating"] = "none"
+    """For `expected`: scale by each level's actual over expected, or that blended with 1; or rate its ages to match."""
     weighting: Literal["lives", "amounts"] = "lives"
     """Which actual over expected adjusts it."""
     issue_age: int | None = Field(None, ge=0)

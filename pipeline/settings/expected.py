@@ -8,6 +8,7 @@ from pipeline.settings.base import Breaks, Code, Section, as_list
 from pipeline.settings.sources import Source
 
 EVERYONE = "*"
+MOST_AGE_RATING = 20
 CELL_DIMENSIONS = ("age", "age_band", "year", "duration", "issue_age")
 UNITS = {"fraction": 1, "percent": 100, "per_thousand": 1000, "per_10000": 10_000, "per_100000": 100_000}
 
@@ -46,6 +47,7 @@ def _keyed(value: object) -> object:
 KeyedFiles = Annotated[dict[str, TableFile], BeforeValidator(_keyed)]
 AmountBands = Annotated[int, Field(ge=2, le=100)] | Breaks
 Multiplier = Annotated[float, Field(gt=0, le=100)]
+AgeRating = Annotated[float, Field(ge=-MOST_AGE_RATING, le=MOST_AGE_RATING)]
 
 
 class Expected(Section):
@@ -65,6 +67,8 @@ class Expected(Section):
     """The calendar year to assume for extracts without dates."""
     multiplier: Multiplier | dict[str, Multiplier] = 1.0
     """What q is multiplied by: one number, or one for each level."""
+    age_rating: AgeRating | dict[str, AgeRating] = 0.0
+    """The years [added to each age](pensions.md#age-ratings) in the table: one number, or one for each level."""
     ultimate: bool = False
     """Use a select table's ultimate rates at every duration."""
 
@@ -73,9 +77,13 @@ class Expected(Section):
         return self.multiplier if isinstance(self.multiplier, dict) else {EVERYONE: self.multiplier}
 
     @property
+    def age_ratings(self) -> dict[str, float]:
+        return self.age_rating if isinstance(self.age_rating, dict) else {EVERYONE: self.age_rating}
+
+    @property
     def levels(self) -> list[str]:
         """Those that have a table, scale or multiplier of their own."""
-        return sorted({*self.tables, *self.improvement, *self.multipliers} - {EVERYONE})
+        return sorted({*self.tables, *self.improvement, *self.multipliers, *self.age_ratings} - {EVERYONE})
 
     @model_validator(mode="before")
     @classmethod
@@ -89,7 +97,8 @@ class Expected(Section):
     def _coherent(self) -> Self:
         if self.improvement and self.base_year is None:
             raise ValueError("an improvement scale needs base_year, the year of the tables' rates")
-        for what, keyed in (("improvement", self.improvement), ("multiplier", self.multiplier)):
+        for what in ("improvement", "multiplier", "age_rating"):
+            keyed = getattr(self, what)
             if isinstance(keyed, dict) and keyed and EVERYONE not in keyed:
                 for key in sorted(self.tables.keys() - keyed.keys() - {EVERYONE}):
                     raise ValueError(f"{what} has nothing for '{key}'; add it, or a level \"*\" for the rest")
@@ -109,3 +118,5 @@ class ActualExpected(Section):
     """The level of the confidence intervals, and the probability in the standard for full credibility."""
     tolerance: float = Field(0.05, gt=0, lt=1)
     """For full credibility, the relative error that must not be exceeded."""
+    age_ratings: bool = False
+    """Find the [age rating](pensions.md#age-ratings) that matches the experience, for each basis and level."""

@@ -182,6 +182,10 @@ class Settings(Section):
         return list(dict.fromkeys(name for file in self.experience for name in file.expected))
 
     @property
+    def needs_age_ratings(self) -> bool:
+        return self.actual_expected.age_ratings or any(table.adjustment == "age_rating" for table in self.life_tables)
+
+    @property
     def risk_factors(self) -> list[str]:
         """Sex, then the factors."""
         return ["sex", *self.study.factors]
@@ -221,6 +225,12 @@ class Settings(Section):
         for key in ("models", "crude_rates", "decrements", "graduations", "expected", "glms", "lookups"):
             if getattr(self, key) and not self.has_experience:
                 raise ValueError(f"{key} needs policies; add [[extracts]] or remove that section")
+        return self
+
+    @model_validator(mode="after")
+    def _pensions_are_whole(self) -> Self:
+        if self.actual_expected.age_ratings and not (self.expected or self.own_bases):
+            raise ValueError("actual_expected.age_ratings needs a standard table; add [[expected]] or remove it")
         return self
 
     @model_validator(mode="after")

@@ -30,10 +30,13 @@ Topic = Literal[
     "graduations",
     "expected",
     "glms",
+    "age_ratings",
     "fitting",
     "functions",
     "comparison",
     "life_tables",
+    "benefits",
+    "valuations",
 ]
 """What a group of warnings is about, in the order in which they are shown."""
 

@@ -10,6 +10,7 @@ from pipeline.tables import (
     late_reporting,
     life_tables,
     models,
+    pensions,
     rates,
     records,
     reserves,
@@ -24,7 +25,7 @@ def _tables_in(*modules: ModuleType) -> tuple[type[Table], ...]:
 
 
 TABLES = _tables_in(
-    records, experience, late_reporting, rates, expected, glms, graduation, models, life_tables, reserves
+    records, experience, late_reporting, rates, expected, glms, graduation, models, life_tables, pensions, reserves
 )
 RESERVE_TABLES = tuple(table for table in _tables_in(reserves) if table._groups_before)
 """Those whose user's columns are the `by` of reserves."""
