@@ -20,7 +20,7 @@ ANNUAL_STUDY, RESERVE_REFRESH = "annual_study", "reserve_refresh"
 _BASES = ("expected", "actual_expected")
 _ANALYSES = frozenset(
     ("kaplan_meier", "models", "crude_rates", "decrements", "graduations", "glms", "life_tables", "reserves", *_BASES)
-)
+) | {"policy_months", "vm20"}
 
 
 def _step(function: str, label: str, *sections: str) -> Step:
@@ -51,10 +51,14 @@ CRUDE_RATES = _step("pipeline.estimates.rates_stage:estimate_crude_rates", "Esti
 DECREMENTS = _step(
     "pipeline.estimates.rates_stage:estimate_decrements", "Estimating competing decrements", "decrements"
 )
+POLICY_MONTHS = _step(
+    "pipeline.estimates.policy_months:estimate_monthly_rates", "Estimating monthly rates", "policy_months"
+)
 GRADUATE = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations")
 EXPECTED = _step("pipeline.expected.stage:compare_with_expected", "Comparing actual with expected", *_BASES)
 GLMS = _step("pipeline.glms.stage:fit_glms", "Fitting GLMs", "glms", *_BASES)
 AGE_RATINGS = _step("pipeline.expected.age_ratings:find_age_ratings", "Finding age ratings", *_BASES, "life_tables")
+VM20 = _step("pipeline.expected.vm20:estimate_credibility", "Finding VM-20 credibility", "vm20", *_BASES)
 FIT = _step("pipeline.fitting.stage:fit_models", "Fitting laws", "models", "kaplan_meier", "life_tables")
 EXPECTANCIES = _step("pipeline.reserves.curves:fit_expectancies", "Fitting expectancy functions", "reserves")
 RESERVE_EXPERIENCE = _step(
@@ -96,10 +100,12 @@ def all_steps(settings: Settings) -> list[Step]:
         (SURVIVAL, settings.extracts),
         (CRUDE_RATES, settings.crude_rates),
         (DECREMENTS, settings.decrements),
+        (POLICY_MONTHS, settings.policy_months),
         (GRADUATE, settings.graduations),
         (EXPECTED, settings.expected or settings.own_bases),
         (GLMS, settings.glms),
         (AGE_RATINGS, settings.needs_age_ratings),
+        (VM20, settings.vm20),
         (FIT, settings.models),
         (EXPECTANCIES, reserves and (reserves.functions or reserves.field)),
         (RESERVE_EXPERIENCE, reserves and settings.extracts),

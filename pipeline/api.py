@@ -35,6 +35,8 @@ from pipeline.settings.glms import Glm
 from pipeline.settings.loading import make_section
 from pipeline.settings.models import DERIVED_VARIABLES, Model
 from pipeline.simulation import risk
+from pipeline.statistics.credibility import vm20_credibility
+from pipeline.statistics.delays import reporting_delays
 from pipeline.tables import models as tables
 from pipeline.tables.base import Table, conform, stack
 
@@ -62,7 +64,9 @@ __all__ = [
     "life_table",
     "lifetime",
     "loss_expectancy",
+    "reporting_delays",
     "standard_table",
+    "vm20_credibility",
 ]
 
 

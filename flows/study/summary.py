@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from flows.study.practice_summary import credibility_lines, late_headlines
 from flows.study.reserve_summary import reserve_headlines
 from flows.terminal.output import Summary, table_lines
 from pipeline.core.statuses import DEATH
@@ -30,6 +31,7 @@ def summarise(version: Version) -> Summary:
         from flows.study.glm_summary import glm_lines  # It imports SciPy.
 
         lines += glm_lines(version)
+    lines += credibility_lines(version)
     if "model_fits" in manifest.tables:
         named = tuple(f"{model['name']}: " for model in manifest.settings["models"] if model["selected"])
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):
@@ -65,9 +67,11 @@ def _headlines(version: Version) -> list[str]:
         label = "Deaths" if is_mortality else f"Exits by {study['decrement']}"
         lines[label] = f"{figure(totals['deaths'])} studied, of {figure(steps['rows_read']['deaths'])} on the rows read"
         lines["Exposure"] = f"{totals['central_exposure']:,.1f} years"
-        lines["Crude rate"] = f"{1000 * totals['deaths'] / totals['central_exposure']:,.2f} per 1,000 years"
-        if totals.get("central_exposure_amount"):
-            by_amount = 1000 * totals["deaths_amount"] / totals["central_exposure_amount"]
+        lines |= late_headlines(version)
+        exposure = "reported_exposure" if isinstance(totals.get("reported_exposure"), float) else "central_exposure"
+        lines["Crude rate"] = f"{1000 * totals['deaths'] / totals[exposure]:,.2f} per 1,000 years"
+        if totals.get(f"{exposure}_amount"):
+            by_amount = 1000 * totals["deaths_amount"] / totals[f"{exposure}_amount"]
             lines["Crude rate"] += f"; {by_amount:,.2f} by amounts"
     if manifest.flow == "link":
         totals = version.table("policies_per_life").sum().row(0, named=True)

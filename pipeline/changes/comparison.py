@@ -34,6 +34,7 @@ _MEANINGS = {
     "study.decrement": ("experience", *MOVEMENTS),
     "study.unit": ("experience", *MOVEMENTS),
     "study.age_basis": ("actual_expected", "graduated_rates", "life_tables", "life_values"),
+    "study.late_reporting": ("actual_expected", "graduated_rates"),
     "actual_expected.age_band": ("actual_expected",),
 }
 _UNTRACED = (

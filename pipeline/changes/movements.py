@@ -9,7 +9,17 @@ from polars import col
 from pipeline.exposure.sums import summed
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.store.versions import Version
-from pipeline.tables import expected, glms, graduation, life_tables, models, records, reserves
+from pipeline.tables import (
+    expected,
+    glms,
+    graduation,
+    late_reporting,
+    life_tables,
+    models,
+    records,
+    reserves,
+    us_practice,
+)
 from pipeline.tables.base import Table, declared_columns
 
 
@@ -40,6 +50,14 @@ MOVEMENTS = {
     "glm_deviance": Movement(glms.GlmDeviance, (), ("statistic",), ("p_value",)),
     "glm_seasons": Movement(glms.GlmSeasons, (), ("height",), ("peak_day",)),
     "glm_actual_expected": Movement(glms.GlmActualExpected, (), ("ratio", "deaths")),
+    "unreported_deaths": Movement(late_reporting.UnreportedDeaths, (), ("unreported", "deaths")),
+    "reporting_delays": Movement(late_reporting.ReportingDelays, (), ("reported_share",), is_rate=True),
+    "vm20_credibility": Movement(
+        us_practice.Vm20Credibility,
+        ("basis", "grouping"),
+        ("ratio_amount", "buhlmann_credibility", "limited_fluctuation_credibility"),
+    ),
+    "policy_month_rates": Movement(us_practice.PolicyMonthRates, (), ("qx", "exits"), is_rate=True),
     "fitted_rates": Movement(models.FittedRates, ("model", "axis"), ("qx",), ("law",), is_rate=True),
     "graduated_rates": Movement(graduation.GraduatedRates, ("graduation",), ("qx",), is_rate=True),
     "life_tables": Movement(

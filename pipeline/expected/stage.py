@@ -34,7 +34,7 @@ def compare_with_expected(work: Work) -> None:
     settings = work.settings
     cube = cube_for_ratios(work)
     of_cells.refuse_absent_groupings(cube, settings)
-    cube, banded = _labelled(cube, work), _by_amount_band(work)
+    cube, banded = labelled_cells(cube, work), _by_amount_band(work)
     compared, outside, summaries, warnings = [], [], [], []
     for name, inside, beyond, is_select, remarks in _with_each_basis(cube, work):
         inside = pooled_over_ratings(inside)
@@ -54,10 +54,10 @@ def compare_with_expected(work: Work) -> None:
 
 def cells_to_compare(work: Work) -> pl.DataFrame:
     """The cells of `actual_expected`, before any basis is applied."""
-    return _labelled(cube_for_ratios(work), work)
+    return labelled_cells(cube_for_ratios(work), work)
 
 
-def _labelled(cube: pl.DataFrame, work: Work) -> pl.DataFrame:
+def labelled_cells(cube: pl.DataFrame, work: Work) -> pl.DataFrame:
     """The cube with every key, null where it has none, and with sex and the factors."""
     cube = cube.with_columns(pl.lit(None, pl.Int64).alias(name) for name in _CELL if name not in cube.columns)
     return with_factors(cube.rename({"cell": "^cell"}), work, "^cell").drop("^cell")
@@ -65,7 +65,7 @@ def _labelled(cube: pl.DataFrame, work: Work) -> pl.DataFrame:
 
 def cells_on_basis(cube: pl.DataFrame, name: str, work: Work) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Any cube's cells as `actual_expected` would have them on one basis, and as `outside_table` would."""
-    _, inside, beyond, *_ = next(_with_each_basis(_labelled(cube, work), work, only=name))
+    _, inside, beyond, *_ = next(_with_each_basis(labelled_cells(cube, work), work, only=name))
     return inside, beyond
 
 

@@ -57,7 +57,16 @@ def ages_rise_on_anniversaries(work: Work) -> bool:
 
 def whole_year_spells(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:
     """A partition's spells, as `in_whole_years` cuts them."""
-    study, calendar = partition.settings.study, Calendar.of(partition.work)
+    return in_whole_years(*_with_systems(partition, spells), partition.settings.study)
+
+
+def with_observed_periods(partition: Partition, spells: pl.DataFrame) -> pl.DataFrame:
+    """A copy of each spell for each period [opens, closes) in which its policy would have been observed."""
+    return _with_periods(*_with_systems(partition, spells), partition.settings.study)
+
+
+def _with_systems(partition: Partition, spells: pl.DataFrame) -> tuple[pl.DataFrame, dict[int, Days]]:
+    calendar = Calendar.of(partition.work)
     systems = {file.extract: file.system for file in calendar.files}
     units = partition.read(COVER, ["unit", "extract"]).unique("unit", keep="first")
     spells = spells.join(
@@ -65,7 +74,7 @@ def whole_year_spells(partition: Partition, spells: pl.DataFrame) -> pl.DataFram
         on="unit",
         maintain_order="left",
     )
-    return in_whole_years(spells, {system: _observed_days(calendar, system) for system in calendar.systems}, study)
+    return spells, {system: _observed_days(calendar, system) for system in calendar.systems}
 
 
 def expose_whole_years(partition: Partition, spells: pl.DataFrame, has_amounts: bool) -> Counter[str]:
@@ -91,12 +100,7 @@ def _observed_days(calendar: Calendar, system: int) -> Days:
     return shared_days(known, observed_periods(study))
 
 
-def in_whole_years(spells: pl.DataFrame, observed: dict[int, Days], study: Study) -> pl.DataFrame:
-    """Spells by policy, cut to the policy years that lie wholly within the days observed for their `system`.
-
-    The result's `entry_age` and `exit_age` are years since the origin. `first_age` is the age on the study's basis in
-    the middle of the first policy year, and `first_year` is the calendar year in which that ends.
-    """
+def _with_periods(spells: pl.DataFrame, observed: dict[int, Days], study: Study) -> pl.DataFrame:
     periods = [(system, True, *period) for system, days in observed.items() for period in days]
     periods += [(system, False, -FOREVER, FOREVER) for system in observed]
     schema = {"system": pl.Int64, "dated": pl.Boolean, "opens": pl.Int64, "closes": pl.Int64}
@@ -105,6 +109,16 @@ def in_whole_years(spells: pl.DataFrame, observed: dict[int, Days], study: Study
     )
     oldest = _anniversary(col("birth") * col("dated"), pl.lit(study.max_age)) if study.max_age else FOREVER
     opens, closes = pl.max_horizontal("opens", "first_seen"), pl.min_horizontal("closes", oldest)
+    return spells.with_columns(opens=opens, closes=closes)
+
+
+def in_whole_years(spells: pl.DataFrame, observed: dict[int, Days], study: Study) -> pl.DataFrame:
+    """Spells by policy, cut to the policy years that lie wholly within the days observed for their `system`.
+
+    The result's `entry_age` and `exit_age` are years since the origin. `first_age` is the age on the study's basis in
+    the middle of the first policy year, and `first_year` is the calendar year in which that ends.
+    """
+    spells, opens, closes = _with_periods(spells, observed, study), col("opens"), col("closes")
     first, last = (_anniversary(col("origin"), years) for years in (_years(opens).ceil(), _years(closes).floor()))
     stop = pl.when(closes == FOREVER).then("stop").otherwise(pl.min_horizontal("stop", last))
     spells = spells.filter(opens < closes).with_columns(
@@ -182,7 +196,7 @@ def part_year_warnings(counts: Counter[str], study: Study) -> list[str]:
         )
         advice = (
             f" {'Little' if share < 1 else 'Nothing'} is left. Lengthen the period, or study policy months with a "
-            f'[decrements] section that has statuses = ["{study.decrement}"], axis = "days" and period = 30.'
+            "[policy_months] section."
         )
         warnings.append(warning + advice * (share > _LITTLE_LEFT))
     if counts["undated"]:

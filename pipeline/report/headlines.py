@@ -14,6 +14,7 @@ from pipeline.report.reserves import IS_REPAIRED
 from pipeline.report.results import Results
 from pipeline.reserves.movement import gauntlet_movement
 from pipeline.reserves.verdict_words import groups_with_findings, verdict_name
+from pipeline.tables.base import has_figure
 
 _FORMS = {"count": whole, "rate": fixed(2), "ratio": percent, "name": text}
 
@@ -65,7 +66,9 @@ def _study(results: Results) -> Iterator[Headline]:
     )
     yield Headline(results.deaths, deaths, detail=f"of {whole(steps[0]['deaths'])} in those rows")
     yield Headline("Exposure", years, "count" if years >= 100 else "rate", "years, central")
-    yield Headline("Crude rate", 1000 * deaths / years, "rate", "per 1,000 years")
+    is_weighted = has_figure(exposure.schema, "reported_exposure")
+    years = float(exposure["reported_exposure"].sum()) if is_weighted else years
+    yield Headline("Crude rate", 1000 * deaths / years, "rate", "per 1,000 years" + ", with late reports" * is_weighted)
 
 
 def _ratios(results: Results) -> Iterator[Headline]:

@@ -15,6 +15,7 @@ from pipeline.report.glms import glms_section
 from pipeline.report.headlines import headlines
 from pipeline.report.library import Library, charting_library
 from pipeline.report.models import models_section
+from pipeline.report.practice import late_reporting_section, practice_blocks
 from pipeline.report.ratios import ratio_blocks
 from pipeline.report.reserves import hazard_by_group, reserves_section
 from pipeline.report.results import Results
@@ -44,6 +45,7 @@ def _page(results: Results, previous: Results | None, library: Future[Library]) 
     if results.has("exposure"):
         fitted = FittedHazards(results)
         sections.insert(1, _experience_section(results, fitted))
+        sections.insert(2, late_reporting_section(results))
         picture = hazard_by_sex(results, fitted)
     elif results.has("gauntlet"):
         picture = hazard_by_group(results)
@@ -71,7 +73,9 @@ def _experience_section(results: Results, fitted: FittedHazards) -> Section:
     """Crude rates and survival under the fits, then actual against expected."""
     with_fits = [chart(results, fitted) for chart in (hazard_by_age, kaplan_meier, sex_ratio)]
     by_duration = [*whole_year_rates(results), hazard_by_duration(results)]
-    return Section("Experience", [*with_fits, *by_duration, incidence(results), *ratio_blocks(results)])
+    return Section(
+        "Experience", [*with_fits, *by_duration, incidence(results), *ratio_blocks(results), *practice_blocks(results)]
+    )
 
 
 @cache

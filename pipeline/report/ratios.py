@@ -101,6 +101,7 @@ def ratio_blocks(results: Results) -> Iterator[Block]:
         note += (
             "Expected as the files give them. " if basis in results.own_bases else f"Expected on {exposure} exposure. "
         )
+        note += "Each day is weighted by the share of its deaths reported. " * results.has("reporting_delays")
         note += f"Credibility is by limited fluctuation, to a tolerance of {settings.tolerance * 100:g}%."
         if any(len(results.levels[name]) > MOST_LEVELS for name in factors):
             note += f" Only the {MOST_LEVELS} most exposed levels of a factor are listed."

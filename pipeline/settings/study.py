@@ -28,6 +28,7 @@ from pipeline.settings.rolling import Rolling
 from pipeline.settings.schedule import Retries, Schedule
 from pipeline.settings.sources import AS_AT, EXTRACT_FIELDS, OPTIONAL_FIELDS, Extract
 from pipeline.settings.systems import check_systems
+from pipeline.settings.us_practice import PolicyMonths, Vm20, check_us_practice
 from pipeline.settings.validation import Validation
 
 
@@ -140,10 +141,12 @@ class Settings(Section):
     models: list[Model] = []
     crude_rates: CrudeRates | None = None
     decrements: Decrements | None = None
+    policy_months: PolicyMonths | None = None
     graduations: list[Graduation] = []
     expected: list[Expected] = []
     actual_expected: ActualExpected = ActualExpected()
     glms: list[Glm] = []
+    vm20: Vm20 | None = None
     life_tables: list[LifeTable] = []
     reserves: Reserves | None = None
     schedule: Schedule | None = None
@@ -251,7 +254,10 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _groups_are_factors(self) -> Self:
-        sections = {key: getattr(self, key) for key in ("kaplan_meier", "crude_rates", "decrements")}
+        check_us_practice(self)
+        sections = {
+            key: getattr(self, key) for key in ("kaplan_meier", "crude_rates", "decrements", "policy_months", "vm20")
+        }
         sections |= {
             f"{key}[{n}]": section
             for key in ("graduations", "expected")

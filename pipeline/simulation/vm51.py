@@ -24,12 +24,15 @@ unit = "policy"
 age_basis = "insuring"
 select_years = {select_years}
 factors = ["smoker"]
+late_reporting = true
 
 [[extracts]]
 path = "vm51_*.csv"
 kind = "period"
 system = "admin"
 as_at_in_name = "%Y"
+rating_unit = "percent"
+flat_extra_unit = "per_thousand"
 sexes = {{ M = [1], F = [2] }}
 statuses = {{ in_force = [""], death = ["04"], lapse = ["12"] }}
 
@@ -43,6 +46,10 @@ exit_date = "Actual Termination Date"
 status = "Cause of Termination"
 amount = "Face Amount at the End of the Observation Year"
 smoker = "Smoker Status"
+rating = "Table Rating"
+flat_extra = "Flat Extra"
+claim_amount = "Death Claim Amount"
+reported_date = "Termination Reported Date"
 
 [[expected]]
 name = "true table"
@@ -70,9 +77,10 @@ def _files(insurer: Insurer) -> Files:
 
 
 def observation_year(segments: pl.DataFrame, year: int) -> pl.DataFrame:
-    """The segments in force at a year's end, and those that ended in it, with their face amounts as they ended."""
+    """The segments in force at a year's end, and those whose end was reported in it, with their last face amounts."""
+    segments = segments.with_columns(ended="exit", exit="reported")
     has_left = left_between(year_end(year - 1), year_end(year))
-    last_face = _face_on(pl.when(has_left).then("exit").otherwise(year_end(year)))
+    last_face = _face_on(pl.when(has_left).then("ended").otherwise(year_end(year)))
     fields = {
         "Observation Year": pl.lit(year),
         "Policy Number": pl.format("L{}", col("policy").cast(pl.String).str.zfill(8)),
@@ -83,12 +91,20 @@ def observation_year(segments: pl.DataFrame, year: int) -> pl.DataFrame:
         "Issue Age": col("issue_age"),
         "Issue Date": _written(col("known")),
         "Smoker Status": _SMOKER_STATUS,
+        "Table Rating": (100 * col("rating")).round().cast(pl.Int64),
+        "Flat Extra": (1000 * col("flat_extra")).round(2),
+        "Premium Mode": pl.when(col("premium_months") == 1).then(pl.lit("monthly")).otherwise(pl.lit("annual")),
         "In-force Indicator": (~has_left).cast(pl.Int8),
         "Face Amount at Issue": col("face"),
-        "Face Amount at the Beginning of the Observation Year": _face_on(col("known").clip(new_year(year))),
+        "Face Amount at the Beginning of the Observation Year": _face_on(
+            col("known").clip(pl.min_horizontal("ended", new_year(year)))
+        ),
         "Face Amount at the End of the Observation Year": last_face,
-        "Death Claim Amount": pl.when(has_left & (col("status") == "death")).then(last_face),
-        "Actual Termination Date": pl.when(has_left).then(_written(col("exit"))),
+        "Death Claim Amount": pl.when(has_left & (col("status") == "death")).then(
+            (last_face * col("paid")).round().cast(pl.Int64)
+        ),
+        "Actual Termination Date": pl.when(has_left).then(_written(col("ended"))),
+        "Termination Reported Date": pl.when(has_left).then(_written(col("reported"))),
         "Cause of Termination": pl.when(has_left).then(col("status").replace({"death": "04", "lapse": "12"})),
     }
     return segments.filter(in_force_at(year_end(year)) | has_left).select(**fields)

@@ -4,14 +4,16 @@ In reversed time the truncation is a late entry, so the product-limit method app
 """
 
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from pipeline.core.arrays import Floats, Integers
-from pipeline.core.errors import DataCheckError
+from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.wording import count
 
 
@@ -92,3 +94,19 @@ class Delays:
 def _beyond(values: Floats) -> Floats:
     """The sum of those after each."""
     return np.append(np.cumsum(values[:0:-1])[::-1], 0)
+
+
+def reporting_delays(death_dates: ArrayLike, reported_dates: ArrayLike, as_at: date | str) -> pl.DataFrame:
+    """The table `reporting_delays`, from the dates of each death that had been reported by `as_at`."""
+    try:
+        died, reported, last = (np.asarray(dates, "datetime64[D]") for dates in (death_dates, reported_dates, as_at))
+    except (TypeError, ValueError):
+        raise InputError("The dates must be dates, or text such as 2019-12-31. Convert them.") from None
+    if died.ndim != 1 or died.shape != reported.shape or not died.size:
+        raise InputError("death_dates and reported_dates must be lists with one date for each death.")
+    if (faulty := np.flatnonzero(~((died <= reported) & (reported <= last)))).size:
+        raise InputError(
+            f"The report at position {faulty[0]} is not between its death and as_at, or a date is blank. Correct it, "
+            "or leave that death out."
+        )
+    return Delays.of((reported - died).astype(np.int64), (last - died).astype(np.int64)).table()

@@ -14,6 +14,7 @@ from pipeline.tables import (
     rates,
     records,
     reserves,
+    us_practice,
 )
 from pipeline.tables.base import Table
 
@@ -25,7 +26,18 @@ def _tables_in(*modules: ModuleType) -> tuple[type[Table], ...]:
 
 
 TABLES = _tables_in(
-    records, experience, late_reporting, rates, expected, glms, graduation, models, life_tables, pensions, reserves
+    records,
+    experience,
+    late_reporting,
+    rates,
+    expected,
+    us_practice,
+    glms,
+    graduation,
+    models,
+    life_tables,
+    pensions,
+    reserves,
 )
 RESERVE_TABLES = tuple(table for table in _tables_in(reserves) if table._groups_before)
 """Those whose user's columns are the `by` of reserves."""

@@ -116,9 +116,9 @@ def test_a_period_with_no_whole_policy_year_gives_advice_that_works(study):
     assert warned(version, "Nothing is left. Lengthen the period")
     assert version.table("actual_expected_summary").is_empty()
     assert version.table("crude_rates").is_empty()
-    study.file.write_text(study.file.read_text() + '[decrements]\nstatuses = ["lapse"]\naxis = "days"\nperiod = 30')
+    study.file.write_text(study.file.read_text() + "[policy_months]")
     assert lifestudy("run", study.file, "--direct").returncode == 0
-    assert study.run_again().table("decrement_rates")["qx"].max() == pytest.approx(0.8)
+    assert study.run_again().table("policy_month_rates")["qx"].max() == pytest.approx(0.8)
 
 
 def anniversary(day, years):

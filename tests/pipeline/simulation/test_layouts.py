@@ -58,7 +58,7 @@ def test_an_insurer_has_the_mortality_of_its_table_in_the_first_policy_year():
         left_on=["sex", "is_smoker", "issue_age"],
         right_on=["sex", "is_smoker", "age"],
     ).with_columns(days=(col("exit") - col("known")).fill_null(365).clip(upper_bound=365))
-    expected = (-(1 - rated["qx"]).log() * rated["days"] / 365).sum()
+    expected = (-(1 - rated["qx"] * rated["rating"] - rated["flat_extra"]).log() * rated["days"] / 365).sum()
     assert rated.height == policies.height
     assert abs(rated.filter(col("days") < 365, status="death").height - expected) < 3 * np.sqrt(expected)
 
