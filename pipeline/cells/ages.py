@@ -56,6 +56,17 @@ def widths_of_labels(ages: pl.DataFrame, name: str, file: CellFile, are_single: 
     )
 
 
+def refuse_uncertain_ends(accepted: pl.Series, read: set[int], name: str) -> None:
+    """Under "to_next", an age that only left-out rows have may end the band below it, or be of another grouping."""
+    kept = set(accepted.unique()) if read else set()
+    for age in sorted(age for age in read - kept if kept and age > min(kept))[:1]:
+        raise InputError(
+            f'{name}: with age_width = "to_next", the rows for age {age} are rejected or left out by study.where, so '
+            f"it is not known where the band from {max(start for start in kept if start < age)} ends. Correct rejected "
+            "rows. Choose ages with min_age and max_age, and other rows with the file's own `where`."
+        )
+
+
 def _refuse_steps(ages: list[int], name: str) -> None:
     """A few missing ages are only cells without exposure. Mostly wide steps, or a run of fives, may be bands."""
     steps = np.diff(ages)

@@ -47,6 +47,8 @@ class Layout:
     figures: dict[str, str]
     """Each figure that it gives, under its name in the cube, with the field that holds it."""
     blocks: list[Block]
+    patterns: dict[str, str]
+    """The name, such as `Deaths {sex}`, of each field whose columns lie side by side."""
 
     def has(self, key: str) -> bool:
         """Whether it gives a key. A factor of that name takes precedence."""
@@ -110,7 +112,7 @@ def find_layout(
     fields.refuse_personal(factors)
     blocks = _blocks(fields, file, patterns)
     given = {name for name in (*FIGURE_FIELDS, *own) if name not in factors and (name in fields or name in patterns)}
-    layout = Layout(fields, factors, _figures(fields, file, given) | {name: name for name in own}, blocks)
+    layout = Layout(fields, factors, _figures(fields, file, given) | {name: name for name in own}, blocks, patterns)
     if not layout.has("age") and not (layout.has("issue_age") and layout.has("duration")):
         fields.require("age", ", nor issue_age with duration")
     if layout.has("age_width") and (file.age_width or file.open_age is not None):

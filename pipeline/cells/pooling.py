@@ -12,6 +12,8 @@ from polars import col
 from pipeline.cells.agreement import CheckedFile, agreed_figures, agreed_keys
 from pipeline.cells.layout import EXPOSURES, find_layout, headers_wanted
 from pipeline.cells.reading import KEYS, FileReader
+from pipeline.cells.repeats import repeated_files, repeated_rows, total_rows
+from pipeline.cells.small_files import stray_columns
 from pipeline.core.arrays import frame_of
 from pipeline.core.errors import Faults, InputError
 from pipeline.exposure.sums import summed
@@ -108,6 +110,11 @@ def read_cells(
     warnings = list(dict.fromkeys(warning for file in checked for warning in file.content.warnings))
     keys, figures = agreed_keys(checked, warnings), agreed_figures(checked, bases, warnings)
     groups = ["sex", *(f"factor_{number}" for number in range(len(factors)))]
+    for read in checked:
+        if read.content.rows is not None:
+            warnings += stray_columns(read.content.rows, read.layout)
+            warnings += [*total_rows(read, in_study=bool(work)), *repeated_rows(read, groups)]
+    warnings += repeated_files(checked, groups)
     absent = [pl.lit(None, pl.Int64).alias(key) for key in ("duration", "issue_age") if key not in keys]
     frames = [
         _completed(file, checked, figures).with_columns(absent).select(*groups, *KEYS, *figures, GIVEN)

@@ -9,6 +9,7 @@ import polars as pl
 from polars import col
 
 from pipeline.cells.ages import AgeStepsError, refuse_nested_ages, widths_of_labels
+from pipeline.cells.halves import unshared_levels
 from pipeline.cells.pooling import Cells, read_cells
 from pipeline.core.arrays import frame_of
 from pipeline.core.errors import DataCheckError, InputError
@@ -128,6 +129,7 @@ def _of_cells(file: CellFile, factors: Sequence[str], ages: Ages, exposures: Cel
             frame = _where_across(frame, key, values[0], file)
     if exposures:
         _refuse_unpaired(cells, frame, of_rows)
+        warnings += unshared_levels(cells.files, _is_fitted(ages))
     figures = {"deaths": "deaths", "exposure": f"{file.exposure}_exposure"}
     figures |= {"amounts": "deaths_amount"} if "amounts" in file.columns else {}
     frame = frame.group_by(*(f"label {name}" for name in factors), "age", "age_width", maintain_order=True).agg(

@@ -9,7 +9,8 @@ from functools import partial
 import polars as pl
 from polars import col
 
-from pipeline.cells.ages import refuse_nested_ages, with_widths
+from pipeline.cells import small_files
+from pipeline.cells.ages import refuse_nested_ages, refuse_uncertain_ends, with_widths
 from pipeline.cells.layout import Layout
 from pipeline.cells.preparation import prepare
 from pipeline.cells.rows import chosen_rows, parse_figures, parse_keys
@@ -51,6 +52,10 @@ class FileCells:
     """The rows, deaths and exposure that are `read`, `selected` and `accepted`, under keys such as `rows read`."""
     pooled_duration: int | None
     """The least duration that stands for all later ones too."""
+    rejected: pl.DataFrame
+    """The `row`, `age`, `year`, `deaths` and `exposure` of rejected rows. A figure that cannot be read is 0."""
+    rows: pl.DataFrame | None
+    """In a small file, the accepted rows, with the columns that `labels_of` names."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -60,6 +65,8 @@ class _Chunk:
     rows: int
     inference: ChunkInference
     findings: list[Findings]
+    ages: list[int]
+    """Where bands run to the next age, those of all its rows, accepted or not."""
 
 
 @dataclass(frozen=True)
@@ -99,11 +106,13 @@ class FileReader:
             found = (findings.found for chunk in chunks for findings in chunk.findings)
             warnings += word_findings(found, self.name, self.work.settings.study, is_list=False)
             warnings += [warning for findings in on_settings for warning in findings.on_settings]
+        refuse_uncertain_ends(cells["age"], {age for chunk in chunks for age in chunk.ages}, self.name)
         return self._as_one(cells, [chunk.content for chunk in chunks], list(dict.fromkeys(warnings))), rows
 
     def _read_all(self, parts: Sequence[TextFile], choices: Choices) -> tuple[pl.DataFrame, list[_Chunk]]:
         """The cells of all the chunks, which are added up as they come; and the chunks without theirs."""
         chunks: list[_Chunk] = []
+        is_small = sum(batch.rows for part in parts for batch in part.batches) <= small_files.MOST_ROWS
 
         def without_cells(chunk: _Chunk) -> pl.DataFrame:
             chunks.append(replace(chunk, content=replace(chunk.content, cells=chunk.content.cells.clear())))
@@ -114,7 +123,7 @@ class FileReader:
         )
         pool = ThreadPoolExecutor(max(1, min(fitting, _MOST_THREADS)))
         try:
-            read = map(without_cells, pool.map(partial(self._read_chunk, choices=choices), parts))
+            read = map(without_cells, pool.map(partial(self._read_chunk, choices=choices, is_small=is_small), parts))
             return added_up(read, partial(check_size, self.work), [*self.groups, *KEYS, "age_label"]), chunks
         finally:
             pool.shutdown(cancel_futures=True)
@@ -127,9 +136,11 @@ class FileReader:
         totals: Counter[str] = Counter()
         for part in parts:
             totals.update(part.totals)
-        rejects, unread = (pl.concat(getattr(part, name) for part in parts) for name in ("rejects", "unread"))
+        names = ("rejects", "unread", "rejected")
+        rejects, unread, rejected = (pl.concat(getattr(part, name) for part in parts) for name in names)
+        kept = [part.rows for part in parts if part.rows is not None]
         pooled = min((part.pooled_duration for part in parts if part.pooled_duration), default=None)
-        return FileCells(cells, rejects, unread, totals, pooled, warnings)
+        return FileCells(cells, rejects, unread, totals, pooled, rejected, pl.concat(kept) if kept else None, warnings)
 
     def _typed(
         self, table: TextTable, inference: ChunkInference | FileInference, warnings: list[str]
@@ -148,18 +159,22 @@ class FileReader:
             frames.append(rows)
         return pl.concat(frames), findings
 
-    def _read_chunk(self, part: TextFile, choices: Choices) -> _Chunk:
+    def _read_chunk(self, part: TextFile, choices: Choices, is_small: bool) -> _Chunk:
         table, inference = part.table(), ChunkInference(dict(choices))
         size, table = table.rows.len(), replace(table, rows=table.rows + part.rows_before)
         if self.file.where:
             table = table.where(chosen_rows(replace(self.layout.fields, table=table, inference=inference), self.file))
         rows, findings = self._typed(table, inference, [])
+        labels = small_files.label_text(table, self.layout) if is_small else None
         del table
         totals = Counter({"rows read": size}) + self._totals(rows, "read", count_rows=False)
+        ages = rows["age"].drop_nulls().unique().to_list() if self.file.age_width == "to_next" else []
         if not rows["included"].all():
             rows = rows.filter(col("included") | col("malformed"))
         totals.update(self._totals(rows, "selected"))
-        rows, rejects, unread = self._checked(rows)
+        selected, (rows, rejects, unread) = rows, self._checked(rows)
+        rejected = self._rejected(selected if rejects.height else selected.clear(), rejects)
+        del selected
         totals.update(self._totals(rows, "accepted"))
         pooled = None
         if self.layout.has("duration"):
@@ -168,7 +183,25 @@ class FileReader:
             rows = rows.with_columns(pl.when(~col("is_pooled")).then("issue_age"))
         keys = [*self.groups, *KEYS, "age_label"]
         cells = summed(rows.select(*keys, *self.layout.figures), keys)
-        return _Chunk(FileCells(cells, rejects, unread, totals, pooled), size, inference, findings)
+        kept = (
+            None
+            if labels is None
+            else rows.select("row", *keys, *self.layout.figures).join(labels, "row", maintain_order="left")
+        )
+        return _Chunk(
+            FileCells(cells, rejects, unread, totals, pooled, rejected, kept), size, inference, findings, ages
+        )
+
+    def _rejected(self, rows: pl.DataFrame, rejects: pl.DataFrame) -> pl.DataFrame:
+        def figure(name: str) -> pl.Expr:
+            return pl.when(~col("malformed")).then(name if name in self.layout.figures else 0.0).clip(0).fill_null(0)
+
+        return rows.filter(col("row").is_in(rejects["row"].implode())).select(
+            "row",
+            pl.when(~col("malformed")).then(col("age", "year")),
+            deaths=figure("deaths"),
+            exposure=figure(f"{''.join(self.layout.exposures[-1:])}_exposure"),
+        )
 
     def _checked(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
         """The accepted rows, the rejects, and the figures that are `unread`."""

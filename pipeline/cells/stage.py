@@ -5,7 +5,7 @@ import math
 import polars as pl
 from polars import col
 
-from pipeline.cells import checks
+from pipeline.cells import checks, halves
 from pipeline.cells.pooling import GIVEN, Cells, read_cells
 from pipeline.cells.reading import check_size
 from pipeline.cells.records import CellFacts
@@ -53,13 +53,14 @@ def read_experience(work: Work) -> None:
         forget_lookups(work)
     work.put(ExtractFiles(files=cells.records))
     work.warn("extracts", [*warnings, *cells.warnings])
-    work.warn("rejects", checks.account_for_rejects(work, cells))
+    work.warn("rejects", checks.account_for_rejects(work, cells, _in_period(study), _in_ages(study)))
     frame, reconciliation = _studied(cells, study)
     check_size(work, frame.height)
     is_studied = _in_period(study) & _in_ages(study)
-    checks.refuse_unread(cells, is_studied)
-    warnings = list(checks.unmatched_exposure(cells, is_studied))
+    halves.refuse_unread(cells, is_studied)
+    warnings = list(halves.unmatched_exposure(cells, is_studied))
     checks.refuse_deaths_without_exposure(frame, cells)
+    warnings += [*checks.unlikely_cells(frame, cells, study), *checks.cut_open_groups(cells, _in_period(study), study)]
     floored = frame.select(((col("central_exposure") <= 0) & (col("deaths") > 0)).sum()).item()
     frame = frame.with_columns(_above_zero(weight) for weight in WEIGHTS if f"deaths{weight}" in frame.columns)
     if not frame["central_exposure"].sum():
@@ -86,7 +87,7 @@ def read_experience(work: Work) -> None:
         # Such exits are binomial on initial exposure, and the cells are taken to be of whole years.
         work.write(WHOLE_YEAR_CUBE, cube)
         work.put(WholeYears(are_years_of_age=True))
-    warnings += [*checks.total_levels(groups, study.factors), *checks.approximations(frame, cells, floored)]
+    warnings += checks.approximations(frame, cells, floored)
     work.warn("exposure", [*warnings, *_setting_warnings(cube, study)])
 
 

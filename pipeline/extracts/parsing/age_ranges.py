@@ -54,6 +54,8 @@ def parse_age_ranges(labels: pl.Series) -> pl.DataFrame:
         for label in written:
             first, last = ranges[label]
             ranges[label] = first, last and max(first, last - 1)
+    # Before 1-4, the first year of life is often written 0-1.
+    ranges |= {label: (0, 0) for label in written if ranges[label] == (0, 1) and 1 in starts}
     first_age, last_age = (
         labels.replace_strict({label: ages[end] for label, ages in ranges.items()}, default=None, return_dtype=pl.Int64)
         if ranges

@@ -73,6 +73,7 @@ def test_one_long_file_gives_both_figures(read):
     ("ages", "settings", "widths"),
     [
         (["<1", "1-4", "5–9", "10+"], {}, [1, 4, 5, None]),
+        (["0-1", "1-4", "5-9"], {}, [1, 4, 5]),
         (["60-65", "65-70", "70 and over"], {}, [5, 5, None]),
         ([60, 65, 70], {"age_width": 5}, [5, 5, 5]),
         ([60, 65, 70], {"age_width": 1}, [1, 1, 1]),

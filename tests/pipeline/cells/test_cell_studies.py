@@ -100,13 +100,15 @@ def test_the_reconciliation_follows_every_death(study):
         "deaths_studied": (2, 4.5),
     }
     assert version.table("rejects").rows() == [("cells.csv", 6, "bad_age", True)]
-    assert warned(version, "Rejected 1 row, with 8 deaths (1.57% of deaths)")
+    assert warned(version, "Rejected 1 row, with 8 deaths")
+    # Of the period's 452.5 deaths, 4.5 are at the study's ages, and so is that share of the 8.
+    assert warned(version, "loses 1.74% of deaths")
     assert "2 cells, with 4.50 deaths in 300.0 years" in lifestudy("check", study.file).stdout
 
 
 def test_one_rejected_row_with_many_deaths_stops_the_run_and_the_advice_works(study):
     rows = "All ages,30,3000\n" + "\n".join(f"{age},1,100" for age in range(60, 90))
-    with pytest.raises(DataCheckError, match=r"(?s)30 deaths \(50.00% of deaths\).*age IS NOT NULL"):
+    with pytest.raises(DataCheckError, match=r"(?s)30 deaths.*50.00% of deaths.*age IS NOT NULL"):
         run(study, rows, header="age,deaths,exposure")
     version = run(study, rows, header="age,deaths,exposure", lines='where = "age IS NOT NULL"')
     assert steps(version)["deaths_studied"] == (30, 30)
