@@ -43,7 +43,7 @@ GAUNTLET = _step("pipeline.reserves.stage:invert_reserves", "Solving gauntlet ha
 LIVES = replace(_step("pipeline.lives.stage:build_lives", "Merging policies into lives"), ends_identities=True)
 EXPOSE = replace(
     _step("pipeline.exposure.stage:build_exposure", "Building exposure"),
-    consults=frozenset(_BASES),
+    consults=frozenset((*_BASES, "graduations")),
     question=LazyFunction("pipeline.exposure.stage:needs_of_bases"),
 )
 SURVIVAL = _step("pipeline.estimates.stage:estimate_survival", "Estimating Kaplan-Meier curves", "kaplan_meier")
@@ -55,6 +55,7 @@ POLICY_MONTHS = _step(
     "pipeline.estimates.policy_months:estimate_monthly_rates", "Estimating monthly rates", "policy_months"
 )
 GRADUATE = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations")
+GRADUATE_RATIOS = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations", *_BASES)
 EXPECTED = _step("pipeline.expected.stage:compare_with_expected", "Comparing actual with expected", *_BASES)
 GLMS = _step("pipeline.glms.stage:fit_glms", "Fitting GLMs", "glms", *_BASES)
 AGE_RATINGS = _step("pipeline.expected.age_ratings:find_age_ratings", "Finding age ratings", *_BASES, "life_tables")
@@ -94,6 +95,7 @@ def checking_steps(settings: Settings) -> list[Step]:
 def all_steps(settings: Settings) -> list[Step]:
     """Every step of a run: the checks, then each of these that the settings call for."""
     reserves = settings.reserves
+    graduates_ratios = any(graduation.expected for graduation in settings.graduations)
     later = (
         (LIVES, settings.extracts),
         (EXPOSE, settings.extracts),
@@ -101,8 +103,9 @@ def all_steps(settings: Settings) -> list[Step]:
         (CRUDE_RATES, settings.crude_rates),
         (DECREMENTS, settings.decrements),
         (POLICY_MONTHS, settings.policy_months),
-        (GRADUATE, settings.graduations),
+        (GRADUATE, settings.graduations and not graduates_ratios),
         (EXPECTED, settings.expected or settings.own_bases),
+        (GRADUATE_RATIOS, graduates_ratios),
         (GLMS, settings.glms),
         (AGE_RATINGS, settings.needs_age_ratings),
         (VM20, settings.vm20),

@@ -12,6 +12,7 @@ import polars as pl
 from pipeline.cells.rates import with_bands
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError
 from pipeline.core.wording import suggestion
+from pipeline.estimates.surface_frames import Graduated, graduate_frame
 from pipeline.expected.loading import load_file
 from pipeline.expected.standard import StandardTable
 from pipeline.fitting.data.frames import column_of, experience_of, labels_of, numbers_of
@@ -29,6 +30,7 @@ from pipeline.reserves.conditions import check_expectancy
 from pipeline.reserves.functions import PiecewiseLinear, Rational
 from pipeline.reserves.losses import loss_expectancy
 from pipeline.settings.column_names import check_factor_names
+from pipeline.settings.estimates import Graduation
 from pipeline.settings.expected import TableFile
 from pipeline.settings.experience import CellFile
 from pipeline.settings.glms import Glm
@@ -46,6 +48,7 @@ __all__ = [
     "FittedModel",
     "GlmResults",
     "Gompertz",
+    "Graduated",
     "GroupedResults",
     "InputError",
     "LifeTable",
@@ -61,6 +64,7 @@ __all__ = [
     "fit_laws",
     "fit_rates",
     "gauntlet",
+    "graduate",
     "life_table",
     "lifetime",
     "loss_expectancy",
@@ -264,6 +268,38 @@ def fit_glm(
     return GlmResults(
         glm, cells_of(cells, glm, columns or {}, factors, is_binomial=is_binomial), factors, is_binomial=is_binomial
     )
+
+
+def graduate(
+    table: Any,
+    axes: str | Sequence[str] = "age",
+    *,
+    deaths: str = "deaths",
+    exposure: str = "exposure",
+    expected: str | None = None,
+    by: Sequence[str] = (),
+    binomial: bool = False,
+    **options: Any,
+) -> Graduated:
+    """Graduate a frame of cells, with a column for each of `axes`. Rows of one cell are added up.
+
+    The keywords name its columns. With `expected` deaths, it graduates actual over expected. Exposure is central, or
+    initial if `binomial`. `options` are any other settings of a graduation.
+    """
+    axes = [axes] if isinstance(axes, str) else list(axes)
+    settings = make_section(Graduation, **{"name": "graduation", **options}, axes=axes, by=list(by), expected=expected)
+    try:
+        check_factor_names([name for name in by if name != "sex"], "by")
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    table = table.collect() if isinstance(table, pl.LazyFrame) else table
+    named = {axis: axis for axis in axes} | {"deaths": deaths, "exposure": exposure, "expected": expected}
+    named |= {"age": "age"} if settings.ages else {}
+    numbers = pl.DataFrame({field: numbers_of(table, name) for field, name in named.items() if name})
+    labels = labels_of(table, by)
+    if "sex" in by and not set(labels["sex"]) <= {"F", "M", None}:
+        raise DataCheckError("The column sex must hold F or M. Recode it, or give it another name.")
+    return graduate_frame(numbers, labels, settings, binomial=binomial)
 
 
 def _check_model(model: Model, factors: Sequence[str]) -> None:

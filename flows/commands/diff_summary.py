@@ -50,6 +50,7 @@ def _digest(name: str, frame: pl.DataFrame, parts: Mapping[str, pl.DataFrame]) -
     """A part's heading, and the rows and columns worth a glance."""
     if name in MOVEMENTS and (movement := MOVEMENTS[name]).is_rate:
         figure = movement.figures[0]
+        frame = frame.filter(col(f"{figure}_a").is_not_null() | col(f"{figure}_b").is_not_null())
         return f"{name}: change in {figure}", summarise_rates(frame, movement.within[:1], figure)
     match name:
         case "inputs":

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from flows.study.graduation_summary import graduation_lines
 from flows.study.practice_summary import credibility_lines, late_headlines
 from flows.study.reserve_summary import reserve_headlines
 from flows.terminal.output import Summary, table_lines
@@ -32,6 +33,8 @@ def summarise(version: Version) -> Summary:
 
         lines += glm_lines(version)
     lines += credibility_lines(version)
+    if "graduated_surfaces" in manifest.tables:
+        lines += graduation_lines(version)
     if "model_fits" in manifest.tables:
         named = tuple(f"{model['name']}: " for model in manifest.settings["models"] if model["selected"])
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):

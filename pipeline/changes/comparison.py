@@ -33,8 +33,8 @@ PARTS = (*_FROM_MANIFESTS, *_NEEDS, *MOVEMENTS)
 _MEANINGS = {
     "study.decrement": ("experience", *MOVEMENTS),
     "study.unit": ("experience", *MOVEMENTS),
-    "study.age_basis": ("actual_expected", "graduated_rates", "life_tables", "life_values"),
-    "study.late_reporting": ("actual_expected", "graduated_rates"),
+    "study.age_basis": ("actual_expected", "graduated_rates", "graduated_surfaces", "life_tables", "life_values"),
+    "study.late_reporting": ("actual_expected", "graduated_rates", "graduated_surfaces"),
     "actual_expected.age_band": ("actual_expected",),
 }
 _UNTRACED = (

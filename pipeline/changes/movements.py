@@ -60,6 +60,7 @@ MOVEMENTS = {
     "policy_month_rates": Movement(us_practice.PolicyMonthRates, (), ("qx", "exits"), is_rate=True),
     "fitted_rates": Movement(models.FittedRates, ("model", "axis"), ("qx",), ("law",), is_rate=True),
     "graduated_rates": Movement(graduation.GraduatedRates, ("graduation",), ("qx",), is_rate=True),
+    "graduated_surfaces": Movement(graduation.GraduatedSurfaces, ("graduation",), ("qx", "ratio"), is_rate=True),
     "life_tables": Movement(
         life_tables.LifeTables, ("life_table",), ("qx", "complete_expectancy"), ("year",), is_rate=True
     ),

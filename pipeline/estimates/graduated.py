@@ -15,7 +15,7 @@ from pipeline.settings.estimates import Graduation
 from pipeline.statistics.goodness_of_fit import chi_square, deviance_residuals, residual_tests
 
 # A graduated rate this many standard errors from the lightly smoothed one has lost a real feature.
-_FLATTENED = 4.5
+FLATTENED = 4.5
 # Hardly any book has exposure at every age beyond this, and few lives reach them. Such rates are only marked.
 _OLDEST_WARNED = 99
 
@@ -26,7 +26,7 @@ class GroupGraduation:
 
     frames: list[pl.DataFrame]
     errors: pl.DataFrame | None = None
-    """Its rows of `GRADUATION_ERRORS`."""
+    """Its rows of `GRADUATION_ERRORS`. A surface's are of `graduated_surfaces` and `SURFACE_ERRORS`."""
     warnings: list[str] = field(default_factory=list)
     """Each completes a sentence that starts by naming the graduation."""
 
@@ -41,7 +41,8 @@ def graduate_group(cube: pl.DataFrame, settings: Graduation, *, binomial: bool =
     # An exit in the year of a change of class, or a second in one year, can outnumber the exposure.
     exposure = np.maximum(exposure, deaths) if binomial else exposure
     estimator = "actuarial" if binomial else "constant_force"
-    fit = graduate(deaths, exposure, settings.order, settings.smoothing, binomial=binomial, bands=bands)
+    smoothing = settings.smoothings[0] if settings.smoothings else None
+    fit = graduate(deaths, exposure, settings.orders[0], smoothing, binomial=binomial, bands=bands)
     if fit is None:
         return GroupGraduation([pl.DataFrame({"status": ["failed"], "estimator": [estimator]})])
     light, is_exposed = fit.undersmoothed or fit, exposure > 0
@@ -51,7 +52,7 @@ def graduate_group(cube: pl.DataFrame, settings: Graduation, *, binomial: bool =
         np.maximum(light.log_hazard + Z_95 * error, fit.log_hazard),
     )
     hazard, lower, upper = (np.exp(np.minimum(logs, 200)) for logs in (fit.log_hazard, *ends))
-    actual, expected, residuals = _compared(deaths, exposure, bands.rates(hazard) if bands else hazard, binomial)
+    actual, expected, residuals = compared(deaths, exposure, bands.rates(hazard) if bands else hazard, binomial)
     by_age = bands.by_age(cube, hazard, first) if bands else cube
     seen = by_age["central_exposure"].to_numpy() > 0 if bands else is_exposed
     shown = bands.at_first_ages(residuals) if bands else np.where(seen, residuals, np.nan)
@@ -92,7 +93,7 @@ def _in_range(cube: pl.DataFrame, settings: Graduation) -> tuple[pl.DataFrame, i
     return ages.join(cube, on="age", how="left", maintain_order="left").fill_null(0), first, None
 
 
-def _compared(deaths: Floats, exposure: Floats, hazard: Floats, binomial: bool) -> tuple[Floats, Floats, Floats]:
+def compared(deaths: Floats, exposure: Floats, hazard: Floats, binomial: bool) -> tuple[Floats, Floats, Floats]:
     """Actual and expected deaths, scaled so that their variance is their mean; and the deviance residuals."""
     if not binomial:
         return deaths, exposure * hazard, deviance_residuals(deaths, exposure * hazard)
@@ -110,7 +111,7 @@ def _warnings(rates: pl.DataFrame, gaps: Floats, smoothing: float) -> list[str]:
             f"is extrapolated outside ages {observed[0]} to {observed[-1]}. Its confidence intervals there take the "
             "trend to go on, so they need not hold. To leave those rates out, narrow `ages`."
         )
-    if gaps.max() > _FLATTENED:
+    if gaps.max() > FLATTENED:
         warnings.append(
             f"smooths away a feature of the experience at age {rates['age'][int(gaps.argmax())]}. To keep it, set "
             f"`smoothing` well below {smoothing:.3g}."

@@ -15,7 +15,7 @@ from pipeline.estimates.age_bands import AgeBands
 
 _LOG_SMOOTHINGS = np.log(10) * np.arange(-1.0, 12.5, 0.5)
 # The least that left no bias worth allowing for, in simulations from five laws on 10,000 to 1,000,000 years.
-_UNDERSMOOTHING = 30.0
+UNDERSMOOTHING = 30.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,18 @@ def graduate(
     return replace(fit, undersmoothed=smoother.undersmoothed())
 
 
+def likelihood(deaths: Floats, exposure: Floats, log_hazard: Floats, binomial: bool) -> tuple[float, Floats, Floats]:
+    """The log-likelihood of some cells, and its slope and information in each."""
+    hazard = np.exp(np.minimum(log_hazard, 200))
+    if not binomial:
+        expected = exposure * hazard
+        return float(deaths @ log_hazard - expected.sum()), deaths - expected, expected
+    staying, hazard_over_q = (exposure - deaths) * hazard, 1 / scipy.special.exprel(-hazard)
+    leaving = deaths * hazard_over_q * np.exp(-hazard)
+    value = deaths @ (np.minimum(log_hazard, 200) - np.log(hazard_over_q)) - staying.sum()
+    return float(value), leaving - staying, staying + leaving * (hazard_over_q - 1)
+
+
 @dataclass(frozen=True)
 class _Smoother:
     deaths: Floats
@@ -112,7 +124,7 @@ class _Smoother:
         standard deviation of the differences, 1 / √smoothing, weighs the rougher curves that they also allow.
         """
         weights = scipy.special.softmax(-self._losses - _LOG_SMOOTHINGS / 2)
-        return self.at(max(float(weights @ _LOG_SMOOTHINGS - np.log(_UNDERSMOOTHING)), _LOG_SMOOTHINGS[0]))
+        return self.at(max(float(weights @ _LOG_SMOOTHINGS - np.log(UNDERSMOOTHING)), _LOG_SMOOTHINGS[0]))
 
     def _likelihood(self, log_hazard: Floats) -> tuple[float, Floats, Floats]:
         """The log-likelihood, and its slope and information at each age."""
@@ -123,13 +135,7 @@ class _Smoother:
                 expected = self.exposure * rates
                 value = scipy.special.xlogy(deaths, rates).sum() - expected.sum()
                 return float(value), slopes @ (deaths - expected), slopes * np.sqrt(expected)
-        if not self.binomial:
-            expected = self.exposure * hazard
-            return float(deaths @ log_hazard - expected.sum()), deaths - expected, expected
-        staying, hazard_over_q = (self.exposure - deaths) * hazard, 1 / scipy.special.exprel(-hazard)
-        leaving = deaths * hazard_over_q * np.exp(-hazard)
-        value = deaths @ (np.minimum(log_hazard, 200) - np.log(hazard_over_q)) - staying.sum()
-        return float(value), leaving - staying, staying + leaving * (hazard_over_q - 1)
+        return likelihood(deaths, self.exposure, log_hazard, self.binomial)
 
     def at(self, log_smoothing: float) -> Graduated | None:
         """By Newton's method; None if that does not converge."""

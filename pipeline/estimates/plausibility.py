@@ -10,11 +10,16 @@ from polars import col
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import count, describe_group
 from pipeline.tables.base import Table, declared_columns
-from pipeline.tables.graduation import GraduatedRates
+from pipeline.tables.graduation import GraduatedRates, GraduatedSurfaces
 from pipeline.tables.life_tables import LifeTables
 from pipeline.tables.models import FittedRates
 
-OWNERS: Mapping[type[Table], str] = {FittedRates: "model", GraduatedRates: "graduation", LifeTables: "life_table"}
+OWNERS: Mapping[type[Table], str] = {
+    FittedRates: "model",
+    GraduatedRates: "graduation",
+    GraduatedSurfaces: "graduation",
+    LifeTables: "life_table",
+}
 """The tables that are judged, and in each the column that names a set of rates."""
 
 # Human mortality has a force of about 0.15 at 90 and 0.45 at 100, which grows by under 0.13 a year.
@@ -42,11 +47,13 @@ def implausible_rates(table: type[Table], stored: pl.LazyFrame, settings: Mappin
         # An older version marked only its fitted rates.
         rows = rows.with_columns(extrapolated=col("central_exposure") == 0 if table is GraduatedRates else False)
     declared = declared_columns(table, rows.schema)
-    cells = [name for name in rows.columns if name not in declared or name in ("sex", "year")]
+    cells = [name for name in rows.columns if name not in declared or name in ("sex", "duration", "year")]
     for (name,), rates in rows.group_by(owner, maintain_order=True):
         # Under uniform deaths, a life table's hazard is only its q.
         force = pl.max_horizontal("hazard", pl.when(col("qx") < 1).then(-(-col("qx")).log1p()))
         force = force if table is LifeTables else col("hazard")
+        if rates["age"].has_nulls():
+            continue
         least, most = _limits(owner, name, rates, force, settings)
         wrong = rates.filter(col("extrapolated") & ((force > most) | (force < least)))
         if wrong.height:
@@ -54,7 +61,7 @@ def implausible_rates(table: type[Table], stored: pl.LazyFrame, settings: Mappin
             worst = wrong.sort(excess, descending=True, maintain_order=True).head(1)
             hazard, is_high = worst.select(force.alias("force"), (force > most).alias("is_high")).row(0)
             row = worst.row(0, named=True)
-            place = describe_group({cell: row[cell] for cell in cells if cell != "year" or table is FittedRates})
+            place = describe_group({cell: row[cell] for cell in cells if cell != "year" or table is not LifeTables})
             yield (
                 f"{owner.replace('_', ' ').capitalize()} {name} has {count(wrong.height, 'extrapolated rate')} too "
                 f"implausible to publish without approval, such as a hazard as {'high' if is_high else 'low'} as "

@@ -12,10 +12,12 @@ from pipeline.core.wording import describe_group
 from pipeline.estimates.competing import decrement_rates, incidence
 from pipeline.estimates.counts import Counts
 from pipeline.estimates.crude import crude_rates, crude_rates_of_cells, furthest_from_constant
-from pipeline.estimates.graduated import graduate_group
+from pipeline.estimates.graduated import GroupGraduation, graduate_group
+from pipeline.estimates.graduated_surfaces import graduate_cells
 from pipeline.estimates.groups import Labels, cells_by, count_ages, labelled, life_policies_of
 from pipeline.estimates.kaplan_meier import RiskSet, thin_risk_set
-from pipeline.estimates.schemas import GRADUATION_ERRORS
+from pipeline.estimates.schemas import GRADUATION_ERRORS, SURFACE_ERRORS
+from pipeline.estimates.surface_cells import select_years_of, surface_cells, surface_is_binomial
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
 from pipeline.exposure.policy_years import rates_use_whole_years
@@ -23,11 +25,11 @@ from pipeline.exposure.schemas import CUBE, SPELLS, WHOLE_YEAR_CUBE, WHOLE_YEAR_
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.sums import summed
 from pipeline.partitions.partition import Partition
-from pipeline.settings.estimates import Decrements
+from pipeline.settings.estimates import Decrements, Graduation
 from pipeline.store.work import Work
 from pipeline.tables import rates as tables
-from pipeline.tables.base import stack
-from pipeline.tables.graduation import GraduatedRates, GraduationFits, GraduationTests
+from pipeline.tables.base import Table, stack
+from pipeline.tables.graduation import GraduatedRates, GraduatedSurfaces, GraduationFits, GraduationTests
 
 _MOST_WARNINGS = 6
 
@@ -122,33 +124,56 @@ def estimate_decrements(work: Work) -> None:
 
 
 def graduate_rates(work: Work) -> None:
-    """Write `graduation_fits`, `graduated_rates` and `graduation_tests`."""
-    results: list[list[pl.DataFrame]] = [[], [], []]
-    errors = [pl.DataFrame(schema=GRADUATION_ERRORS.columns)]
-    warnings, binomial = [], rates_use_whole_years(work)
+    """Write `graduation_fits`, `graduated_rates` and `graduation_tests`, and `graduated_surfaces` if there are any."""
+    results: dict[type[Table], list[pl.DataFrame]] = {GraduationFits: [], GraduatedRates: [], GraduationTests: []}
+    errors = {schema.name: [pl.DataFrame(schema=schema.columns)] for schema in (GRADUATION_ERRORS, SURFACE_ERRORS)}
+    warnings, factors = [], work.settings.study.factors
     for settings in work.settings.graduations:
+        rates, schema = (
+            (GraduatedSurfaces, SURFACE_ERRORS) if settings.is_surface else (GraduatedRates, GRADUATION_ERRORS)
+        )
         remarks = []
-        for labels, cube in _cube_by(work, settings.by):
-            found = graduate_group(cube, settings, binomial=binomial)
-            for table_rows, frame in zip(results, found.frames, strict=False):
-                table_rows.append(labelled(frame, labels, graduation=settings.name))
+        results.setdefault(rates, [])
+        for labels, found, uneven in _graduated_groups(work, settings):
+            for table, frame in zip((GraduationFits, rates, GraduationTests), found.frames, strict=False):
+                # A factor takes precedence over a figure of the same name.
+                frame = frame.drop(name for name in frame.columns if name in map(str.casefold, factors))
+                results[table].append(labelled(frame, labels, graduation=settings.name))
             if found.errors is not None:
-                errors.append(found.errors)
+                errors[schema.name].append(found.errors)
             else:
                 warnings.append(
-                    f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order "
-                    f"{settings.order} needs deaths at more ages. Lower it, or join groups."
+                    f"Graduation {settings.name} failed{describe_group(labels)}, with no rates: order {settings.order} "
+                    f"needs deaths at more {'s and '.join(settings.axes)}s. Lower it, or join groups."
                 )
-            uneven = [] if binomial else _uneven_exits(cube, work)
             remarks += [
                 f"Graduation {settings.name}{describe_group(labels)} {text}" for text in found.warnings + uneven
             ]
         warnings += remarks[:_MOST_WARNINGS]
-    factors = work.settings.study.factors
-    for table, frames in zip((GraduationFits, GraduatedRates, GraduationTests), results, strict=True):
+    for table, frames in results.items():
         work.write_result(table, stack(table, frames, factors), factors)
-    work.write(GRADUATION_ERRORS, pl.concat(errors))
+    for schema in (GRADUATION_ERRORS, SURFACE_ERRORS):
+        work.write(schema, pl.concat(errors[schema.name]))
     work.warn("graduations", warnings)
+
+
+def _graduated_groups(work: Work, settings: Graduation) -> Iterator[tuple[Labels, GroupGraduation, list[str]]]:
+    """Each group's graduation, and any warning that its exits do not suit a constant force."""
+    if not settings.is_surface:
+        binomial = rates_use_whole_years(work)
+        for labels, cube in _cube_by(work, settings.by):
+            yield (
+                labels,
+                graduate_group(cube, settings, binomial=binomial),
+                [] if binomial else _uneven_exits(cube, work),
+            )
+        return
+    if "duration" in settings.axes:
+        settings = settings.model_copy(update={"select_years": select_years_of(work, settings)})
+    binomial = surface_is_binomial(work, settings)
+    for labels, cells in surface_cells(work, settings):
+        uneven = [] if binomial else _uneven_exits(summed(cells, ["age"]), work)
+        yield labels, graduate_cells(cells, settings, binomial=binomial), uneven
 
 
 def _uneven_exits(cube: pl.DataFrame, work: Work) -> list[str]:

@@ -172,6 +172,7 @@ def needs_policy_years(work: Work) -> bool:
         {name for grouping in settings.actual_expected.groupings for name in grouping} if settings.expected else set()
     )
     asked = settings.study.policy_years or settings.study.select_years or grouped & {"duration", "issue_age"}
+    asked = asked or any("duration" in graduation.axes for graduation in settings.graduations)
     bases = work.find(SelectBases)
     return bool(asked or (bases and bases.any_select))
 

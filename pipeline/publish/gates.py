@@ -15,7 +15,7 @@ from pipeline.settings.publish import Publish
 from pipeline.settings.study import Study
 from pipeline.store.manifest import Manifest
 from pipeline.tables.base import Table
-from pipeline.tables.graduation import GraduatedRates, GraduationFits
+from pipeline.tables.graduation import GraduatedRates, GraduatedSurfaces, GraduationFits
 from pipeline.tables.life_tables import LifeTables, LifeValues
 from pipeline.tables.models import FittedRates, ModelFits
 from pipeline.tables.reserves import Gauntlet, GauntletRates
@@ -38,6 +38,7 @@ class Watched:
 WATCHED = (
     Watched(FittedRates, ("qx", "hazard"), "model", ("axis",)),
     Watched(GraduatedRates, ("qx", "hazard"), "graduation"),
+    Watched(GraduatedSurfaces, ("qx", "ratio"), "graduation"),
     Watched(LifeTables, ("qx", "complete_expectancy"), "life_table", ("projection",)),
     Watched(LifeValues, ("annuity_value", "assurance_value"), "life_table", ("projection",)),
     Watched(Gauntlet, ("hazard",), meaning=("scale",)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -128,13 +129,22 @@ def _whole_years(results: Results) -> pl.DataFrame | None:
 
 
 def _graduations_are_binomial(results: Results) -> bool:
-    return any(row.get("estimator") == "actuarial" for row in results.rows("graduation_fits"))
+    """Of those of rates by age."""
+    names = {section["name"] for section in _by_age(results)}
+    fits = results.rows("graduation_fits")
+    return any(row.get("estimator") == "actuarial" for row in fits if row["graduation"] in names)
+
+
+def _by_age(results: Results) -> list[dict[str, Any]]:
+    """The settings of the graduations of rates by age alone, which are all that an older version has."""
+    sections = results.settings["graduations"]
+    return [each for each in sections if each.get("axes", ["age"]) == ["age"] and not each.get("expected")]
 
 
 def _graduated_q(results: Results, cells: pl.DataFrame, levels: Levels, when: When) -> list[Series]:
     """Each graduation of just this group, or of its parts weighted by their initial exposure."""
     cells, series = within(cells, levels), []
-    sections = [section for section in results.settings["graduations"] if set(section["by"]) >= set(levels)]
+    sections = [section for section in _by_age(results) if set(section["by"]) >= set(levels)]
     for number, section in enumerate(sections[:_MOST_GRADUATIONS]):
         keys = [*section["by"], "age"]
         rates = within(results.table("graduated_rates"), {"graduation": section["name"]}).select(*keys, "qx")

@@ -10,6 +10,7 @@ from pipeline.core.wording import count
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Section, Series
 from pipeline.report.figures import cell_name, coefficient, fixed, law_name, p_value, significant, whole, words
 from pipeline.report.results import Results
+from pipeline.report.surfaces import surface_charts
 from pipeline.report.values import expectancy_grids, value_grids
 
 _TESTS = {
@@ -23,6 +24,7 @@ _MOST_RESIDUALS = 24
 def models_section(results: Results) -> Section:
     """Fitted laws, graduations and life tables."""
     blocks = [*_comparisons(results), *_fits(results), *_residuals(results), _graduations(results)]
+    blocks += surface_charts(results)
     return Section("Models", [*blocks, *expectancy_grids(results), *value_grids(results)])
 
 
@@ -177,6 +179,7 @@ def _graduations(results: Results) -> Grid | None:
             Column("Group", "group"),
             Column("Status", "status", words),
             Column("Smoothing", "smoothing", significant(3)),
+            *[Column("On second axis", "second_smoothing", significant(3))] * ("second_smoothing" not in by),
             Column("Effective parameters", "effective_parameters", fixed(1)),
             Column("Deviance", "deviance", fixed(1)),
             Column(_TESTS["chi_square"], "tested", fixed(1)),

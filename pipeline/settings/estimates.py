@@ -61,12 +61,53 @@ class Graduation(Section):
     """The graduation's name in the results."""
     by: list[str] = ["sex"]
     """Sex or factors whose levels are graduated apart."""
+    axes: Annotated[list[Literal["age", "duration", "year"]], as_list] = ["age"]
+    """`"age"`, `"duration"`, `["age", "duration"]` or `["age", "year"]`. Durations are policy years."""
+    expected: str | None = None
+    """The name of a basis, to graduate actual over expected in place of the rates."""
     ages: AgeRange | None = None
     """The first and last ages. The default is those observed; ages beyond them are extrapolated."""
-    order: int = Field(2, ge=1, le=4)
-    """The order of the differences of ln μ that are penalised. Heavy smoothing at 2 gives Gompertz's law."""
-    smoothing: float | None = Field(None, gt=0, le=1e14)
-    """The weight of that penalty. The default maximises the marginal likelihood."""
+    years: Annotated[list[Annotated[int, Field(ge=1000, le=9999)]], Field(min_length=2, max_length=2)] | None = None
+    """By `year`: the first and last calendar years, likewise."""
+    select_years: int | None = Field(None, ge=1)
+    """By `duration`: pool the policy years after this many as the next. The default is `study.select_years`."""
+    order: int | list[int] = 2
+    """The order, from 1 to 4, of the differences of ln μ that are penalised; or one for each axis."""
+    smoothing: float | list[float] | None = None
+    """The weight of that penalty, or one for each axis. The default maximises the marginal likelihood."""
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.axes not in (["age"], ["duration"], ["age", "duration"], ["age", "year"]):
+            raise ValueError('axes must be "age", "duration", ["age", "duration"] or ["age", "year"]')
+        for key, values in (("order", self.orders), ("smoothing", self.smoothings)):
+            if values is not None and len(values) != len(self.axes):
+                raise ValueError(f"{key}: give one number, or one for each of axes ({', '.join(self.axes)})")
+        if not all(1 <= order <= 4 for order in self.orders):
+            raise ValueError("order must be from 1 to 4")
+        if not all(0 < smoothing <= 1e14 for smoothing in self.smoothings or ()):
+            raise ValueError("smoothing must be greater than 0, and at most 1e14")
+        for key, axis in (("years", "year"), ("select_years", "duration")):
+            if getattr(self, key) and axis not in self.axes:
+                raise ValueError(f'{key} needs "{axis}" in axes; add it there or remove {key}')
+        if self.years and self.years[0] > self.years[1]:
+            raise ValueError("years: give the earlier year first")
+        return self
+
+    @property
+    def orders(self) -> list[int]:
+        return self.order if isinstance(self.order, list) else [self.order] * len(self.axes)
+
+    @property
+    def smoothings(self) -> list[float] | None:
+        if self.smoothing is None or isinstance(self.smoothing, list):
+            return self.smoothing
+        return [self.smoothing] * len(self.axes)
+
+    @property
+    def is_surface(self) -> bool:
+        """Whether its results are in `graduated_surfaces`: all but rates by age alone."""
+        return self.axes != ["age"] or self.expected is not None
 
 
 class LifeTable(Section):

@@ -283,6 +283,15 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _graduations_have_bases(self) -> Self:
+        bases = [*(basis.name for basis in self.expected), *self.own_bases]
+        for number, graduation in enumerate(self.graduations, 1):
+            if (name := graduation.expected) is not None and name not in bases:
+                advice = suggestion(name, bases) if bases else "Add an [[expected]] section with that name."
+                raise ValueError(f"graduations[{number}].expected: there is no basis named '{name}'. {advice}")
+        return self
+
+    @model_validator(mode="after")
     def _life_tables_have_sources(self) -> Self:
         for key in ("graduations", "expected", "life_tables"):
             refuse_repeats((section.name for section in getattr(self, key)), f"{key}: the name")
@@ -298,6 +307,8 @@ class Settings(Section):
                     raise ValueError(
                         f"life_tables[{number}].{key}: there is none named '{name}'. {suggestion(name, names)}"
                     )
+            if any(each.is_surface for each in self.graduations if each.name == table.graduation):
+                raise ValueError(f"life_tables[{number}]: its graduation must be of rates by age alone")
             if table.gauntlet and not self.reserves:
                 raise ValueError(f"life_tables[{number}]: a gauntlet needs [reserves]")
             for model in (model for model in self.models if model.name == table.model):

@@ -15,13 +15,15 @@ class GraduationFits(_Graduated):
     _name = "graduation_fits"
     _key = ("graduation", "sex")
     _groups_before = "status"
+    _occasional = ("second_smoothing",)
 
     status: str = column("converged or failed", isin=["converged", "failed"])
-    smoothing: float = nullable("The weight of the penalty", gt=0)
+    smoothing: float = nullable("The weight of the penalty along the first axis", gt=0)
     effective_parameters: float = nullable("The trace of the smoother", gt=0)
     deviance: float = nullable("Poisson or binomial deviance", ge=0)
-    chi_square: float = nullable("The sum over ages of (deaths - expected)² / variance", ge=0)
+    chi_square: float = nullable("The sum over cells of (deaths - expected)² / variance", ge=0)
     estimator: str = column("constant_force, for the Poisson likelihood; or actuarial, for the binomial")
+    second_smoothing: float = nullable("The weight along the second axis; only where a graduation has two", gt=0)
 
 
 class GraduatedRates(_Graduated):
@@ -40,6 +42,34 @@ class GraduatedRates(_Graduated):
     qx_upper: float = column("Upper end of the 95% confidence interval", ge=0, le=1)
     deviance_residual: float = nullable("Deviance residual; null without exposure")
     extrapolated: bool = column("Whether the age is outside those observed, where the interval need not hold")
+
+
+class GraduatedSurfaces(_Graduated):
+    """One row per group and cell of each graduation by duration, in two dimensions, or of actual over expected.
+
+    A column that is not one of the graduation's axes is null.
+    """
+
+    _name = "graduated_surfaces"
+    _key = ("graduation", "sex", "age", "duration", "year")
+    _groups_before = "age"
+
+    age: int = nullable("Age on the study's basis", ge=0)
+    duration: int = nullable("Policy year, from 1. With `select_years`, the last holds all later ones", ge=1)
+    year: int = nullable("Calendar year")
+    deaths: int = column("Exits by the decrement studied", ge=0)
+    central_exposure: float = column("Years observed; 0 where the value is interpolated or extrapolated", ge=0)
+    initial_exposure: float = column("Central exposure plus the rest of each exit's year", ge=0)
+    expected_deaths: float = nullable("On the graduation's basis, if it has one; on initial exposure if binomial", ge=0)
+    ratio: float = nullable("The graduated force over the basis's; null without a basis", ge=0)
+    lower: float = nullable("Lower end of its 95% confidence interval", ge=0)
+    upper: float = nullable("Upper end of its 95% confidence interval", ge=0)
+    hazard: float = nullable("The constant force. With a basis, for the cell's own lives, and null without any", ge=0)
+    qx: float = nullable("1 - exp(-hazard)", ge=0, le=1)
+    qx_lower: float = nullable("Lower end of its 95% confidence interval", ge=0, le=1)
+    qx_upper: float = nullable("Upper end of its 95% confidence interval", ge=0, le=1)
+    deviance_residual: float = nullable("Deviance residual; null without exposure")
+    extrapolated: bool = column("Whether the cell lies outside those observed, where the interval need not hold")
 
 
 class GraduationTests(_Graduated):
