@@ -51,6 +51,13 @@ class BandStatistics(SufficientStatistics):
             bands.cell, bands.start, bands.start + bands.width, bands.exposure / bands.width, self.deaths[0]
         )
 
+    def deaths_by_year(self) -> Points:
+        """Each band's deaths, shared equally among the middles of its years."""
+        bands = self.bands
+        band = np.repeat(np.arange(bands.width.size), bands.width)
+        year = np.arange(band.size) - (np.cumsum(bands.width) - bands.width)[band]
+        return Points(bands.cell[band], bands.start[band] + year + 0.5, (bands.deaths / bands.width)[band])
+
 
 class CellData(ModelData):
     """The deaths and exposure that a model is fitted to and tested on. An open group of ages is left out."""

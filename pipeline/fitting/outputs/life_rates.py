@@ -12,6 +12,7 @@ from pipeline.core.formula import INTERCEPT, variables_of
 from pipeline.core.statuses import DEATH
 from pipeline.core.wording import suggestion
 from pipeline.estimates.support import SPARSE, USUAL, sparse_age, upper_quartile_age
+from pipeline.fitting.data.cells import BandStatistics
 from pipeline.fitting.data.experience import locate_rows, number_rows, only
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted
@@ -99,9 +100,9 @@ def _sparse_ages(data: ModelData, cells: pl.DataFrame) -> Integers:
     """For each cell. Levels that differ only in the intercept share a curve's shape, so they pool their deaths."""
     shaping = variables_of(tuple(term for term in data.model.terms if term.parameter != INTERCEPT))
     group, groups = number_rows(only(data.for_fitting.cells, [n for n in shaping if data.variables[n].levels]))
-    cell, age, count = (
-        np.concatenate([getattr(died, name) for died in data.for_fitting.deaths]) for name in ("cell", "age", "count")
-    )
+    counts = data.for_fitting
+    deaths = [counts.deaths_by_year()] if isinstance(counts, BandStatistics) else counts.deaths
+    cell, age, count = (np.concatenate([getattr(died, name) for died in deaths]) for name in ("cell", "age", "count"))
     whole, group = np.maximum(np.ceil(age) - 1, 0).astype(np.int64), group[cell]
     by_group = [sparse_age(whole[group == number], count[group == number]) for number in range(max(groups.height, 1))]
     # The extra last entry serves cells that were never observed.

@@ -255,3 +255,15 @@ def test_a_closing_that_cannot_join_says_why():
     results = fitted(YOUNG, "gompertz")
     with pytest.raises(InputError, match="Set closing_age from 57 to"):
         built(results, closing="logistic", closing_age=50)
+
+
+def test_bands_of_ages_support_a_table_to_their_last_year(tmp_path):
+    study = Study(tmp_path)
+    study.write("c.csv", "age,deaths,exposure\n60-69,1000,90000\n70-79,2400,70000\n80-89,3300,35000\n90+,1100,4000")
+    tables = {"plain": 'model = "m"', "closed": 'model = "m"\nclosing = "logistic"'}
+    version = study.run_settings(
+        '[[experience]]\npath = "c.csv"\nexposure = "central"\n'
+        '[[models]]\nname = "m"\nlaws = "gompertz"\nformula = "Age"\n' + life_tables(tables)
+    )
+    for name in tables:
+        assert version.table("life_tables").filter("extrapolated", life_table=name)["age"].min() == 90
