@@ -25,7 +25,7 @@ from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime
 from pipeline.laws.names import ALL_LAWS
 from pipeline.life_tables.table import LifeTable, life_table
-from pipeline.reserves.arrays import expectancy_field, fit_expectancy, gauntlet
+from pipeline.reserves.arrays import expectancy_field, fit_expectancy, gauntlet, reserve_verdict
 from pipeline.reserves.conditions import check_expectancy
 from pipeline.reserves.functions import PiecewiseLinear, Rational
 from pipeline.reserves.losses import loss_expectancy
@@ -69,6 +69,7 @@ __all__ = [
     "lifetime",
     "loss_expectancy",
     "reporting_delays",
+    "reserve_verdict",
     "standard_table",
     "vm20_credibility",
 ]

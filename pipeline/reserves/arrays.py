@@ -8,12 +8,20 @@ from numpy.typing import ArrayLike
 
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import DataCheckError, InputError
+from pipeline.estimates.counts import Counts
+from pipeline.estimates.kaplan_meier import RiskSet
 from pipeline.reserves import function_fits
+from pipeline.reserves.adequacy import compare_group, judge_book
+from pipeline.reserves.bands import OpenClaims
 from pipeline.reserves.field import FieldFit, fit_field
 from pipeline.reserves.hazards import Expectancies, describe_breaches, integrated_at
+from pipeline.reserves.held import Held, HeldOnClaims
 from pipeline.reserves.tabulation import step_table
+from pipeline.reserves.verdict_words import BOOK
 from pipeline.settings.loading import make_section
 from pipeline.settings.reserves import ExpectancyField, Reserves
+from pipeline.tables.base import conform
+from pipeline.tables.reserves import ReserveVerdicts
 
 
 def _numbers(values: ArrayLike, name: str, size: int | None = None, *, positive: bool = False) -> Floats:
@@ -53,6 +61,49 @@ def gauntlet(
         raise DataCheckError(describe_breaches(solved, "gauntlet", lambda group: ""))
     survival = np.exp(-integrated_at(solved.start, solved.hazard, solved.start))
     return step_table(solved).drop("group").with_columns(survival=survival, original_expectancy=given.expectancy)
+
+
+def reserve_verdict(
+    durations: ArrayLike,
+    expectancies: ArrayLike,
+    *,
+    entry: ArrayLike,
+    exit: ArrayLike,
+    closed: ArrayLike,
+    payments: ArrayLike | None = None,
+    force_of_interest: float = 0.0,
+    limit: float | None = None,
+) -> pl.DataFrame:
+    """The row of `reserve_verdicts` for expectancies held at these durations or ages, against spells (entry, exit].
+
+    With yearly `payments`, each expectancy is an open claim's reserve over its payment. Without, they are a table.
+    """
+    if payments is None:
+        table = _expectancies(durations, expectancies, None, force_of_interest, limit)
+        held = Held.of_table(table.start, table.expectancy)
+    else:
+        make_section(Reserves, path="-", force_of_interest=force_of_interest, limit=limit)
+        start = _numbers(durations, "durations")
+        years = _numbers(expectancies, "expectancies", start.size)
+        money = years * _numbers(payments, "payments", start.size, positive=True)
+        order = np.lexsort((years, start))
+        bands = OpenClaims.of(start[order], years[order], None, None)
+        held = HeldOnClaims(
+            bands.start, bands.reserve, np.repeat(np.arange(bands.cuts.size), bands.claims), money[order]
+        )
+    compared = compare_group(held, _risk_set(entry, exit, closed), Counts(), force_of_interest, limit or np.inf)
+    return conform(ReserveVerdicts, judge_book([compared]).with_columns(reserve_group=pl.lit(BOOK)))
+
+
+def _risk_set(entry: ArrayLike, exit: ArrayLike, closed: ArrayLike) -> RiskSet:
+    """As in a study, a closure at its entry gets a day."""
+    first = _numbers(entry, "values of entry")
+    last, ended = _numbers(exit, "values of exit", first.size), _numbers(closed, "values of closed", first.size)
+    if (wrong := np.flatnonzero((last < first) | ~np.isin(ended, (0, 1)))).size:
+        raise DataCheckError(
+            f"No exit may precede its entry, and closed must be true or false; see position {wrong[0]}."
+        )
+    return RiskSet.of(first, np.where((last == first) & (ended == 1), last + 1 / 365.25, last), ended == 1)
 
 
 def fit_expectancy(

@@ -222,3 +222,13 @@ def test_a_shock_that_takes_nearly_everyone_is_not_called_absurd(study):
     assert version.table("actual_expected_summary")["ratio"][0] == pytest.approx(1)
     assert not warned(version, "Basis pricing")
     assert not warned(version, "policy years")
+
+
+def test_a_shock_lapse_just_as_the_table_expects(study):
+    table(study)
+    rows, period = block("2009-01-01", {"2019-01-01": 80, "": 20}), "start = 2018-01-01\nend = 2018-12-31\n"
+    version = study.run(rows, study=period + BY_YEAR, extract=LAPSE, more=BASIS + ADJUSTED)
+    assert version.table("actual_expected_summary").filter(grouping="all")["ratio"].item() == pytest.approx(1)
+    assert version.table("life_tables").filter(pl.col("age").is_in([47, 48]))["qx"].to_list() == pytest.approx(
+        [0.05, 0.8]
+    )

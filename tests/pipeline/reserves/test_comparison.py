@@ -1,9 +1,11 @@
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from scipy import stats
 
 from flows.study.reserve_summary import reserve_headlines
+from pipeline import api
 from pipeline.changes.comparison import compare_versions
 from tests.support.claim_books import WEIBULL, Truth
 from tests.support.studies import HEADER, PERIOD, warned
@@ -166,3 +168,24 @@ def test_a_table_with_no_amounts_on_the_steps_compared_is_judged_without_money(s
     study.write("r.csv", "age,expectancy\n0,1.5\n4,1.5\n")
     book = study.run(exponential_claims(), study="", more=RESERVES).table("reserve_verdicts")
     assert book["verdict", "shortfall"].rows() == [("too_short", None)]
+
+
+@pytest.mark.parametrize("is_table", [True, False])
+def test_a_notebook_gets_the_verdict_of_a_study(study, is_table):
+    book = Truth(WEIBULL, force=0.04, limit=10).book(np.random.default_rng(2), 2000, 1 / 3, 0.8)
+    exit, is_open = np.ceil(book.duration * 1000) / 1000, ~book.closed & (book.duration < 9.9)
+    at, years, payments = exit[is_open][::-1], book.expectancy[is_open][::-1], book.payment[is_open][::-1]
+    held = {"duration": at, "reserve": years * payments, "annual_payment": payments}
+    if is_table:
+        at, years, payments = [0.0, 2.0, 5.0], [2.5, 2.9, 2.4], None
+        held = {"age": at, "expectancy": years}
+    study.write("r.csv", pl.DataFrame(held).write_csv().encode())
+    claims = pl.DataFrame({"entry_age": 0, "exit_age": exit, "status": np.where(book.closed, "death", "in_force")})
+    more = RESERVES + "force_of_interest = 0.04\nlimit = 10\nrepair = true"
+    stored = study.run(claims.write_csv().encode(), study="", more=more).table("reserve_verdicts")
+    spells = {"entry": np.zeros(exit.size), "exit": exit, "closed": book.closed}
+    found = api.reserve_verdict(at, years, **spells, payments=payments, force_of_interest=0.04, limit=10)
+    assert_frame_equal(found, stored, rel_tol=1e-4)
+    assert found["verdict"].item() == "too_short"
+    with pytest.raises(api.DataCheckError, match="see position 0"):
+        api.reserve_verdict(at, years, **spells | {"entry": exit + 1}, payments=payments)
