@@ -58,6 +58,12 @@ def at_next_mark(value: pl.Expr, marked: pl.Expr) -> pl.Expr:
     return value.gather(pl.when(marked).then(pl.int_range(pl.len())).backward_fill())
 
 
+def highest_so_far(frame: pl.DataFrame, value: pl.Expr, *keys: str) -> pl.Expr:
+    """`running_max` for this frame. Values that never fall within a group are their own, which is quicker to see."""
+    falls = (value < previous(value, *keys)).any() | (value.is_null().any() & value.is_not_null().any())
+    return running_max(value, *keys) if frame.select(falls).item() else value
+
+
 def running_max(value: pl.Expr, *keys: str) -> pl.Expr:
     """The greatest of some whole numbers so far in the group."""
     # Each group is lifted above all those before it.

@@ -6,6 +6,7 @@ Times are intervals [start, stop). A `place` is a row's position in the cover.
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import is_repeated, looked_up
 from pipeline.core.neighbours import following, is_first, is_last, previous, sorted_by
 from pipeline.core.timeline import FOREVER
 
@@ -68,17 +69,37 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
         single = single.sort("policy", "start")
     if changes.is_empty():
         return single
-    several = _chained(intervals.filter(has_changes))
-    stops = several.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32))
+    chained = _chained(intervals.filter(has_changes))
+    is_unbroken = pl.Series(~is_repeated(chained["policy"]))
+    unbroken, broken = chained.filter(is_unbroken), chained.filter(~is_unbroken)
+    swept = _swept(broken, changes.filter(col("policy").is_in(broken["policy"].implode())))
+    return pl.concat([single, _cut_at_changes(unbroken, changes), swept])
+
+
+def _cut_at_changes(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
+    """The segments of policies that have one interval each, as most have. They need no sorting."""
+    rows = changes.hstack(looked_up(intervals.drop("place"), changes["policy"])).lazy().drop_nulls("start")
+    until = following(col("time"), "policy").fill_null(FOREVER)
+    segments = rows.with_columns(
+        start=pl.max_horizontal("start", "time"),
+        stop=pl.min_horizontal("stop", until),
+        ending=pl.when(col("stop") <= until).then("ending"),
+    )
+    return segments.filter(col("start") < col("stop")).select(intervals.columns).collect()
+
+
+def _swept(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
+    """The segments of any policies, from every start, stop and change in order of time."""
+    stops = intervals.select("policy", "ending", time="stop", opened=pl.lit(-1, pl.Int32))
     moments = [
         changes.select("policy", "time", "place", opened=pl.lit(0, pl.Int32)),
-        several.select("policy", time="start", opened=pl.lit(1, pl.Int32)),
+        intervals.select("policy", time="start", opened=pl.lit(1, pl.Int32)),
         stops.filter(col("ending").is_null()),
         stops.drop_nulls("ending").sort("ending"),
     ]
     swept = sorted_by(pl.concat(moments, how="diagonal"), "policy", "time")
     # Every interval that opens also closes, so the running sum returns to 0 between policies.
-    united = (
+    return (
         swept.lazy()
         .with_columns(col("place").forward_fill(), open=col("opened").cum_sum())
         .filter(is_last("policy", "time"))
@@ -87,7 +108,6 @@ def policy_segments(intervals: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFr
         .select(intervals.columns)
         .collect()
     )
-    return pl.concat([single, united])
 
 
 def _chained(intervals: pl.DataFrame) -> pl.DataFrame:

@@ -11,11 +11,11 @@ from pipeline.core.neighbours import (
     at_last_mark,
     at_next_mark,
     following,
+    highest_so_far,
     is_first,
     is_last,
     previous,
     rises,
-    running_max,
 )
 from pipeline.core.timeline import FOREVER
 from pipeline.histories.calendar import Calendar
@@ -40,7 +40,7 @@ def with_neighbouring_files(rows: pl.DataFrame) -> pl.DataFrame:
     unusable_to = pl.max_horizontal("usable_from", pl.when(col("usable_to") <= col("as_at")).then(col("as_at") + 1))
     was_absent = col("previous_as_at").fill_null(-FOREVER) < col("previous_snapshot")
     return rows.with_columns(
-        trusted_from=_from_before(running_max(unusable_to, "policy")),
+        trusted_from=_from_before(highest_so_far(rows, unusable_to, "policy")),
         is_continued=(following(col("entry"), *_FILE) == col("stop")).fill_null(False),
         held_next=(col("next_as_at") <= col("next_snapshot")).fill_null(False),
         absent_at=at_last_mark(col("previous_snapshot"), was_absent | col("previous_as_at").is_null()),
@@ -61,8 +61,8 @@ def with_described_days(rows: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     """Add [describes_from, describes_to) to the rows of `with_neighbouring_files`, and marks for the warnings."""
     after_as_at, is_earliest = col("as_at") + 1, col("previous_as_at").is_null()
     rows = rows.with_columns(
-        reach=running_max(col("stop"), *_FILE),
-        is_dated_change=(col("entry") > _from_before(running_max(col("entry"), "policy"))).fill_null(False),
+        reach=highest_so_far(rows, col("stop"), *_FILE),
+        is_dated_change=(col("entry") > _from_before(highest_so_far(rows, col("entry"), "policy"))).fill_null(False),
     )
     covered_before = _from_before(pl.min_horizontal("reach", after_as_at, "usable_to"))
     first_day = (

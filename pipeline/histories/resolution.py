@@ -3,7 +3,7 @@
 import polars as pl
 from polars import col
 
-from pipeline.core.neighbours import is_first, previous
+from pipeline.core.neighbours import is_first, previous, sorted_by
 from pipeline.core.timeline import FOREVER
 from pipeline.extracts.policies import factor_columns
 from pipeline.extracts.text import MISSING_LEVEL
@@ -41,10 +41,10 @@ def resolve_rows(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, 
         factors=pl.struct(factors).hash(),
         values=pl.struct(values).hash(),
     )
-    facts = facts.join(calendar.frame(), on=["extract", "as_at"], maintain_order="left").with_columns(donor="position")
+    facts = _with_files(facts, calendar.frame()).with_columns(donor="position")
     is_held = col("policy").is_in(facts.filter(~col("is_exits")).filter(is_first("policy"))["policy"].implode())
     orphans = rows.filter(facts.select(~is_held).to_series()).with_columns(unlisted_exit=ending)
-    resolved = _resolved(facts.filter(is_held), calendar).sort("position")
+    resolved = sorted_by(_resolved(facts.filter(is_held), calendar), "position")
 
     rows = rows[resolved["position"]] if orphans.height else rows
     rows = rows.with_columns(resolved.drop("position", "donor"))
@@ -64,6 +64,16 @@ def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
         first_list = pl.when(~col("is_exits")).then("as_at").min().over("policy")
         rows = rows.with_columns(entry=pl.coalesce("entry", first_list))
     return rows
+
+
+def _with_files(facts: pl.DataFrame, files: pl.DataFrame) -> pl.DataFrame:
+    """Add what is known of each row's file. What all files share is a constant, which takes no memory."""
+    keys = ["extract", "as_at"]
+    place = facts.select(keys).join(files.select(keys).with_row_index(), on=keys, maintain_order="left")["index"]
+    return facts.with_columns(
+        pl.lit(column[0], column.dtype).alias(column.name) if column.n_unique() == 1 else column.gather(place)
+        for column in files.drop(keys)
+    )
 
 
 def _resolved(facts: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:

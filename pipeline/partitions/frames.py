@@ -30,7 +30,8 @@ def write_frame(path: Path, frame: pl.DataFrame) -> None:
     draft = path.with_name(f"{uuid.uuid4().hex}.draft")
     # One row group is read back as one chunk, which needs no copying. Result files are streamed, a group at a time.
     group = None if path.name.startswith(RESULT) else max(frame.height, 1)
-    frame.write_parquet(draft, compression="lz4", statistics=False, row_group_size=group, metadata=metadata)
+    # Even the fastest compression adds half to the time of writing and reading.
+    frame.write_parquet(draft, compression="uncompressed", statistics=False, row_group_size=group, metadata=metadata)
     draft.replace(path)
 
 
