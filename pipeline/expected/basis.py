@@ -82,10 +82,10 @@ class Basis:
         if table is None:
             return np.full(cells.height, np.nan)
         if multiplier is None or (self.scales and scale is None):
-            lacking = "multiplier" if multiplier is None else "improvement"
+            lacking, example = ("multiplier", ', as in "*" = 1') if multiplier is None else ("improvement", "")
             raise InputError(
-                f"Basis {settings.name} has a table for '{key}', but no multiplier or scale. Add that level to "
-                f'`{lacking}`, or a level "*" for the rest.'
+                f"Basis {settings.name} has a table for '{key}', but no {lacking}. Add that level to "
+                f'`{lacking}`, or a level "*" for the rest{example}.'
             )
         rates = self.table_rates(key, cells, ultimate=ultimate, closing=closing).q
         adjusted = rates * multiplier

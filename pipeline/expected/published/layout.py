@@ -13,7 +13,7 @@ from pipeline.expected.published.header import (
     column_headings,
     without_header_and_notes,
 )
-from pipeline.expected.published.headings import Heading
+from pipeline.expected.published.headings import Heading, read_heading
 from pipeline.extracts.fields import Fields, match_fields
 from pipeline.extracts.text import TextTable
 from pipeline.settings.base import fold_header
@@ -21,6 +21,7 @@ from pipeline.settings.expected import TableFile
 
 RATE_FIELDS = {"qx": "probability", "rate": "rate", "mx": "central_rate", "mux": "some_force"}
 KEY_FIELDS = ("age", "duration", "year", "sex")
+_OF_MORTALITY = ("probability", "central_rate", "force", "some_force")
 _NAMED_PLAINLY = ("qx", "q", "q(x)", "rate")
 
 
@@ -169,6 +170,11 @@ def _no_rates(text: TextTable, places: list[int], choice: TableFile, is_scale: b
 
     if not others:
         remedy = "Survivors and expectancies are not read. " * bool(labels) + "Add a column of rates with that heading."
+    elif is_scale and (rates := [name for name in others if read_heading(name).measure in _OF_MORTALITY]):
+        remedy = (
+            f"Its column '{rates[0]}' is headed as in a table of rates, which goes under `tables`. If it does hold "
+            f"improvement rates, set {setting('columns', {**choice.columns, 'rate': rates[0]})}."
+        )
     elif is_scale:
         remedy = f"Name the column of improvement rates, as in {naming('rate')}."
     else:

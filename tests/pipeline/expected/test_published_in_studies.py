@@ -224,3 +224,14 @@ def test_an_issue_age_gives_the_years_in_which_the_life_could_have_been_born(stu
     period = f'{IN_2018}\nissue_age_basis = "last"'
     version = study.run("1,70,2018-01-01,,in_force", header=header, study=period, more=basis)
     assert expected(version)["b"] == pytest.approx(cohort_force(1947, 70))
+
+
+def test_the_advice_on_a_swapped_table_and_scale_and_on_a_missing_level(study):
+    study.write("t.csv", "age,qx\n70,0.02\n")
+    study.write("s.csv", "age,rate\n70,0.5%\n")
+    basis = 'tables = "{}.csv"\nimprovement = "{}.csv"\nbase_year = 2017\nmultiplier = {{ F = 2{} }}'.format
+    with pytest.raises(InputError, match=r"t\.csv: .* goes under `tables`"):
+        run(study, b=basis("s", "t", ""))
+    with pytest.raises(InputError, match=r'for .M., but no multiplier.*"\*" = 1'):
+        run(study, b=basis("t", "s", ""))
+    assert expected(run(study, b=basis("t", "s", ', "*" = 1')))["b"] == pytest.approx(-2 * math.log(1 - 0.02 * 0.995))

@@ -371,3 +371,17 @@ def test_every_table_that_a_message_offers_from_an_xtbml_file_loads():
     with pytest.raises(LifestudyError, match="only 1 table") as caught:
         api.standard_table("soa:2581", table=3)
     assert by(api.standard_table("soa:2581", **chosen(caught.value)), "age") == MEN
+
+
+def test_a_download_that_was_edited_is_read_whole_or_names_the_fault(read):
+    rows = download(428)
+    first, grid = (next(n for n, row in enumerate(rows) if row[:1] == [label]) for label in ("Table # ", "Row\\Column"))
+    for edited in ([["", *row] for row in rows], rows[1:]):
+        assert read(edited).rates.equals(api.standard_table("soa:428").rates)
+    # Without the first table's label, the ultimate rates would pass for the whole table.
+    assert "no line 'Table #' above them" in refusal(read, rows[:first] + rows[first + 1 :])
+    assert "Society of Actuaries" in refusal(read, [row[::-1] for row in rows])
+    limits = [["->MinScaleValue:", 0, 1], ["->MaxScaleValue:", 80, 15]]
+    cut = [row[:11] for row in (*rows[:grid], *limits, rows[grid], *rows[grid + 6 :])]
+    first, last = read(cut).warnings
+    assert "starts at age 5" in first and "stops at duration 10" in last
