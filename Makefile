@@ -6,7 +6,7 @@ PEERS := .venv-peers
 # Only the modules that are used get compiled, which halves the installation. They must then stay compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint docs trials calibration benchmark benchmark-scale benchmark-methods
+.PHONY: demo test pytest lint docs trials calibration mutants benchmark benchmark-scale benchmark-methods
 
 demo: $(VENV)/installed
 	$(BIN)/lifestudy demo lifestudy-demo
@@ -34,6 +34,10 @@ trials: $(VENV)/installed
 
 calibration: $(VENV)/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.calibration --write
+
+mutants: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev,mutation]'
+	$(BIN)/python -m tests.mutation
 
 benchmark: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.study_speed $(PEERS)/bin/python
