@@ -150,7 +150,7 @@ def _interval_grid(title: str, measures: list[_Measure], by: list[str], ages: li
         yield Grid(
             title=f"{title}: 95% confidence intervals",
             note="They allow for chance in the deaths, and for the choice of law where AIC made it. They do not allow "
-            "for mortality that no law fitted can follow, or for a change in its trend.",
+            "for mortality that no law fitted can follow, for a change in its trend, or for a closing that is wrong.",
             wide=True,
             most=_MOST_CELLS,
             rows=list(rows.values()),

@@ -13,7 +13,7 @@ from pipeline.estimates.counts import Counts
 from pipeline.estimates.crude import crude_rates
 from pipeline.estimates.graduated import graduate_group
 from pipeline.estimates.kaplan_meier import RiskSet, kaplan_meier
-from pipeline.expected.ratios import on_initial_exposure, summarise
+from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
 from pipeline.expected.stage import with_expected
 from pipeline.exposure.cube import build_cube
 from pipeline.exposure.policy_years import in_whole_years, whole_year_cube
@@ -27,6 +27,7 @@ from pipeline.settings.expected import ActualExpected
 from pipeline.settings.study import Study
 from pipeline.statistics.confidence_intervals import binomial_interval, poisson_interval
 from tests.calibration.harness import CAUTIOUS, COVERS, FALSE_ALARMS, Experiment
+from tests.support.claim_books import perks_lives
 
 INTERCEPT, SLOPE, LAPSE = -11.9689, 0.11464, 0.06
 ESTIMATORS = ("constant_force", "actuarial", "moment", "uniform_deaths", "product_limit")
@@ -231,15 +232,16 @@ def graduation(random, hazard, youngest, years, *, valued):
 
 
 def _mortality_rows(*, is_large, has_lapses):
-    decrements = ("death", "lapse")[: 1 + has_lapses]
+    """With many deaths an exact interval is no longer cautious, so one that is too wide must fail."""
+    decrements, exact = ("death", "lapse")[: 1 + has_lapses], COVERS if is_large else CAUTIOUS
     rows = dict.fromkeys(["Kaplan-Meier from 70 to 75", "Kaplan-Meier from 70 to 90"], COVERS)
-    rows |= {f"Crude q, `{name}`": CAUTIOUS for name in ESTIMATORS}
-    rows |= {f"Crude q ± 1.96 standard errors, `{name}`": COVERS for name in ESTIMATORS if is_large}
-    rows |= dict.fromkeys(["The report's crude hazards", "The report's male over female"], CAUTIOUS)
+    rows |= {f"Crude q, `{name}`": exact for name in ESTIMATORS}
+    rows |= {f"Crude q ± 1.96 standard errors, `{name}`": COVERS for name in ESTIMATORS if is_large and has_lapses}
+    rows |= dict.fromkeys(["The report's crude hazards", "The report's male over female"], exact)
     rows |= {f"Incidence of {name} from 70 to 80": COVERS for name in decrements}
-    rows |= {f"Decrement rates of {name}": CAUTIOUS for name in decrements}
+    rows |= {f"Decrement rates of {name}": exact for name in decrements}
     adjusted = [f"{name} at 65, on the adjusted table" for name in VALUES if has_lapses]
-    return rows | dict.fromkeys(["A/E", "A/E by amounts", *adjusted], COVERS if is_large else CAUTIOUS)
+    return rows | {"A/E": exact if has_lapses else COVERS} | dict.fromkeys(["A/E by amounts", *adjusted], COVERS)
 
 
 def _graduation(book, *truth, tested=False):
@@ -253,13 +255,30 @@ def _humped(age):
     return special.expit(-11 + 0.105 * age) + 0.0004 + 0.001 * np.exp(-(((age - 25) / 5) ** 2))
 
 
-_LAPSE_ROWS = {
-    **dict.fromkeys(["A/E", "A/E by amounts", "A/E, the shock a year out"], CAUTIOUS),
-    "The report's rates by policy year": CAUTIOUS,
-    "Graduated q": COVERS,
-}
+def _lapse_rows(exact):
+    """Where the basis has the wrong shape, the interval is a bound on the exact one, and so wider."""
+    rows = {"A/E": exact, "A/E by amounts": COVERS, "A/E, the shock a year out": CAUTIOUS}
+    return rows | {"The report's rates by policy year": exact, "Graduated q": COVERS}
+
+
+def _curve(random):
+    entry, exit, died = perks_lives(random, 2000, 70, 90)
+    curve = kaplan_meier(RiskSet.of(entry, exit, died, 75)).filter(col("age") <= 85).tail(1)
+    return {"Kaplan-Meier from 75 to 85": covered(curve, np.exp(cumulative(75) - cumulative(85)))}
+
+
+def _cells(random):
+    """Against a table whose force is the true one over 0.9."""
+    ages, years = np.arange(60, 100), np.full(40, 100.0)
+    deaths = random.poisson(years * (cumulative(ages + 1) - cumulative(ages)))
+    cells = {"age": ages, "deaths": deaths, "central_exposure": years, "initial_exposure": years + deaths / 2}
+    cells = with_expected(pl.DataFrame(cells | {"expected_qx": 1 - (1 - true_q(ages)) ** (1 / 0.9)}))
+    return {"A/E in bands of five ages": covered(summarise(in_age_bands(cells, 5), ["age"], ActualExpected()), 0.9)}
+
 
 EXPERIMENTS = [
+    Experiment("Perks, cells of 4,000 years", _cells, {"A/E in bands of five ages": COVERS}, quick=True),
+    Experiment("Perks, 2,000 lives", _curve, {"Kaplan-Meier from 75 to 85": COVERS}, quick=True),
     Experiment("Perks, 800 lives", partial(mortality, lives=800), _mortality_rows(is_large=False, has_lapses=True)),
     Experiment(
         "Perks, 20,000 lives", partial(mortality, lives=20_000), _mortality_rows(is_large=True, has_lapses=True)
@@ -272,10 +291,10 @@ EXPERIMENTS = [
     Experiment(
         "Perks, 10,000 lives by policy, with 3 each",
         partial(mortality, lives=10_000, held=(3,)),
-        _mortality_rows(is_large=False, has_lapses=False),
+        _mortality_rows(is_large=True, has_lapses=False),
     ),
-    Experiment("A shock lapse, 600 policies", partial(lapses, size=600), _LAPSE_ROWS),
-    Experiment("A shock lapse, 20,000 policies", partial(lapses, size=20_000), _LAPSE_ROWS),
+    Experiment("A shock lapse, 600 policies", partial(lapses, size=600), _lapse_rows(CAUTIOUS)),
+    Experiment("A shock lapse, 20,000 policies", partial(lapses, size=20_000), _lapse_rows(COVERS)),
     _graduation("Perks, 5,000 years", perks, 60, 5e3, tested=True),
     _graduation("Perks, 100,000 years", perks, 60, 1e5, tested=True),
     _graduation("Gompertz, 100,000 years", lambda age: np.exp(-11 + 0.1 * age), 60, 1e5),

@@ -76,8 +76,11 @@ def closed_against_experience(size, random):
     return sound(compare_group(held, PLAIN.book(random, size).risk_set, Counts(), 0.0, np.inf))
 
 
-def sound_rows(interval=CAUTIOUS):
-    """An interval that spans several tails is cautious. Without a tail it is an ordinary one."""
+SPANS_TAILS = Band(0.92, 1)
+"""Where the data say little of the tail, the interval spans several. It is not exact, yet covers in over 98%."""
+
+
+def sound_rows(interval=COVERS):
     return {BOOK: FALSE_ALARMS, STEP: FALSE_ALARMS, RATIO: interval, STEP_RATIOS: interval}
 
 
@@ -164,13 +167,13 @@ def run_off(size, random):
     )
 
 
-_POWER = {SHORT: POWER, LONG: POWER, SHORT_RATIO: CAUTIOUS}
+_POWER = {SHORT: POWER, LONG: POWER, SHORT_RATIO: COVERS}
 EXPERIMENTS = [
     *(
         Experiment(
             f"Verdicts: {size:,} Weibull claims, {words}",
             partial(claims, PLAIN, size, noise, with_wrong=size > 1000),
-            sound_rows() | (_POWER if size > 1000 else {}),
+            sound_rows() | _POWER if size > 1000 else sound_rows(SPANS_TAILS),
         )
         for size in (300, 30_000)
         for noise, words in ((0, "exact reserves"), (1 / 3, "noise of CV ⅓"))
@@ -179,7 +182,7 @@ EXPERIMENTS = [
         Experiment(
             f"Verdicts: {size:,} claims, discounted, with a limit and noise",
             partial(claims, DISCOUNTED, size, 1 / 3),
-            sound_rows(COVERS),
+            sound_rows(),
             quick=size < 1000,
         )
         for size in (500, 30_000)
@@ -187,25 +190,25 @@ EXPERIMENTS = [
     Experiment(
         "Verdicts: 30,000 lognormal claims, with noise",
         partial(claims, HEAVY, 30_000, 1 / 3, with_wrong=True),
-        sound_rows() | {SHORT: POWER, SHORT_RATIO: CAUTIOUS},
+        sound_rows() | {SHORT: POWER, SHORT_RATIO: COVERS},
     ),
-    Experiment("Verdicts: 8 groups of 500 claims, with noise", groups, sound_rows() | {GROUP: FALSE_ALARMS}),
-    Experiment("Verdicts: a table, 500 lives at 60-80", partial(table, 500, 80), sound_rows()),
+    Experiment("Verdicts: 8 groups of 500 claims, with noise", groups, sound_rows(SPANS_TAILS) | {GROUP: FALSE_ALARMS}),
+    Experiment("Verdicts: a table, 500 lives at 60-80", partial(table, 500, 80), sound_rows(SPANS_TAILS)),
     Experiment(
         "Verdicts: a table, 30,000 lives at 60-80",
         partial(table, 30_000, 80),
-        sound_rows() | {LAST_SHORT: FALSE_ALARMS, SHORT: POWER, SHORT_RATIO: CAUTIOUS},
+        sound_rows(SPANS_TAILS) | {LAST_SHORT: FALSE_ALARMS, SHORT: POWER, SHORT_RATIO: SPANS_TAILS},
     ),
-    Experiment("Verdicts: a table, 30,000 lives at 60-105", partial(table, 30_000, 105), sound_rows(COVERS) | _POWER),
+    Experiment("Verdicts: a table, 30,000 lives at 60-105", partial(table, 30_000, 105), sound_rows() | _POWER),
     *(
-        Experiment(f"Verdicts: {size:,} closed claims", partial(closed_against_experience, size), sound_rows())
-        for size in (300, 10_000)
+        Experiment(f"Verdicts: {size:,} closed claims", partial(closed_against_experience, size), sound_rows(band))
+        for size, band in ((300, SPANS_TAILS), (10_000, COVERS))
     ),
     *(
         Experiment(
             f"Gauntlet: {size:,} Weibull claims, with noise",
             partial(open_gauntlet, size, true_bands()),
-            GAUNTLET_ROWS | {"Actual over implied closures": CAUTIOUS},
+            GAUNTLET_ROWS | {"Actual over implied closures": COVERS if size > 1000 else CAUTIOUS},
         )
         for size in (500, 10_000)
     ),
