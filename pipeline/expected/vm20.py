@@ -18,7 +18,7 @@ from pipeline.exposure.cube import build_cube
 from pipeline.exposure.observation import competing_spells
 from pipeline.exposure.reporting import Reporting
 from pipeline.exposure.schemas import SPELLS
-from pipeline.exposure.stage import needs_policy_years
+from pipeline.exposure.stage import is_cut_by_policy_year
 from pipeline.exposure.sums import summed
 from pipeline.extracts.records import ExtractContents
 from pipeline.partitions.mapping import each_partition
@@ -54,7 +54,7 @@ def estimate_credibility(work: Work) -> None:
 
 
 def _of_policies(work: Work, groupings: list[list[str]]) -> list[pl.DataFrame]:
-    arguments = {"groupings": groupings, "by_policy_year": needs_policy_years(work)}
+    arguments = {"groupings": groupings, "by_policy_year": is_cut_by_policy_year(work)}
     batches = [sums for found in each_partition(_sums, partitions_of(work, "lives"), **arguments) for sums in found]
     return [pl.concat(frames) for frames in zip(*batches, strict=True)]
 

@@ -60,6 +60,10 @@ class SelectBases(Record):
     any_by_birth: bool = False
 
 
+class _PolicyYears(Record):
+    are_cut: bool
+
+
 def build_exposure(work: Work) -> None:
     """Write `spells`, `exposure`, `reconciliation` and `roll_forward`, once they agree with each other.
 
@@ -68,6 +72,7 @@ def build_exposure(work: Work) -> None:
     study, partitions = work.settings.study, partitions_of(work, "lives")
     read, has_amounts = work.get(RowCounts), work.get(ExtractContents).has_amounts
     late = estimate_delays(work, partitions) if study.late_reporting else []
+    work.put(_PolicyYears(are_cut=needs_policy_years(work)))
     found = map_partitions(_expose_partition, partitions, by_policy_year=needs_policy_years(work))
     later = {step: np.sum([totals.counts[step] for totals in found], axis=0).tolist() for step in found[0].counts}
     histories, calendar = work.find(Findings), Calendar.of(work)
@@ -153,7 +158,7 @@ def _gather_whole_years(work: Work, observed: list[Partition]) -> None:
 
 
 def _check_cube_size(work: Work, cells: int) -> None:
-    by_policy_year = ", policy year, age at issue" * needs_policy_years(work)
+    by_policy_year = ", policy year, age at issue" * is_cut_by_policy_year(work)
     what = f"the exposure has {cells:,} or more cells of age, calendar year{by_policy_year}, sex and factors"
     refuse_unless_fits(work, cells / _CELLS_PER_ROW, what, "Use fewer factors, group their levels")
 
@@ -175,6 +180,11 @@ def needs_policy_years(work: Work) -> bool:
     asked = asked or any("duration" in graduation.axes for graduation in settings.graduations)
     bases = work.find(SelectBases)
     return bool(asked or (bases and bases.any_select))
+
+
+def is_cut_by_policy_year(work: Work) -> bool:
+    """What `needs_policy_years` decided, for later steps, which may not read all the settings that it does."""
+    return work.get(_PolicyYears).are_cut
 
 
 def _needs_birth_years(work: Work) -> bool:

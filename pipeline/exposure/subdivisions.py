@@ -19,7 +19,7 @@ from pipeline.core.timeline import as_date, exact_age
 from pipeline.exposure.policy_years import cube_for_ratios, whole_year_cube, whole_year_spells
 from pipeline.exposure.reporting import Reporting
 from pipeline.exposure.schemas import SPELLS
-from pipeline.exposure.stage import cube_of, needs_policy_years
+from pipeline.exposure.stage import cube_of, is_cut_by_policy_year
 from pipeline.exposure.sums import AMOUNT_BAND, HELD_OUT, MONTH, added_up
 from pipeline.extracts.records import ExtractContents
 from pipeline.partitions.mapping import each_partition
@@ -45,7 +45,7 @@ class Subdivision:
 
 def subdivided_cube(work: Work, cuts: Subdivision) -> pl.DataFrame:
     """The cells of `cube_for_ratios`, with these further cuts."""
-    has_policy_years = bool(work.settings.experience) or needs_policy_years(work)
+    has_policy_years = bool(work.settings.experience) or is_cut_by_policy_year(work)
     if cuts in (Subdivision(), Subdivision(by_policy_year=has_policy_years)):
         return cube_for_ratios(work)
     by_policy_year = cuts.by_policy_year or has_policy_years
