@@ -1,6 +1,10 @@
+from datetime import date
+
 import polars as pl
 import pytest
 
+from flows.commands.dispatch import run_and_summarise
+from pipeline.core.errors import PublishError
 from pipeline.estimates.plausibility import implausible_rates
 from pipeline.tables.graduation import GraduatedRates
 from pipeline.tables.models import FittedRates
@@ -22,15 +26,27 @@ to = "sqlite:///p.db"
 """
 
 
-def test_four_ages_carried_to_75_are_held_until_approved(tmp_path):
+def four_ages(folder, settings):
     rows = [
         f"{age},{age + 0.5},death" if life < deaths else f"{age},{age + 1},in_force"
         for age, deaths in ((60, 1), (61, 0), (62, 6), (63, 27))
         for life in range(100)
     ]
-    study = Study(tmp_path)
+    study = Study(folder)
     study.write("p.csv", "\n".join(["entry_age,exit_age,status", *rows]))
-    study.configure(SETTINGS)
+    study.configure(settings)
+    return study
+
+
+def test_a_scheduled_run_is_held_and_so_is_the_next_that_reuses_its_version(tmp_path):
+    study = four_ages(tmp_path, SETTINGS + '[schedule]\ncron = "0 0 1 1 *"')
+    for _ in range(2):
+        with pytest.raises(PublishError, match=r"(?s)Version 1 of test awaits approval.*implausible"):
+            run_and_summarise([study.file], day=date(date.today().year, 1, 1))
+
+
+def test_four_ages_carried_to_75_are_held_until_approved(tmp_path):
+    study = four_ages(tmp_path, SETTINGS)
     ran = lifestudy("run", study.file, "--direct")
     assert ran.returncode == 4
     assert "Warning: Model m has" in ran.stderr
