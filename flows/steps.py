@@ -20,7 +20,7 @@ ANNUAL_STUDY, RESERVE_REFRESH = "annual_study", "reserve_refresh"
 _BASES = ("expected", "actual_expected")
 _ANALYSES = frozenset(
     ("kaplan_meier", "models", "crude_rates", "decrements", "graduations", "glms", "life_tables", "reserves", *_BASES)
-) | {"policy_months", "vm20"}
+) | {"policy_months", "vm20", "benefits", "valuations"}
 
 
 def _step(function: str, label: str, *sections: str) -> Step:
@@ -60,12 +60,18 @@ EXPECTED = _step("pipeline.expected.stage:compare_with_expected", "Comparing act
 GLMS = _step("pipeline.glms.stage:fit_glms", "Fitting GLMs", "glms", *_BASES)
 AGE_RATINGS = _step("pipeline.expected.age_ratings:find_age_ratings", "Finding age ratings", *_BASES, "life_tables")
 VM20 = _step("pipeline.expected.vm20:estimate_credibility", "Finding VM-20 credibility", "vm20", *_BASES)
-FIT = _step("pipeline.fitting.stage:fit_models", "Fitting laws", "models", "kaplan_meier", "life_tables")
+FIT = replace(
+    _step("pipeline.fitting.stage:fit_models", "Fitting laws", "models", "kaplan_meier", "life_tables"),
+    consults=frozenset(("benefits", "valuations")),
+    question=LazyFunction("pipeline.fitting.stage:projected"),
+)
 EXPECTANCIES = _step("pipeline.reserves.curves:fit_expectancies", "Fitting expectancy functions", "reserves")
 RESERVE_EXPERIENCE = _step(
     "pipeline.reserves.comparison:compare_with_experience", "Comparing reserves with experience", "reserves"
 )
 LIFE_TABLES = _step("pipeline.life_tables.stage:build_life_tables", "Building life tables", *_ANALYSES)
+BENEFITS = _step("pipeline.life_tables.benefits.stage:value_benefits", "Valuing benefits", *_ANALYSES)
+LIABILITIES = _step("pipeline.life_tables.liabilities.stage:value_liabilities", "Valuing those in force", *_ANALYSES)
 WRITE_VERSION = _step("pipeline.run.write_version:write_version", "Writing the version", *_ANALYSES)
 
 POLICY_CHECKS, EXPOSURE = (READ, VALIDATE, HISTORIES), (LIVES, EXPOSE)
@@ -113,6 +119,8 @@ def all_steps(settings: Settings) -> list[Step]:
         (EXPECTANCIES, reserves and (reserves.functions or reserves.field)),
         (RESERVE_EXPERIENCE, reserves and settings.extracts),
         (LIFE_TABLES, settings.life_tables),
+        (BENEFITS, settings.benefits),
+        (LIABILITIES, settings.valuations),
     )
     return [*checking_steps(settings), *(step for step, is_wanted in later if is_wanted), WRITE_VERSION]
 

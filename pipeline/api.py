@@ -13,6 +13,7 @@ from pipeline.cells.rates import with_bands
 from pipeline.core.errors import DataCheckError, InputError, LifestudyError
 from pipeline.core.wording import suggestion
 from pipeline.estimates.surface_frames import Graduated, graduate_frame
+from pipeline.expected.age_rating_frames import match_age_rating, with_age_rating
 from pipeline.expected.loading import load_file
 from pipeline.expected.standard import StandardTable
 from pipeline.fitting.data.frames import column_of, experience_of, labels_of, numbers_of
@@ -24,6 +25,8 @@ from pipeline.laws.catalogue import build_laws
 from pipeline.laws.gompertz import Gompertz
 from pipeline.laws.lifetime import Lifetime
 from pipeline.laws.names import ALL_LAWS
+from pipeline.life_tables.liabilities.annuities import ValuationBasis
+from pipeline.life_tables.liabilities.arrays import compare_liabilities
 from pipeline.life_tables.table import LifeTable, life_table
 from pipeline.reserves.arrays import expectancy_field, fit_expectancy, gauntlet, reserve_verdict
 from pipeline.reserves.conditions import check_expectancy
@@ -57,7 +60,9 @@ __all__ = [
     "PiecewiseLinear",
     "Rational",
     "StandardTable",
+    "ValuationBasis",
     "check_expectancy",
+    "compare_liabilities",
     "expectancy_field",
     "fit_expectancy",
     "fit_glm",
@@ -68,10 +73,12 @@ __all__ = [
     "life_table",
     "lifetime",
     "loss_expectancy",
+    "match_age_rating",
     "reporting_delays",
     "reserve_verdict",
     "standard_table",
     "vm20_credibility",
+    "with_age_rating",
 ]
 
 

@@ -70,6 +70,9 @@ def _digest(name: str, frame: pl.DataFrame, parts: Mapping[str, pl.DataFrame]) -
             selected = parts["fits"].filter(col("selected_a") | col("selected_b"))
             kept = frame.join(selected, on=["model", "law"], how="semi", maintain_order="left")
             return "parameters of the selected laws", kept.drop("std_error_a", "std_error_b")
+        case "liabilities":
+            kept = frame.filter(level="all").drop("level", "^(valuation_date|lives)_.*$", "change_change")
+            return "liabilities: in total", kept
         case "gauntlet":
             return name, frame.drop("hazard_change", "expectancy_change")
     return name, frame
@@ -98,7 +101,11 @@ def _text(name: str, value: object) -> object:
     if isinstance(value, float):
         if name.startswith(("ratio_", "by_amount_")) or name.endswith("_relative"):
             return f"{value:z.2%}"
-        if name.endswith("_amount") or name.startswith("shortfall_"):
+        if (
+            name.endswith("_amount")
+            or name.startswith(("shortfall_", "liability_"))
+            or name in ("change_a", "change_b")
+        ):
             return f"{value:z,.0f}"
         is_total = name.startswith(("central_exposure", "aic", "change_in"))
         return f"{value:z,.2f}" if is_total or abs(value) >= 1e4 else f"{value:z.5g}"

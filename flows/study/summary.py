@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from flows.study.graduation_summary import graduation_lines
+from flows.study.pension_summary import pension_lines
 from flows.study.practice_summary import credibility_lines, late_headlines
 from flows.study.reserve_summary import reserve_headlines
 from flows.terminal.output import Summary, table_lines
@@ -39,6 +40,7 @@ def summarise(version: Version) -> Summary:
         named = tuple(f"{model['name']}: " for model in manifest.settings["models"] if model["selected"])
         for (name,), fits in version.table("model_fits").group_by("model", maintain_order=True):
             lines += model_lines(name, fits, is_named=f"{name}: ".startswith(named))
+    lines += pension_lines(version, by_life=_by_life(version))
     reports = [f"Report:  {version.folder / name}" for name in manifest.files]
     return Summary([*lines, "", *reports, f"Results: {version.folder}"], manifest.warnings)
 

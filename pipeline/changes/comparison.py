@@ -33,7 +33,14 @@ PARTS = (*_FROM_MANIFESTS, *_NEEDS, *MOVEMENTS)
 _MEANINGS = {
     "study.decrement": ("experience", *MOVEMENTS),
     "study.unit": ("experience", *MOVEMENTS),
-    "study.age_basis": ("actual_expected", "graduated_rates", "graduated_surfaces", "life_tables", "life_values"),
+    "study.age_basis": (
+        "actual_expected",
+        "graduated_rates",
+        "graduated_surfaces",
+        "life_tables",
+        "life_values",
+        "age_ratings",
+    ),
     "study.late_reporting": ("actual_expected", "graduated_rates", "graduated_surfaces"),
     "actual_expected.age_band": ("actual_expected",),
 }

@@ -16,6 +16,7 @@ from pipeline.tables import (
     late_reporting,
     life_tables,
     models,
+    pensions,
     records,
     reserves,
     us_practice,
@@ -67,6 +68,9 @@ MOVEMENTS = {
     "life_values": Movement(
         life_tables.LifeValues, ("life_table",), ("annuity_value", "assurance_value"), is_rate=True
     ),
+    "age_ratings": Movement(pensions.AgeRatings, (), ("age_rating", "age_rating_amount")),
+    "benefit_values": Movement(pensions.BenefitValues, ("benefit",), ("value",), is_rate=True),
+    "liabilities": Movement(pensions.Liabilities, (), ("liability", "change", "lives"), ("valuation_date",)),
     "reserve_verdicts": Movement(reserves.ReserveVerdicts, (), ("ratio", "shortfall"), ("verdict",)),
 }
 

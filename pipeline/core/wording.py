@@ -61,6 +61,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {listing(by_folded.values(), 30)}."
 
 
+def describe_level(labels: Mapping[str, object]) -> str:
+    """`sex = F, region = north`, or `all` when there are no groups."""
+    return ", ".join(f"{name} = {'(missing)' if level is None else level}" for name, level in labels.items()) or "all"
+
+
 def describe_group(labels: Mapping[str, object]) -> str:
     """` for sex = F, region = north`, or nothing when there are no groups."""
     known = [f"{name} = {level}" for name, level in labels.items() if level is not None]

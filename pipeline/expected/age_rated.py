@@ -23,7 +23,7 @@ class AgeRated(NamedTuple):
 
 
 def age_rated(look_up: LookUp, cells: pl.DataFrame, years: Floats, *, closing: bool = False) -> AgeRated:
-    """The rates of lives so many years older, at issue and now, in the same calendar year and policy year.
+    """The rates of lives so many years older, at issue and now, in the same policy year.
 
     The cells that have a rate below 1 are those that have one unrated, so no rating moves a death out of a ratio.
     For `closing` a life table, the table's ages and its final rate of 1 move with the rating instead.

@@ -46,7 +46,8 @@ def find_age_ratings(work: Work) -> None:
         if not (chosen.age_ratings or basis.settings.name in rated_tables):
             continue
         name, cells = basis.settings.name, with_issue_ages(cube, basis, work)[0]
-        cells = _pooled(cells, [name for name in settings.risk_factors if name not in basis.settings.by])
+        if not basis.is_by_birth:
+            cells = _pooled(cells, [name for name in settings.risk_factors if name not in basis.settings.by])
         found, remarks = matching_ratings(cells, basis, chosen, is_mortality=is_mortality)
         # No setting can name a missing level.
         frames.append(found.filter(col("level") != ""))

@@ -23,6 +23,7 @@ from pipeline.store.work import Work
 from pipeline.tables.base import has_figure
 
 Value = TypeVar("Value")
+_OWN_AGE = "^own_age"
 
 
 def for_key(keyed: Mapping[str, Value], key: str) -> Value | None:
@@ -101,6 +102,9 @@ class Basis:
         def look_up(rows: pl.DataFrame) -> Floats:
             if table is None:
                 return np.full(rows.height, np.nan)
+            if table.is_by_birth and _OWN_AGE in rows.columns:
+                # A rating keeps a life in its own cohort, which reaches the rated age in another year.
+                rows = rows.with_columns(col("year") + col("age") - col(_OWN_AGE))
             rates = table.look_up(rows, ultimate=ultimate or self.settings.ultimate)
             if table.open_group and table.open_group.is_average and not closing:
                 return np.where(rows["age"].to_numpy() < table.open_group.age, rates, np.nan)
@@ -114,6 +118,7 @@ class Basis:
             )
         if years is None or not np.any(years):
             return AgeRated(look_up(cells), np.zeros(cells.height, dtype=bool))
+        cells = cells.with_columns(col("age").alias(_OWN_AGE))
         return age_rated(look_up, cells, np.broadcast_to(years, cells.height), closing=closing)
 
 

@@ -30,6 +30,18 @@ LIFE_RATES = FrameSchema(
 """One row per risk cell and whole age of one life table. The text columns that vary are the model's variables."""
 
 
+YEARLY_RATES = FrameSchema(
+    "yearly_rates", {"year": pl.Int64, "age": pl.Int64, "qx": pl.Float64, "extrapolated": pl.Boolean}, {".*": pl.String}
+)
+"""For a life table with a trend that a valuation uses: one row per risk cell, calendar year and age."""
+
+
+class ModelBreaks(Record):
+    """By model, where the bands of its `amount_band` and `birth_cohort` start."""
+
+    by_model: dict[str, dict[str, list[float]]]
+
+
 class CauseRefits(Record):
     """The profile of one cause's refits in `BY_REFIT`, and whether the assurance pays on that cause."""
 

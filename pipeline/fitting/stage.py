@@ -7,8 +7,10 @@ from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
 from pipeline.fitting.outputs.life_rates import life_rates
 from pipeline.fitting.outputs.tables import ModelResults
-from pipeline.fitting.schemas import LIFE_RATES, LifeTableRates, RateFacts
+from pipeline.fitting.outputs.yearly_rates import yearly_rates
+from pipeline.fitting.schemas import LIFE_RATES, YEARLY_RATES, LifeTableRates, ModelBreaks, RateFacts
 from pipeline.settings.models import Model
+from pipeline.settings.pensions import projected_tables
 from pipeline.store.work import Work
 from pipeline.tables import models as tables
 from pipeline.tables.base import stack
@@ -29,6 +31,7 @@ def fit_models(work: Work) -> None:
     settings = work.settings
     frames: dict[str, list[pl.DataFrame]] = {name: [] for name in _RESULTS.values()}
     facts: dict[int, RateFacts] = {}
+    breaks: dict[str, dict[str, list[float]]] = {}
     group_columns, warnings = list(settings.study.factors), []
     for model in settings.models:
         results = fit_one_model(work, model, hold_lives=False)
@@ -36,13 +39,20 @@ def fit_models(work: Work) -> None:
             by_model.append(getattr(results, name))
         group_columns += [name for name in results.data.derived if name not in group_columns]
         warnings += results.warnings
+        breaks[model.name] = {name: list(starts) for name, starts in results.data.coding.breaks.items()}
         facts |= _write_life_table_rates(work, results)
     for table, name in _RESULTS.items():
         groups = group_columns if table._groups_before else []
         frame = stack(table, frames[name], groups)
         work.write_result(table, with_opening_age(frame, work) if table is tables.ModelFits else frame, groups)
     work.put(LifeTableRates(by_table=facts))
+    work.put(ModelBreaks(by_model=breaks))
     work.warn("fitting", warnings)
+
+
+def projected(work: Work) -> list[str]:
+    """All that the step needs to know of benefits and valuations."""
+    return sorted(projected_tables(work.settings))
 
 
 def fit_one_model(work: Work, model: Model, *, hold_lives: bool = True) -> ModelResults:
@@ -61,4 +71,6 @@ def _write_life_table_rates(work: Work, results: ModelResults) -> dict[int, Rate
             continue
         rates, facts[number] = life_rates(results, settings, work.settings.study.min_age)
         work.write(LIFE_RATES.numbered(number), rates)
+        if rates.height and "year" in results.data.derived and settings.name in projected(work):
+            work.write(YEARLY_RATES.numbered(number), yearly_rates(results, settings, work.settings.study))
     return facts

@@ -37,7 +37,7 @@ def build_life_table(source: Source, settings: estimates.LifeTable, standard: Ba
     cells = split(source.rates, source.cells) if source.rates.height else {}
     for levels, unsorted in cells.items():
         cell, rates = dict(zip(source.cells, levels, strict=True)), unsorted.sort("age")
-        labels = _stated(source, settings, cell) | cell
+        labels = stated_labels(source, settings, cell) | cell
         try:
             extrapolation = Extrapolation(rates, closing_of(rates, settings, standard, labels), source.compares_laws)
             _add_cell(built, extrapolation, source, labels)
@@ -53,7 +53,8 @@ def build_life_table(source: Source, settings: estimates.LifeTable, standard: Ba
     return built
 
 
-def _stated(source: Source, settings: estimates.LifeTable, cell: Mapping[str, object]) -> dict[str, object]:
+def stated_labels(source: Source, settings: estimates.LifeTable, cell: Mapping[str, object]) -> dict[str, object]:
+    """The columns that say what one cell's rates are."""
     basis = source.basis + (f", blended into {settings.closing_table}" if settings.closing_table else "")
     projection, year = "cohort" if settings.birth_year else "period", source.year
     if "birth_cohort" in cell:

@@ -71,7 +71,7 @@ def source_of(work: Work, number: int) -> Source:
         model = next(model for model in work.settings.models if model.name == settings.model)
         rates, facts = work.read(LIFE_RATES.numbered(number)), work.get(LifeTableRates).by_table[number]
         return model_source(rates, facts, model, settings, decrement, _middle_year(work))
-    read = _graduation if settings.graduation else _standard if settings.expected else _gauntlet
+    read = _graduation if settings.graduation else standard_source if settings.expected else _gauntlet
     source = replace(read(work, settings), pays_on=decrement)
     if not settings.ages:
         return source
@@ -148,7 +148,8 @@ def _graduation(work: Work, settings: LifeTable) -> Source:
     return Source(rates, by, basis, _middle_year(work), warnings=warnings)
 
 
-def _standard(work: Work, settings: LifeTable) -> Source:
+def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -> Source:
+    """With `births`, the rates are those of each of these cohorts, and have a calendar `year`."""
     basis = next(basis for basis in bases_of(work) if basis.settings.name == settings.expected)
     expected, by = basis.settings, basis.settings.by
     year = settings.birth_year or settings.year or expected.base_year
@@ -158,8 +159,12 @@ def _standard(work: Work, settings: LifeTable) -> Source:
     if not basis.needs_year and (settings.birth_year or settings.year) and not is_its_year:
         raise InputError(f"Life table {settings.name}: {expected.name} has no improvement. Remove the year.")
     ages = pl.int_range(settings.issue_age or 0, 201, eager=True).to_frame("age")
+    met = col("age") + settings.birth_year if settings.birth_year else pl.lit(year, pl.Int64)
+    if births:
+        ages = pl.DataFrame({"year": births}).join(ages, how="cross", maintain_order="left_right")
+        ages, met = ages.with_columns(col("year") + col("age")), col("year")
     cells = ages.with_columns(
-        year=col("age") + settings.birth_year if settings.birth_year else pl.lit(year, pl.Int64),
+        year=met,
         issue_age=pl.lit(settings.issue_age, pl.Int64),
         duration=col("age") - (settings.issue_age or 0) + 1,
     ).cast(dict.fromkeys(KEYS, pl.Int64))
@@ -171,7 +176,7 @@ def _standard(work: Work, settings: LifeTable) -> Source:
     warnings = sorted({table.open_group.warning for table in basis.tables.values() if table.open_group})
     for key in (key for key in keys if for_key(basis.tables, key)):
         q = basis.rates(key, cells, ultimate=settings.issue_age is None, closing=True)
-        if settings.issue_age is not None and np.isnan(q[0]):
+        if settings.issue_age is not None and not births and np.isnan(q[0]):
             raise InputError(
                 f"Life table {settings.name}: {expected.name} has no rate for issue age {settings.issue_age}. "
                 "Choose an issue_age within its range."

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pipeline.core.arrays import Floats
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.laws.gompertz import Gompertz
+from pipeline.life_tables.benefits.methods import BenefitMethods
 from pipeline.life_tables.valuation import TIMINGS, Benefit, Valuation
 from pipeline.settings.estimates import STATED_TAILS
 from pipeline.settings.estimates import LifeTable as LifeTableSettings
@@ -19,7 +20,7 @@ RADIX = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class LifeTable:
+class LifeTable(BenefitMethods):
     """Rates from `first_age` on. Unless the last is 1, its force holds in that year and for ever after."""
 
     first_age: int
@@ -36,12 +37,12 @@ class LifeTable:
         return self.first_age + np.arange(self.q.size)
 
     @cached_property
-    def _valuation(self) -> Valuation:
+    def valuation(self) -> Valuation:
         return Valuation(self.q, self.fractional, self.paid)
 
     @property
     def _force(self) -> Floats:
-        return self._valuation.force
+        return self.valuation.force
 
     @cached_property
     def _assumptions(self) -> np.ndarray:
@@ -73,7 +74,7 @@ class LifeTable:
     def table(self) -> pl.DataFrame:
         """The columns of `life_tables`."""
         survivors = RADIX * np.append(1, np.cumprod(1 - self.q)[:-1])
-        complete, curtate = self._valuation.expectancies().values()
+        complete, curtate = self.valuation.expectancies().values()
         lived, expectancy = complete.yearly, self._value(complete)
         with np.errstate(divide="ignore"):
             hazard = self.assumed_hazard if self.own_hazard is None else self.own_hazard
@@ -113,7 +114,7 @@ class LifeTable:
         if not -0.2 < interest < 0.5:
             raise InputError(f"The interest rate is {interest:g}. Give it as a fraction, such as 0.04 for 4% a year.")
         force = float(np.log1p(interest))
-        benefits = {timing: self._valuation.benefits(interest, timing) for timing in TIMINGS}
+        benefits = {timing: self.valuation.benefits(interest, timing) for timing in TIMINGS}
         timings = {name: (self._value(b["annuity"]), self._value(b["assurance"])) for name, b in benefits.items()}
         if self.gompertz:
             # The law holds to the last age, and the table's closing from there.

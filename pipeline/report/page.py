@@ -15,6 +15,7 @@ from pipeline.report.glms import glms_section
 from pipeline.report.headlines import headlines
 from pipeline.report.library import Library, charting_library
 from pipeline.report.models import models_section
+from pipeline.report.pensions import pensions_section
 from pipeline.report.practice import late_reporting_section, practice_blocks
 from pipeline.report.ratios import ratio_blocks
 from pipeline.report.reserves import hazard_by_group, reserves_section
@@ -42,6 +43,7 @@ def _page(results: Results, previous: Results | None, library: Future[Library]) 
         reserves_section(results),
         basis_section(results),
     ]
+    sections.insert(-2, pensions_section(results))
     if results.has("exposure"):
         fitted = FittedHazards(results)
         sections.insert(1, _experience_section(results, fitted))

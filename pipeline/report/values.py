@@ -47,7 +47,7 @@ def expectancy_grids(results: Results) -> Iterator[Grid]:
         rates = rates.join(cells.head(_MOST_CELLS), by, "semi", nulls_equal=True) if by else rates
         if rates.is_empty():
             continue
-        ages, end = _ages(rates["age"]), rates.select(pl.max("age") + 1).item()
+        ages, end = ages_shown(rates["age"]), rates.select(pl.max("age") + 1).item()
         note = f"{basis}; deaths uniform within each year of age. The stored rates end at {end}, so these fall short "
         note += "of complete expectancies by the years lived after it. The law is used even at ages with little data. "
         note += f"The first {_MOST_CELLS} of {cells.height:,} cells. " * (cells.height > _MOST_CELLS)
@@ -92,7 +92,7 @@ def value_grids(results: Results) -> Iterator[Grid]:
         return
     by = results.group_columns("life_tables")
     for (name,), table in split(results.table("life_tables"), ["life_table"]).items():
-        ages = _ages(table["age"])
+        ages = ages_shown(table["age"])
         measures = [("Complete expectancy (years)", table, "complete_expectancy", fixed(2))]
         if results.has("life_values"):
             values = results.table("life_values").filter(life_table=name, timing="annual")
@@ -189,7 +189,7 @@ def _extrapolation_grid(
     )
 
 
-def _ages(ages: pl.Series) -> list[int]:
+def ages_shown(ages: pl.Series) -> list[int]:
     """The usual ages of retirement. A table that starts young, or lacks them, gives its first age and others too."""
     known = ages.unique().sort().to_list()
     usual = [age for age in _USUAL_AGES if age in known]

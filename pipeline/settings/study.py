@@ -20,6 +20,7 @@ from pipeline.settings.glms import Glm, check_glms
 from pipeline.settings.lives import Deduplication
 from pipeline.settings.models import Model
 from pipeline.settings.optional_fields import asked_of, check_optional_fields
+from pipeline.settings.pensions import Benefit, Valuation, check_pensions
 from pipeline.settings.preparation import Condition, Expression, Lookup, added_columns, check_added_columns
 from pipeline.settings.publish import Publish
 from pipeline.settings.reserves import RESERVE_FIELDS, Reserves
@@ -148,6 +149,8 @@ class Settings(Section):
     glms: list[Glm] = []
     vm20: Vm20 | None = None
     life_tables: list[LifeTable] = []
+    benefits: list[Benefit] = []
+    valuations: list[Valuation] = []
     reserves: Reserves | None = None
     schedule: Schedule | None = None
     retries: Retries = Retries()
@@ -232,8 +235,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _pensions_are_whole(self) -> Self:
-        if self.actual_expected.age_ratings and not (self.expected or self.own_bases):
-            raise ValueError("actual_expected.age_ratings needs a standard table; add [[expected]] or remove it")
+        check_pensions(self)
         return self
 
     @model_validator(mode="after")

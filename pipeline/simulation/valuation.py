@@ -1,21 +1,16 @@
 """What a valuation of the lives in force covers, in words: its date, what it leaves out, and what it extrapolates."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 from polars import col
 from scipy.special import exprel
 
-from pipeline.core.timeline import as_date
-from pipeline.core.wording import count
-from pipeline.fitting.data.experience import InForce
+from pipeline.exposure.left_out import NOTABLE_SHARE, describe_lives, omissions
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.schemas import ULTIMATE
 from pipeline.simulation.projection import Projection
-
-# A smaller share of the liability, paid at ages beyond those observed, is stated but is no cause for a warning.
-_NOTABLE_SHARE = 0.05
 
 
 class Coverage(NamedTuple):
@@ -30,11 +25,7 @@ def describe_valuation(results: ModelResults, law: str | None, *, interest: floa
     projection, in_force = Projection(results, law, last_age, band=0.25, step=0.25), results.data.experience.in_force
     lives = projection.lives
     has_amounts = not lives["amount"].has_nulls()
-
-    def size(rows: pl.DataFrame, whose: str = "with") -> str:
-        amount = f" {whose} amounts of {rows['amount'].sum():,.0f}" if has_amounts else ""
-        return count(rows["life_id"].n_unique(), "life", "lives") + amount
-
+    size = partial(describe_lives, has_amounts=has_amounts)
     dates = [f"at the end of {in_force.day}"] if in_force and lives["dated"].any() else []
     dates += ["at the ages last observed"] * (not lives["dated"].all())
     statement = f"Valued {size(lives)} {', or without dates '.join(dates)}."
@@ -42,12 +33,8 @@ def describe_valuation(results: ModelResults, law: str | None, *, interest: floa
         statement += f" Without an amount on every row, each of {lives.height:,} annuities pays 1 a year."
     warnings = []
     if in_force:
-        left_out = in_force.left_out.with_columns(unseen=col("stop").is_null()).sort(
-            "included", "unseen", "life_id", "amount"
-        )
-        for (included, _), rows in left_out.group_by("included", "unseen", maintain_order=True):
-            warnings.append(_left_out(size(rows, "for"), rows, is_by_where=not included))
-        warnings += _of_extracts(in_force)
+        unvalued = (in_force.left_out, in_force.rejected_rows)
+        warnings += omissions(in_force.day, in_force.study_end, *unvalued, has_amounts=has_amounts)
     if (unrated := projection.without_rates).height:
         warnings.append(
             f"Left out {size(unrated)}: the model has no rates for their levels, which had no exposure or no deaths. "
@@ -67,42 +54,11 @@ def describe_valuation(results: ModelResults, law: str | None, *, interest: floa
     words = f"{share:.1%} of the liability rests on rates extrapolated outside {span}."
     if (outside := lives.filter(~col("exit_age" if axis == "age" else "duration").is_between(first, last))).height:
         warnings.append(f"{words} That includes {size(outside)} now outside them.")
-    elif share >= _NOTABLE_SHARE:
+    elif share >= NOTABLE_SHARE:
         warnings.append(words)
     else:
         statement += f" {words}"
     return Coverage(statement, warnings)
-
-
-def _left_out(size: str, policies: pl.DataFrame, *, is_by_where: bool) -> str:
-    if is_by_where:
-        return f"Left out {size} in force that study.where excludes. Value those from a study that includes them."
-    if policies["stop"].has_nulls():
-        return (
-            f"Left out {size} that had begun and have no exit, but that the study never observes. Check that an "
-            "extract shows them on the valuation date."
-        )
-    first, last = (as_date(int(stop) - 1) for stop in np.quantile(policies["stop"].to_numpy(), [0, 1]))
-    when = f"on {last}" if first == last else f"from {first} to {last}"
-    return (
-        f"Left out {size} last seen in force {when}, with no exit. Bring their extracts up to the valuation date, "
-        "or end the study earlier."
-    )
-
-
-def _of_extracts(in_force: InForce) -> list[str]:
-    warnings = []
-    if in_force.day != in_force.study_end:
-        warnings.append(
-            f"The extracts show who is in force only to {in_force.day}, so that is the valuation date, and not the "
-            f"study's end, {in_force.study_end}."
-        )
-    if in_force.rejected_rows:
-        warnings.append(
-            f"Left out {count(in_force.rejected_rows, 'rejected row')}, which may be of lives in force. See the "
-            "rejects table."
-        )
-    return warnings
 
 
 def _share_extrapolated(projection: Projection, first: float, last: float, force: float) -> float:

@@ -58,13 +58,14 @@ class Coding:
         self.age_offset = experience.age_offset
         self.select_years = model.select_years if "select_period" in self.derived else []
         self.select_levels = [f"{a} to {b}" for a, b in pairwise([0, *self.select_years])] + [ULTIMATE]
-        self._breaks: dict[str, Sequence[float]] = {}
+        self.breaks: dict[str, Sequence[float]] = {}
+        """Where the bands of each banded variable start."""
         if "birth_cohort" in self.derived and model.cohort_breaks:
-            self._breaks["birth_cohort"] = model.cohort_breaks
+            self.breaks["birth_cohort"] = model.cohort_breaks
         if "amount_band" in self.derived:
             bands = model.amount_bands
-            self._breaks["amount_band"] = _quantile_breaks(experience, bands) if isinstance(bands, int) else bands
-        self.levels = {name: break_labels(breaks) for name, breaks in self._breaks.items()}
+            self.breaks["amount_band"] = _quantile_breaks(experience, bands) if isinstance(bands, int) else bands
+        self.levels = {name: break_labels(breaks) for name, breaks in self.breaks.items()}
         """The levels of each derived category, with the baseline first."""
         self.levels["select_period"] = [ULTIMATE, *self.select_levels[:-1]]
 
@@ -133,8 +134,8 @@ class Coding:
             age = pl.coalesce(col("rated_age").cast(pl.Float64), exact_age(col("birth"), day), "origin")
             return spells.select(age.floor()).to_series()
         values = spells["amount"] if name != "birth_cohort" else self._birth_years(spells)
-        if name in self._breaks:
-            return pl.Series(self.levels[name])[np.searchsorted(self._breaks[name], values.to_numpy(), "right")]
+        if name in self.breaks:
+            return pl.Series(self.levels[name])[np.searchsorted(self.breaks[name], values.to_numpy(), "right")]
         return values.cast(pl.Float64)
 
     def _birth_years(self, spells: pl.DataFrame) -> pl.Series:

@@ -99,8 +99,7 @@ def partitioned_experience(work: Work, model: Model, *, hold_lives: bool) -> Exp
 def _in_force(work: Work, model: Model, reader: _Reader) -> InForce:
     # Only simulations need these libraries.
     from pipeline.exposure.in_force import IN_FORCE_SPELLS, find_in_force
-    from pipeline.validation.rejects import rejected_rows
-    from pipeline.validation.schemas import POLICY_REJECTS
+    from pipeline.exposure.left_out import rejected_survivors
 
     day, left_out = find_in_force(work, model.decrements)
     cells = work.read(CELLS).drop("cell")
@@ -110,8 +109,7 @@ def _in_force(work: Work, model: Model, reader: _Reader) -> InForce:
     spells = pl.concat(reader.read(partition, _HELD) for partition in partitions_of(work, "lives"))
     if not work.get(ExtractContents).has_amounts:
         spells = spells.with_columns(col("amount") * None)
-    rejected = rejected_rows(work.read(POLICY_REJECTS))
-    alive = rejected.height - int(rejected["died"].sum())
+    alive = rejected_survivors(work)
     return InForce(spells.sort("life_id", "unit"), cells, day, work.settings.study.end, left_out, alive)
 
 

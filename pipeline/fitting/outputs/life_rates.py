@@ -140,14 +140,14 @@ def _rates_by_law(
     for choice in dict.fromkeys(map(tuple, choices)):
         for place, name in enumerate(choice):
             if (place, name) not in known:
-                known[place, name] = _integrals(causes[place], name, cells, cell, times)
+                known[place, name] = integrals_of(causes[place], name, cells, cell, times)
         integrals = np.array([known[key] for key in enumerate(choice)])
         q.append(-np.expm1(-integrals.sum(axis=(0, 1))))
         paid += [] if is_paid.all() else [_paid_share(integrals, is_paid)]
     return np.array(q), np.array(paid) if paid else None
 
 
-def _integrals(fitted: Fitted, name: str, cells: pl.DataFrame, cell: Integers, times: Floats) -> Floats:
+def integrals_of(fitted: Fitted, name: str, cells: pl.DataFrame, cell: Integers, times: Floats) -> Floats:
     """A law's integrated hazard between each row of `times` and the next; NaN where the law gives no rate."""
     solution, matrix = fitted.solution(name), fitted.design.matrix_of(cells)
     with np.errstate(all="ignore"):

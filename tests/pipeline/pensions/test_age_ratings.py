@@ -1,11 +1,14 @@
+import re
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import optimize, stats
 
+from pipeline import api
 from pipeline.core.errors import InputError
 from pipeline.simulation.book import Book, simulate_book
-from tests.support.studies import warned
+from tests.support.studies import REPOSITORY, warned
 
 AGES = np.arange(40, 111)
 CELLS = '[[experience]]\npath = "cells.csv"\nexposure = "central"\n'
@@ -148,3 +151,37 @@ def test_faulty_settings(study, settings, words):
     write_cells(study, {"F": 0, "M": 0})
     with pytest.raises(InputError, match=words):
         study.run_settings(CELLS + settings)
+
+
+def test_a_cohort_table_is_rated_within_each_life_s_own_cohort(study):
+    rates = [(age, born, gompertz(age) * 0.9 ** (born - 1940)) for age in range(65, 76) for born in range(1935, 1956)]
+    table = pl.DataFrame(
+        [(age, born, -np.expm1(-force)) for age, born, force in rates], ["age", "year", "qx"], orient="row"
+    )
+    study.write("q.csv", table.write_csv())
+    basis = BASIS.replace('"q.csv"', '{ path = "q.csv", year_basis = "birth" }') + "age_rating = 2\n"
+    version = study.run("1,1945-01-01,M,2015-01-01,2015-12-31,death", more=basis + FIND)
+    assert version.table("actual_expected")["expected_deaths"].item() == pytest.approx(gompertz(72) * 0.9**5)
+
+
+def test_from_python(study):
+    write_table(study)
+    table, cells = api.standard_table(study.folder / "q.csv"), write_cells(study, {"M": 1.25}, range(35, 91))
+    cells = cells.rename({"exposure": "central_exposure"})
+    with pytest.warns(UserWarning, match="3.87 deaths outside .* played no part"):
+        assert api.match_age_rating(cells, table)["age_rating"].item() == pytest.approx(1.25)
+    rated = api.with_age_rating(table, 1.25)
+    assert rated.rates["rate"].to_numpy() == pytest.approx(-np.expm1(-gompertz(np.minimum(AGES + 1.25, 110))))
+    assert rated.warnings[-1].startswith("2 rates of ")
+    with pytest.raises(InputError, match="numeric columns named central_exposure"):
+        api.match_age_rating(cells.drop("central_exposure"), table)
+
+
+def test_the_page_runs(study):
+    page, names = (REPOSITORY / "docs/pensions.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    assert names["change"]["cause"].len() == 6
+    sections = "".join(re.findall(r"```toml\n(.*?)```", page, re.S))
+    book = simulate_book(Book(lives=500)).write_csv().encode()
+    version = study.run(book, extract='statuses = { lapse = ["lapse"] }', more=sections)
+    assert all(version.table(name).height for name in ("age_ratings", "benefit_values", "liabilities"))

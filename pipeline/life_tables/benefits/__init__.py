@@ -1,0 +1,1 @@
+"""Annuities and assurances beyond the whole-life ones."""

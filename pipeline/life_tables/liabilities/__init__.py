@@ -1,0 +1,1 @@
+"""The liability of those in force, on two bases."""
