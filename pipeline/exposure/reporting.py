@@ -26,7 +26,7 @@ from pipeline.tables.late_reporting import ReportingDelays
 # A day counts for at least this, so that no cell is left with a death and no exposure at all.
 _LEAST_SHARE = 1e-12
 _DAYS_BEYOND = 2**20
-_FEW_DEATHS, _NOTABLE_SHARE = 50, 0.02
+_FEW_DEATHS, _NOTABLE_SHARE, _GAP_SHARE = 50, 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,11 @@ def estimate_delays(work: Work, partitions: Sequence[Partition]) -> list[str]:
     ]
     if used < _FEW_DEATHS:
         warnings.append(f"The delays in reporting rest on only {count(used, 'death')}, so the allowance is rough.")
+    if delays.gaps.size and delays.reported[gap := int(delays.gaps[-1])] > _GAP_SHARE:
+        warnings.append(
+            f"Only the most recent deaths were reported in under {count(gap, 'day')}, so the share reported sooner is "
+            "poorly known and the allowance may be too large. Check the dates, or whether reporting has become faster."
+        )
     longest = delays.reported.size - 1
     if (tail := 1 - delays.reported[longest // 2]) > _NOTABLE_SHARE:
         warnings.append(

@@ -19,7 +19,7 @@ def calendar_warnings(calendar: Calendar) -> list[str]:
 def _recent_extracts(calendar: Calendar) -> Iterator[str]:
     """A later extract of the system would hold the deaths that an earlier one has not yet heard of."""
     end = calendar.settings.study.end
-    for files in calendar.systems.values() if end else ():
+    for files in calendar.systems.values() if end and not calendar.settings.study.late_reporting else ():
         reporting = [file for file in files if file.settings.kind != "in_force"]
         for file in (file for file in reporting if file.as_at == reporting[-1].as_at < FOREVER):
             last = min(day for day in (end, file.settings.usable_to) if day)
@@ -28,6 +28,8 @@ def _recent_extracts(calendar: Calendar) -> Iterator[str]:
                     f"{calendar.settings.sources[file.extract]} was extracted on {as_date(file.as_at)}, less than six "
                     "months after its observation ends, so late-reported deaths will be missing. End the study "
                     "earlier, or use a later extract."
+                    + " With the dates of report, set late_reporting = true."
+                    * (calendar.settings.study.decrement == DEATH)
                 )
 
 

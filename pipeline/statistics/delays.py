@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from pipeline.core.arrays import Floats, Integers
-from pipeline.core.errors import DataCheckError, InputError
-from pipeline.core.wording import count
+from pipeline.core.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -43,15 +42,16 @@ class Delays:
         return np.asarray(np.cumsum(self.deaths) - np.cumsum(self.limits) + self.limits)
 
     @cached_property
+    def gaps(self) -> Integers:
+        """The delays at which every death at risk took just so long, though more recent ones were reported sooner."""
+        return np.flatnonzero((self.deaths > 0) & (self.deaths == self.at_risk))[1:]
+
+    @cached_property
     def _steps(self) -> tuple[Floats, Floats]:
         """For each delay x, F(x - 1) / F(x), and Greenwood's variance of its logarithm."""
         deaths, at_risk = self.deaths, np.maximum(self.at_risk, 1)
-        if (gaps := np.flatnonzero(deaths == at_risk)).size > 1:
-            raise DataCheckError(
-                f"The delays in reporting cannot be estimated: no death that could have been seen after "
-                f"{count(int(gaps[-1]), 'day')} was reported sooner, though later deaths were. Check the reported "
-                "dates. If the deaths are few, start the study earlier, or remove late_reporting."
-            )
+        # Otherwise F would be 0 at delays that have been seen.
+        at_risk[self.gaps] += 1
         others = at_risk - deaths
         return others / at_risk, np.where(others > 0, deaths / at_risk / np.maximum(others, 1), 0)
 

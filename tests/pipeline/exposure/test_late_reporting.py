@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from polars import col
 
+from pipeline import api
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import day_number
 from pipeline.statistics.delays import Delays
@@ -70,8 +71,14 @@ def test_what_cannot_be_estimated_is_refused(study):
         study.run(ROWS, header=HEADER.replace("reported_date", "Notified"), study=LATE, extract=DATED)
     with pytest.raises(InputError, match="cells of"):
         study.run_settings('[study]\nlate_reporting = true\n[[experience]]\npath = "cells.csv"')
-    with pytest.raises(DataCheckError, match="after 100 days"):
-        Delays.of(np.array([100, 5]), np.array([300, 20])).table()
+
+
+def test_a_short_delay_seen_only_among_the_latest_deaths_leaves_their_days_some_weight(study):
+    version = study.run("\n".join(ROWS.split()[::3]), header=HEADER, study=LATE, extract=DATED)
+    delays = api.reporting_delays(["2019-01-01", "2019-12-20"], ["2019-04-11", "2019-12-25"], "2019-12-31")
+    assert version.table("reporting_delays").equals(delays)
+    assert delays["delay", "reported_share"].rows() == [(5, 0.5), (100, 1), (364, 1)]
+    assert warned(version, "Only the most recent deaths were reported in under 100 days")
 
 
 def test_the_error_is_that_of_the_weighted_days():
@@ -95,6 +102,7 @@ def test_the_last_year_comes_back_from_too_low(study):
     )
     study.write("q.csv", "age,qx\n" + "".join(f"{age},{1 - exp(-0.02)}\n" for age in range(50, 90)))
     more = '[[expected]]\nname = "true"\ntables = "q.csv"\n[crude_rates]\n[[graduations]]\nname = "smooth"\n'
+    more += '[[glms]]\nname = "level"\nexpected = "true"\nformula = "season"\n'
     plain, allowed = (
         study.run(rows.write_csv().encode(), study=PERIOD + setting, extract=DATED, more=more)
         for setting in ("", "\nlate_reporting = true")
@@ -105,13 +113,18 @@ def test_the_last_year_comes_back_from_too_low(study):
     assert low["upper"] < 0.8
     assert right["ratio"] == pytest.approx(1, abs=3 / right["deaths"] ** 0.5)
     assert right["upper"] / right["lower"] > low["upper"] / low["lower"]
-    assert warned(plain, "late_reporting = true")
+    assert warned(plain, "Deaths not yet reported make rates too low. Set late_reporting = true")
     assert not warned(allowed, "late_reporting = true")
 
     share = allowed.table("reporting_delays").filter(col("delay") <= 90).row(-1, named=True)
     assert abs(share["reported_share"] - reported_within(90)) < 3 * share["std_error"]
     to_come = book.filter(~col("known"), col("death") <= day_number(date(2019, 12, 31))).height
     assert allowed.table("unreported_deaths")["unreported"][-1] == pytest.approx(to_come, abs=4 * to_come**0.5)
+
+    # The months short of deaths would otherwise show as a season, and as a lighter level.
+    for term, estimate, error in allowed.table("glm_parameters")["term", "estimate", "std_error"].rows():
+        assert abs(estimate) < 3 * error, term
+    assert plain.table("glm_parameters").filter(term="Intercept").select(col("estimate") / col("std_error")).item() < -3
 
     observed = allowed.table("exposure")
     assert observed.drop("reported_exposure").equals(plain.table("exposure"))
