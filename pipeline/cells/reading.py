@@ -151,7 +151,8 @@ class FileReader:
         levels = {f"factor_{self.factors.index(name)}": common.levels(name) for name in layout.factors}
         for number, block in enumerate(layout.blocks):
             fields = replace(layout.fields_of(table, block, number), inference=inference, warnings=warnings)
-            rows = parse_keys(fields, layout, self.file).hstack(parse_figures(fields, layout, self.file))
+            rows = parse_keys(fields, layout, self.file, in_study=bool(self.work))
+            rows = rows.hstack(parse_figures(fields, layout, self.file))
             rows = rows.with_columns(**levels, included=True).rechunk()
             if self.work:
                 rows, found = prepare(rows, fields, layout, self.work, self.name)

@@ -15,7 +15,7 @@ from pipeline.extracts.parsing.numbers import parse_numbers
 from pipeline.settings.base import fold_code
 from pipeline.settings.experience import CellFile
 
-OLDEST = 150
+OLDEST, _LONGEST = 150, 100_000
 _SAMPLE = 5000
 _WHOLE_NUMBERS = {"year": (1000, 9999), "duration": (0, OLDEST), "issue_age": (0, OLDEST), "age_width": (1, OLDEST)}
 _KINDS = {"deaths": ("deaths",), "exposure": ("central", "initial"), "expected": ("expected",)}
@@ -37,7 +37,7 @@ def chosen_rows(fields: Fields, file: CellFile, *, is_whole: bool = False) -> pl
     return chosen | fields.table.malformed
 
 
-def parse_keys(fields: Fields, layout: Layout, file: CellFile) -> pl.DataFrame:
+def parse_keys(fields: Fields, layout: Layout, file: CellFile, *, in_study: bool) -> pl.DataFrame:
     """Each row's `row`, `malformed` and keys, as `CellInput` has them, and two more columns.
 
     `age_label` is the text of an age that is not a bare number. `is_pooled` marks a duration such as 26+.
@@ -62,7 +62,8 @@ def parse_keys(fields: Fields, layout: Layout, file: CellFile) -> pl.DataFrame:
     numbers = {key: _whole(texts[key], *limits) for key, limits in _WHOLE_NUMBERS.items()}
     if fields.total("durations", {"zero": int((numbers["duration"] == 0).sum())})["zero"] and file.first_duration:
         raise InputError(f"{table.name} has durations of 0, and policy years count from 1. Set first_duration = 0.")
-    age = _whole(texts["age"], 0, OLDEST)
+    # Outside a study, the ages may be the months or days of a claim.
+    age = _whole(texts["age"], 0, OLDEST if in_study else _LONGEST)
     label = texts["age"].cast(pl.String).set(age.is_not_null(), None) if age.has_nulls() else blank.cast(pl.String)
     if label.count():
         age = age.fill_null(_by_value(label, _first_age))

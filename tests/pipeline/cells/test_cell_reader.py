@@ -162,3 +162,7 @@ def test_chunks_take_the_whole_files_decimal_mark(read, monkeypatch):
     monkeypatch.setattr(reading, "_VALUES_PER_CHUNK", 100)
     assert read(text).frame.equals(whole)
     assert whole.select(pl.col("central_exposure")).rows() == [(60_000,), (135,)]
+
+
+def test_outside_a_study_the_ages_may_be_months(read):
+    assert rows(read(by_age(239, 240)), "age", "age_width") == [(239, 1), (240, 1)]
