@@ -15,7 +15,8 @@ Part = Literal[
     "settings", "inputs", "code", "tables", "reconciliation", "rejects", "lives", "bridge", "experience",
     "actual_expected", "fits", "parameters", "fitted_rates", "graduated_rates", "life_tables", "life_values",
     "glm_fits", "glm_parameters", "glm_relativities", "glm_deviance", "glm_seasons", "glm_actual_expected",
-    "graduated_surfaces", "age_ratings", "benefit_values", "liabilities", "gauntlet", "reserve_verdicts",
+    "graduated_surfaces", "select_rates",
+    "age_ratings", "benefit_values", "liabilities", "gauntlet", "reserve_verdicts",
     "unreported_deaths", "reporting_delays", "vm20_credibility", "policy_month_rates",
 ]  # fmt: skip
 PARTS: tuple[str, ...] = get_args(Part)

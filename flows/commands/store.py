@@ -70,15 +70,21 @@ def movement(config: Config, version: VersionOption = None, form: FormatOption =
 def export(
     config: Config,
     life_table: Annotated[str, typer.Argument(help="The life table's name.")],
-    out: Annotated[Path, typer.Option(help="A new .csv file, or .xml for XTbML.")],
+    out: Annotated[Path, typer.Option(help="A new .csv or .xlsx file, or .xml for XTbML.")],
     where: Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only such cells.")] = None,
+    select: Annotated[bool, typer.Option("--select", help="Select and ultimate rates, with durations across.")] = False,
     version: VersionOption = None,
 ) -> None:
-    """Write a life table as CSV or XTbML."""
+    """Write a life table as CSV, Excel or XTbML, and print the settings that read it back."""
     from pipeline.life_tables.export import export_life_table
+    from pipeline.life_tables.reading_back import reading_back
 
-    cells = export_life_table(open_version(_checked_folder(config), version), life_table, pairs(where, "--where"), out)
-    say(f"Wrote {count(cells, 'table')} to {out}.")
+    stored = open_version(_checked_folder(config), version)
+    exported = export_life_table(stored, life_table, pairs(where, "--where"), out, select=select)
+    say(f"Wrote {count(len(exported.cells), 'table')} to {out}.")
+    folder, factors = Path(config).resolve().parent, ["sex", *stored.manifest.settings["study"]["factors"]]
+    path = out.resolve().relative_to(folder) if out.resolve().is_relative_to(folder) else out.resolve()
+    say("\n".join(["", *reading_back(exported, path.as_posix(), factors)]))
 
 
 @commands.command()

@@ -38,6 +38,7 @@ _MEANINGS = {
         "graduated_rates",
         "graduated_surfaces",
         "life_tables",
+        "select_rates",
         "life_values",
         "age_ratings",
     ),

@@ -65,6 +65,7 @@ MOVEMENTS = {
     "life_tables": Movement(
         life_tables.LifeTables, ("life_table",), ("qx", "complete_expectancy"), ("year",), is_rate=True
     ),
+    "select_rates": Movement(life_tables.SelectRates, ("life_table",), ("qx",), ("year",), is_rate=True),
     "life_values": Movement(
         life_tables.LifeValues, ("life_table",), ("annuity_value", "assurance_value"), is_rate=True
     ),

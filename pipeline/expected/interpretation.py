@@ -43,14 +43,18 @@ def interpret(file: Xtbml, choice: TableFile) -> StandardTable:
     if file.content_type in _NOT_RATES:
         raise refusal(f"it holds {_NOT_RATES[file.content_type]}, not rates")
     is_scale = file.content_type == _SCALE
-    if not is_scale and re.search(r"\bfactors\b", file.name, re.IGNORECASE):
+    # The names in an exported file are the user's own, and say nothing of its numbers.
+    is_exported = file.provider == LIFESTUDY_PROVIDER
+    if not is_scale and not is_exported and re.search(r"\bfactors\b", file.name, re.IGNORECASE):
         raise refusal("it holds factors, not rates")
     if choice.table is not None and choice.table > len(file.tables):
         raise refusal(f"it has only {count(len(file.tables), 'table')}", f"Set table = {len(file.tables)} or less.")
     tables = file.tables if choice.table is None else [file.tables[choice.table - 1]]
+    if is_exported and choice.table and _is_select_and_ultimate(pair := file.tables[choice.table - 1 :][:2], True):
+        tables = pair
     tables = [replace(table, values=table.values / UNITS[choice.unit or "fraction"]) for table in tables]
     faults = [_fault(table, file, is_scale) for table in tables]
-    is_one_basis = file.provider != LIFESTUDY_PROVIDER and _is_select_and_ultimate(tables)
+    is_one_basis = _is_select_and_ultimate(tables, is_exported)
     if len(tables) > 1 and not all(faults) and not is_one_basis:
         sound = [(n, table) for n, table in enumerate(tables, 1) if not faults[n - 1]]
         choices = listing((f"table = {n} ({table.description[-70:]})" for n, table in sound), 6)
@@ -100,7 +104,7 @@ def _fault(table: XtbmlTable, file: Xtbml, is_scale: bool) -> str | None:
     for name, places in axes.items():
         if (gap := np.diff(np.unique(places)).max(initial=1)) > 1:
             return f"its {name} axis moves in steps of up to {gap}, not single years"
-    if "abridged" in file.name.lower():
+    if "abridged" in file.name.lower() and file.provider != LIFESTUDY_PROVIDER:
         return "it is an abridged table, whose rates cover several years"
     if "duration" in axes and file.content_type in _CLAIM_DURATIONS:
         return "it is by duration of claim, which the file does not say is in policy years"
@@ -112,12 +116,12 @@ def _fault(table: XtbmlTable, file: Xtbml, is_scale: bool) -> str | None:
     return None
 
 
-def _is_select_and_ultimate(tables: list[XtbmlTable]) -> bool:
+def _is_select_and_ultimate(tables: list[XtbmlTable], is_exported: bool) -> bool:
     if len(tables) != 2 or set(tables[1].axes) != {"age"}:
         return False
     first, second = (table.description.lower() for table in tables)
     one_year = set(tables[0].axes) == {"age"} and "select" in first and ("ultimate" in second or "select" not in second)
-    return one_year or set(tables[0].axes) == {"age", "duration"}
+    return (one_year and not is_exported) or set(tables[0].axes) == {"age", "duration"}
 
 
 def _rates(table: XtbmlTable, file: Xtbml, choice: TableFile, *, is_select: bool) -> pl.DataFrame:

@@ -22,12 +22,13 @@ _ABSURD_RATIO = 4
 def basis_warnings(basis: Basis, cells: pl.DataFrame, compared: pl.DataFrame, work: Work) -> list[str]:
     """The warnings for one basis, from all its cells and from those that have a rate."""
     has_issue_ages = work.get(ExtractContents).has_issue_ages
-    tables = {table.name: table for table in basis.tables.values()}
+    tables = {table.name: (table, for_key(basis.settings.tables, key)) for key, table in basis.tables.items()}
     warnings = _coverage(basis, cells) + absurd_ratios(compared, basis)
     if any(basis.settings.age_ratings.values()) and (held := held_by_rating(basis, compared)):
         warnings.append(f"at its age rating, {held}")
-    for table in tables.values():
-        warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select)
+    for table, choice in tables.values():
+        at_issue = choice.issue_age_basis if choice else None
+        warnings += _age_basis(table, work.settings, has_issue_ages, basis.is_select, at_issue)
     return warnings
 
 
@@ -124,15 +125,18 @@ def absurd_ratios(compared: pl.DataFrame, basis: Basis | None = None) -> list[st
     return [warning] if found else []
 
 
-def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, is_select: bool) -> list[str]:
+def _age_basis(
+    table: StandardTable, settings: Settings, has_issue_ages: bool, is_select: bool, at_issue: str | None
+) -> list[str]:
     """Two bases agree when their years of age x cover the same exact ages on average, whatever they are called."""
     study, theirs = settings.study, table.age_basis
     ours = opening_age(study, issue_age_offset(settings) * has_issue_ages)
     if theirs is None:
         return []
     named = f"{table.name} is by {age_words(theirs)}, and the study by {age_words(study.age_basis)}."
-    wanted = "nearest" if theirs == "exact" else theirs
-    remedy = f'Set age_basis = "insuring" and issue_age_basis = "{wanted}" under [study].'
+    wanted = at_issue or ("nearest" if theirs == "exact" else theirs)
+    matching = {"exact": "last", "nearest": "last", "next": "nearest"}.get(theirs) if at_issue else None
+    remedy = f'Set age_basis = "{matching or "insuring"}" and issue_age_basis = "{wanted}" under [study].'
     if settings.experience:
         remedy = f"If the cells count their ages as the table does: {remedy} Otherwise choose a table on their basis."
     elif has_issue_ages and study.issue_age_basis is None:
@@ -144,7 +148,7 @@ def _age_basis(table: StandardTable, settings: Settings, has_issue_ages: bool, i
         remedy = "Choose a table on the basis of the extract's issue ages."
     gaps = {"rates": OPENING_AGES[theirs] - ours}
     if is_select and table.select_period:
-        gaps["select rates"] = OPENING_AGES[theirs] - OPENING_AGES[study.resolved_issue_age_basis]
+        gaps["select rates"] = OPENING_AGES[at_issue or theirs] - OPENING_AGES[study.resolved_issue_age_basis]
     for rates, gap in gaps.items():
         if gap:
             years = {0.5: "half a year", 1: "a year", 1.5: "a year and a half"}[abs(gap)]

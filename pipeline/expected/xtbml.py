@@ -12,6 +12,7 @@ from pipeline.core.arrays import Floats, Integers
 from pipeline.core.errors import InputError
 
 LIFESTUDY_PROVIDER = "Lifestudy"
+_SCALE_TYPES = {"age": ("Age", "3"), "duration": ("Ordinal Date", "2")}
 _CLASSIFICATION = ("TableIdentity", "TableName", "ContentType", "TableDescription", "ProviderName")
 
 
@@ -84,8 +85,8 @@ def make_table(
     return XtbmlTable(description, dict(zip(names, keys, strict=False)), np.array(values))
 
 
-def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequence[int], Sequence[float]]]) -> bytes:
-    """A file of aggregate mortality tables, each given as its description, ages and rates."""
+def write_xtbml(name: str, description: str, tables: Sequence[XtbmlTable]) -> bytes:
+    """A file of mortality tables, each by age, or by age at issue and duration in that order."""
 
     def add(parent: Element, tag: str, text: object = None, **attributes: str) -> Element:
         element = SubElement(parent, tag, attributes)
@@ -97,23 +98,28 @@ def write_xtbml(name: str, description: str, tables: Sequence[tuple[str, Sequenc
         for tag, text in texts.items():
             add(parent, tag, text)
 
-    root = Element("XTbML")
+    root, keyword = Element("XTbML"), "Select" if any("duration" in table.axes for table in tables) else "Aggregate"
     about = add(root, "ContentClassification")
     add_each(about, TableIdentity=0, ProviderDomain="", ProviderName=LIFESTUDY_PROVIDER, TableReference="")
     add(about, "ContentType", "Insured Lives Mortality", tc="4")
-    add_each(about, TableName=name, TableDescription=description, Comments="", KeyWord="Aggregate")
-    for table_description, ages, rates in tables:
+    add_each(about, TableName=name, TableDescription=description, Comments="", KeyWord=keyword)
+    for source in tables:
         table = add(root, "Table")
         metadata = add(table, "MetaData")
         add(metadata, "ScalingFactor", 0)
         add(metadata, "DataType", "Floating Point", tc="2")
         add(metadata, "Nation", "Unknown", tc="0")
-        add(metadata, "TableDescription", table_description)
-        definition = add(metadata, "AxisDef", id="Age")
-        add(definition, "ScaleType", "Age", tc="3")
-        add_each(definition, AxisName="Age", MinScaleValue=ages[0], MaxScaleValue=ages[-1], Increment=1)
-        axis = add(add(table, "Values"), "Axis")
-        for age, rate in zip(ages, rates, strict=True):
-            add(axis, "Y", repr(float(rate)), t=str(age))
+        add(metadata, "TableDescription", source.description)
+        for key, places in source.axes.items():
+            definition, (scale, code) = add(metadata, "AxisDef", id=key.title()), _SCALE_TYPES[key]
+            add(definition, "ScaleType", scale, tc=code)
+            add_each(
+                definition, AxisName=key.title(), MinScaleValue=min(places), MaxScaleValue=max(places), Increment=1
+            )
+        values, rows = add(table, "Values"), dict[tuple[int, ...], Element]()
+        for *outer, place, rate in zip(*source.axes.values(), source.values, strict=True):
+            if tuple(outer) not in rows:
+                rows[tuple(outer)] = add(add(values, "Axis", t=str(outer[0])) if outer else values, "Axis")
+            add(rows[tuple(outer)], "Y", repr(float(rate)), t=str(place))
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))

@@ -30,6 +30,15 @@ LIFE_RATES = FrameSchema(
 """One row per risk cell and whole age of one life table. The text columns that vary are the model's variables."""
 
 
+SELECT_RATES = FrameSchema(
+    "select_rates",
+    dict.fromkeys(("age", "issue_age", "duration"), pl.Int64)
+    | dict.fromkeys(("qx", "qx_lower", "qx_upper", "opening_age"), pl.Float64)
+    | {"extrapolated": pl.Boolean},
+    {".*": pl.String},
+)
+"""One row per risk cell and select rate of one life table, and per ultimate rate, which has only an `age`."""
+
 YEARLY_RATES = FrameSchema(
     "yearly_rates", {"year": pl.Int64, "age": pl.Int64, "qx": pl.Float64, "extrapolated": pl.Boolean}, {".*": pl.String}
 )
@@ -61,6 +70,9 @@ class RateFacts(Record):
     compares_laws: bool
     refits: list[CauseRefits]
     """Empty if there were too many cells to give intervals."""
+    opening_age: float = 0.0
+    """The exact age at which each year starts, less its whole age."""
+    has_select_rates: bool = False
 
 
 class LifeTableRates(Record):

@@ -2,13 +2,15 @@
 
 import polars as pl
 
+from pipeline.exposure.openings import opening_of_ages, opening_of_policy_years
 from pipeline.fitting.data.cells import CellData
 from pipeline.fitting.data.partitions import partitioned_experience
 from pipeline.fitting.outputs.alignment import with_opening_age
 from pipeline.fitting.outputs.life_rates import life_rates
+from pipeline.fitting.outputs.select_rates import select_rates
 from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.outputs.yearly_rates import yearly_rates
-from pipeline.fitting.schemas import LIFE_RATES, YEARLY_RATES, LifeTableRates, ModelBreaks, RateFacts
+from pipeline.fitting.schemas import LIFE_RATES, SELECT_RATES, YEARLY_RATES, LifeTableRates, ModelBreaks, RateFacts
 from pipeline.settings.models import Model
 from pipeline.settings.pensions import projected_tables
 from pipeline.store.work import Work
@@ -69,8 +71,14 @@ def _write_life_table_rates(work: Work, results: ModelResults) -> dict[int, Rate
     for number, settings in enumerate(work.settings.life_tables):
         if settings.model != results.model.name:
             continue
-        rates, facts[number] = life_rates(results, settings, work.settings.study.min_age)
+        youngest, is_select = work.settings.study.min_age, results.model.has_select_rates(work.settings.risk_factors)
+        opening = opening_of_policy_years(work) if is_select else 0.0
+        rates, facts[number] = life_rates(results, settings, youngest, 0.0 if settings.issue_age is None else opening)
         work.write(LIFE_RATES.numbered(number), rates)
         if rates.height and "year" in results.data.derived and settings.name in projected(work):
             work.write(YEARLY_RATES.numbered(number), yearly_rates(results, settings, work.settings.study))
+        if is_select and settings.issue_age is None and rates.height:
+            select = select_rates(results, settings, youngest, opening, opening_of_ages(work))
+            work.write(SELECT_RATES.numbered(number), select)
+            facts[number] = facts[number].model_copy(update={"has_select_rates": True})
     return facts

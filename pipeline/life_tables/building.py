@@ -14,6 +14,7 @@ from pipeline.laws.gompertz import Gompertz
 from pipeline.life_tables.closing import closing_of
 from pipeline.life_tables.extrapolation import Extrapolation, Reliance, describe
 from pipeline.life_tables.intervals import Intervals
+from pipeline.life_tables.select import closed_select_rates
 from pipeline.life_tables.sources import Source
 from pipeline.life_tables.table import LifeTable, life_table
 from pipeline.settings import estimates
@@ -23,11 +24,12 @@ _OLD_AGE_RATE = 0.1
 
 @dataclass
 class Built:
-    """Rows of `life_tables`, `life_values` and `life_reserves`, and the warnings."""
+    """Rows of `life_tables`, `life_values`, `life_reserves` and `select_rates`, and the warnings."""
 
     tables: list[pl.DataFrame] = field(default_factory=list)
     values: list[pl.DataFrame] = field(default_factory=list)
     reserves: list[pl.DataFrame] = field(default_factory=list)
+    select: list[pl.DataFrame] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -35,6 +37,8 @@ def build_life_table(source: Source, settings: estimates.LifeTable, standard: Ba
     """Every cell's table and values. `standard` is the basis that `closing_table` names."""
     built, early, reliant = Built(), [], {}
     cells = split(source.rates, source.cells) if source.rates.height else {}
+    keys = [name for name in source.cells if source.select is not None and name in source.select.columns]
+    select = split(source.select, keys) if source.select is not None and source.select.height else {}
     for levels, unsorted in cells.items():
         cell, rates = dict(zip(source.cells, levels, strict=True)), unsorted.sort("age")
         labels = stated_labels(source, settings, cell) | cell
@@ -43,6 +47,11 @@ def build_life_table(source: Source, settings: estimates.LifeTable, standard: Ba
             _add_cell(built, extrapolation, source, labels)
         except (DataCheckError, InputError) as error:
             raise type(error)(f"Life table {settings.name}{describe_group(cell)}: {error}") from None
+        if (rows := select.get(tuple(cell[name] for name in keys))) is not None:
+            rows = closed_select_rates(rows, extrapolation.closing, extrapolation.by_law.q[0], source.opening_age)
+            stated = {name: value for name, value in labels.items() if name in keys or name not in cell}
+            stated["basis"] = f"{source.basis.split(', ')[0]}, select and ultimate"
+            built.select.append(rows.with_columns(pl.lit(value).alias(name) for name, value in stated.items()))
         q = extrapolation.by_law.q[0] if settings.replaces_tail else rates["qx"].to_numpy()
         if not settings.gauntlet and q.max() < _OLD_AGE_RATE:
             early.append(int(extrapolation.closing.ages[-1]))
@@ -71,6 +80,7 @@ def _add_cell(built: Built, extrapolation: Extrapolation, source: Source, stated
     is_shown = pl.col("age") <= (settings.ages[1] if settings.ages else table.ages[-1])
     assumptions = {"fractional": pl.lit(settings.fractional), "closing": pl.lit(settings.closing)}
     assumptions |= {"closing_age": pl.lit(closing.age, pl.Int64)} if settings.replaces_tail else {}
+    assumptions["opening_age"] = pl.lit(source.opening_age, pl.Float64)
     intervals = Intervals(extrapolation.rates, closing, source.refits, source.move_together)
     rows = extrapolation.beside_table(intervals.beside_table(table.table)).with_columns(**assumptions)
     built.tables.append(rows.with_columns(labels).filter(is_shown))

@@ -1,7 +1,8 @@
-"""The rates that a life table is built on, from a model, a graduation, a standard table or a gauntlet."""
+"""The rates that a life table is built on, from a model, a GLM, a graduation, a standard table or a gauntlet."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -16,13 +17,16 @@ from pipeline.expected.basis import Basis, bases_of, for_key
 from pipeline.expected.ratios import on_initial_exposure
 from pipeline.expected.schemas import KEYS
 from pipeline.expected.warnings import age_words
-from pipeline.exposure.bases import issue_age_offset
+from pipeline.exposure.bases import OPENING_AGES, issue_age_offset
+from pipeline.exposure.openings import opening_of_ages, opening_of_policy_years
 from pipeline.exposure.schemas import CUBE
 from pipeline.extracts.records import ExtractContents
-from pipeline.fitting.schemas import LIFE_RATES, SUM_OF_CAUSES, CauseRefits, LifeTableRates, RateFacts
+from pipeline.fitting.schemas import LIFE_RATES, SELECT_RATES, SUM_OF_CAUSES, CauseRefits, LifeTableRates, RateFacts
 from pipeline.life_tables.adjustment import adjusted_rates, adjusting_ratios
 from pipeline.life_tables.age_rating import held_ages, matched_rates
 from pipeline.life_tables.intervals import normal_errors
+from pipeline.life_tables.reading_back import BIRTHDAYS
+from pipeline.life_tables.select import select_cells
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.schemas import KNOTS
 from pipeline.reserves.tabulation import closing_probabilities
@@ -32,6 +36,9 @@ from pipeline.settings.models import Model
 from pipeline.store.work import Work
 from pipeline.tables.expected import ActualExpected
 from pipeline.tables.graduation import GraduatedRates
+
+if TYPE_CHECKING:
+    from pipeline.life_tables.forces import Forces
 
 _TOO_MANY_CELLS = (
     "has too many cells for its values to be given confidence intervals. For those, name its `law`, or give its model "
@@ -61,6 +68,10 @@ class Source:
     """Where the rates have a model's `BY_REFIT`, what that holds."""
     move_together: bool = False
     """Whether they are a table times one ratio, whose interval gives their `qx_lower` and `qx_upper`."""
+    opening_age: float | None = None
+    """The mean exact age at which each year starts, less its whole age."""
+    select: pl.DataFrame | None = None
+    """Where the rates are the ultimate ones of a source that varies by policy year, its `SELECT_RATES`."""
 
 
 def source_of(work: Work, number: int) -> Source:
@@ -70,8 +81,12 @@ def source_of(work: Work, number: int) -> Source:
     if settings.model:
         model = next(model for model in work.settings.models if model.name == settings.model)
         rates, facts = work.read(LIFE_RATES.numbered(number)), work.get(LifeTableRates).by_table[number]
-        return model_source(rates, facts, model, settings, decrement, _middle_year(work))
-    read = _graduation if settings.graduation else standard_source if settings.expected else _gauntlet
+        source = model_source(rates, facts, model, settings, decrement, _middle_year(work))
+        if settings.issue_age is not None and settings.ages and not settings.replaces_tail:
+            source = replace(source, rates=source.rates.filter(col("age") >= settings.ages[0]))
+        return replace(source, select=work.read(SELECT_RATES.numbered(number))) if facts.has_select_rates else source
+    reads = {"graduation": _graduation, "glm": _glm, "expected": standard_source, "gauntlet": _gauntlet}
+    read = next(read for key, read in reads.items() if getattr(settings, key))
     source = replace(read(work, settings), pays_on=decrement)
     if not settings.ages:
         return source
@@ -98,17 +113,25 @@ def model_source(
     law = rates["law"][0] if rates.height else settings.law or "no law"
     axis = "duration" if "duration" in rates["axis"] else "exact age"
     basis = f"model {settings.model}, {'all causes' if law == SUM_OF_CAUSES else law}, by {axis}"
+    if settings.issue_age is not None:
+        basis = f"{basis.removesuffix('by exact age')}{_select_words(settings.issue_age, facts.opening_age)}"
     if facts.year and "birth_cohort" in facts.cells:
         basis += f", with the trend held at {facts.year}"
     return Source(
         *(rates, facts.cells, basis, settings.birth_year or facts.year or year),
-        is_gompertz=law == "gompertz" and not settings.birth_year,
+        is_gompertz=law == "gompertz" and not settings.birth_year and settings.issue_age is None,
+        opening_age=facts.opening_age if model.axis == "age" else None,
         pays_on=", ".join(facts.pays_on) or decrement,
         compares_laws=facts.compares_laws,
         is_by_age_alone=model.axis == "age" and len(model.decrements) < 2,
         refits=facts.refits,
         warnings=[_TOO_MANY_CELLS] * (rates.height > 0 and not facts.refits),
     )
+
+
+def _select_words(issue_age: int, opening: float) -> str:
+    age = f"age {BIRTHDAYS[opening]} birthday" if opening in BIRTHDAYS else "age"
+    return f"select at {issue_age}, by {age} as each policy year starts"
 
 
 def with_support(graduated: pl.DataFrame) -> pl.DataFrame:
@@ -126,14 +149,55 @@ def with_errors(graduated: pl.DataFrame, errors: pl.DataFrame, width: int) -> pl
 
 
 def _graduation(work: Work, settings: LifeTable) -> Source:
-    by = next(graduation.by for graduation in work.settings.graduations if graduation.name == settings.graduation)
+    graduation = next(each for each in work.settings.graduations if each.name == settings.graduation)
+    if graduation.is_surface:
+        from pipeline.life_tables.forces import surface_forces  # Few studies need it.
+
+        return _tabulated(work, settings, surface_forces(work, graduation))
+    by = graduation.by
     rates, errors = work.read_result(GraduatedRates).with_row_index("^row"), work.read(GRADUATION_ERRORS)
     rates = rates.filter(graduation=settings.graduation).drop("hazard")
     if groups := list(split(rates, by).values()) if rates.height else []:
         width = max(group.height for group in groups)
         rates = pl.concat(with_errors(with_support(group), errors[group["^row"]], width) for group in groups)
+    basis = f"graduation {settings.graduation}, by {age_words(work.settings.study.age_basis)}"
+    return Source(rates, by, basis, _middle_year(work), warnings=_age_warnings(work), opening_age=opening_of_ages(work))
+
+
+def _glm(work: Work, settings: LifeTable) -> Source:
+    from pipeline.life_tables.forces import glm_forces  # Few studies need it.
+
+    return _tabulated(work, settings, glm_forces(work, settings.glm or ""))
+
+
+def _tabulated(work: Work, settings: LifeTable, forces: "Forces | None") -> Source:
+    from pipeline.life_tables.tabulation import Tabulation
+
+    if forces is None:
+        return Source(pl.DataFrame(schema={"age": pl.Int64, "qx": pl.Float64}), [], "", None)
+    table = Tabulation(work, settings, forces)
+    if settings.issue_age is not None and not table.select_years:
+        raise InputError(f"Life table {settings.name}: {forces.words} does not vary by policy year. Remove issue_age.")
+    rates, warnings = table.rates()
+    words = [forces.words, *([f"on {forces.basis.settings.name}"] if forces.basis else [])]
+    if settings.issue_age is None:
+        opening, warnings = opening_of_ages(work), warnings + _age_warnings(work)
+        words += [*["ultimate"] * bool(table.select_years), f"by {age_words(work.settings.study.age_basis)}"]
+    else:
+        opening = opening_of_policy_years(work)
+        words.append(_select_words(settings.issue_age, opening))
+    if forces.basis:
+        warnings += sorted({each.open_group.warning for each in forces.basis.tables.values() if each.open_group})
+    year = settings.birth_year or table.year or _middle_year(work)
+    return Source(
+        rates, table.cells, ", ".join(words), year, warnings=warnings, opening_age=opening, select=table.select()
+    )
+
+
+def _age_warnings(work: Work) -> list[str]:
+    """For rates on the study's own years of age."""
     age_basis, has_issue_ages = work.settings.study.age_basis, work.get(ExtractContents).has_issue_ages
-    basis, warnings = f"graduation {settings.graduation}, by {age_words(age_basis)}", []
+    warnings = []
     if age_basis in ("nearest", "next") and not has_issue_ages:
         early = "half a year" if age_basis == "nearest" else "a year"
         warnings.append(
@@ -145,7 +209,7 @@ def _graduation(work: Work, settings: LifeTable) -> Source:
             "has years of age that start on policy anniversaries, on average half a year after the birthday, so it "
             "is too heavy to use at exact ages. For those, build it from a model."
         )
-    return Source(rates, by, basis, _middle_year(work), warnings=warnings)
+    return warnings
 
 
 def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -> Source:
@@ -172,7 +236,7 @@ def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -
     if basis.levels and EVERYONE in basis.tables:
         observed = basis.keys_of(work.read_result(ActualExpected).filter(basis=expected.name))
         keys = sorted({*keys, *observed})
-    frames, is_mortality = [], work.settings.study.decrement == DEATH
+    frames, select, is_mortality = [], [], work.settings.study.decrement == DEATH
     warnings = sorted({table.open_group.warning for table in basis.tables.values() if table.open_group})
     for key in (key for key in keys if for_key(basis.tables, key)):
         q = basis.rates(key, cells, ultimate=settings.issue_age is None, closing=True)
@@ -194,20 +258,46 @@ def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -
         elif any(expected.age_ratings.values()):
             warnings += held_ages(basis, key, cells, settings)
         labels = {} if key == EVERYONE else dict(zip(by, key.split("/", len(by) - 1), strict=False))
-        frames.append(
-            ages.with_columns(**rates).drop_nans("qx").with_columns(pl.lit(v).alias(name) for name, v in labels.items())
-        )
+        named = [pl.lit(level).alias(name) for name, level in labels.items()]
+        frames.append(ages.with_columns(**rates).drop_nans("qx").with_columns(named))
+        if basis.is_select and settings.issue_age is None:
+            rows = [_standard_select(work, settings, basis, key, year, ratios), frames[-1]]
+            select.append(pl.concat(rows, how="diagonal").with_columns(named).fill_nan(None))
     selection = "ultimate" if settings.issue_age is None else f"select at {settings.issue_age}"
     words = [f"standard table {expected.name}", selection]
     adjusted = "age-rated" if settings.adjustment == "age_rating" else f"adjusted to {settings.adjustment}"
     words += [f"{adjusted} by {settings.weighting}"] * (settings.adjustment != "none")
     age_bases = {table.age_basis for table in basis.tables.values() if table.age_basis}
     words += [f"by {age_words(age_basis)}" for age_basis in sorted(age_bases)]
+    openings = {OPENING_AGES.get(table.age_basis or "") for table in basis.tables.values()}
+    opening = openings.pop() if len(openings) == 1 else None
     return Source(
         *(pl.concat(frames), [] if keys == [EVERYONE] else by, ", ".join(words), year),
         warnings=warnings,
         move_together=settings.adjustment != "none",
+        opening_age=opening,
+        select=pl.concat(select).with_columns(opening_age=_select_opening(basis, opening)) if select else None,
     )
+
+
+def _select_opening(basis: Basis, ultimate: float | None) -> pl.Expr:
+    at_issue = next(filter(None, (file.issue_age_basis for file in basis.settings.tables.values())), "")
+    select = pl.lit(OPENING_AGES.get(at_issue, ultimate), pl.Float64)
+    return pl.when(col("duration").is_null()).then(pl.lit(ultimate, pl.Float64)).otherwise(select)
+
+
+def _standard_select(
+    work: Work, settings: LifeTable, basis: Basis, key: str, year: int | None, ratios: dict[str, float]
+) -> pl.DataFrame:
+    """One level's select rates, adjusted as its ultimate ones are."""
+    rows = select_cells(np.arange(201), max(table.select_period for table in basis.tables.values()))
+    cells = rows.with_columns(year=col("age") + settings.birth_year if settings.birth_year else pl.lit(year, pl.Int64))
+    if settings.adjustment == "age_rating":
+        rates, _ = matched_rates(work, settings.model_copy(update={"issue_age": 0}), basis, key, cells)
+    else:
+        q = basis.rates(key, cells, closing=True)
+        rates = adjusted_rates(q, ratios or {"qx": 1.0}, is_mortality=work.settings.study.decrement == DEATH)
+    return rows.with_columns(**rates).drop_nans("qx")
 
 
 def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> dict[str, float]:

@@ -7,11 +7,11 @@ from pipeline.life_tables.building import Built, build_life_table
 from pipeline.life_tables.sources import source_of
 from pipeline.store.work import Work
 from pipeline.tables.base import has_figure, stack
-from pipeline.tables.life_tables import LifeReserves, LifeTables, LifeValues
+from pipeline.tables.life_tables import LifeReserves, LifeTables, LifeValues, SelectRates
 
 
 def build_life_tables(work: Work) -> None:
-    """Write `life_tables`, and `life_values` and `life_reserves` if any has a rate of interest."""
+    """Write `life_tables`; and `select_rates`, `life_values` and `life_reserves` where any table has them."""
     built: list[Built] = []
     group_columns = list(work.settings.study.factors)
     for number, settings in enumerate(work.settings.life_tables):
@@ -24,7 +24,12 @@ def build_life_tables(work: Work) -> None:
         built.append(build_life_table(source, settings, standard))
         group_columns += [name for name in source.cells if name not in group_columns and source.rates.height]
     warnings, taken = [text for one in built for text in one.warnings], {name.casefold() for name in group_columns}
-    for declared, part in ((LifeTables, "tables"), (LifeValues, "values"), (LifeReserves, "reserves")):
+    for declared, part in (
+        (LifeTables, "tables"),
+        (LifeValues, "values"),
+        (LifeReserves, "reserves"),
+        (SelectRates, "select"),
+    ):
         # A factor takes precedence over a figure of the same name.
         clashing = taken.intersection(declared._occasional)
         frames = [frame for one in built for frame in getattr(one, part)]

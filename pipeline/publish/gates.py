@@ -16,7 +16,7 @@ from pipeline.settings.study import Study
 from pipeline.store.manifest import Manifest
 from pipeline.tables.base import Table
 from pipeline.tables.graduation import GraduatedRates, GraduatedSurfaces, GraduationFits
-from pipeline.tables.life_tables import LifeTables, LifeValues
+from pipeline.tables.life_tables import LifeTables, LifeValues, SelectRates
 from pipeline.tables.models import FittedRates, ModelFits
 from pipeline.tables.reserves import Gauntlet, GauntletRates
 
@@ -40,6 +40,7 @@ WATCHED = (
     Watched(GraduatedRates, ("qx", "hazard"), "graduation"),
     Watched(GraduatedSurfaces, ("qx", "ratio"), "graduation"),
     Watched(LifeTables, ("qx", "complete_expectancy"), "life_table", ("projection",)),
+    Watched(SelectRates, ("qx",), "life_table", ("projection",)),
     Watched(LifeValues, ("annuity_value", "assurance_value"), "life_table", ("projection",)),
     Watched(Gauntlet, ("hazard",), meaning=("scale",)),
     Watched(GauntletRates, ("qx",)),

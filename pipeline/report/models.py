@@ -10,6 +10,7 @@ from pipeline.core.wording import count
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Section, Series
 from pipeline.report.figures import cell_name, coefficient, fixed, law_name, p_value, significant, whole, words
 from pipeline.report.results import Results
+from pipeline.report.select import select_grids
 from pipeline.report.surfaces import surface_charts
 from pipeline.report.values import expectancy_grids, value_grids
 
@@ -25,7 +26,7 @@ def models_section(results: Results) -> Section:
     """Fitted laws, graduations and life tables."""
     blocks = [*_comparisons(results), *_fits(results), *_residuals(results), _graduations(results)]
     blocks += surface_charts(results)
-    return Section("Models", [*blocks, *expectancy_grids(results), *value_grids(results)])
+    return Section("Models", [*blocks, *expectancy_grids(results), *select_grids(results), *value_grids(results)])
 
 
 def _comparisons(results: Results) -> Iterator[Grid]:

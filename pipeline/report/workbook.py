@@ -1,7 +1,6 @@
 """The report as an Excel workbook: a summary, contents, and a sheet for each aggregate table."""
 
 import io
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from pipeline.report.basis import flat_settings
 from pipeline.report.headlines import changes, headlines
 from pipeline.report.results import AGGREGATES, Results
 from pipeline.report.summary import kind_of, long_date, scope
+from pipeline.store.spreadsheet import write_cell
 from pipeline.store.versions import Version
 from pipeline.tables.base import declared_columns
 
@@ -57,15 +57,7 @@ class _Sheet:
     def add(self, values: Sequence[Any] = (), styles: str | Sequence[str] = "text") -> None:
         for column, value in enumerate(values):
             style = self.styles[styles if isinstance(styles, str) else styles[column]]
-            if isinstance(value, bool):
-                self.sheet.write_boolean(self.row, column, value)
-            elif isinstance(value, int | float) and math.isfinite(value):
-                self.sheet.write_number(self.row, column, value, style)
-            elif isinstance(value, str) and value.startswith("<r>") and value.endswith("</r>"):
-                # XlsxWriter would take this for its own rich-text markup, and write it unescaped.
-                self.sheet.write_rich_string(self.row, column, value[:1], value[1:2], value[2:], style)
-            elif value is not None and value != "":
-                self.sheet.write_string(self.row, column, str(value), style)
+            write_cell(self.sheet, self.row, column, value, style)
         self.row += 1
 
 

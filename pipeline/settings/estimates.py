@@ -111,7 +111,7 @@ class Graduation(Section):
 
 
 class LifeTable(Section):
-    """A life table, from exactly one of `model`, `graduation`, `expected` and `gauntlet`."""
+    """A life table, from exactly one of `model`, `glm`, `graduation`, `expected` and `gauntlet`."""
 
     name: str = Field(min_length=1)
     """The table's name in the results."""
@@ -119,6 +119,8 @@ class LifeTable(Section):
     """The name of a model."""
     law: str | None = None
     """One of that model's laws. The default is the selected one."""
+    glm: str | None = None
+    """The name of a GLM."""
     graduation: str | None = None
     """The name of a graduation."""
     expected: str | None = None
@@ -128,7 +130,7 @@ class LifeTable(Section):
     weighting: Literal["lives", "amounts"] = "lives"
     """Which actual over expected adjusts it."""
     issue_age: int | None = Field(None, ge=0)
-    """For `expected`: follow the select rates from this age. The default is the ultimate rates."""
+    """Follow one life's select rates from this age. The default is the ultimate rates, with `select_rates` too."""
     gauntlet: bool = False
     """Use the time-scale gauntlet."""
     year: int | None = Field(None, ge=1000, le=9999)
@@ -156,18 +158,22 @@ class LifeTable(Section):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if sum(map(bool, (self.model, self.graduation, self.expected, self.gauntlet))) != 1:
-            raise ValueError("give exactly one of model, graduation, expected and gauntlet")
+        if sum(map(bool, (self.model, self.glm, self.graduation, self.expected, self.gauntlet))) != 1:
+            raise ValueError("give exactly one of model, graduation, expected and gauntlet, or a glm")
         if self.year and self.birth_year:
             raise ValueError("year makes a period table and birth_year a cohort one; keep one")
-        if (self.year or self.birth_year) and not (self.model or self.expected):
-            raise ValueError("a graduation or gauntlet has no trend; remove year and birth_year")
+        if (self.year or self.birth_year) and self.gauntlet:
+            raise ValueError("a gauntlet has no trend; remove year and birth_year")
         if self.law and not self.model:
             raise ValueError("law needs a model")
-        if (self.adjustment != "none" or self.issue_age is not None) and not self.expected:
-            raise ValueError("adjustment and issue_age apply to an expected basis")
-        if self.replaces_tail and not (self.model or self.graduation):
-            raise ValueError(f'closing = "{self.closing}" applies to a model or a graduation; remove it')
+        if self.adjustment != "none" and not self.expected:
+            raise ValueError("adjustment applies to an expected basis")
+        if self.issue_age is not None and self.gauntlet:
+            raise ValueError("a gauntlet has no select rates; remove issue_age")
+        if self.issue_age is not None and not self.expected and self.issue_age > (self.ages or [LAST_AGE])[-1]:
+            raise ValueError("issue_age is beyond the table's last age; lower it")
+        if self.replaces_tail and not (self.model or self.graduation or self.glm):
+            raise ValueError(f'closing = "{self.closing}" applies to a model or a graduation or GLM; remove it')
         if (self.closing == "standard_table") != (self.closing_table is not None):
             raise ValueError('closing = "standard_table" and closing_table, an [[expected]] basis, need each other')
         if self.closing_age and not self.replaces_tail:

@@ -24,6 +24,8 @@ class TableFile(Source):
     """For a file with several tables, `column = value`. `year` and `sex` also choose among columns side by side."""
     age_basis: Literal["exact", "last", "nearest", "next"] | None = None
     """`"exact"` for years between birthdays, or the birthday that gives the age as a policy year starts."""
+    issue_age_basis: Literal["last", "nearest", "next"] | None = None
+    """The birthday that gives a select rate's age at issue, where that is not as `age_basis` says."""
     select_index: Literal["issue_age", "attained_age"] | None = None
     """The age by which select rates are listed. The default is issue age, unless the file says otherwise."""
     ultimate_index: Literal["issue_age", "attained_age"] | None = None

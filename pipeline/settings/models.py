@@ -141,6 +141,12 @@ class Model(Section):
                 "one, or set cohort_breaks"
             )
 
+    def has_select_rates(self, factors: Sequence[str]) -> bool:
+        """Whether it has select periods, after which every issue age has the same ultimate rates."""
+        return (
+            "select_period" in self.variables and "select_period" not in factors and "issue_age" not in self.variables
+        )
+
     def is_numeric(self, name: str, factors: Sequence[str]) -> bool:
         """Whether a variable is a number and not a category."""
         if name in factors:

@@ -300,6 +300,7 @@ class Settings(Section):
         for number, table in enumerate(self.life_tables, 1):
             for key, sections in (
                 ("model", self.models),
+                ("glm", self.glms),
                 ("graduation", self.graduations),
                 ("expected", self.expected),
                 ("closing_table", self.expected),
@@ -309,8 +310,12 @@ class Settings(Section):
                     raise ValueError(
                         f"life_tables[{number}].{key}: there is none named '{name}'. {suggestion(name, names)}"
                     )
-            if any(each.is_surface for each in self.graduations if each.name == table.graduation):
-                raise ValueError(f"life_tables[{number}]: its graduation must be of rates by age alone")
+            is_by_age = any(each.name == table.graduation and not each.is_surface for each in self.graduations)
+            if is_by_age and (table.year or table.birth_year or table.issue_age is not None):
+                raise ValueError(
+                    f"life_tables[{number}]: a graduation by age alone has no trend or select rates; remove year, "
+                    "birth_year and issue_age, or change its axes"
+                )
             if table.gauntlet and not self.reserves:
                 raise ValueError(f"life_tables[{number}]: a gauntlet needs [reserves]")
             for model in (model for model in self.models if model.name == table.model):
@@ -318,6 +323,11 @@ class Settings(Section):
                     table.check_against(model)
                 except ValueError as error:
                     raise ValueError(f"life_tables[{number}]: {error}") from None
+                if table.issue_age is not None and not model.has_select_rates(self.risk_factors):
+                    raise ValueError(
+                        f"life_tables[{number}]: issue_age needs a model with a select_period term and no issue_age "
+                        f"term; remove it, or change the formula of {model.name}"
+                    )
                 if table.law and table.law not in model.laws:
                     raise ValueError(
                         f"life_tables[{number}].law: {model.name} does not fit it. {suggestion(table.law, model.laws)}"

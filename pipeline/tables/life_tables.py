@@ -17,6 +17,10 @@ def _end(value: str, end: str) -> Any:
     return nullable(f"{end} end of the 95% confidence interval of {value}; null without one, or if infinite", ge=0)
 
 
+def _opening_age() -> Any:
+    return nullable("The mean exact age at which the year starts, less `age`; null where that is not known")
+
+
 def _pays_on() -> Any:
     return nullable("The exits on which the assurance pays; null for a gauntlet")
 
@@ -46,7 +50,7 @@ class LifeTables(_Stated):
     """One row per life table, risk cell and age."""
 
     _name = "life_tables"
-    _occasional = ("closing_age", *_figures("complete_expectancy", "curtate_expectancy"))
+    _occasional = ("closing_age", "opening_age", *_figures("complete_expectancy", "curtate_expectancy"))
 
     qx: float = column("Probability of death within the year", ge=0, le=1)
     survivors: float = column("l, from 100,000 at the first age", ge=0)
@@ -73,6 +77,26 @@ class LifeTables(_Stated):
     curtate_expectancy_extrapolated_share: float = _share("curtate_expectancy")
     curtate_expectancy_min_over_laws: float = _over_laws("curtate_expectancy", "lowest")
     curtate_expectancy_max_over_laws: float = _over_laws("curtate_expectancy", "highest")
+    opening_age: float = _opening_age()
+
+
+class SelectRates(_Stated):
+    """One row per life table, risk cell and select rate, and per ultimate rate, whose issue age and duration are null.
+
+    A life table has them if its source varies by policy year and it has no `issue_age`.
+    """
+
+    _name = "select_rates"
+    _key = (*_KEY, "duration")
+    _occasional = ("opening_age",)
+
+    issue_age: int = nullable("Age at issue, on the study's basis for that; `age` is this + duration - 1", ge=0)
+    duration: int = nullable("Policy year, from 1", ge=1)
+    qx: float = column("Probability of exit within the year", ge=0, le=1)
+    qx_lower: float = nullable("Lower end of its 95% confidence interval; null without one", ge=0, le=1)
+    qx_upper: float = nullable("Upper end of its 95% confidence interval", ge=0, le=1)
+    extrapolated: bool = nullable("As in `life_tables`")
+    opening_age: float = _opening_age()
 
 
 class _Valued(_Stated):

@@ -6,7 +6,13 @@ import numpy as np
 import polars as pl
 
 from pipeline.estimates.graduated_surfaces import graduate_cells
-from pipeline.settings.estimates import Graduation
+from pipeline.estimates.support import SPARSE, USUAL
+from pipeline.life_tables.building import build_life_table
+from pipeline.life_tables.forces import LogForces, forces_of_surface
+from pipeline.life_tables.sources import Source
+from pipeline.life_tables.table import life_table
+from pipeline.life_tables.tabulation import mean_rates
+from pipeline.settings.estimates import Graduation, LifeTable
 from tests.calibration.harness import COVERS, FALSE_ALARMS, Experiment
 
 TESTS = ("chi_square", "signs", "runs", "serial_correlation")
@@ -49,6 +55,7 @@ def _book(random, settings, truth, years, *, binomial=False, policies=1):
         covers = (1 - (-pl.col("truth")).exp()).is_between("qx_lower", "qx_upper")
     p_values = dict(found.frames[2]["test", "p_value"].rows()) if len(found.frames) > 2 else {}
     return {
+        EXPECTANCY: _covers_expectancy(found, settings, truth) if settings is SELECT else None,
         "Interval, all cells": rows.select(covers.mean()).item(),
         "Interval, first policy or calendar year": rows.filter(pl.col(second) == 1).select(covers.mean()).item(),
         "Interval, last cell": rows.sort(settings.axes).select(covers.last()).item(),
@@ -56,16 +63,32 @@ def _book(random, settings, truth, years, *, binomial=False, policies=1):
     }
 
 
+def _covers_expectancy(found, settings, truth):
+    """Of a life followed from issue at 62, whose last rate holds for ever."""
+    age = np.arange(62, 60 + AGES)
+    cells, rows = pl.DataFrame({"age": age, "duration": age - 61}), found.frames[1].with_row_index("^row")
+    logs = forces_of_surface(rows, found.errors, settings, None).at(cells, True)
+    rates = mean_rates(cells, LogForces(*(array[None] for array in logs)), np.ones(1))
+    source = Source(rates.with_columns(**{SPARSE: False, USUAL: True}), [], "", None)
+    [table] = build_life_table(source, LifeTable(name="table", graduation=settings.name)).tables
+    true = life_table(age, -np.expm1(-truth(age, np.minimum(age - 61, STEPS)))).table["complete_expectancy"][0]
+    lower, upper = table["complete_expectancy_lower", "complete_expectancy_upper"].row(0)
+    return lower is not None and lower <= true <= (upper or np.inf)
+
+
+EXPECTANCY = "Interval, life expectancy from issue"
 ROWS = dict.fromkeys(("Interval, all cells", "Interval, first policy or calendar year", "Interval, last cell"), COVERS)
 ROWS |= {f"Test {name}": FALSE_ALARMS for name in TESTS}
-SELECT = Graduation(name="select", axes=["age", "duration"])
+SELECT = Graduation(name="select", axes=["age", "duration"], by=[])
 TREND = Graduation(name="trend", axes=["age", "year"], expected="standard")
 LAPSES = Graduation(name="lapses", axes=["duration"])
 
 
 def _experiment(book, settings, truth, years, **options):
     return Experiment(
-        f"{book}, {years:,} years", partial(_book, settings=settings, truth=truth, years=years, **options), ROWS
+        f"{book}, {years:,} years",
+        partial(_book, settings=settings, truth=truth, years=years, **options),
+        ROWS | ({EXPECTANCY: COVERS} if settings is SELECT else {}),
     )
 
 

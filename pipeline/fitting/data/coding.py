@@ -57,7 +57,7 @@ class Coding:
         self.anchor = "birth" if model.axis == "age" else "origin"
         self.age_offset = experience.age_offset
         self.select_years = model.select_years if "select_period" in self.derived else []
-        self.select_levels = [f"{a} to {b}" for a, b in pairwise([0, *self.select_years])] + [ULTIMATE]
+        self.select_levels = select_levels(self.select_years)
         self.breaks: dict[str, Sequence[float]] = {}
         """Where the bands of each banded variable start."""
         if "birth_cohort" in self.derived and model.cohort_breaks:
@@ -141,6 +141,11 @@ class Coding:
     def _birth_years(self, spells: pl.DataFrame) -> pl.Series:
         earlier = spells["by_issue_age"].to_numpy() * round(365 * self.age_offset) if self.age_offset else 0
         return pl.Series(calendar_place(spells["birth"].to_numpy() - earlier)[0])
+
+
+def select_levels(select_years: Sequence[int]) -> list[str]:
+    """The periods that these anniversaries end, and then the ultimate."""
+    return [f"{a} to {b}" for a, b in pairwise([0, *select_years])] + [ULTIMATE]
 
 
 def has_residuals(values: pl.Series) -> bool:

@@ -25,6 +25,16 @@ class RateGrid:
     cells: pl.DataFrame
     ages: Floats
     extrapolated: Booleans
+    opening: float = 0.0
+    """The exact age at which each year starts, less its whole age."""
+
+    @property
+    def starts(self) -> Floats:
+        return np.maximum(self.ages + self.opening, 0)
+
+    def of(self, chosen: Booleans) -> "RateGrid":
+        """With only some of the cells."""
+        return RateGrid(self.cells.filter(chosen), self.ages, self.extrapolated[chosen], self.opening)
 
     @cached_property
     def labels(self) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """A model's rates as one life table needs them, beside those of the laws that fit about as well."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from pipeline.core.statuses import DEATH
 from pipeline.core.wording import suggestion
 from pipeline.estimates.support import SPARSE, USUAL, sparse_age, upper_quartile_age
 from pipeline.fitting.data.cells import BandStatistics
+from pipeline.fitting.data.coding import select_levels
 from pipeline.fitting.data.experience import locate_rows, number_rows, only
 from pipeline.fitting.data.model_data import ModelData
 from pipeline.fitting.model import Fitted
@@ -22,6 +24,7 @@ from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.fitting.schemas import BY_REFIT, LIFE_RATES, PAID_BY_LAW, Q_BY_LAW, ULTIMATE, RateFacts
 from pipeline.laws.lifetime import integrated_hazard
 from pipeline.settings.estimates import LAST_AGE, LifeTable
+from pipeline.settings.models import Model
 
 AIC_MARGIN = 4
 """A law within this of the lowest AIC fits about as well."""
@@ -29,21 +32,32 @@ _STEPS_IN_YEAR = 12
 
 
 def life_rates(
-    results: ModelResults, settings: LifeTable, youngest: int | None = None
+    results: ModelResults, settings: LifeTable, youngest: int | None = None, opening: float = 0.0
 ) -> tuple[pl.DataFrame, RateFacts]:
-    """The frame `LIFE_RATES` of one life table, and what is known of it as a whole."""
+    """The frame `LIFE_RATES` of one life table, and what is known of it as a whole.
+
+    Each year starts at the exact age that is its whole age plus `opening`.
+    """
     data, model = results.data, results.model
     grid, year = life_grid(data, settings, youngest)
+    if "select_period" in data.derived and settings.issue_age is None:
+        grid = grid.of((grid.cells["select_period"] == ULTIMATE).to_numpy())
+    grid = replace(grid, opening=opening)
     rates = results.rates_on(grid, settings.law).filter(col("model") == model.name)
     cell, place = np.indices(grid.extrapolated.shape).reshape(2, -1)
     age = grid.ages[place].astype(np.int64)
     if settings.birth_year:
         is_met = grid.cells["year"].to_numpy()[cell] == age + settings.birth_year
         cell, age = cell[is_met], age[is_met]
-    pays_on = _pays_on(results, settings)
-    q, paid = _rates_by_law(results, settings.law, pays_on, grid.cells, cell, age)
+    if settings.issue_age is not None:
+        period = select_period_of(model, age - settings.issue_age + 1)
+        is_met = (grid.cells["select_period"].gather(cell) == period).to_numpy()
+        cell, age = cell[is_met], age[is_met]
+    pays_on, start = _pays_on(results, settings), np.maximum(age + opening, 0)
+    q, paid = _rates_by_law(results, settings.law, pays_on, grid.cells, cell, start)
+    moving = ["year", *["select_period"] * (settings.issue_age is not None)]
     by_refit, refits = (
-        life_refits(results, settings.law, pays_on, grid.cells, cell, age) if rates.height else (None, [])
+        life_refits(results, settings.law, pays_on, grid.cells, cell, start, moving) if rates.height else (None, [])
     )
     episodes = data.for_fitting.episodes()
     middles, years = (episodes.entry + episodes.exit) / 2, (episodes.exit - episodes.entry) * episodes.count
@@ -57,8 +71,10 @@ def life_rates(
             **({} if by_refit is None else {BY_REFIT: by_refit}),
         }
     )
-    cells = [name for name in model.variables if name in rates.columns and name != "year"]
-    facts = RateFacts(cells=cells, year=year, pays_on=pays_on, compares_laws=len(model.laws) > 1, refits=refits)
+    cells = [name for name in model.variables if name in rates.columns and name not in moving]
+    facts = RateFacts(
+        cells=cells, year=year, pays_on=pays_on, compares_laws=len(model.laws) > 1, refits=refits, opening_age=opening
+    )
     if rates.is_empty():
         return pl.DataFrame(schema={**LIFE_RATES.columns, Q_BY_LAW: pl.Array(pl.Float64, 1)}), facts
     beside = beside.hstack(grid.labels[cell]) if grid.cells.width else beside
@@ -66,21 +82,25 @@ def life_rates(
     return rates.select(*cells, *LIFE_RATES.columns, *(n for n in (PAID_BY_LAW, BY_REFIT) if n in rates.columns)), facts
 
 
-def life_grid(data: ModelData, settings: LifeTable, youngest: int | None) -> tuple[RateGrid, int | None]:
+def select_period_of(model: Model, durations: Integers) -> pl.Series:
+    """The level of `select_period` in each of some policy years, which count from 1."""
+    return pl.Series(select_levels(model.select_years)).gather(np.searchsorted(model.select_years, durations))
+
+
+def life_grid(
+    data: ModelData, settings: LifeTable, youngest: int | None, earlier: int = 0
+) -> tuple[RateGrid, int | None]:
     """The cells and ages that a life table needs, and the year of its trend. A cohort's has each year that it meets."""
     usual = rate_grid(data, youngest).ages
     first, last = settings.ages or (int(usual[0]), max(LAST_AGE, int(usual[-1])))
     if settings.replaces_tail:
         # The closing joins the rates wherever the table's own ages lie.
         first, last = min(first, int(data.for_fitting.changes.age.min())), max(last, LAST_AGE)
+    first = max(first - earlier, 0) if settings.issue_age is None else settings.issue_age
     has_trend = "year" in data.derived
     year = settings.year or (int(data.for_fitting.cells["year"].to_numpy().max()) if has_trend else None)
     years = [settings.birth_year + age for age in range(first, last + 1)] if settings.birth_year else [year or 0]
-    grid = rate_grid(data, ages=(first, last), years=years)
-    if "select_period" in data.derived:
-        is_ultimate = (grid.cells["select_period"] == ULTIMATE).to_numpy()
-        grid = RateGrid(grid.cells.filter(is_ultimate), grid.ages, grid.extrapolated[is_ultimate])
-    return grid, year
+    return rate_grid(data, ages=(first, max(first, last)), years=years), year
 
 
 def _pays_on(results: ModelResults, settings: LifeTable) -> list[str]:
@@ -121,7 +141,7 @@ def _comparable_laws(fitted: Fitted) -> list[str]:
 
 
 def _rates_by_law(
-    results: ModelResults, law: str | None, pays_on: Sequence[str], cells: pl.DataFrame, cell: Integers, age: Integers
+    results: ModelResults, law: str | None, pays_on: Sequence[str], cells: pl.DataFrame, cell: Integers, age: Floats
 ) -> tuple[Floats, Floats | None]:
     """By choice of laws, the table's own first: q, and the share of exits that are paid on, if not all are."""
     causes = [fitted for fitted in results.by_cause if fitted.deaths]

@@ -18,17 +18,28 @@ _MOST_FIGURES = 25_000_000
 
 
 def life_refits(
-    results: ModelResults, law: str | None, pays_on: Sequence[str], cells: pl.DataFrame, cell: Integers, age: Integers
+    results: ModelResults,
+    law: str | None,
+    pays_on: Sequence[str],
+    cells: pl.DataFrame,
+    cell: Integers,
+    age: Floats,
+    moving: Sequence[str],
 ) -> tuple[Floats | None, list[CauseRefits]]:
-    """The column `BY_REFIT` at some rows of `cells` and ages, and its description; None if it would be too large."""
+    """The column `BY_REFIT` at some rows of `cells` and ages, and its description; None if it would be too large.
+
+    The `moving` columns change along one table.
+    """
     causes, names = [fitted for fitted in results.by_cause if fitted.deaths], results.data.experience.causes
     refits = [fitted.refits(law) for fitted in causes]
-    table = number_rows(only(cells, [name for name in cells.columns if name != "year"]))[0][cell]
+    table = number_rows(only(cells, [name for name in cells.columns if name not in moving]))[0][cell]
     points = np.lexsort((age, table)).reshape(table.max() + 1, -1)
-    # A period table's rates move with its cell's few parameters. A cohort's also move with their trends.
+    # A period table's rates move with its cell's few parameters. Others also move with trends and select periods.
     is_cohort = cell[points[0, 0]] != cell[points[0, -1]]
+    along = cells[cell[points[0]]]
+    ways = 1 + sum(min(along[n].n_unique() - 1, 1 if n == "year" else age.size) for n in moving if n in along.columns)
     directions = max(
-        min(solution.parameterisation.size, len(solution.law.parameters) * (2 if is_cohort else 1))
+        min(solution.parameterisation.size, len(solution.law.parameters) * ways)
         for each in refits
         for solution in each.solutions
     )
@@ -51,7 +62,7 @@ def life_refits(
 
 
 def _of_cause(
-    fitted: Fitted, refits: Refits, cells: pl.DataFrame, rows: Integers, ages: Integers, directions: int
+    fitted: Fitted, refits: Refits, cells: pl.DataFrame, rows: Integers, ages: Floats, directions: int
 ) -> Floats:
     """`rows` has each table's row of `cells`, or one for each age. The points follow the tables, and then the ages."""
     matrix, found = fitted.design.matrix_of(cells), []
@@ -66,7 +77,7 @@ def _of_cause(
     return figures
 
 
-def _of_law(part: Sensitivity, tables: int, ages: Integers, directions: int) -> Floats:
+def _of_law(part: Sensitivity, tables: int, ages: Floats, directions: int) -> Floats:
     refits, rows, parameters, _ = part.jacobian.shape
     row = np.repeat(np.arange(rows), tables * ages.size // rows)
     values, slopes = part.evaluate(log_year_hazard, row, np.tile(ages, tables).astype(np.float64))

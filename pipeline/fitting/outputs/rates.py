@@ -22,7 +22,7 @@ def fitted_rates(fitted: Fitted, fit: Fit, grid: RateGrid, *, is_chosen: bool = 
     """One law's rates. If the data chose it from among the others, their intervals allow for that."""
     matrix = fitted.design.matrix_of(grid.cells)
     refits = fitted.refits(None if is_chosen else fit.law.name)
-    rates = rate_intervals(refits, matrix, grid.ages, [log_hazard, log_year_hazard])
+    rates = rate_intervals(refits, matrix, grid.starts, [log_hazard, log_year_hazard])
     rates[:, :, fitted.has_no_deaths(grid.cells) | ~fitted.design.estimable(fit.law, matrix)] = np.nan
     return rates
 

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from pipeline import api
 from pipeline.core.errors import InputError
-from pipeline.expected.xtbml import write_xtbml
+from pipeline.expected.xtbml import XtbmlTable, write_xtbml
 from pipeline.simulation.book import Book, simulate_book
 from tests.support.studies import Study, lifestudy, warned
 
@@ -104,7 +104,9 @@ def test_levels_and_ages_that_a_table_lacks_are_named(tmp_path):
 
 
 def test_exported_classes_are_not_taken_for_select_and_ultimate(tmp_path):
-    (tmp_path / "t.xml").write_bytes(write_xtbml("t", "", [("Select", [60], [0.1]), ("Standard", [60], [0.2])]))
+    (tmp_path / "t.xml").write_bytes(
+        write_xtbml("t", "", [XtbmlTable(name, {"age": [60]}, [0.1]) for name in ("Select", "Standard")])
+    )
     with pytest.raises(InputError, match="Choose one with `table`"):
         api.standard_table(tmp_path / "t.xml")
 
