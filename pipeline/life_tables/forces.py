@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,12 @@ class Forces:
     """Whether the shape by age comes from the data, and not all from the basis."""
     ages: Sequence[int] | None = None
     """The first and last, if they are not those of the study or the basis."""
+
+    @cached_property
+    def select_period(self) -> int:
+        """The policy years before the ultimate rates."""
+        tables = self.basis.tables.values() if self.basis and self.basis.is_select else ()
+        return max([self.select_years, *(table.select_period for table in tables)])
 
 
 def glm_forces(work: Work, name: str) -> Forces | None:

@@ -12,8 +12,7 @@ from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.wording import describe_group
 from pipeline.estimates.support import SPARSE
 from pipeline.expected.basis import Basis, bases_of
-from pipeline.exposure.bases import OPENING_AGES, issue_age_offset, opening_age
-from pipeline.extracts.records import ExtractContents
+from pipeline.exposure.bases import OPENING_AGES
 from pipeline.fitting.schemas import YEARLY_RATES
 from pipeline.life_tables.building import stated_labels
 from pipeline.life_tables.closing import closing_of
@@ -75,6 +74,7 @@ class ProjectedTable:
         self.derived = [name for name in self.source.cells if name not in work.settings.risk_factors]
         """What its cells differ by, other than sex and the factors."""
         self.has_trend = self.basis.needs_year if self.basis else bool(self.model and "year" in self.model.variables)
+        self.has_trend |= self.source.at_other_times is not None
         self._cells: dict[tuple[int | None, int | None], Cells] = {}
         self._centuries: dict[range, pl.DataFrame] = {}
 
@@ -84,7 +84,10 @@ class ProjectedTable:
             settings, source = self.settings, self.source
             if any(key):
                 settings = settings.model_copy(update={"year": year, "birth_year": birth_year})
-                source = self._of_model(settings) if self.model else self._of_standard(settings)
+                if source.at_other_times:
+                    source = replace(source, rates=source.at_other_times(settings), year=birth_year or year)
+                else:
+                    source = self._of_model(settings) if self.model else self._of_standard(settings)
             self._cells[key] = closed_cells(source, settings, self._bases.get(settings.closing_table or ""))
         return self._cells[key]
 
@@ -115,10 +118,8 @@ class ProjectedTable:
     @cached_property
     def opening_age(self) -> float:
         """The mean exact age at which its year of age x starts, less x."""
-        settings = self._work.settings
-        if self.settings.graduation:
-            offset = issue_age_offset(settings) * self._work.get(ExtractContents).has_issue_ages
-            return opening_age(settings.study, offset)
+        if self.settings.graduation or self.settings.glm:
+            return self.source.opening_age or 0.0
         openings = (
             {OPENING_AGES[table.age_basis or "exact"] for table in self.basis.tables.values()} if self.basis else {0.0}
         )

@@ -1,11 +1,18 @@
-"""One risk cell's rows of `select_rates`, closed as its life table is."""
+"""The rows of `select_rates`: their cells, a standard table's, and their closing."""
 
 import numpy as np
 import polars as pl
 from polars import col
 
 from pipeline.core.arrays import Floats, Integers
+from pipeline.core.statuses import DEATH
+from pipeline.expected.basis import Basis
+from pipeline.exposure.bases import OPENING_AGES
+from pipeline.life_tables.adjustment import adjusted_rates
+from pipeline.life_tables.age_rating import matched_rates
 from pipeline.life_tables.closing import Closing
+from pipeline.settings.estimates import LifeTable
+from pipeline.store.work import Work
 
 
 def closed_select_rates(rates: pl.DataFrame, closing: Closing, q: Floats, opening: float | None) -> pl.DataFrame:
@@ -36,3 +43,24 @@ def select_cells(ages: Integers, select_years: int) -> pl.DataFrame:
     duration, place = np.indices((select_years, ages.size)).reshape(2, -1)
     cells = pl.DataFrame({"age": ages[place], "issue_age": ages[place] - duration, "duration": duration + 1})
     return cells.filter(col("issue_age") >= 0)
+
+
+def select_opening(basis: Basis, ultimate: float | None) -> pl.Expr:
+    """The `opening_age` of a standard table's rows, from that of its ultimate rates."""
+    at_issue = next(filter(None, (file.issue_age_basis for file in basis.settings.tables.values())), "")
+    select = pl.lit(OPENING_AGES.get(at_issue, ultimate), pl.Float64)
+    return pl.when(col("duration").is_null()).then(pl.lit(ultimate, pl.Float64)).otherwise(select)
+
+
+def standard_select(
+    work: Work, settings: LifeTable, basis: Basis, key: str, year: int | None, ratios: dict[str, float]
+) -> pl.DataFrame:
+    """One level's select rates in a standard table, adjusted as its ultimate ones are."""
+    rows = select_cells(np.arange(201), max(table.select_period for table in basis.tables.values()))
+    cells = rows.with_columns(year=col("age") + settings.birth_year if settings.birth_year else pl.lit(year, pl.Int64))
+    if settings.adjustment == "age_rating":
+        rates, _ = matched_rates(work, settings.model_copy(update={"issue_age": 0}), basis, key, cells)
+    else:
+        q = basis.rates(key, cells, closing=True)
+        rates = adjusted_rates(q, ratios or {"qx": 1.0}, is_mortality=work.settings.study.decrement == DEATH)
+    return rows.with_columns(**rates).drop_nans("qx")

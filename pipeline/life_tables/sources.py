@@ -1,6 +1,6 @@
 """The rates that a life table is built on, from a model, a GLM, a graduation, a standard table or a gauntlet."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -26,7 +26,7 @@ from pipeline.life_tables.adjustment import adjusted_rates, adjusting_ratios
 from pipeline.life_tables.age_rating import held_ages, matched_rates
 from pipeline.life_tables.intervals import normal_errors
 from pipeline.life_tables.reading_back import BIRTHDAYS
-from pipeline.life_tables.select import select_cells
+from pipeline.life_tables.select import select_opening, standard_select
 from pipeline.reserves.reading import group_words, layout_of, reserves_of
 from pipeline.reserves.schemas import KNOTS
 from pipeline.reserves.tabulation import closing_probabilities
@@ -72,6 +72,8 @@ class Source:
     """The mean exact age at which each year starts, less its whole age."""
     select: pl.DataFrame | None = None
     """Where the rates are the ultimate ones of a source that varies by policy year, its `SELECT_RATES`."""
+    at_other_times: Callable[[LifeTable], pl.DataFrame] | None = None
+    """For a GLM or graduation that varies by year, its rates under settings with another `year` or `birth_year`."""
 
 
 def source_of(work: Work, number: int) -> Source:
@@ -175,14 +177,14 @@ def _tabulated(work: Work, settings: LifeTable, forces: "Forces | None") -> Sour
 
     if forces is None:
         return Source(pl.DataFrame(schema={"age": pl.Int64, "qx": pl.Float64}), [], "", None)
-    table = Tabulation(work, settings, forces)
-    if settings.issue_age is not None and not table.select_years:
+    table = Tabulation.of(work, settings, forces)
+    if settings.issue_age is not None and not forces.select_period:
         raise InputError(f"Life table {settings.name}: {forces.words} does not vary by policy year. Remove issue_age.")
     rates, warnings = table.rates()
     words = [forces.words, *([f"on {forces.basis.settings.name}"] if forces.basis else [])]
     if settings.issue_age is None:
         opening, warnings = opening_of_ages(work), warnings + _age_warnings(work)
-        words += [*["ultimate"] * bool(table.select_years), f"by {age_words(work.settings.study.age_basis)}"]
+        words += [*["ultimate"] * bool(forces.select_period), f"by {age_words(work.settings.study.age_basis)}"]
     else:
         opening = opening_of_policy_years(work)
         words.append(_select_words(settings.issue_age, opening))
@@ -190,7 +192,14 @@ def _tabulated(work: Work, settings: LifeTable, forces: "Forces | None") -> Sour
         warnings += sorted({each.open_group.warning for each in forces.basis.tables.values() if each.open_group})
     year = settings.birth_year or table.year or _middle_year(work)
     return Source(
-        rates, table.cells, ", ".join(words), year, warnings=warnings, opening_age=opening, select=table.select()
+        rates,
+        table.cells,
+        ", ".join(words),
+        year,
+        warnings=warnings,
+        opening_age=opening,
+        select=table.select(),
+        at_other_times=table.at_other_times if table.varies_by_year else None,
     )
 
 
@@ -260,8 +269,8 @@ def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -
         labels = {} if key == EVERYONE else dict(zip(by, key.split("/", len(by) - 1), strict=False))
         named = [pl.lit(level).alias(name) for name, level in labels.items()]
         frames.append(ages.with_columns(**rates).drop_nans("qx").with_columns(named))
-        if basis.is_select and settings.issue_age is None:
-            rows = [_standard_select(work, settings, basis, key, year, ratios), frames[-1]]
+        if basis.is_select and settings.issue_age is None and not births:
+            rows = [standard_select(work, settings, basis, key, year, ratios), frames[-1]]
             select.append(pl.concat(rows, how="diagonal").with_columns(named).fill_nan(None))
     selection = "ultimate" if settings.issue_age is None else f"select at {settings.issue_age}"
     words = [f"standard table {expected.name}", selection]
@@ -276,28 +285,8 @@ def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -
         warnings=warnings,
         move_together=settings.adjustment != "none",
         opening_age=opening,
-        select=pl.concat(select).with_columns(opening_age=_select_opening(basis, opening)) if select else None,
+        select=pl.concat(select).with_columns(opening_age=select_opening(basis, opening)) if select else None,
     )
-
-
-def _select_opening(basis: Basis, ultimate: float | None) -> pl.Expr:
-    at_issue = next(filter(None, (file.issue_age_basis for file in basis.settings.tables.values())), "")
-    select = pl.lit(OPENING_AGES.get(at_issue, ultimate), pl.Float64)
-    return pl.when(col("duration").is_null()).then(pl.lit(ultimate, pl.Float64)).otherwise(select)
-
-
-def _standard_select(
-    work: Work, settings: LifeTable, basis: Basis, key: str, year: int | None, ratios: dict[str, float]
-) -> pl.DataFrame:
-    """One level's select rates, adjusted as its ultimate ones are."""
-    rows = select_cells(np.arange(201), max(table.select_period for table in basis.tables.values()))
-    cells = rows.with_columns(year=col("age") + settings.birth_year if settings.birth_year else pl.lit(year, pl.Int64))
-    if settings.adjustment == "age_rating":
-        rates, _ = matched_rates(work, settings.model_copy(update={"issue_age": 0}), basis, key, cells)
-    else:
-        q = basis.rates(key, cells, closing=True)
-        rates = adjusted_rates(q, ratios or {"qx": 1.0}, is_mortality=work.settings.study.decrement == DEATH)
-    return rows.with_columns(**rates).drop_nans("qx")
 
 
 def _adjustment(work: Work, settings: LifeTable, basis: Basis, key: str) -> dict[str, float]:

@@ -4,7 +4,7 @@ Unless ages rise on anniversaries, a policy year spans two or three of the study
 their mean, in the shares that the study's exposure has.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -41,11 +41,13 @@ class Tabulation:
     work: Work
     settings: LifeTable
     forces: Forces
+    cube: pl.DataFrame
+    """The study's cells, with their factors, and by policy year if the source is."""
 
-    @cached_property
-    def _cube(self) -> pl.DataFrame:
-        cube = subdivided_cube(self.work, Subdivision(by_policy_year=bool(self.select_years)))
-        return with_factors(cube.rename({"cell": "^cell"}), self.work, "^cell")
+    @classmethod
+    def of(cls, work: Work, settings: LifeTable, forces: Forces) -> "Tabulation":
+        cube = subdivided_cube(work, Subdivision(by_policy_year=bool(forces.select_period)))
+        return cls(work, settings, forces, with_factors(cube.rename({"cell": "^cell"}), work, "^cell"))
 
     @cached_property
     def cells(self) -> list[str]:
@@ -63,9 +65,9 @@ class Tabulation:
     @cached_property
     def _levels(self) -> list[dict[str, str]]:
         """Every combination, or only those observed if that is far too many."""
-        columns = [self._cube.select(name).unique().sort(name) for name in self._factors]
+        columns = [self.cube.select(name).unique().sort(name) for name in self._factors]
         if np.prod([column.height for column in columns], dtype=float) > _MOST_CELLS:
-            columns = [self._cube.select(self._factors).unique().sort(self._factors)]
+            columns = [self.cube.select(self._factors).unique().sort(self._factors)]
         columns += [pl.DataFrame({name: levels}) for name, levels in self.forces.levels.items() if levels]
         if not columns:
             return [{}]
@@ -77,18 +79,16 @@ class Tabulation:
             )
         return levels.to_dicts()
 
-    @cached_property
-    def select_years(self) -> int:
-        basis = self.forces.basis
-        of_basis = [table.select_period for table in basis.tables.values()] if basis and basis.is_select else []
-        return max([self.forces.select_years, *of_basis])
+    @property
+    def varies_by_year(self) -> bool:
+        return self.forces.is_by_year or bool(self.forces.basis and self.forces.basis.needs_year)
 
     @cached_property
     def year(self) -> int | None:
         """That of a period table whose rates vary by year; by default the study's last."""
         basis, settings = self.forces.basis, self.settings
-        if self.forces.is_by_year or (basis and basis.needs_year):
-            last = self._cube.select(col("year").max()).item()
+        if self.varies_by_year:
+            last = self.cube.select(col("year").max()).item()
             return None if settings.birth_year else settings.year or last or (basis.settings.year if basis else None)
         if settings.year or settings.birth_year:
             raise InputError(f"Life table {settings.name}: {self.forces.words} has no trend. Remove the year.")
@@ -96,8 +96,8 @@ class Tabulation:
 
     @cached_property
     def _observed_ages(self) -> tuple[int, int]:
-        width = col("age_width").fill_null(1) if has_figure(self._cube.schema, "age_width") else 1
-        return self._cube.select(first=col("age").min(), last=(col("age") + width - 1).max()).row(0)
+        width = col("age_width").fill_null(1) if has_figure(self.cube.schema, "age_width") else 1
+        return self.cube.select(first=col("age").min(), last=(col("age") + width - 1).max()).row(0)
 
     @cached_property
     def _ages(self) -> Integers:
@@ -131,11 +131,11 @@ class Tabulation:
     @cached_property
     def _select_exposure(self) -> pl.DataFrame:
         """By risk cell, issue age, policy year and the gap from those to the study's age. Empty if there is no gap."""
-        cube, keys = self._cube, [*self._factors, "issue_age", "duration", _GAP]
+        cube, keys = self.cube, [*self._factors, "issue_age", "duration", _GAP]
         if "issue_age" not in cube.columns or "duration" not in cube.columns or has_figure(cube.schema, "age_width"):
             return pl.DataFrame()
         cube = cube.select(*keys[:-1], "central_exposure", (col("age") - POLICY_AGE).alias(_GAP))
-        cube = cube.filter(col("duration") <= self.select_years, col(_GAP).is_between(_LEAST_GAP, _MOST_GAP))
+        cube = cube.filter(col("duration") <= self.forces.select_period, col(_GAP).is_between(_LEAST_GAP, _MOST_GAP))
         return summed(cube, keys) if (cube[_GAP] != 0).any() else pl.DataFrame()
 
     @cached_property
@@ -146,7 +146,7 @@ class Tabulation:
     @cached_property
     def _select_cells(self) -> pl.DataFrame:
         ages = np.arange(self._ages[0] - self._gaps[-1], self._ages[-1] - self._gaps[0] + 1)
-        return select_cells(ages, self.select_years)
+        return select_cells(ages, self.forces.select_period)
 
     @cached_property
     def _select_forces(self) -> list[LogForces]:
@@ -196,9 +196,29 @@ class Tabulation:
         )
         return pl.concat(frames), list(lost)
 
+    @cached_property
+    def _last_age(self) -> int:
+        """That of a period table for the study's last year."""
+        period = replace(self, settings=self.settings.model_copy(update={"year": None, "birth_year": None}))
+        return int(period.rates()[0]["age"].to_numpy().max())
+
+    def at_other_times(self, settings: LifeTable) -> pl.DataFrame:
+        """The rates of another year or cohort. A cohort is followed to the end, or its values would be wrong."""
+        rates = replace(self, settings=settings).rates()[0]
+        first, last = (0, _OLDEST) if settings.replaces_tail else settings.ages or (0, _OLDEST)
+        if settings.birth_year and rates["age"].to_numpy().max() < (last := min(last, self._last_age)):
+            remedy = "Widen its `years`" if settings.graduation else "Fit year as a number"
+            raise InputError(
+                f"Life table {settings.name}: lives born in {settings.birth_year} need rates to "
+                f"{settings.birth_year + last}, which {self.forces.words} lacks. {remedy}, or use a period table."
+            )
+        return rates.filter(col("age").is_between(first, last))
+
     def _ultimate_cells(self, ages: Integers) -> pl.DataFrame:
         """Each age in the first policy year after the select period."""
-        return pl.DataFrame({"age": ages, "issue_age": ages - self.select_years, "duration": self.select_years + 1})
+        return pl.DataFrame(
+            {"age": ages, "issue_age": ages - self.forces.select_period, "duration": self.forces.select_period + 1}
+        )
 
     def _refuse_empty(self) -> None:
         settings, (first, last) = self.settings, self.forces.ages or self._observed_ages
@@ -214,7 +234,7 @@ class Tabulation:
     def _by_age(self) -> tuple[list[str], dict[tuple[str, ...], pl.DataFrame]]:
         """A graduation's groups each have their own shape, and a GLM's cells pool their deaths."""
         by = [name for name in self.forces.levels if self.settings.graduation]
-        return by, split(summed(self._cube.select(*by, "age", "deaths", "central_exposure"), [*by, "age"]), by)
+        return by, split(summed(self.cube.select(*by, "age", "deaths", "central_exposure"), [*by, "age"]), by)
 
     def _with_support(self, rates: pl.DataFrame, levels: dict[str, str]) -> pl.DataFrame:
         by, groups = self._by_age
@@ -228,7 +248,7 @@ class Tabulation:
 
     def select(self) -> pl.DataFrame | None:
         """The frame `SELECT_RATES`, if the table is the ultimate of one with select years."""
-        if not self.select_years or self.settings.issue_age is not None:
+        if not self.forces.select_period or self.settings.issue_age is not None:
             return None
         select = self._select_cells.with_columns(opening_age=opening_of_policy_years(self.work))
         ultimate = pl.DataFrame({"age": self._ages, "opening_age": opening_of_ages(self.work)})

@@ -119,6 +119,11 @@ def check_pensions(settings: "Settings") -> None:
         tables = [_life_table(settings, name, f"benefits[{number}]") for name in benefit.life_tables]
         if not (benefit.interest or tables[0].interest):
             raise ValueError(f"benefits[{number}]: give `interest`, here or in the life table {benefit.life_table}")
+        if len(tables) > 1 and tables[1].birth_year and tables[1].model and tables[1].issue_age is not None:
+            raise ValueError(
+                f"benefits[{number}]: a model's select rates are for one cohort, which need not be the second life's. "
+                "Name a second_life_table with no issue_age"
+            )
         if len(tables) > 1 and tables[1].birth_year and not tables[0].birth_year:
             raise ValueError(
                 f"benefits[{number}]: the second life's table is a cohort's, and the first life has no year of birth "

@@ -150,7 +150,7 @@ def _base_year(before: ProjectedTable, after: ProjectedTable, members: Members) 
     if not any(table.has_trend for table in tables):
         return None
     today = members.day.year if members.day else None
-    if any(table.has_trend and table.model for table in tables):
+    if any(table.has_trend and not table.basis for table in tables):
         return today
     stated = [table.basis.settings.base_year if table.basis else table.source.year for table in tables]
     return next(year for year in (*stated, today, *(table.settings.year for table in tables)) if year)
@@ -163,7 +163,7 @@ def _shares_improvement(before: ProjectedTable, after: ProjectedTable) -> bool:
         own = table.settings
         if table.basis and table.basis.scales and not any(each.is_by_year for each in table.basis.tables.values()):
             return table.basis.settings.improvement, table.basis.settings.by, bool(own.birth_year), own.year
-        return own.expected, own.model, own.law, bool(own.birth_year), own.year
+        return own.expected, own.model, own.glm, own.graduation, own.law, bool(own.birth_year), own.year
 
     return improvement(before) == improvement(after)
 

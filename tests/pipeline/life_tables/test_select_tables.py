@@ -248,3 +248,17 @@ def test_rates_that_a_source_lacks_are_refused(cells, table, words):
         cells.run_settings(
             f'{CELLS}{TREND}[[glms]]\nname = "flat"\nexpected = "standard"\n[[life_tables]]\nname = "t"\n{table}'
         )
+
+
+def test_a_valuation_on_a_glm_gives_each_life_its_own_cohort(study):
+    study.write("q.csv", standard_table())
+    study.write("scale.csv", "age,rate\n" + "".join(f"{age},0.02\n" for age in range(40, 111)))
+    more = '[[expected]]\nname = "e"\ntables = "q.csv"\nimprovement = "scale.csv"\nbase_year = 2015\n'
+    more += '[[glms]]\nname = "flat"\nexpected = "e"\n'
+    for name, source in (("glm", 'glm = "flat"'), ("scaled", 'expected = "e"\nadjustment = "actual"')):
+        more += f'[[life_tables]]\nname = "{name}"\n{source}\nbirth_year = 1950\n'
+    more += '[[valuations]]\nname = "v"\nby = []\nbefore = { life_table = "scaled", interest = 0.03 }\n'
+    more += 'after = { life_table = "glm", interest = 0.03 }\n'
+    rows = pl.read_csv(select_book(600)).with_columns(amount=1000).write_csv().encode()
+    liabilities = study.run(rows, study=PERIOD, more=more).table("liabilities")
+    assert liabilities["liability"].to_list() == pytest.approx([liabilities["liability"][0]] * 6, rel=1e-9)
