@@ -80,6 +80,11 @@ class ProjectedTable:
 
     def cells(self, *, year: int | None = None, birth_year: int | None = None) -> Cells:
         """Its own; or if its rates change over time, those of the period or the cohort named."""
+        if birth_year not in (None, self.settings.birth_year) and not self.has_trend:
+            raise InputError(
+                f"Life table {self.settings.name} has rates only for those born in {self.settings.birth_year}, and "
+                "other years of birth are needed. Build it on a model with a trend, or on a basis that varies by year."
+            )
         if (key := (year, birth_year) if self.has_trend else (None, None)) not in self._cells:
             settings, source = self.settings, self.source
             if any(key):

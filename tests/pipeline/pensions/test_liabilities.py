@@ -255,3 +255,17 @@ def test_what_cannot_be_valued_is_refused_with_the_reason(study):
         run(study, BASES + "issue_age = 60\n" + VALUATION)
     with pytest.raises(DataCheckError, match="No life is in force"):
         run(study, rows=ROWS.split()[0])
+
+
+@pytest.mark.trial
+def test_a_model_is_refitted_for_a_new_valuation_but_not_for_its_interest(study):
+    model = '[[models]]\nname = "m"\nlaws = ["gompertz"]\nformula = "Age + year"\n'
+    model += "".join(f'[[life_tables]]\nname = "{name}"\nmodel = "m"\nbirth_year = 1950\n' for name in ("old", "new"))
+    book, lapses = simulate_book(Book(lives=1000)).write_csv().encode(), 'statuses = { lapse = ["lapse"] }'
+    study.run(book, extract=lapses, more=model)
+    first = study.run(book, extract=lapses, more=model + VALUATION).table("liabilities")
+    assert "fit_models" in study.ran
+    second = study.run(book, extract=lapses, more=model + VALUATION.replace("0.03", "0.05")).table("liabilities")
+    assert "fit_models" not in study.ran
+    assert second["liability"][0] == first["liability"][0]
+    assert second["liability"][-1] < first["liability"][-1]
