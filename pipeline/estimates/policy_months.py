@@ -115,7 +115,7 @@ def monthly_sums(whole: pl.DataFrame, amounts: pl.Series | None) -> pl.DataFrame
         places = cell * width + np.floor(months).astype(np.int64)
         return np.bincount(places, weights, cells.size * width).astype(np.float64).reshape(cells.size, width)
 
-    figures = {}
+    figures: dict[str, Floats] = {}
     for suffix, weights in {
         "": np.ones(died.size),
         **({} if amounts is None else {"_amount": amounts.to_numpy()}),

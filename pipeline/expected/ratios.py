@@ -75,7 +75,7 @@ def _reporting_variance(sums: pl.DataFrame) -> Floats | float:
     """What the estimate of late reporting adds to the ratio's relative variance. By amounts it is taken as the same."""
     if not has_figure(sums.schema, "expected_deaths_reporting_error"):
         return 0.0
-    return np.nan_to_num((sums["expected_deaths_reporting_error"] / sums["expected_deaths"]).to_numpy() ** 2)
+    return (sums["expected_deaths_reporting_error"] / sums["expected_deaths"]).pow(2).fill_nan(0).to_numpy()
 
 
 def _squares(sums: pl.DataFrame) -> Floats:

@@ -79,22 +79,21 @@ def _credibility(results: Results) -> Grid:
 
 def _monthly_rates(results: Results) -> Chart:
     by, rates = results.settings["policy_months"]["by"], results.table("policy_month_rates")
-    groups = sorted(
-        (split(rates, by) if by else {(): rates}).items(), key=lambda pair: -pair[1]["initial_exposure"].sum()
-    )
+    shown = rates.filter(col("policy_month") <= rates["policy_month"].to_numpy().min() + _MOST_MONTHS - 1)
+    groups = list((split(shown, by) if by else {(): shown}).items())
+    groups.sort(key=lambda group: -group[1]["initial_exposure"].to_numpy().sum())
     series = [
         Series(
             cell_name(dict(zip(by, levels, strict=True)), results.everyone),
             "points",
-            *rows.filter(col("policy_month") <= _MOST_MONTHS).select("policy_month", "qx"),
+            rows["policy_month"],
+            rows["qx"],
             colour=colour,
         )
         for colour, (levels, rows) in enumerate(groups[:_MOST_GROUPS])
     ]
     note = "Whole policy months only."
-    note += f" The first {_MOST_MONTHS} are shown." * (rates["policy_month"] > _MOST_MONTHS).any()
+    note += f" The first {_MOST_MONTHS} are shown." * (shown.height < rates.height)
     note += f" The {_MOST_GROUPS} most exposed of {len(groups):,} groups." * (len(groups) > _MOST_GROUPS)
-    axes = {"x": Axis("Policy month", "whole"), "y": Axis("Rate for the month", "percent")}
-    return Chart(
-        title=f"{results.deaths} by policy month", note=note, x=axes["x"], y=axes["y"], series=series, wide=True
-    )
+    x, y = Axis("Policy month", "whole"), Axis("Rate for the month", "percent")
+    return Chart(title=f"{results.deaths} by policy month", note=note, x=x, y=y, series=series, wide=True)

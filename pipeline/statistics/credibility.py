@@ -50,9 +50,7 @@ def vm20_credibility(
     b, f, q, paid = (_checked(name, values, most, np.shape(amounts)) for name, (values, most) in given.items())
     if not (0 < tolerance < 1 and z > 0):
         raise InputError("tolerance must be a fraction, such as 0.05, and z a normal deviate, such as 1.96.")
-    total, a, squares, c = (
-        np.sum(terms, keepdims=True) for terms in (paid, b * f * q, b * b * f * q, (b * f * q) ** 2)
-    )
+    total, a, squares, c = (np.array([terms.sum()]) for terms in (paid, b * f * q, b * b * f * q, (b * f * q) ** 2))
     return credibility_of_sums(total, a, squares, c, tolerance, z).row(0, named=True)
 
 

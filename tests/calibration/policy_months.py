@@ -9,11 +9,11 @@ from polars import col
 
 from pipeline.core.timeline import day_number
 from pipeline.estimates.policy_months import in_whole_months, monthly_rates, monthly_sums
-from tests.calibration.harness import CAUTIOUS, Experiment
+from tests.calibration.harness import CAUTIOUS, COVERS, Experiment
 
 OPENS, CLOSES = day_number(date(2018, 1, 1)), day_number(date(2019, 1, 1))
 RATES = np.where(np.arange(1, 25) == 12, 0.3, 0.02)
-ROWS = {"The twelfth month, at 30%": CAUTIOUS, "The other months of the first year, at 2%": CAUTIOUS}
+ROWS = ("The twelfth month, at 30%", "The other months of the first year, at 2%")
 
 
 def simulate(policies, random):
@@ -35,6 +35,6 @@ def simulate(policies, random):
 
 
 EXPERIMENTS = [
-    Experiment(f"{policies:,} policies, watched for a year", partial(simulate, policies), ROWS)
-    for policies in (500, 20_000)
+    Experiment(f"{policies:,} policies, watched for a year", partial(simulate, policies), dict.fromkeys(ROWS, band))
+    for policies, band in ((500, CAUTIOUS), (20_000, COVERS))
 ]
