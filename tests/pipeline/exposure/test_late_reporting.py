@@ -41,6 +41,17 @@ def test_the_worked_case(study):
     assert warned(version, "These do not, and so are too light by about 10.9%: kaplan_meier.")
 
 
+def test_a_factor_takes_precedence_over_a_figure_of_its_name(study):
+    study.write("q.csv", "age,qx\n69,0.1\n70,0.1\n")
+    names = ["reported_exposure", "expected_deaths_reporting_error"]
+    extract = f"{DATED}\nconstants = {{ {names[0]} = 'a', {names[1]} = 'b' }}"
+    more = '[[expected]]\nname = "flat"\ntables = "q.csv"'
+    version = study.run(ROWS, header=HEADER, study=f"{LATE}factors = {names}", extract=extract, more=more)
+    assert version.table("exposure").select(names).rows() == [("a", "b")]
+    cells = version.table("actual_expected").select(*names, "central_exposure")
+    assert cells.rows() == [("a", "b", pytest.approx(803.75 / 365))]
+
+
 def test_each_system_is_cut_off_at_its_own_date(study):
     study.write(
         "later.csv", f"{HEADER}\n6,e,1960-01-01,2019-01-01,,,1\n7,f,1940-01-01,2019-01-01,2019-01-01,2019-01-06,1"
