@@ -58,7 +58,8 @@ def read_download(rows: Sequence[Sequence[str | None]], source: str) -> tuple[Xt
     if grids[0] or len(sections) == 1:
         fault = "its first values have no line 'Table #' above them" if grids[0] else "no line starts with 'Table #'"
         raise InputError(f"{source} seems to be a download from the Society of Actuaries, but {fault}. {_REMEDY}")
-    tables, warnings = [], []
+    tables = []
+    warnings: list[str] = []
     for place, (about, grid) in enumerate(zip(sections[1:], grids[1:], strict=True), 1):
         try:
             tables.append(table := _table(about, grid, is_first=place == 1))
