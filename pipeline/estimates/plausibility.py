@@ -54,6 +54,10 @@ def implausible_rates(table: type[Table], stored: pl.LazyFrame, settings: Mappin
         force = force if table is LifeTables else col("hazard")
         if rates["age"].has_nulls():
             continue
+        if table is GraduatedSurfaces:
+            # Any grid has corners, such as policies issued at 100, that no setting can leave out.
+            beyond = (~col(axis).is_between(*_observed_range(axis)) for axis in ("age", "year"))
+            rates = rates.with_columns(extrapolated=pl.any_horizontal(beyond).fill_null(False))
         least, most = _limits(owner, name, rates, force, settings)
         wrong = rates.filter(col("extrapolated") & ((force > most) | (force < least)))
         if wrong.height:
@@ -67,6 +71,11 @@ def implausible_rates(table: type[Table], stored: pl.LazyFrame, settings: Mappin
                 f"implausible to publish without approval, such as a hazard as {'high' if is_high else 'low'} as "
                 f"{hazard:.3g} at {row.get('axis', 'age')} {row['age']}{place}. {_REMEDIES[owner]}"
             )
+
+
+def _observed_range(axis: str) -> tuple[pl.Expr, pl.Expr]:
+    observed = col(axis).filter(~col("extrapolated"))
+    return observed.min(), observed.max()
 
 
 def _limits(

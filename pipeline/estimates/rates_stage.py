@@ -150,8 +150,8 @@ def graduate_rates(work: Work) -> None:
                 f"Graduation {settings.name}{describe_group(labels)} {text}" for text in found.warnings + uneven
             ]
         warnings += remarks[:_MOST_WARNINGS]
-    for table, frames in results.items():
-        work.write_result(table, stack(table, frames, factors), factors)
+    for declared, frames in results.items():
+        work.write_result(declared, stack(declared, frames, factors), factors)
     for schema in (GRADUATION_ERRORS, SURFACE_ERRORS):
         work.write(schema, pl.concat(errors[schema.name]))
     work.warn("graduations", warnings)

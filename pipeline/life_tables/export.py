@@ -46,6 +46,8 @@ def export_life_table(
             )
         rows, cells = rates, [column for column in cells if column in rates.columns]
         description = f"{first['basis'].split(', ')[0]}; {_age_words(rows)}; {description.partition('; ')[2]}"
+        if "extrapolated" in rows.columns and (marked := rows["extrapolated"].sum()):
+            notes = [f"Of its {rows.height:,} rates, {marked:,} are extrapolated. The table select_rates marks them."]
     elif is_by_duration:
         notes = ["This file's ages are durations, so it is no basis." + " For one, add --select." * (rates is not None)]
     elif rates is not None:

@@ -1,6 +1,6 @@
 """The forces of a GLM, or of a graduation in `graduated_surfaces`, at any ages, policy years and calendar years."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class Forces:
     words: str
     at: Callable[[pl.DataFrame, bool], LogForces]
     """For cells of one risk cell, with `age`, `issue_age`, `duration` and `year`; and whether `factor` is wanted."""
-    levels: dict[str, Sequence[str] | None]
+    levels: Mapping[str, Sequence[str] | None]
     """What its rates vary by, with the levels unless they are those of the study."""
     basis: Basis | None
     select_years: int
@@ -132,7 +132,7 @@ def forces_of_surface(rows: pl.DataFrame, errors: pl.DataFrame, settings: Gradua
         return LogForces(estimate, lower, upper, marks, own_errors["centre"].to_numpy()[row] + offset, factor)
 
     longest = rows.select(col("duration").max()).item() if "duration" in settings.axes else 1
-    levels: dict[str, Sequence[str] | None] = dict.fromkeys(settings.by)
+    levels = dict.fromkeys(settings.by)
     ages = (
         rows.select(first=col("age").min(), last=col("age").max()).row(0) if "age" in settings.axes else settings.ages
     )

@@ -6,6 +6,7 @@ their mean, in the shares that the study's exposure has.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -123,7 +124,8 @@ class Tabulation:
         ages, (youngest, oldest) = rows["age"].to_numpy(), self._observed_ages
         found = found._replace(extrapolated=found.extrapolated | (ages < youngest) | (ages > oldest))
         factor = None if found.factor is None else found.factor.reshape(gaps.size, cells.height, -1)
-        estimate, lower, upper, marks, centre = (array.reshape(gaps.size, -1) for array in found[:5])
+        arrays: list[Any] = list(found[:5])
+        estimate, lower, upper, marks, centre = (np.asarray(array).reshape(gaps.size, -1) for array in arrays)
         # A rate of 1 closes a table at its own age only.
         estimate = np.where(np.isposinf(estimate) & (gaps != 0)[:, None], np.nan, estimate)
         return LogForces(estimate, lower, upper, marks, centre, factor)
@@ -239,7 +241,7 @@ class Tabulation:
     def _with_support(self, rates: pl.DataFrame, levels: dict[str, str]) -> pl.DataFrame:
         by, groups = self._by_age
         ages, deaths, years = (
-            groups[tuple(map(levels.get, by))][n].to_numpy() for n in ("age", "deaths", "central_exposure")
+            groups[tuple(levels[name] for name in by)][n].to_numpy() for n in ("age", "deaths", "central_exposure")
         )
         # A basis's own shape is the user's assumption, and no extrapolation of these data.
         sparse = sparse_age(ages, deaths) if self.forces.fits_ages or self.settings.replaces_tail else _OLDEST + 1
@@ -280,8 +282,8 @@ def mean_rates(cells: pl.DataFrame, found: LogForces, shares: Floats) -> pl.Data
             centre = parts[-1].sum(axis=0)
             factor = np.nan_to_num((parts[-1] / centre)[..., None] * found.factor).sum(axis=0)
             # However many ways the fit can move, they move one table in no more than it has ages.
-            square = np.linalg.qr(factor.T, mode="r").T
+            square = np.asarray(np.linalg.qr(factor.T, mode="r")).T
             rates = rates.with_columns(
                 normal_errors(np.log(centre), np.pad(square, ((0, 0), (0, len(square) - square.shape[1]))))
             )
-    return rates.filter(has_rate.any(axis=0))
+    return rates.filter(np.asarray(has_rate.any(axis=0)))

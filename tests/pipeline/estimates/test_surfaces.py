@@ -201,3 +201,13 @@ def test_what_cannot_be_graduated_is_refused(study, settings, words):
     cells = '[[experience]]\npath = "cells.csv"\nexposure = "central"\n'
     with pytest.raises(InputError, match=words):
         study.run_settings(f'{cells}[[graduations]]\nname = "g"\n{settings}')
+
+
+def test_only_rates_beyond_the_ages_observed_are_judged_for_plausibility(study):
+    age, duration = np.indices((45, 4)).reshape(2, -1) + np.array([[60], [1]])
+    rates = {"age": age, "duration": duration, "exposure": 1e4, "deaths": 1e4 * np.exp(0.1 * age - 19 + 2 * duration)}
+    study.write("cells.csv", pl.DataFrame(rates).filter((col("age") < 80) | (col("duration") == 4)).write_csv())
+    settings = '[[experience]]\npath = "cells.csv"\nexposure = "central"\n'
+    settings += '[[graduations]]\nname = "g"\naxes = ["age", "duration"]\nby = []\n'
+    assert not warned(study.run_settings(settings), "implausible")
+    assert warned(study.run_settings(settings + "ages = [60, 110]"), "implausible")
