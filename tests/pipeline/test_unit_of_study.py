@@ -20,6 +20,7 @@ from pipeline.report.fitted import FittedHazards
 from pipeline.report.ratios import ratio_blocks
 from pipeline.report.results import Results
 from pipeline.report.workbook import report_workbook
+from tests.calibration.policies import assurance_on_death
 from tests.support import holders
 from tests.support.studies import HEADER, PERIOD, Study, warned
 
@@ -217,6 +218,25 @@ def test_a_model_of_deaths_and_lapses_respects_lives(tmp_path):
     fitted = api.FittedModel(restore_model(tmp_path / "study.toml", None, "both"))
     liability = fitted.run_off(interest=0.04, simulations=100).row(0, named=True)
     assert abs(liability["mean"] - liability["best_estimate"]) < 3 * liability["standard_deviation"] / 10
+
+
+def test_an_assurance_on_three_policies_that_may_lapse_pays_on_death_alone(tmp_path):
+    rows = holders.policies(holders.lives(8000, ages=(68, 92)), 3)
+    days = pl.Series(np.random.default_rng(2).exponential(365.25 / 0.05, rows.height)).cast(int)
+    lapse = col("entry_date") + pl.duration(days=days + 1)
+    lapses = lapse <= col("exit_date").fill_null(pl.date(2019, 12, 31))
+    rows = rows.with_columns(
+        exit_date=pl.when(lapses).then(lapse).otherwise("exit_date"),
+        status=pl.when(lapses).then(pl.lit("L")).otherwise("status"),
+    )
+    more = '[[models]]\nname = "m"\nlaws = ["gompertz"]\nformula = "Age"\ndecrements = ["death", "lapse"]\n'
+    more += '[[life_tables]]\nname = "t"\nmodel = "m"\ninterest = 0.04'
+    values = run(tmp_path, rows, f"[study]\n{PERIOD}", more).table("life_values")
+    found = values.filter(age=70, timing="continuous").row(0, named=True)
+    assert assurance_on_death("continuous") == pytest.approx(0.438, abs=5e-4)
+    assert found["assurance_lower"] < 0.438 < found["assurance_upper"] < found["assurance_lower"] + 0.03
+    # Paid on lapse too, it would be this.
+    assert 1 - np.log(1.04) * found["annuity_value"] == pytest.approx(0.75, abs=0.01)
 
 
 def mixed_book(random, size):
