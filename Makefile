@@ -50,6 +50,7 @@ benchmark-scale: $(VENV)/installed
 
 benchmark-methods: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python -m tests.benchmarks.fitting_speed $(PEERS)/bin/python
+	$(BIN)/python -m tests.benchmarks.glm_speed $(PEERS)/bin/python
 	$(BIN)/python -m tests.benchmarks.gauntlet_speed
 	$(BIN)/python -m tests.benchmarks.surface_speed
 	$(BIN)/python -m tests.benchmarks.expected_speed

@@ -73,6 +73,10 @@ def _digest(name: str, frame: pl.DataFrame, parts: Mapping[str, pl.DataFrame]) -
         case "liabilities":
             kept = frame.filter(level="all").drop("level", "^(valuation_date|lives)_.*$", "change_change")
             return "liabilities: in total", kept
+        case "glm_parameters":
+            return name, frame.drop("std_error_a", "std_error_b")
+        case "glm_actual_expected":
+            return f"{name}: in all", frame.filter(dimension="all").drop("dimension", "level")
         case "gauntlet":
             return name, frame.drop("hazard_change", "expectancy_change")
     return name, frame

@@ -35,7 +35,8 @@ def compare_with_expected(work: Work) -> None:
     cube = cube_for_ratios(work)
     of_cells.refuse_absent_groupings(cube, settings)
     cube, banded = labelled_cells(cube, work), _by_amount_band(work)
-    compared, outside, summaries, warnings = [], [], [], []
+    compared, outside, warnings = [], [], []
+    summaries: list[pl.DataFrame] = []
     for name, inside, beyond, is_select, remarks in _with_each_basis(cube, work):
         inside = pooled_over_ratings(inside)
         compared.append(inside)

@@ -27,7 +27,7 @@ from pipeline.partitions.partition import Partition, partitions_of
 from pipeline.partitions.sizing import memory_limit, refuse_unless_fits
 from pipeline.store.work import Work
 
-_CELLS_PER_ROW = 2
+_CELLS_PER_ROW, _SPELLS_AT_ONCE = 2, 100_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,8 @@ def is_held_out(life_ids: pl.Series, share: float) -> Booleans:
 
 
 def by_month(spells: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """Dated spells cut to each calendar month in turn. A death belongs to the month of its day."""
+    """Dated spells cut at each calendar month, a few months at a time. A death belongs to the month of its day."""
+    held: list[pl.DataFrame] = []
     first, last = (
         np.datetime64(as_date(day), "M") for day in spells.select(col("start").min(), col("stop").max()).row(0)
     )
@@ -104,10 +105,18 @@ def by_month(spells: pl.DataFrame) -> Iterator[pl.DataFrame]:
             stop=col("stop").clip(None, closes),
             died=col("died") & (col("stop") <= closes),
         )
-        if within.height:
-            yield within.with_columns(
-                entry_age=exact_age(col("birth"), col("start")), exit_age=exact_age(col("birth"), col("stop"))
-            )
+        if sum(month.height for month in held) > _SPELLS_AT_ONCE:
+            yield _with_ages(held)
+            held = []
+        held.append(within)
+    if any(month.height for month in held):
+        yield _with_ages(held)
+
+
+def _with_ages(months: list[pl.DataFrame]) -> pl.DataFrame:
+    return pl.concat(months, rechunk=True).with_columns(
+        entry_age=exact_age(col("birth"), col("start")), exit_age=exact_age(col("birth"), col("stop"))
+    )
 
 
 def amount_breaks(work: Work, bands: int | Sequence[float], asker: str) -> tuple[float, ...]:

@@ -5,8 +5,11 @@ from polars import col
 
 from pipeline.cells.records import CellFacts
 from pipeline.core.errors import DataCheckError, InputError
+from pipeline.core.statuses import DEATH
 from pipeline.core.wording import band_name, count
 from pipeline.expected.stage import cells_on_basis, with_amount_bands
+from pipeline.exposure.policy_years import WholeYears
+from pipeline.exposure.schemas import CUBE
 from pipeline.exposure.subdivisions import Subdivision, amount_breaks
 from pipeline.exposure.sums import MONTH
 from pipeline.settings.glms import NUMBERS, Glm
@@ -32,6 +35,7 @@ def cells_for(glm: Glm, cube: pl.DataFrame, cuts: Subdivision, work: Work) -> tu
     """The cells that the basis covers, and warnings of any that are left out."""
     cells, outside = cells_on_basis(cube, glm.expected, work)
     warnings = _left_out(outside, f"for which {glm.expected} has no usable rate; see outside_table")
+    warnings += _part_years(cube, cuts, work)
     if glm.weighting == "amounts" and (
         "expected_deaths_amount" not in cells.columns or cells["expected_deaths_amount"].has_nulls()
     ):
@@ -58,8 +62,23 @@ def cells_for(glm: Glm, cube: pl.DataFrame, cuts: Subdivision, work: Work) -> tu
     return with_numbers(glm, cells), warnings
 
 
+def _part_years(cube: pl.DataFrame, cuts: Subdivision, work: Work) -> list[str]:
+    """A study that has whole policy years of its own has said what they leave out."""
+    if work.settings.study.decrement == DEATH or not cuts.by_policy_year or work.find(WholeYears):
+        return []
+    figures = ["deaths", "central_exposure"]
+    (exits, years), (kept_exits, kept_years) = (
+        cells[figures].sum().row(0) for cells in (work.read(CUBE, figures), cube)
+    )
+    warning = (
+        f"it uses only policy years that lie wholly in the observed period. That leaves out {exits - kept_exits:,.0f} "
+        f"of {count(exits, 'exit')} and {max(1 - kept_years / years, 0):.0%} of the exposure."
+    )
+    return [warning] * (exits > kept_exits or kept_years < 0.995 * years)
+
+
 def _left_out(cells: pl.DataFrame, why: str) -> list[str]:
-    deaths, years = cells["deaths"].sum(), cells["central_exposure"].sum()
+    deaths, years = cells["deaths", "central_exposure"].sum().row(0)
     return [f"it leaves out {count(deaths, 'death')} and {years:,.1f} years {why}."] * bool(cells.height)
 
 

@@ -38,7 +38,7 @@ def compare(
     plain = moments.mean * observations.ratio * scale
     for dimension, groups, labels in _dimensions(glm, cells, factors):
         deaths, actual, expected, variance, of_count = (
-            np.bincount(groups, values, len(labels))
+            np.bincount(groups, values, len(labels)).astype(np.float64)
             for values in (
                 observations.deaths,
                 observations.actual,
@@ -47,15 +47,17 @@ def compare(
                 plain,
             )
         )
+        added = np.zeros(len(labels))
+        if observations.reporting_error is not None:
+            added += np.bincount(groups, moments.mean * observations.reporting_error, len(labels)) ** 2
         if is_held_out and glm.covariance is not None:
             slopes = design.sums_by(groups, len(labels), moments.slope)
-            of_fit = np.einsum("ij,ij->i", slopes @ np.array(glm.covariance), slopes)
-            variance, of_count = variance + of_fit, of_count + of_fit
+            added += np.einsum("ij,ij->i", slopes @ np.array(glm.covariance), slopes)
         figures = {"level": labels, "deaths": deaths.round(6), "actual": actual, "expected": expected}
         with np.errstate(divide="ignore", invalid="ignore"):
             figures["ratio"] = np.where(expected > 0, actual / expected, np.nan)
             if glm.covariance is not None:
-                figures |= _interval(actual, expected, variance, of_count)
+                figures |= _interval(actual, expected, variance + added, of_count + added)
         frames.append(pl.DataFrame(figures, nan_to_null=True).with_columns(dimension=pl.lit(dimension)))
     return pl.concat(frames).with_columns(sample=pl.lit("held_out" if is_held_out else "fitted"))
 

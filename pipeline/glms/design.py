@@ -111,7 +111,11 @@ class Layout:
     @property
     def names(self) -> list[str]:
         """Those of the columns."""
-        return [":".join(parts) or INTERCEPT for term in self.terms for parts in product(*map(self._names.get, term))]
+        return [
+            ":".join(parts) or INTERCEPT
+            for term in self.terms
+            for parts in product(*map(self._names.__getitem__, term))
+        ]
 
     def columns_of(self, terms: Sequence[Term]) -> Booleans:
         """Whether each column belongs to one of these terms."""

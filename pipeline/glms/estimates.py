@@ -22,6 +22,7 @@ from pipeline.statistics.profile_intervals import Z_95
 ALIASED = "aliased: earlier terms account for it, so it is taken as 0"
 UNOBSERVED = "no exposure, so it is taken as 0"
 BASELINE, _DEATHS = "baseline", "^deaths"
+_PER_UNIT = "per unit of"
 _MOST_VALUES, _GRID = 150, 21
 
 
@@ -44,7 +45,7 @@ class Estimates:
             errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ np.array(glm.covariance), rows), 0))
         frame = pl.DataFrame({"estimate": rows @ glm.coefficients, "std_error": errors}, nan_to_null=True)
         is_unbounded = pl.lit(pl.Series(moved_by(rows, glm.unbounded)))
-        is_set_to_zero = pl.lit(pl.Series(rows.any(axis=1) & ~rows[:, ~self.is_aliased].any(axis=1)))
+        is_set_to_zero = pl.lit(pl.Series(np.asarray(rows.any(axis=1) & ~rows[:, ~self.is_aliased].any(axis=1))))
         return frame.select(
             pl.when(~is_unbounded & ~is_set_to_zero).then(col("estimate", "std_error")),
             note=pl.when(is_unbounded).then(pl.lit(self.why_unbounded)).otherwise(pl.Series(notes, dtype=pl.String)),
@@ -58,7 +59,7 @@ class Estimates:
 
     def _alias_note(self, row: Floats) -> str | None:
         involves, names = self._aliases
-        touched = involves[:, row != 0].any(axis=1)
+        touched = np.asarray(involves[:, row != 0].any(axis=1))
         if not touched.any():
             return None
         if not row[~self.is_aliased].any():
@@ -94,14 +95,14 @@ class Estimates:
     def _relativities(self, term: Term) -> pl.DataFrame:
         layout, levels = self.glm.layout, self._levels(term)
         rows = layout.term_rows(term, levels)
-        is_baseline = pl.lit(pl.Series(~rows.any(axis=1)))
+        is_baseline = pl.lit(pl.Series(np.asarray(~rows.any(axis=1))))
         texts = [[level_text(value) for value in levels[name]] for name in term]
-        is_number = len(term) == 1 and layout.variables[term[0]].kind != "category"
+        numbers = [name for name in term if layout.variables[name].kind != "category"]
         margin = pl.when(~is_baseline).then(Z_95 * col("std_error"))
         return self._contrasts(rows).select(
             term=pl.lit(":".join(term) or INTERCEPT),
             level=pl.Series([":".join(parts) for parts in zip(*texts, strict=True)] or ["all"]),
-            value=levels[term[0]].cast(pl.Float64) if is_number else pl.lit(None, pl.Float64),
+            value=levels[numbers[-1]].cast(pl.Float64) if numbers else pl.lit(None, pl.Float64),
             deaths=levels[_DEATHS],
             relativity=col("estimate").exp(),
             lower=(col("estimate") - margin).exp(),
@@ -143,6 +144,19 @@ class Estimates:
             yield row
 
 
+def in_brief(relativities: pl.DataFrame, parameters: pl.DataFrame) -> pl.DataFrame:
+    """A GLM's relativities of categories, and then the multiple for each unit of a number that is a straight line."""
+    margin = Z_95 * col("std_error")
+    slopes = parameters.filter(col("note").str.starts_with(_PER_UNIT)).select(
+        "term",
+        level=pl.lit("each unit"),
+        relativity=col("estimate").exp(),
+        lower=(col("estimate") - margin).exp(),
+        upper=(col("estimate") + margin).exp(),
+    )
+    return pl.concat([relativities.filter(col("value").is_null()), slopes], how="diagonal")
+
+
 def shown_values(variable: Variable, cells: pl.DataFrame) -> pl.Series:
     """Each cell's value as a table shows it, sorting in its order. A number with very many is rounded to a grid."""
     values = (
@@ -163,7 +177,7 @@ def level_text(value: object) -> str:
 
 def _origins(variables: list[Variable]) -> str | None:
     """What the numbers of a term count from."""
-    words = [f"per unit of {v.name}, from {v.origin:.12g}" for v in variables if v.kind == "number"]
+    words = [f"{_PER_UNIT} {v.name}, from {v.origin:.12g}" for v in variables if v.kind == "number"]
     words += [
         f"the curve at this {v.name} less that at {v.baseline_knot:.12g}" for v in variables if v.kind == "spline"
     ]

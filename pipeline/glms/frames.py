@@ -23,6 +23,7 @@ _FIGURES = {
         "initial_exposure_amount_squared",
     ),
 }
+_LATE = "expected_deaths_reporting_error"
 _FIELDS = ["deaths", *NUMBERS, *(name for needed, spread in _FIGURES.values() for name in (*needed, spread))]
 
 
@@ -46,7 +47,10 @@ def cells_of(
         raise InputError("held_out_share needs each life, which a frame of cells does not have. Use held_out_years.")
     needed, spread = _FIGURES[is_binomial, glm.weighting == "amounts"]
     keys = [name for name in NUMBERS if name in glm.variables or (name == "year" and glm.held_out_years)]
-    figures = ["deaths", *needed, *[spread] * (spread in columns or spread in frame.columns)]
+    given = [name for name in (spread, _LATE) if name in columns or (name in frame.columns and name not in labels)]
+    # A study of cells stores nulls where it lacks the squares of amounts.
+    given = [name for name in given if numbers_of(frame, columns.get(name, name)).count()]
+    figures = list(dict.fromkeys(["deaths", *needed, *given, *["expected_deaths"] * (_LATE in given)]))
     cells = pl.DataFrame({field: numbers_of(frame, columns.get(field, field)) for field in (*figures, *keys)})
     for field in cells.columns:
         is_good = col(field).is_finite() & (col(field) >= 0) & (col(field) % 1 == 0 if field in keys else True)

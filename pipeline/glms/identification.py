@@ -1,6 +1,7 @@
 """Which coefficients the data determine: aliased columns, and cells whose fitted rate would run to 0 or to 1."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,8 +55,8 @@ def sides_of(design: Design, observations: Observations) -> Integers:
     if trials is None:
         return -(actual <= 0).astype(np.int64)
     rows = design.distinct_rows()
-    actual, trials = np.bincount(rows, actual)[rows], np.bincount(rows, trials)[rows]
-    return np.asarray((actual >= trials * (1 - 1e-9)).astype(np.int64) - (actual <= 0))
+    exits, exposed = np.bincount(rows, actual)[rows], np.bincount(rows, trials)[rows]
+    return np.asarray((exits >= exposed * (1 - 1e-9)).astype(np.int64) - (exits <= 0))
 
 
 def separated_cells(design: Design, sides: Integers, columns: Booleans) -> Booleans:
@@ -89,9 +90,10 @@ def _can_gain(gains: Floats) -> Booleans:
     height, width = rows.shape
     if height > _MOST_CONSTRAINTS:
         raise FitError("there are too few deaths for so many terms. Remove terms, or group levels")
+    constraints: Any = hstack([csr_array(-rows), eye_array(height)])
     found = linprog(
         np.append(np.zeros(width), -np.ones(height)),
-        A_ub=hstack([csr_array(-rows), eye_array(height)]).tocsr(),
+        A_ub=constraints,
         b_ub=np.zeros(height),
         bounds=[(-1 / NEGLIGIBLE, 1 / NEGLIGIBLE)] * width + [(0.0, 1.0)] * height,
     )

@@ -38,8 +38,12 @@ def dispersion_of(fit: Solution) -> tuple[float, float] | None:
     freedom = (1 - taken_by_fit[varies] / variances[varies]).sum()
     if freedom < 1 - 1e-6:
         return None
-    chi_square = (residuals[varies] ** 2 / variances[varies]).sum()
-    return float(chi_square / freedom), float(chdtrc(freedom, chi_square))
+    squares = residuals[varies] ** 2 / variances[varies]
+    chi_square, spread = squares.sum(), 1.0
+    if fit.observations.variance_ratio is not None and chi_square > 0:
+        # A few large claims give the squares more variance than χ² has, which is twice their squared mean.
+        spread = max(squares.var() / (2 * squares.mean() ** 2), 1.0)
+    return float(chi_square / freedom), float(chdtrc(freedom / spread, chi_square / spread))
 
 
 def _pools(deaths: Floats) -> Integers:
@@ -79,14 +83,16 @@ def analysis_of_deviance(
 
 def _design_effects(without: Solution, columns: Booleans, tested: Booleans, freedom: int) -> Floats:
     """The weights of the χ² variables of which the fall in deviance is the sum, if the term has no effect."""
-    ratio = without.observations.variance_ratio
-    if ratio is None:
+    observations = without.observations
+    if observations.variance_ratio is None and observations.reporting_error is None:
         return np.ones(freedom)
     # The term's columns are judged last, so that they are the ones to give way.
     kept = rank_of(without.design, columns, last=tested).kept
     if not (kept & tested).any():
-        return np.full(freedom, np.average(ratio, weights=without.moments.information))
+        information = without.moments.information
+        return np.full(freedom, (information * observations.ratio).sum() / information.sum())
     within = np.ix_(kept & tested, kept & tested)
-    inverse, covariance = (matrix[within] for matrix in without.covariances_of(kept))
-    effects = np.linalg.eigvals(np.linalg.solve(inverse, covariance)).real
+    inverse, covariance = without.covariances_of(kept)
+    covariance = covariance + without.from_late_reporting(inverse)
+    effects = np.linalg.eigvals(np.linalg.solve(inverse[within], covariance[within])).real
     return np.append(effects, np.full(max(freedom - effects.size, 0), effects.mean()))

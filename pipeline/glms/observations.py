@@ -1,7 +1,7 @@
 """What is fitted in each cell, and its distribution at a given linear predictor η."""
 
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -42,12 +42,15 @@ class Observations:
     """The true variance over that of `moments`, where amounts or a life's policies make them differ."""
     has_variance: bool = True
     """False for amounts without their squares."""
+    reporting_error: Floats | None = None
+    """With late reporting, the relative standard error of `base`. Those of all cells are taken to move together."""
 
     def __getitem__(self, cells: Booleans) -> "Observations":
         if cells.all():
             return self
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: array[cells] for name, array in arrays.items() if isinstance(array, np.ndarray)})
+        kept: dict[str, Any] = {name: array[cells] for name, array in arrays.items() if isinstance(array, np.ndarray)}
+        return replace(self, **kept)
 
     @property
     def expected(self) -> Floats:
@@ -67,6 +70,13 @@ class Observations:
             return Moments(force, force, force, 1.0)
         q, staying = -np.expm1(-force), self.trials * np.exp(-force)
         return Moments(self.trials * q, staying * q, staying * force, force / q)
+
+    def curvature(self, predictor: Floats, moments: Moments) -> Floats:
+        """The observed information. The binomial's is far from the expected where the model fits badly."""
+        if self.trials is None:
+            return moments.information
+        change = moments.multiplier * (1 - moments.multiplier * np.exp(-self._force(predictor)))
+        return np.asarray(moments.information - (self.actual - moments.mean) * change)
 
     def log_likelihood(self, predictor: Floats) -> float:
         """Less a constant."""
@@ -104,5 +114,7 @@ def observations_of(cells: pl.DataFrame, *, by_amounts: bool, is_binomial: bool)
     if is_binomial:
         base = -np.log1p(-np.minimum(over(figure(f"expected_deaths_initial{weight}"), size), 1 - 1e-12))
     has_variance = not by_amounts or (ratio is not None and bool((ratio[base > 0] > 0).all()))
+    is_late = has_figure(cells.schema, "expected_deaths_reporting_error")
+    error = over(figure("expected_deaths_reporting_error"), figure("expected_deaths")) if is_late else None
     trials = size if is_binomial else None
-    return Observations(figure("deaths"), figure(f"deaths{weight}"), base, trials, ratio, has_variance)
+    return Observations(figure("deaths"), figure(f"deaths{weight}"), base, trials, ratio, has_variance, error)

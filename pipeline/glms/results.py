@@ -1,32 +1,25 @@
 """One GLM fitted to a frame of cells, and the tables that a study stores of it."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from pipeline.core.arrays import Booleans
-from pipeline.core.errors import InputError
-from pipeline.core.wording import count
-from pipeline.estimates.support import sparse_age, upper_quartile_age
 from pipeline.exposure.sums import HELD_OUT
 from pipeline.glms import warnings
 from pipeline.glms.comparison import compare
-from pipeline.glms.design import Design, Layout
-from pipeline.glms.estimates import Estimates
+from pipeline.glms.design import Design
+from pipeline.glms.fit import Fit
 from pipeline.glms.fitted import FittedGlm
-from pipeline.glms.identification import NEGLIGIBLE, FitError, sides_of
-from pipeline.glms.inference import analysis_of_deviance, dispersion_of
-from pipeline.glms.observations import Observations, observations_of
-from pipeline.glms.solver import solve
-from pipeline.glms.variables import observed_range, variable_of
+from pipeline.glms.identification import NEGLIGIBLE, FitError
+from pipeline.glms.observations import observations_of
 from pipeline.settings.glms import Glm
 from pipeline.tables import glms as tables
 from pipeline.tables.base import Table, conform, stack
 
-MOST_COLUMNS = 1000
 TABLES: dict[str, type[Table]] = {
     "fit": tables.GlmFits,
     "parameters": tables.GlmParameters,
@@ -37,66 +30,6 @@ TABLES: dict[str, type[Table]] = {
     "actual_expected": tables.GlmActualExpected,
 }
 """The table that each property of `GlmResults` gives."""
-
-
-class _Fit:
-    """The fit to the cells that are not held out. It raises `FitError` if there is none."""
-
-    def __init__(self, glm: Glm, cells: pl.DataFrame, observations: Observations) -> None:
-        if not observations.actual.any():
-            raise FitError("the cells that it would be fitted to have no deaths. Check `where` and what is held out")
-        made = [variable_of(glm, name, cells, observations.actual, observations.expected) for name in glm.variables]
-        self.layout, self.warnings = Layout(glm.terms, [variable for variable, _ in made]), [w for _, w in made if w]
-        _check_columns(glm, self.layout)
-        self.cells, self.observations, self.design = cells, observations, self.layout.design(cells)
-        self.sides = sides_of(self.design, observations)
-        self.solve = partial(solve, self.design, observations, self.sides)
-        self.solution = self.solve(np.ones(self.layout.width, dtype=bool))
-        self.settings = glm
-
-    @cached_property
-    def dispersion(self) -> tuple[float, float] | None:
-        return dispersion_of(self.solution) if self.observations.has_variance else None
-
-    @cached_property
-    def scale(self) -> float:
-        """What variances are multiplied by."""
-        return max(self.dispersion[0], 1.0) if self.settings.overdispersion and self.dispersion else 1.0
-
-    @cached_property
-    def glm(self) -> FittedGlm:
-        solution, cells, has_ages = self.solution, self.cells, "age" in self.cells.columns
-        ages = cells["age"].to_numpy().clip(0).astype(np.int64) if has_ages else None
-        exposure = cells["central_exposure"].to_numpy() if "central_exposure" in cells.columns else None
-        return FittedGlm(
-            name=self.settings.name,
-            terms=self.settings.terms,
-            variables=list(self.layout.variables.values()),
-            coefficients=solution.coefficients.tolist(),
-            covariance=(self.scale * solution.covariances[1]).tolist() if self.observations.has_variance else None,
-            aliased=solution.in_all_cells.null.T.tolist(),
-            unbounded=solution.in_fitted_cells.null.T.tolist(),
-            ages=observed_range(cells, "age") if has_ages else None,
-            sparse_age=None if ages is None else sparse_age(ages, self.observations.deaths),
-            upper_quartile_age=None if ages is None or exposure is None else upper_quartile_age(ages, exposure),
-        )
-
-    @cached_property
-    def estimates(self) -> Estimates:
-        all_leave = (self.sides[self.solution.separated] > 0).any()
-        why = "no finite estimate: it rests on cells with no deaths" + ", or in which all leave" * bool(all_leave)
-        return Estimates(self.glm, ~self.solution.in_all_cells.kept, self.cells, self.observations.deaths, why)
-
-
-def _check_columns(glm: Glm, layout: Layout) -> None:
-    if layout.width > MOST_COLUMNS:
-        widest = max(layout.terms, key=lambda term: len(layout.spans[term]))
-        raise InputError(
-            f"GLM {glm.name} needs {count(layout.width, 'coefficient')}, and the limit is {MOST_COLUMNS:,}. The term "
-            f"{':'.join(widest)} has {len(layout.spans[widest]):,}. Group its levels, or list a number under `numeric`."
-        )
-    for name in pl.Series(layout.names).filter(pl.Series(layout.names).is_duplicated()).head(1):
-        raise InputError(f"GLM {glm.name} has two coefficients named {name}. Rename one of those factors or levels.")
 
 
 class GlmResults:
@@ -117,7 +50,7 @@ class GlmResults:
         )
         self._fit, self._reason = None, None
         try:
-            self._fit = _Fit(glm, *self._fitted)
+            self._fit = Fit(glm, *self._fitted)
         except FitError as error:
             self._reason = str(error)
 
@@ -173,10 +106,7 @@ class GlmResults:
     @cached_property
     def deviance(self) -> pl.DataFrame:
         """The `glm_deviance` table."""
-        if not (fit := self._fit):
-            return self._table("deviance", None)
-        scale = fit.scale if fit.observations.has_variance else None
-        return self._table("deviance", list(analysis_of_deviance(fit.layout, fit.solve, fit.solution, scale)))
+        return self._table("deviance", self._fit.deviance_rows() if self._fit else None)
 
     @cached_property
     def _held_design(self) -> tuple[Design, Booleans] | None:

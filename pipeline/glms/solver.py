@@ -1,4 +1,4 @@
-"""The maximum of a GLM's likelihood, by Fisher scoring, and the covariance of the estimates."""
+"""The maximum of a GLM's likelihood, by Newton's method, and the covariance of the estimates."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +10,8 @@ from pipeline.glms.design import Design
 from pipeline.glms.identification import FitError, Rank, rank_of, separated_cells
 from pipeline.glms.observations import Moments, Observations
 
-# These are changes in any cell's η.
-_CONVERGED, _LONGEST_STEP, _SAFE_STEP = 1e-9, 5.0, 1e-3
+# These are changes in any cell's η. The last step squares the error.
+_CONVERGED, _LONGEST_STEP, _SAFE_STEP = 1e-6, 5.0, 1e-3
 _MOST_STEPS, _MOST_HALVINGS = 200, 30
 _NO_MAXIMUM = "its likelihood has no maximum that could be found. Remove terms, or group levels with few deaths"
 
@@ -44,6 +44,13 @@ class Solution:
         """Those of its own columns."""
         return self.covariances_of(self.in_fitted_cells.kept)
 
+    def from_late_reporting(self, inverse: Floats) -> Floats:
+        """What the error in the estimated delays adds to the covariance, given the inverse information."""
+        if (error := self.observations.reporting_error) is None:
+            return np.zeros_like(inverse)
+        shift = inverse @ self.design.sums(self.moments.information * error)
+        return np.outer(shift, shift)
+
     def covariances_of(self, columns: Booleans) -> tuple[Floats, Floats]:
         """The inverse information at this fit, and the true covariance: the sandwich, where variances differ."""
         information, ratio = self.moments.information, self.observations.variance_ratio
@@ -70,11 +77,14 @@ def _maximise(design: Design, observations: Observations, columns: Booleans) -> 
     for _ in range(_MOST_STEPS):
         moments = observations.moments(predictor)
         score = design.sums((observations.actual - moments.mean) * moments.multiplier)
-        step = _inverse(design.gram(moments.information), columns) @ score
+        try:
+            step = _inverse(design.gram(observations.curvature(predictor, moments)), columns) @ score
+        except FitError:
+            # Cells with more exits than trials can bend the likelihood the wrong way, but not the expected information.
+            step = _inverse(design.gram(moments.information), columns) @ score
         change = design.times(step)
         longest = float(np.abs(change).max())
-        # Newton's method squares the error, and Fisher scoring is Newton's for the Poisson.
-        if (longest**2 if observations.trials is None else longest) < _CONVERGED:
+        if longest < _CONVERGED:
             return np.asarray(coefficients + step)
         share = 1.0 if longest < _SAFE_STEP else _rising_share(observations, predictor, change, longest)
         coefficients, predictor = coefficients + share * step, predictor + share * change
@@ -94,9 +104,10 @@ def _rising_share(observations: Observations, predictor: Floats, change: Floats,
 def _inverse(information: Floats, columns: Booleans) -> Floats:
     """The inverse within these columns, and 0 outside them."""
     within, inverse = np.ix_(columns, columns), np.zeros_like(information)
-    roots = np.sqrt(np.diag(information)[columns])
-    if not (np.isfinite(roots) & (roots > 0)).all():
+    diagonal = np.diag(information)[columns]
+    if not (np.isfinite(diagonal) & (diagonal > 0)).all():
         raise FitError(_NO_MAXIMUM)
+    roots = np.sqrt(diagonal)
     try:
         half = np.linalg.inv(np.linalg.cholesky(information[within] / np.outer(roots, roots))) / roots
     except np.linalg.LinAlgError:

@@ -6,10 +6,12 @@ from typing import Any
 import polars as pl
 from polars import col
 
+from pipeline.core.arrays import split
+from pipeline.glms.estimates import in_brief, level_text
 from pipeline.glms.seasons import season_words
 from pipeline.report.blocks import Axis, Block, Chart, Column, Grid, Notes, Section, Series
 from pipeline.report.figures import between, fixed, interval, p_value, percent, whole, words
-from pipeline.report.results import Results
+from pipeline.report.results import MOST_LEVELS, Results
 
 _MOST_GLMS, _MOST_CHARTS = 8, 8
 _SAMPLES = {"fitted": "Fitted", "held_out": "Held out"}
@@ -41,20 +43,11 @@ def _blocks(results: Results, name: str) -> Iterator[Block]:
         title=f"Relativities: {name}",
         note="A cell's force is the basis's times the intercept and one relativity of each term.",
         columns=[*columns, Column("Note", "note")],
-        rows=_with_intervals(relativities.filter(col("value").is_null()).to_dicts()),
+        rows=_with_intervals(in_brief(relativities, results.table("glm_parameters").filter(model=name)).to_dicts()),
         wide=True,
     )
     for (term,), rows in relativities.drop_nulls("value").group_by("term", maintain_order=True):
-        x = Axis("Month" if term == "season" else words(term), "linear" if (rows["value"] % 1 != 0).any() else "whole")
-        curve = Series(
-            "Relativity",
-            "line",
-            *rows.select("value", "relativity", col("lower", "upper").fill_null(col("relativity"))),
-        )
-        note = "With 95% confidence intervals."
-        yield Chart(
-            title=f"Relativity by {term}: {name}", note=note, x=x, y=Axis("Relativity", "linear", 1), series=[curve]
-        )
+        yield _curves(f"Relativity by {term}: {name}", rows)
     yield Notes(title=f"Season: {name}", items=list(map(season_words, results.rows("glm_seasons", model=name))))
     columns = [Column("Term", "term"), Column("Degrees of freedom", "degrees_of_freedom", whole)]
     yield Grid(
@@ -64,6 +57,37 @@ def _blocks(results: Results, name: str) -> Iterator[Block]:
         rows=results.rows("glm_deviance", model=name),
     )
     yield from _comparison(results, name)
+
+
+def _curves(title: str, rows: pl.DataFrame) -> Chart:
+    """A term with a number. In an interaction there is a curve for each level of the rest, other than a baseline."""
+    rows = rows.with_columns(col("lower", "upper").fill_null(col("relativity")))
+    curves = rows.with_columns(others=pl.Series([_others(*row) for row in rows["level", "value"].rows()]))
+    curves = curves.filter(col("note").ne_missing("baseline").any().over("others"))
+    levels = list(split(curves, ["others"]).items())
+    series = [
+        Series(others or "Relativity", "line", curve["value"], curve["relativity"], curve["lower"], curve["upper"], n)
+        for n, ((others,), curve) in enumerate(levels[:MOST_LEVELS])
+    ]
+    note = "With 95% confidence intervals." + f" Only the first {MOST_LEVELS} levels." * (len(levels) > MOST_LEVELS)
+    # The number is the one variable whose part of every level is the value.
+    names, parts = rows["term"][0].split(":"), rows["level"].str.split(":").list
+    axis = next(
+        (
+            name
+            for place, name in enumerate(names)
+            if parts.get(place, null_on_oob=True).to_list() == list(map(level_text, rows["value"]))
+        ),
+        rows["term"][0],
+    )
+    x = Axis("Month" if axis == "season" else words(axis), "linear" if (rows["value"] % 1 != 0).any() else "whole")
+    return Chart(title=title, note=note, x=x, y=Axis("Relativity", "linear", 1), series=series)
+
+
+def _others(level: str, value: float) -> str:
+    """A level such as `M:70`, without its value."""
+    before, _, after = f":{level}:".rpartition(f":{level_text(value)}:")
+    return f"{before}:{after}".strip(":")
 
 
 def _comparison(results: Results, name: str) -> Iterator[Block]:

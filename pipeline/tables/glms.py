@@ -62,7 +62,7 @@ class GlmRelativities(_OfGlm):
 
     term: str = column("`Intercept`, a variable, or the variables of an interaction joined by `:`")
     level: str = column("The level, value or month of each, joined likewise; `all` for the intercept")
-    value: float = nullable("The level as a number, in a term of one number or of the season")
+    value: float = nullable("In a term with a number or the season, the last of those in `level`")
     deaths: int = column("Deaths fitted at that level, by count", ge=0)
     relativity: float = nullable("The multiple of the force; 1 at a baseline; null where there is no estimate", ge=0)
     lower: float = nullable("Lower end of its 95% confidence interval; null at a baseline", ge=0)

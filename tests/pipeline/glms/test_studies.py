@@ -81,6 +81,9 @@ def test_no_death_is_lost_and_each_level_fitted_has_a_ratio_of_one(fitted, polic
     assert set(totals.filter(col("model") != "early")["deaths"]) == {dead.height}
     by_month = compared.filter(model="full", dimension="season")
     assert by_month["deaths"].to_list() == np.bincount(dead["exit_date"].dt.month())[1:].tolist()
+    by_band = compared.filter(model="full", dimension="amount_band")["level", "deaths"].rows()
+    small = (dead["amount"] < 10_000).sum()
+    assert by_band == [("under 10000", small), ("10000 and over", dead.height - small)]
     in_formula = compared.filter(col("dimension").is_in(["all", "sex"]), sample="fitted")
     assert in_formula["ratio"].to_numpy() == pytest.approx(1, abs=1e-8)
 
@@ -149,7 +152,38 @@ def test_a_shock_lapse_is_fitted_on_whole_policy_years(study):
     forces = -np.log(0.95) * rows["relativity"][0] * rows["relativity"][1:3].to_numpy()
     assert -np.expm1(-forces) == pytest.approx([0.1, 0.8])
     assert rows["relativity"][3] is None and warned(version, "no deaths for duration 3")
+    assert warned(version, "wholly in the observed period. That leaves out 0 of 82 exits")
     assert version.table("glm_fits")["family"][0] == "binomial" and "whole_policy_years" not in version.manifest.tables
+
+
+def test_lapses_with_no_whole_policy_year_fail_with_a_reason(study, policies):
+    recent = policies.filter(col("entry_date").dt.year() == 2018)[:200].with_columns(
+        entry_date=pl.date(2019, 3, 1), exit_date=pl.when(status="death").then(pl.date(2019, 6, 1))
+    )
+    recent = recent.with_columns(col("status").replace("death", "L"))
+    more, lapses = glm("duration + amount_band"), 'statuses = { lapse = ["L"] }'
+    version = run_book(study, recent, more, lines='decrement = "lapse"', extract=lapses)
+    assert version.table("glm_fits")["status"][0] == "failed" and warned(version, "100% of the exposure")
+
+
+def test_ratings_claims_and_late_reports_reach_the_finer_cells(study, policies):
+    delay = pl.duration(days=col("policy_id") % 200)
+    rows = policies[:3000].with_columns(
+        reported_date=col("exit_date") + delay, rated=1 + col("policy_id") % 2, paid=col("amount") * 0.9
+    )
+    is_known = col("reported_date") <= truth.END
+    rows = rows.with_columns(
+        pl.when(is_known).then(col("exit_date", "reported_date", "paid")),
+        status=pl.when(is_known).then(pl.lit("death")).otherwise(pl.lit("in_force")),
+    )
+    more = glm("1", 'weighting = "amounts"\nheld_out_share = 1e-9') + glm("season", name="monthly")
+    extract = f'as_at = {truth.END}\ncolumns = {{ rating = "rated", claim_amount = "paid" }}'
+    version = run_book(study, rows, more, lines='late_reporting = true\nunit = "policy"', extract=extract)
+    total = version.table("actual_expected_summary").filter(grouping="all").row(0, named=True)
+    assert version.table("glm_relativities")["relativity"][0] == pytest.approx(total["ratio_amount"])
+    monthly = version.table("glm_actual_expected").filter(model="monthly", dimension="season")
+    relativities = version.table("glm_relativities").filter(model="monthly")["relativity"]
+    assert (monthly["expected"] / relativities[1:] / relativities[0]).sum() == pytest.approx(total["expected_deaths"])
 
 
 def test_factors_take_precedence_over_variables_of_the_same_name(study, policies):
