@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from pipeline import api
 from pipeline.core.errors import InputError
 from pipeline.simulation.book import Book, simulate_book
-from tests.support.studies import REPOSITORY, warned
+from tests.support.studies import PERIOD, REPOSITORY, warned
 
 AGES = np.arange(40, 111)
 CELLS = '[[experience]]\npath = "cells.csv"\nexposure = "central"\n'
@@ -185,3 +185,19 @@ def test_the_page_runs(study):
     book = simulate_book(Book(lives=500)).write_csv().encode()
     version = study.run(book, extract='statuses = { lapse = ["lapse"] }', more=sections)
     assert all(version.table(name).height for name in ("age_ratings", "benefit_values", "liabilities"))
+
+
+@pytest.mark.trial
+def test_a_rating_allows_for_policy_ratings_and_late_reports(study):
+    write_table(study, np.arange(30, 121))
+    row = pl.int_range(pl.len())
+    reported = pl.when(status="death").then(pl.col("exit_date").cast(pl.Date) + pl.duration(days=row % 400))
+    book = simulate_book(Book(lives=1000, duplicates=0)).with_columns(rating=1 + row % 3 / 2, reported_date=reported)
+    book = book.filter((pl.col("reported_date") <= pl.date(2019, 12, 31)).fill_null(True)).write_csv().encode()
+    keys = {
+        "study": PERIOD + "\nlate_reporting = true",
+        "extract": 'as_at = 2019-12-31\nstatuses = { lapse = ["lapse"] }\ncolumns = { rating = "rating" }',
+    }
+    years = ratings_of(study.run(book, more=BASIS + FIND, **keys))["*"]["age_rating"]
+    summary = study.run(book, more=f"{BASIS}age_rating = {years}", **keys).table("actual_expected_summary")
+    assert summary.filter(grouping="all")["ratio"].item() == pytest.approx(1, abs=1e-9)
