@@ -38,3 +38,11 @@ def test_cubes_are_added_up_before_they_pile_up(monkeypatch):
     whole = sums.added_up(cubes, sizes.append)
     assert whole.rows() == [(0, 1), *((age, 2) for age in range(1, 6)), (6, 1)]
     assert sizes == [4, 6, 7]
+
+
+def test_a_fiscal_age_counts_from_the_fiscal_date_nearest_the_birth(study):
+    rows = "A,1950-03-01,M,2010-01-01,2016-09-15,death\nB,1950-11-01,M,2010-01-01,2016-09-15,death"
+    lines = 'start = 2015-01-01\nend = 2019-12-31\nage_basis = "fiscal"\nfiscal_date = "07-01"'
+    rates = study.run(rows, study=lines, more="[crude_rates]").table("crude_rates")
+    # They are taken as born on 1 July 1950, and both die at 66 with nobody else at risk.
+    assert dict(rates.filter(estimator="product_limit")["age", "qx"].rows()) == {64: 0, 65: 0, 66: 1}

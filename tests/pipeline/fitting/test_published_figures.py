@@ -183,3 +183,61 @@ def test_a_death_on_entry_has_a_day_and_a_survivor_with_no_time_is_no_life():
     fitted = api.fit_laws(rows, "size", "exponential")
     assert fitted.comparison["lives", "deaths"].row(0) == (2, 1)
     assert estimates(fitted, "exponential") == {"Intercept": pytest.approx(-np.log(0.5 + 1 / 365.25), rel=1e-9)}
+
+
+def test_a_cause_adds_nothing_to_a_level_in_which_it_had_no_deaths():
+    # Level a has 14 deaths of two causes in 70 years; b has 5 of one in 20; c has none.
+    rows = pl.DataFrame({"size": [*"a" * 14, *"b" * 10, "c"], "cause": [*"xy" * 7, *"x" * 11], "entry_age": 70.0})
+    rows = rows.with_columns(exit_age=pl.Series([75.0] * 14 + [72.0] * 11), died=pl.int_range(25) < 19)
+    rates = api.fit_laws(rows, "size", "exponential", cause="cause", rate_ages=[70, 70]).rates
+    assert dict(rates.filter(law="sum_of_causes")["size", "hazard"].rows()) == pytest.approx({"a": 0.2, "b": 0.25})
+
+
+@pytest.mark.parametrize(("deaths", "distance"), [(1, None), (2, 1 - np.exp(-2 / 107 * 3))])
+def test_two_deaths_among_ten_lives_are_enough_for_a_distance(deaths, distance):
+    rows = pl.DataFrame({"entry_age": 60.0, "exit_age": [62.0, 65, *[70] * 10], "died": np.arange(12) < deaths})
+    found = api.fit_laws(rows, laws="exponential").comparison["kaplan_meier_distance"].item()
+    # At 65 the law has fallen further from 1 than it then stands above the curve's 10 / 11.
+    assert found == (distance and pytest.approx(distance))
+
+
+def test_spells_without_dates_are_fitted_by_duration_and_by_select_period():
+    rows = pl.DataFrame({"entry_age": [40.0, 50, 60, 70], "exit_age": [41.0, 53, 64, 76], "died": [1, 1, 1, 0]})
+    # The first two years of each life hold 1 death in 7 years, and the rest 2 in 7.
+    steps = api.fit_laws(rows, laws="piecewise_exponential", axis="duration", knots=[2])
+    assert steps.rates["hazard"].to_list() == pytest.approx([1 / 7] * 2 + [2 / 7] * 4)
+    select = api.fit_laws(rows, "select_period", "exponential", rate_ages=[50, 50])
+    assert dict(select.rates["select_period", "hazard"].rows()) == pytest.approx({"0 to 2": 1 / 7, "ultimate": 2 / 7})
+    by_age = api.fit_laws(rows, "select_period", "exponential").residuals.filter(dimension="age")
+    assert by_age.filter(pl.col("deaths") > 0)["level"].to_list() == ["40", "52", "63"]
+
+
+def test_each_model_of_cells_has_its_residuals_by_year_and_its_own_warnings(study):
+    rows = "".join(f"{year},{age},M,{deaths},100\n" for year, deaths in ((2018, 4), (2019, 8)) for age in (70, 71))
+    study.write("cells.csv", f"year,age,sex,deaths,exposure\n{rows}")
+    models = "".join(
+        f'[[models]]\nname = "{name}"\nlaws = ["exponential"]\nformula = "{formula}"\n'
+        for name, formula in (("level", "sex"), ("trend", "sex + year"))
+    )
+    version = study.run_settings(f'[[experience]]\npath = "cells.csv"\nexposure = "central"\n{models}')
+    by_year = version.table("model_residuals").filter(dimension="year").sort("model", "level")
+    assert by_year["deaths"].to_list() == [8, 16, 8, 16]
+    assert by_year["expected_deaths"].to_list() == pytest.approx([12, 12, 8, 16])
+    for name in ("level", "trend"):
+        assert any(text.startswith(f"Model {name}: sex takes no more") for text in version.manifest.warnings)
+
+
+def test_a_fit_against_a_constraint_has_no_normal_error_to_simulate_from():
+    rows = pl.DataFrame({"entry_age": 60.0, "exit_age": np.linspace(61, 100, 40), "died": np.arange(40) > 0})
+    fitted = api.fit_laws(rows, laws="uniform")
+    assert fitted.rates["qx_lower"].null_count() == fitted.rates.height
+    with pytest.raises(api.InputError, match="has no covariance"):
+        fitted.misestimation(interest=0.03)
+
+
+def test_a_cohort_band_starts_at_its_break(study):
+    rows = "A,1949-12-31,M,2010-01-01,2015-12-31,death\nB,1950-01-01,M,2010-01-01,2016-12-31,death"
+    model = '[[models]]\nname = "m"\nlaws = ["exponential"]\nformula = "birth_cohort"\ncohort_breaks = [1950]'
+    rates = study.run(rows, more=model).table("fitted_rates")
+    exact = {"under 1950": 1, "1950 and over": 0.5}
+    assert dict(rates["birth_cohort", "hazard"].rows()) == pytest.approx(exact, rel=1e-4)

@@ -135,3 +135,19 @@ def test_a_truncated_constant_hazard():
     assert CONSTANT.central_rate(70, 4, upper=80) == pytest.approx(
         truncated.cdf(4) / integrate.quad(truncated.sf, 0, 4)[0]
     )
+
+
+def test_a_steep_polynomial_law_is_integrated_over_a_whole_life():
+    steep = api.lifetime("polynomial", {"Intercept": -60, "Age": 0.9}, polynomial=[0, 2])
+    for start, stop in [(0, 26), (0, 70), (100, 250)]:
+        exact = (np.exp(-60 + 0.9 * stop) - np.exp(-60 + 0.9 * start)) / 0.9
+        assert steep.integrated_hazard(start, stop - start) == pytest.approx(exact, rel=1e-11, abs=0)
+
+
+def test_age_in_a_formula_stands_for_each_laws_slope_or_scale():
+    stands_for = dict.fromkeys(["gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"], ("Age",))
+    stands_for |= dict.fromkeys(["exponential", "pareto", "rayleigh", "uniform"], ())
+    stands_for |= {"gamma": ("Shape",), "hermite": ("AgeGradientYoungest",), "polynomial": ("Age",)}
+    stands_for |= {"piecewise_exponential": ("From_70",)}
+    for name, law in build_laws([70.0]).items():
+        assert law.age_parameters == stands_for.get(name, ("Scale",)), name

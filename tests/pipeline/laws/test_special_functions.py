@@ -92,10 +92,10 @@ def test_the_incomplete_gamma_and_its_derivatives_in_both_arguments(shape, z):
         assert excess == pytest.approx([float(mp.gammainc(shape + 1, z) / mp.gammainc(shape, z) - z)], rel=1e-11)
 
 
-@pytest.mark.parametrize("shape", [1e-4, 5e-3])
+@pytest.mark.parametrize("shape", [2.0**-40, 1e-4, 5e-3, 0.2])
 def test_a_small_shape_keeps_its_power_of_a_z_that_underflows(shape):
     logs = np.array([-900.0, -650, -550])
     with mpmath.workdps(30), np.errstate(all="ignore"):
         exact = [float(mp.log1p(-mp.gammainc(shape, 0, mp.exp(y), regularized=True))) for y in logs]
         found = log_survival_and_hazard(Jet(logs), Jet(np.full(3, np.log(shape))))[0].value
-    assert found == pytest.approx(exact, rel=1e-11)
+    assert found == pytest.approx(exact, rel=1e-11, abs=0)

@@ -7,12 +7,13 @@ from scipy import optimize, stats
 
 from pipeline import api
 from pipeline.estimates.support import SPARSE, USUAL
-from pipeline.fitting.schemas import Q_BY_LAW
+from pipeline.fitting.schemas import Q_BY_LAW, RateFacts
 from pipeline.life_tables.building import build_life_table
 from pipeline.life_tables.closing import closing_of
 from pipeline.life_tables.intervals import normal_errors
-from pipeline.life_tables.sources import Source
+from pipeline.life_tables.sources import Source, model_source
 from pipeline.settings.estimates import LifeTable
+from pipeline.settings.models import Model
 
 Z = stats.norm.ppf(0.975)
 
@@ -130,3 +131,31 @@ def test_a_life_table_accepts_its_limits_and_nothing_beyond():
     ]:
         with pytest.raises(api.LifestudyError, match=words):
             call(*arguments)
+
+
+@pytest.mark.parametrize(("has_gap", "named"), [(False, "b"), (True, "c")])
+def test_of_several_cells_the_worst_is_named_unless_another_is_beyond_a_closings_help(has_gap, named):
+    exact, early = np.zeros((8, 1)), np.arange(8) == 1
+    cells = [rates_of(np.full(8, force), exact, 65, size=size) for size, force in (("a", 0.3), ("b", 0.11))]
+    # Its rate at 61 was never observed, and is uncertain.
+    cells += [rates_of(np.full(8, 0.6), 0.05 * early[:, None], size="c", extrapolated=early)] * has_gap
+    source = Source(pl.concat(cells), ["size"], "given", None)
+    (warning,) = build_life_table(source, LifeTable(name="t", graduation="g")).warnings
+    assert f"for size = {named}," in warning
+    assert f"Of its {2 + has_gap} cells, {2 + has_gap} are like this." in warning
+
+
+@pytest.mark.parametrize(
+    ("law", "axis", "cells", "year", "basis"),
+    [
+        ("perks", "age", ["sex"], 2019, "model m, perks, by exact age"),
+        ("sum_of_causes", "duration", ["birth_cohort"], None, "model m, all causes, by duration"),
+        ("perks", "age", ["birth_cohort"], 2019, "model m, perks, by exact age, with the trend held at 2019"),
+    ],
+)
+def test_a_table_from_a_model_states_its_basis_and_year(law, axis, cells, year, basis):
+    facts = RateFacts(cells=cells, year=year, pays_on=[], compares_laws=False, refits=[])
+    rates, table = pl.DataFrame({"law": law, "axis": axis, "age": [60]}), LifeTable(name="t", model="m")
+    source = model_source(rates, facts, Model(name="m", axis=axis), table, "death", 2017)
+    assert (source.basis, source.year, source.pays_on) == (basis, year or 2017, "death")
+    assert source.is_by_age_alone == (axis == "age")

@@ -7,6 +7,7 @@ import pytest
 
 from pipeline import api
 from pipeline.reserves.bands import ClosedClaims, OpenClaims, even_cuts
+from pipeline.reserves.field import RationalSurface, _fit_surface
 from pipeline.reserves.hazards import Expectancies, integrated_at
 from pipeline.reserves.tabulation import bootstrap_intervals, closing_probabilities, default_period, period_starts
 
@@ -188,3 +189,40 @@ def test_a_field_is_the_mean_excess_of_the_claims_above_both_knots():
         a1, beta, a2, b1, b2, c, d = vars(surface).values()
         far = (a1 * 900 + beta * 60 + a2 * 4 + b1 * 30 + b2 * 2 + c) / (32 + d)
         assert surface.at(30, 2)[0] == pytest.approx(far)
+
+
+def test_a_fitted_surface_may_dip_nearly_to_zero_and_is_then_recovered():
+    truth = RationalSurface(a1=4, beta=-1.5, a2=0.25, b1=-7, b2=2.5, c=4, d=3)
+    own, other = (each.ravel() for each in np.meshgrid([0, 0.5, 1, 2, 4], [0, 0.3, 1, 3.0]))
+    values = truth.at(own, other)[0]
+    assert _fit_surface(own, other, values, np.ones(20)).at(own, other)[0] == pytest.approx(values, rel=1e-5)
+
+
+def test_a_study_publishes_each_fitted_function_with_its_mass_at_the_limit(study):
+    # A constant hazard of 0.25, capped at 10.
+    rows = "".join(f"{age},{4 * -np.expm1(-(10 - age) / 4)}\n" for age in (0, 2, 5))
+    study.write("table.csv", f"age,expectancy\n{rows}")
+    version = study.run_settings(
+        '[reserves]\npath = "table.csv"\nlimit = 10\nfunctions = ["piecewise_linear"]\npieces = 1'
+    )
+    fits, curves = version.table("expectancy_fits"), version.table("expectancy_curves")
+    assert fits["mass_at_limit", "root_mean_square_error"].row(0) == pytest.approx((np.exp(-2.5), 0), abs=1e-5)
+    assert dict(fits["parameter", "estimate"].rows())["value_1"] == pytest.approx(4, rel=1e-4)
+    ages = curves["age"].to_numpy()
+    exact = np.column_stack([4 * -np.expm1(-(10 - ages) / 4), 0 * ages + 0.25, np.exp(-ages / 4)])
+    assert curves["expectancy", "hazard", "survival"].to_numpy() == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_surface_is_fitted_to_the_mean_of_each_point_weighted_by_its_claims():
+    own, other = (np.tile(each.ravel(), 2) for each in np.meshgrid([0, 1, 2, 4.0], [0, 1, 3.0]))
+    truth = RationalSurface(a1=0.5, beta=0.3, a2=0.2, b1=2, b2=3, c=4, d=2).at(own, other)[0]
+    fitted = _fit_surface(own, other, truth + np.repeat([0.1, -0.3], 12), np.repeat([3.0, 1], 12))
+    assert fitted.at(own, other)[0] == pytest.approx(truth, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["pareto", "lognormal", "weibull", "gamma"])
+def test_a_loss_curve_keeps_the_shape_of_what_it_is_asked(name):
+    curve, amounts = api.loss_expectancy(name, 3, 1.5), np.array([[0, 0.5, 2], [3, 4, 9]])
+    for function in (curve, curve.hazard, curve.survival, curve.limited(8)):
+        assert np.shape(function(2)) == ()
+        assert function(amounts) == pytest.approx(np.vectorize(function)(amounts))

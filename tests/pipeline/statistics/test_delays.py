@@ -5,7 +5,6 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from pipeline.core.errors import DataCheckError
 from pipeline.exposure.reporting import Reporting
 from pipeline.exposure.unreported import unreported_deaths
 from pipeline.statistics.delays import Delays
@@ -28,9 +27,9 @@ def test_the_table_is_the_product_limit_estimate_in_reversed_time():
         assert tuple(row.values())[3:] == pytest.approx((share, share * error, *ends))
 
 
-def test_a_delay_that_cuts_off_all_the_shorter_ones_is_refused():
-    with pytest.raises(DataCheckError, match="after 6 days was"):
-        Delays.of(np.array([0, 3, 6]), np.array([1, 4, 8])).table()
+def test_a_delay_that_would_cut_off_all_the_shorter_ones_takes_one_more_at_risk():
+    table = Delays.of(np.array([0, 3, 6]), np.array([1, 4, 8])).table()
+    assert table["delay", "reported_share"].rows() == [(0, 0.25), (3, 0.5), (6, 1), (8, 1)]
 
 
 def test_each_day_counts_for_the_share_reported_since():
