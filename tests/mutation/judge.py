@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.mutation.processes import Plugin, rewritten, run_pytest
+from tests.mutation.processes import Plugin, dependents, import_copy, rewritten, run_pytest
 from tests.mutation.selection import lines_to_reach, tests_to_run
 
 # A test that takes this many times its usual CPU, and this much more, is in an endless loop.
@@ -43,6 +43,7 @@ class Judge:
     def __init__(self, tree, sources, baseline, budget):
         self.tree, self.sources, self.baseline, self.budget = tree, sources, baseline, budget
         self.failed = set()
+        import_copy(tree)
 
     def verdict(self, mutant, source=None):
         """Of the mutant, or of another `source` for its file under the mutant's tests."""
@@ -51,11 +52,11 @@ class Judge:
         names = [name for tests in rounds for name in tests]
         if not names:
             return Verdict(False, "only tests beyond the budget reach it" if left_out else "no test reaches it", 0)
-        seconds = 0
+        seconds, stale = 0, dependents(self.tree, mutant.path)
         # Most mutants fail the first test, so the other tests' files are not imported for it.
         for part in filter(None, (rounds[0][:3], names[len(rounds[0][:3]) :])):
             with rewritten(self.tree / mutant.path, mutant.source if source is None else source):
-                run = self._run(part)
+                run = self._run(part, stale)
             seconds += run.seconds
             if run.status in (-signal.SIGALRM, -signal.SIGKILL, -signal.SIGTERM):
                 return Verdict(False, "its tests were stopped before any failed", seconds)
@@ -66,9 +67,9 @@ class Judge:
                 return Verdict(True, how + (test or "the import of its module"), seconds)
         return Verdict(False, f"{len(names)} tests pass, and {left_out} are beyond the budget", seconds)
 
-    def _run(self, names):
+    def _run(self, names, stale=()):
         files = dict.fromkeys(name.partition("::")[0] for name in names)
-        return run_pytest(self.tree, ["-x", *files], _InOrder(names, self.baseline))
+        return run_pytest(self.tree, ["-x", *files], _InOrder(names, self.baseline), stale)
 
     def check_failures(self):
         """Stop unless every test that caught a mutant passes without one, though it is now run among other tests."""

@@ -1,5 +1,6 @@
 """Running pytest on a copy of the tree, in forks of a process that has already imported the libraries."""
 
+import ast
 import gc
 import importlib
 import json
@@ -10,7 +11,8 @@ import signal
 import sys
 import time
 import traceback
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +33,55 @@ def import_libraries():
     for name in _LIBRARIES.split():
         importlib.import_module(name)
     gc.freeze()
+
+
+def import_copy(tree):
+    """Import the copy's pipeline here, so that a fork need import only what a mutant changes."""
+    _import_only_from(tree)
+    _forget(lambda name: name.partition(".")[0] in _COPIED)
+    for file in sorted((tree / "pipeline").rglob("*.py")):
+        with suppress(ImportError):
+            importlib.import_module(module_name(file.relative_to(tree)))
+    gc.freeze()
+
+
+def module_name(path):
+    return ".".join(Path(path).with_suffix("").parts).removesuffix(".__init__")
+
+
+@cache
+def _imports(tree):
+    """What each module of the pipeline names in the imports that run when it is loaded."""
+    found = {}
+    for file in (tree / "pipeline").rglob("*.py"):
+        names = found[module_name(file.relative_to(tree))] = set()
+        for node in ast.parse(file.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.ImportFrom):
+                names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+            elif isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+    return found
+
+
+def dependents(tree, path):
+    """A file's module, and every module that imports it, however indirectly."""
+    found = {module_name(path)}
+    while more := {name for name, imported in _imports(tree).items() if imported & found} - found:
+        found |= more
+    return found
+
+
+def _forget(is_stale):
+    for name in list(filter(is_stale, sys.modules)):
+        del sys.modules[name]
+        package, _, module = name.rpartition(".")
+        if package in sys.modules:
+            vars(sys.modules[package]).pop(module, None)
+
+
+def _import_only_from(tree):
+    sys.path[:] = [str(tree), *(place for place in sys.path if not Path(place, "pipeline").is_dir())]
+    sys.dont_write_bytecode = False
 
 
 def copy_tree(folder):
@@ -80,7 +131,8 @@ def cpu_seconds():
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-def run_pytest(tree, arguments, plugin):
+def run_pytest(tree, arguments, plugin, stale=None):
+    """`stale` are the modules to import afresh. By default, all of the project's are."""
     found, log = tree.parent / "found.json", tree.parent / "pytest.log"
     found.write_text("{}", encoding="utf-8")
     sys.stdout.flush()
@@ -88,6 +140,7 @@ def run_pytest(tree, arguments, plugin):
         status = pytest.ExitCode.INTERNAL_ERROR
         try:
             _enter(tree, log)
+            _forget(lambda name: name.partition(".")[0] in _COPIED if stale is None else name in stale)
             options = ["-q", "--tb=line", "-p", "no:cacheprovider", f"--basetemp={tree.parent / 'temporary'}"]
             status = pytest.main([*options, *arguments], [plugin])
         except BaseException:
@@ -108,10 +161,7 @@ def _enter(tree, log):
     """Make this process, and any that it starts, import the project from the copy alone."""
     os.chdir(tree)
     os.environ.update(PYTHONPATH=str(tree), PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
-    sys.path[:] = [str(tree), *(place for place in sys.path if not Path(place, "pipeline").is_dir())]
-    for name in [name for name in sys.modules if name.partition(".")[0] in _COPIED]:
-        del sys.modules[name]
-    sys.dont_write_bytecode = False
+    _import_only_from(tree)
     descriptor = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
     for stream in (1, 2):
         os.dup2(descriptor, stream)

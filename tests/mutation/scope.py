@@ -35,6 +35,8 @@ TESTS = [
     "tests/pipeline/reserves",
     "tests/pipeline/simulation",
     "tests/pipeline/glms",
+    "tests/pipeline/pensions",
+    "tests/pipeline/histories/test_layouts.py",
     "tests/pipeline/cells/test_cell_studies.py",
     "tests/pipeline/histories/test_lists.py",
     "tests/pipeline/histories/test_snapshots.py",

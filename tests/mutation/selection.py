@@ -56,16 +56,16 @@ def tests_to_run(path, reach, baseline, budget):
         for name, test in baseline.items()
         if any(not lines.isdisjoint(test["lines"].get(file, ())) for file, lines in reach.items())
     ]
-    folder, fixtures_made, cases_taken = f"tests/{'/'.join(path.split('/')[:2])}/", set(), Counter()
+    folder, fixtures_made, taken = f"tests/{'/'.join(path.split('/')[:2])}/", set(), Counter()
 
     def seconds(name):
         fixtures = baseline[name]["fixtures"]
         return baseline[name]["seconds"] + sum(fixtures[fixture] for fixture in fixtures.keys() - fixtures_made)
 
     def rank(name):
-        # A further case of one test is less likely to fail than the first case of another.
-        distance = 1 if name.startswith(folder) else _FAR
-        return (seconds(name) + _LEAST_SECONDS) * distance * (1 + cases_taken[name.partition("[")[0]]) ** 0.5
+        # A further case of one test, or test of one file, is less likely to fail than the first of another.
+        repeats = (1 + taken[name.partition("[")[0]]) * (1 + taken[name.partition("::")[0]])
+        return (seconds(name) + _LEAST_SECONDS) * (1 if name.startswith(folder) else _FAR) * repeats**0.5
 
     rounds, spent, left_out = [[] for _ in range(len(_ROUNDS) + 1)], 0, 0
     while covering:
@@ -75,7 +75,7 @@ def tests_to_run(path, reach, baseline, budget):
             continue
         spent += seconds(name)
         fixtures_made |= baseline[name]["fixtures"].keys()
-        cases_taken[name.partition("[")[0]] += 1
+        taken.update([name.partition("[")[0], name.partition("::")[0]])
         rounds[sum(spent > limit for limit in _ROUNDS)].append(name)
     return [tests for names in rounds if (tests := _file_by_file(names))], left_out
 
