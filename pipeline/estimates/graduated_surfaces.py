@@ -38,8 +38,8 @@ def graduate_cells(cells: pl.DataFrame, settings: Graduation, *, binomial: bool 
     seen = (exposure > 0) & (base > 0)
     left_out = float(grid["deaths"].to_numpy()[~seen].sum())
     deaths, exposure, offset = deaths * seen, exposure * seen, np.log(np.where(seen, base, 1))
-    on_grid = [array.reshape(shape, order="F") for array in (deaths, exposure, offset)]
-    found = graduate_surface(*on_grid[:2], settings.orders, settings.smoothings, offset=on_grid[2], binomial=binomial)
+    died, exposed, offset = (array.reshape(shape, order="F") for array in (deaths, exposure, offset))
+    found = graduate_surface(died, exposed, settings.orders, settings.smoothings, offset=offset, binomial=binomial)
     if found is None:
         return failed
     fit, light = found

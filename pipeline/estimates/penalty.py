@@ -56,7 +56,9 @@ class Penalty:
     @cached_property
     def _eigenvalues(self) -> list[Floats]:
         """By axis, and ending in its zeros."""
-        values = [np.linalg.svd(rows, compute_uv=False) ** 2 if rows.size else [] for rows in self._differences]
+        values = [
+            np.linalg.svd(rows, compute_uv=False) ** 2 if rows.size else np.zeros(0) for rows in self._differences
+        ]
         return [np.append(found, np.zeros(size - len(found))) for found, size in zip(values, self.shape, strict=True)]
 
     def is_fixed_by(self, cells: Booleans) -> bool:
@@ -64,7 +66,7 @@ class Penalty:
         sizes = zip(self.shape, self.orders, strict=True)
         powers = (np.polynomial.legendre.legvander(np.linspace(-1, 1, n), min(n, order) - 1) for n, order in sizes)
         free = reduce(np.kron, powers)[cells.ravel()]
-        return len(free) >= free.shape[1] and int(np.linalg.matrix_rank(free)) == free.shape[1]
+        return bool(len(free) >= free.shape[1] and np.linalg.matrix_rank(free) == free.shape[1])
 
     def half_and_slope(self, values: Floats, smoothings: Floats) -> tuple[float, Floats]:
         """Half the weighted penalty, and its slope. Differencing first keeps a heavy penalty accurate."""

@@ -6,6 +6,7 @@ It maximises the likelihood of `graduation.py`, with ln μ = offset + the value 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -75,7 +76,7 @@ def graduate_surface(
     if straight != penalty and straight.is_fixed_by(has_deaths):
         smoother = replace(smoother, penalty=straight)
         likeliest = smoother.likeliest()
-    return fit and (fit, smoother.fit(smoother.undersmoothing(likeliest)) or fit)
+    return (fit, smoother.fit(smoother.undersmoothing(likeliest)) or fit) if fit else None
 
 
 @dataclass
@@ -93,11 +94,12 @@ class _Smoother:
         self._start = np.full(self.deaths.size, level)
         self._losses: dict[tuple[float, ...], float] = {}
         heaviest = _MOST_CONDITION * self.deaths.mean() / 4.0 ** np.array(self.penalty.orders)
-        self.heaviest = _DECADE * np.round(np.log10(heaviest))
+        self.heaviest: Floats = _DECADE * np.round(np.log10(heaviest))
 
     def likeliest(self) -> Floats:
         """The smoothings that maximise the marginal likelihood: by decades along each axis in turn, then finely."""
-        best, axes = self.heaviest - 6 * _DECADE, self.penalty.axes
+        best: Floats = self.heaviest - 6 * _DECADE
+        axes = self.penalty.axes
         for axis in axes:
             points, losses = self._scan(best, axis, _DECADE)
             best = points[np.argmin(losses)]
@@ -110,8 +112,8 @@ class _Smoother:
             return point
 
         simplex = best[axes] - np.vstack([np.zeros(len(axes)), np.eye(len(axes))])
-        options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": _AS_LIKELY / 2, "maxfev": 100}
-        found = scipy.optimize.minimize(
+        options: Any = {"initial_simplex": simplex, "xatol": 0.05, "fatol": _AS_LIKELY / 2, "maxfev": 100}
+        found = scipy.optimize.minimize(  # type: ignore[call-overload]
             lambda free: self._loss(with_free(free)), best[axes], method="Nelder-Mead", options=options
         )
         best = with_free(found.x)
@@ -172,7 +174,9 @@ class _Smoother:
             if np.abs(step[is_observed]).max() < tolerance:
                 self._start = values + step
                 volume = self.penalty.log_determinant(smoothings) / 2 - float(np.log(root[0]).sum())
-                return Surface(self.penalty, smoothings, self._start, information), value + slope @ step / 2 + volume
+                return Surface(self.penalty, smoothings, self._start, information), value + float(
+                    slope @ step
+                ) / 2 + volume
             floor = value - 1e-9 * self.deaths.sum()
             while not (reached := evaluate(values + step))[0] >= floor and np.abs(step).max() > 1e-12:
                 step /= 2

@@ -58,11 +58,19 @@ def _curve(rows: pl.DataFrame, along: str, title: str, x: Axis, y: Axis) -> Char
         note="The band is the 95% confidence interval. Extrapolated values are not drawn.",
         x=x,
         y=y,
-        beneath=Axis("Deviance residual", "residual", 0),
+        beneath=Axis("Residual", "residual", 0),
         series=[
             Series("Crude", "points", seen[along], seen["crude"], more={"Exits": seen["deaths"]}),
             Series("Graduated", "line", rows[along], rows["value"], rows["lower"], rows["upper"], 1),
-            Series("Residual", "bars", seen[along], seen["deviance_residual"], colour=None, beneath=True, listed=False),
+            Series(
+                "Deviance residual",
+                "bars",
+                seen[along],
+                seen["deviance_residual"],
+                colour=None,
+                beneath=True,
+                listed=False,
+            ),
         ],
     )
 

@@ -36,7 +36,9 @@ function axisLayout(axis, values) {
 // The more precise estimates set the range. Confidence intervals and fits may stretch it only so far, or ages with few
 // deaths would flatten the rest.
 function verticalRange(axis, series) {
-  const estimates = series.filter((curve) => ["points", "steps", "bars"].includes(curve.mark)).flatMap((curve) =>
+  const observed = series.filter((curve) => ["points", "steps", "bars"].includes(curve.mark));
+  // With nothing observed beside them, lines that have confidence intervals are the estimates.
+  const estimates = (observed.length ? observed : series.filter((curve) => curve.lower)).flatMap((curve) =>
     curve.y.map((y, n) => ({ at: place(axis, y), width: curve.mark === "points" ? place(axis, curve.upper?.[n]) - place(axis, y) : NaN })));
   const widths = known(estimates.map(({ width }) => width)).sort((a, b) => a - b);
   const usual = widths[widths.length >> 1] ?? 0;
