@@ -7,27 +7,35 @@ import polars as pl
 from scipy import stats
 
 from pipeline import api
+from pipeline.fitting.data.experience import Experience
 from pipeline.fitting.outputs.life_rates import life_rates
+from pipeline.fitting.outputs.tables import ModelResults
 from pipeline.life_tables.building import build_life_table
 from pipeline.life_tables.sources import model_source
 from pipeline.settings.estimates import LifeTable
 from pipeline.settings.loading import make_section
+from pipeline.settings.models import Model
 from tests.calibration.harness import COVERS, FALSE_ALARMS, Band, Experiment
 from tests.support.watched import BEARD, PERKS, watched
 
 _YEARS = np.arange(120)
 _STEPS = np.arange(0.05, 60, 0.1)
+_ACCIDENT = 0.01
+_AGEING = api.lifetime("gompertz", {"Intercept": -11.5, "Age": 0.105})
+_BOTH_CAUSES = api.lifetime("makeham", {**_AGEING.parameters, "Makeham": np.log(_ACCIDENT)})
+_TREND, _LAST_YEAR, _BORN = -0.015, 2019, 1955
 
 
 class _Book:
     """A fitted book, which works out a row only when it is asked for. A `law` of None is the selected one."""
 
-    def __init__(self, truth, spells, fitted, rows):
+    def __init__(self, truth, spells, fitted, rows, **table):
         self.truth, self.spells, self.fitted, self._rows = truth, spells, fitted, rows
+        self._table = {"name": "t", "model": "model", "interest": 0.04, "ages": [65, 120], "reserve_years": [], **table}
         self._known = {}
 
     def __getitem__(self, row):
-        return self._rows[row][1](self)
+        return self.once(row, lambda: self._rows[row][1](self))
 
     def once(self, key, work):
         if key not in self._known:
@@ -39,11 +47,20 @@ class _Book:
         return self.fitted._results
 
     def life_table(self, law):
-        settings = make_section(LifeTable, name="t", model="model", law=law, interest=[0.04], ages=[65, 120])
+        settings = make_section(LifeTable, law=law, **self._table)
         rates, facts = life_rates(self.results, settings)
         if "sex" in rates.columns:
             rates = rates.filter(sex="F")
         return build_life_table(model_source(rates, facts, self.results.model, settings, "death", None), settings)
+
+
+class _Cohort:
+    """Those born in one year, under Perks's law with a trend. As in a cohort table, each age has one year's rates."""
+
+    def survival(self, age, years):
+        ages = age + _YEARS
+        younger = _TREND * (_BORN + ages - _LAST_YEAR) / PERKS.parameters["Age"]
+        return np.cumprod([1, *PERKS.survival(ages + younger, 1)])[years]
 
 
 def _covers(rows, figure, truth):
@@ -69,6 +86,13 @@ def _life_value(figure, age, law):
         return _covers(built.values[0].filter(age=age, timing="annual"), f"{figure}_", truth)
 
     return COVERS, covers
+
+
+def _accident_assurance(book):
+    """The deaths by accident in each year are its constant force times the years lived."""
+    lived = book.truth.survival(65, _STEPS) / 10
+    values = book.once(("table", None), lambda: book.life_table(None)).values[0]
+    return _covers(values.filter(age=65, timing="annual"), "assurance_", _ACCIDENT * lived @ 1.04 ** -np.ceil(_STEPS))
 
 
 def _misestimation(low, high, band, law):
@@ -151,7 +175,23 @@ _PERKS_ROWS = {
     "Likelihood ratio at a boundary, Perks in Makeham-Perks": _fires("tests", law="makeham_perks", against="perks"),
     "χ² of `model_fits`, on the ages less two": _whole_chi_square("perks"),
 }
+_LARGE_PERKS_ROWS = {
+    **_PERKS_ROWS,
+    "Selected law: assurance at 65": _life_value("assurance", 65, None),
+    "Selected law: annuity at 85": _life_value("annuity", 85, None),
+}
 _YOUNG_ROWS = _values("Selected law", None, inside=65, beyond=90)
+_CAUSE_ROWS = {
+    "Sum of causes: q at 75": _rate("qx", 75, None),
+    "Sum of causes: annuity at 65": _life_value("annuity", 65, None),
+    "Assurance at 65 that pays on one cause": (COVERS, _accident_assurance),
+    **_risk("Sum of causes", None),
+}
+_COHORT_ROWS = {
+    "Perks: `year`": _parameter("perks", "year", _TREND),
+    f"Born in {_BORN}: expectancy at 65": _life_value("complete_expectancy", 65, None),
+    f"Born in {_BORN}: annuity at 65": _life_value("annuity", 65, None),
+}
 
 
 def _beard(lives, random):
@@ -180,15 +220,51 @@ def _at_boundary(random):
                 return _Book(BEARD, spells, fitted, _BOUNDARY_ROWS)
 
 
-def _perks(lives, random):
+def _perks(lives, rows, random):
     spells = watched(PERKS, lives, (60, 95), random).with_columns(sex=random.choice(["F", "M"], lives))
     laws = ["gompertz", "perks", "beard", "makeham_perks"]
-    return _Book(PERKS, spells, api.fit_laws(spells, "Age + sex", laws, rate_ages=[50, 105]), _PERKS_ROWS)
+    return _Book(PERKS, spells, api.fit_laws(spells, "Age + sex", laws, rate_ages=[50, 105]), rows)
 
 
 def _young(random):
     spells = watched(PERKS, 6000, (55, 72), random)
     return _Book(PERKS, spells, api.fit_laws(spells, rate_ages=[65, 90]), _YOUNG_ROWS)
+
+
+def _causes(lives, random):
+    spells, accident = watched(_AGEING, lives, (60, 90), random), random.exponential(1 / _ACCIDENT, lives)
+    accident_age = pl.col("entry_age") + accident
+    is_accident = accident_age < pl.col("exit_age")
+    spells = spells.with_columns(
+        exit_age=pl.min_horizontal("exit_age", accident_age),
+        died=pl.col("died") | is_accident,
+        cause=pl.when(is_accident).then(pl.lit("accident")).when("died").then(pl.lit("ageing")),
+    )
+    fitted = api.fit_laws(spells, laws="gompertz", cause="cause", rate_ages=[75, 76])
+    return _Book(_BOTH_CAUSES, spells, fitted, _CAUSE_ROWS, pays_on="accident")
+
+
+def _trend(lives, random):
+    """Lives watched for five calendar years. Times are days, and the trend steps on each 1 January."""
+    years = np.arange(_LAST_YEAR - 4, _LAST_YEAR + 2)
+    days = years.astype(str).astype("datetime64[D]").astype(np.int64)
+    birth = days[0] - random.integers(60 * 365.25, 95 * 365.25, lives)
+    stop, died = np.full(lives, days[-1]), np.zeros(lives, dtype=bool)
+    for year, first, end in zip(years, days, days[1:], strict=False):
+        younger = _TREND * (year - _LAST_YEAR) / PERKS.parameters["Age"]
+        death = first + np.ceil(365.25 * PERKS.simulate((first - birth) / 365.25 + younger, seed=random))
+        dies = ~died & (death <= end)
+        stop[dies], died[dies] = death[dies], True
+    spells = pl.DataFrame({"birth": birth, "start": days[0], "stop": stop, "died": died}).with_columns(
+        entry_age=(pl.col("start") - pl.col("birth")) / 365.25,
+        exit_age=(pl.col("stop") - pl.col("birth")) / 365.25,
+        cause=pl.when("died").then(0),
+        cell=0,
+        dated=True,
+    )
+    experience = Experience(lambda work, _: iter([work(spells)]), pl.DataFrame(height=1), ["death"], lives, True, False)
+    model = make_section(Model, name="model", formula="Age + year", laws=["gompertz", "perks"])
+    return _Book(_Cohort(), spells, api.FittedModel(ModelResults(experience, model)), _COHORT_ROWS, birth_year=_BORN)
 
 
 def _grouped(years, random):
@@ -210,7 +286,15 @@ EXPERIMENTS = [
     _experiment("Beard; 5,000 lives at 60-85", partial(_beard, 5000), _BEARD_ROWS),
     _experiment("The same, where the fit is `boundary`", _at_boundary, _BOUNDARY_ROWS),
     _experiment("Perks; 6,000 lives at 55-72; all 16 laws", _young, _YOUNG_ROWS),
-    _experiment("Perks; 1,000 lives at 60-95; four laws", partial(_perks, 1000), _PERKS_ROWS),
+    *(
+        _experiment(f"Perks; {lives:,} lives at 60-95; four laws", partial(_perks, lives, rows), rows)
+        for lives, rows in ((1000, _PERKS_ROWS), (30_000, _LARGE_PERKS_ROWS))
+    ),
+    *(_experiment(f"Two causes; {lives:,} lives", partial(_causes, lives), _CAUSE_ROWS) for lives in (1000, 10_000)),
+    *(
+        _experiment(f"Perks with a trend; {lives:,} lives; two laws", partial(_trend, lives), _COHORT_ROWS)
+        for lives in (2000, 30_000)
+    ),
     *(
         Experiment(
             f"Beard; cells of {years:,} years",
