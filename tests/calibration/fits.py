@@ -77,6 +77,12 @@ def _rate(figure, age, law):
     return COVERS, covers
 
 
+def _named_q(book):
+    """The interval that Perks's law has when the settings name it. If AIC selects it, it has the union instead."""
+    rates = book.results.rates_on(book.results._grid, "perks").filter(age=105)
+    return _covers(rates, "qx_", 1 - book.truth.survival(105, 1))
+
+
 def _life_value(figure, age, law):
     def covers(book):
         built, alive = book.once(("table", law), lambda: book.life_table(law)), book.truth.survival(age, _YEARS)
@@ -177,6 +183,7 @@ _PERKS_ROWS = {
 }
 _LARGE_PERKS_ROWS = {
     **_PERKS_ROWS,
+    "Perks, named in the settings: q at 105, extrapolated": (COVERS, _named_q),
     "Selected law: assurance at 65": _life_value("assurance", 65, None),
     "Selected law: annuity at 85": _life_value("annuity", 85, None),
 }
