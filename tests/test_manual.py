@@ -82,7 +82,7 @@ def test_the_settings_shown_on_the_results_pages_run_together(study):
     version = study.run(
         simulate_book(Book(lives=3000)).write_csv().encode(),
         extract='statuses = { lapse = ["lapse"] }',
-        more='[[models]]\nname = "basic"\nlaws = ["perks"]\nformula = "Age"\n' + "".join(sections),
+        more='[[models]]\nname = "basic"\nlaws = ["perks"]\nformula = "Age + sex"\n' + "".join(sections),
     )
     for name in ("actual_expected_summary", "incidence", "graduated_rates", "life_values"):
         assert version.table(name).height
