@@ -55,7 +55,7 @@ POLICY_MONTHS = _step(
     "pipeline.estimates.policy_months:estimate_monthly_rates", "Estimating monthly rates", "policy_months"
 )
 GRADUATE = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations")
-GRADUATE_RATIOS = _step("pipeline.estimates.rates_stage:graduate_rates", "Graduating", "graduations", *_BASES)
+GRADUATE_RATIOS = _step("pipeline.estimates.rates_stage:graduate_ratios", "Graduating", "graduations", *_BASES)
 EXPECTED = _step("pipeline.expected.stage:compare_with_expected", "Comparing actual with expected", *_BASES)
 GLMS = _step("pipeline.glms.stage:fit_glms", "Fitting GLMs", "glms", *_BASES)
 AGE_RATINGS = _step("pipeline.expected.age_ratings:find_age_ratings", "Finding age ratings", *_BASES, "life_tables")

@@ -123,6 +123,11 @@ def estimate_decrements(work: Work) -> None:
     work.warn("decrements", warnings[:_MOST_WARNINGS])
 
 
+def graduate_ratios(work: Work) -> None:
+    """`graduate_rates` where a graduation is of actual over expected. That step also depends on the bases."""
+    graduate_rates(work)
+
+
 def graduate_rates(work: Work) -> None:
     """Write `graduation_fits`, `graduated_rates` and `graduation_tests`, and `graduated_surfaces` if there are any."""
     results: dict[type[Table], list[pl.DataFrame]] = {GraduationFits: [], GraduatedRates: [], GraduationTests: []}
