@@ -136,6 +136,7 @@ def spells(*rows):
 
 LATER = ", so later values are unreliable. "
 THIN = [
+    ([(9, 60, 70, 0), (1, 60, 65, 1), (5, 66, 70, 0)], None, None),
     ([(9, 60, 70, 0), (1, 60, 65, 1)], None, None),
     ([(10, 60, 70, 0), (1, 60, 80, 1)], 60, None),
     ([(10, 60, 70, 0)], 70, "no life is observed after from_age. Lower it."),

@@ -5,11 +5,15 @@ import polars as pl
 import pytest
 from scipy import stats
 
+from pipeline import api
+from pipeline.expected.basis import Basis
+from pipeline.expected.cells import band_rates
 from pipeline.expected.ratios import in_age_bands, on_initial_exposure, summarise
 from pipeline.expected.stage import with_expected
+from pipeline.expected.standard import StandardTable, rate_rows
 from pipeline.life_tables.adjustment import adjusted_rates, adjusting_ratios
 from pipeline.settings.estimates import LifeTable
-from pipeline.settings.expected import ActualExpected
+from pipeline.settings.expected import ActualExpected, Expected
 
 SETTINGS = ActualExpected(confidence=0.9, tolerance=0.1)
 FULL_CREDIBILITY = (stats.norm.ppf(0.95) / 0.1) ** 2
@@ -90,3 +94,17 @@ def test_an_adjusted_table_has_the_95_percent_interval_stretched_to_hold_its_rat
 def test_a_ratio_scales_the_force_of_mortality_and_the_q_of_anything_else(is_mortality, tripled):
     rates = adjusted_rates(np.array([0.1, 0.5, 1]), {"up": 3, "none": 0, "unknown": np.nan}, is_mortality=is_mortality)
     assert np.array(list(rates.values())) == pytest.approx(np.array([tripled, [0, 0, 1], [np.nan] * 3]), nan_ok=True)
+
+
+def test_a_band_that_holds_a_rate_of_one_closes_the_table_and_an_open_group_has_no_rate():
+    table = StandardTable("q", rate_rows(np.array([0.2, 0.2, 0.5, 1]), age=np.arange(4)))
+    basis = Basis(Expected(name="e", tables="q.csv"), {"*": table}, {})
+    rates = band_rates(basis, "*", pl.DataFrame({"age": [0, 2, 2], "year": 2020}), pl.Series([2, 2, None]))
+    assert rates == pytest.approx([0.2, 1, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize(("name", "bad"), [("amounts", -1), ("exposures", 1.1), ("rates", 1.1), ("claims", np.inf)])
+def test_credibility_names_the_list_that_is_wrong(name, bad):
+    given = {"amounts": [5, 5], "exposures": [1, 1], "rates": [0.1, 1], "claims": [5, 0]}
+    with pytest.raises(api.InputError, match=f"^{name} must be numbers .* position 1 "):
+        api.vm20_credibility(**given | {name: [1, bad]})

@@ -11,7 +11,8 @@ from pipeline.fitting.schemas import Q_BY_LAW, RateFacts
 from pipeline.life_tables.building import build_life_table
 from pipeline.life_tables.closing import closing_of
 from pipeline.life_tables.intervals import normal_errors
-from pipeline.life_tables.sources import Source, model_source
+from pipeline.life_tables.reading_back import Exported, reading_back
+from pipeline.life_tables.sources import Source, _select_words, model_source
 from pipeline.settings.estimates import LifeTable
 from pipeline.settings.models import Model
 
@@ -87,6 +88,7 @@ def test_another_law_that_moves_a_value_by_4_percent_calls_for_a_warning(move, w
 def test_a_table_that_closes_below_a_rate_of_a_tenth_is_warned_of(last_q, warns):
     warnings = built(pl.DataFrame({"age": [60, 61, 62], "qx": [0.01, 0.02, last_q]})).warnings
     assert ["is closed at age 62" in warning for warning in warnings] == [True] * warns
+    assert all(warning.endswith('allows, or set closing = "standard_table".') for warning in warnings)
 
 
 @pytest.mark.parametrize(
@@ -159,3 +161,14 @@ def test_a_table_from_a_model_states_its_basis_and_year(law, axis, cells, year, 
     source = model_source(rates, facts, Model(name="m", axis=axis), table, "death", 2017)
     assert (source.basis, source.year, source.pays_on) == (basis, year or 2017, "death")
     assert source.is_by_age_alone == (axis == "age")
+
+
+@pytest.mark.parametrize(("opening", "age"), [(0, "age nearest birthday"), (0.5, "age last birthday"), (0.2, "age")])
+def test_a_select_table_states_its_basis_of_age(opening, age):
+    assert _select_words(40, opening) == f"select at 40, by {age} as each policy year starts"
+
+
+def test_an_export_names_the_factors_that_a_study_needs_to_read_it_back():
+    cells = [{"sex": "M", "size": size, "region": "N"} for size in "ab"]
+    lines = reading_back(Exported("t", cells, ".csv", False, {}, None), "t.csv", ["sex"])
+    assert lines[0].startswith('# The study needs "size" in study.factors')

@@ -3,13 +3,17 @@
 from functools import partial
 
 import numpy as np
+import polars as pl
 import pytest
 
 from pipeline import api
 from pipeline.reserves.bands import ClosedClaims, OpenClaims, even_cuts
 from pipeline.reserves.field import RationalSurface, _fit_surface
 from pipeline.reserves.hazards import Expectancies, integrated_at
+from pipeline.reserves.movement import _beside
 from pipeline.reserves.tabulation import bootstrap_intervals, closing_probabilities, default_period, period_starts
+
+VERDICT = partial(api.reserve_verdict, [0], [1], entry=[0, 0.5], exit=[1, 2], closed=[1, 0])
 
 
 @pytest.mark.parametrize(("claims", "bands"), [(10, 1), (199, 1), (201, 2), (674, 2), (676, 3), (25_010, 10)])
@@ -112,6 +116,10 @@ def test_bootstrap_intervals_are_percentiles_of_the_gauntlet_of_each_resample(fo
         (partial(api.fit_expectancy, "extended_rf2", [0, 1, 2], [1] * 3), "needs 4 knots"),
         (partial(api.fit_expectancy, "rf3", [0], [1]), "not an expectancy function.*rf"),
         (partial(api.fit_expectancy, "piecewise_linear", [0], [1], pieces=0), "pieces"),
+        (partial(VERDICT, exit=[1]), "values of exit must be a list of 2"),
+        (partial(VERDICT, closed=[1]), "values of closed must be a list of 2"),
+        (partial(VERDICT, exit=[1, 0.4]), "precede its entry.*position 1"),
+        (partial(VERDICT, closed=[2, 2]), "true or false; see position 0"),
         (partial(api.expectancy_field, [1, 2], [1]), "values of y must be a list of 2"),
         (partial(api.expectancy_field, [1] * 9 + [0], [1] * 10), "Fewer than 10 claims"),
         (partial(api.loss_expectancy, "pareto", 1, 1), "variation above 1"),
@@ -226,3 +234,17 @@ def test_a_loss_curve_keeps_the_shape_of_what_it_is_asked(name):
     for function in (curve, curve.hazard, curve.survival, curve.limited(8)):
         assert np.shape(function(2)) == ()
         assert function(amounts) == pytest.approx(np.vectorize(function)(amounts))
+
+
+def test_survival_far_beyond_the_mean_is_that_of_the_pareto_law():
+    amounts = np.array([3e-9, 3, 3e60])
+    assert api.PiecewiseLinear([0], [3], 0.5).survival(amounts) == pytest.approx(
+        (1 + amounts / 6) ** -3, rel=1e-9, abs=0
+    )
+
+
+def test_an_earlier_gauntlet_says_nothing_of_steps_before_its_first_knot_or_after_its_limit():
+    steps = pl.DataFrame({"start": [0.0, 2, 6], "end": [2.0, 6, None]})
+    found = _beside(steps, pl.DataFrame({"start": [2.0], "hazard": [0.25]}), {"force_of_interest": 0, "limit": 6})
+    assert found["previous_hazard"].to_list() == [None, 0.25, None]
+    assert found["previous_expectancy"].to_list() == [None, pytest.approx(4 * (1 - np.exp(-1))), None]

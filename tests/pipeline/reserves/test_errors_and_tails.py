@@ -167,6 +167,7 @@ def test_a_tail_needs_twenty_closures_and_is_the_reserves_own_where_they_allow()
     assert tails(40, 7.0, limit=2 * np.log(2) + 1 / 365) == [0] * 4
     best, short, long, reserved = tails(40, 0.1)
     assert reserved == 0.1 < best == short < long
+    assert tails(40, short) == [short, short, long, short]
     assert tails(40, 99.0) == [long, short, long, 99]
     assert tails(40, (short + long) / 2)[0] == (short + long) / 2
 
