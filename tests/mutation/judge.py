@@ -49,9 +49,15 @@ class Judge:
         """Of the mutant, or of another `source` for its file under the mutant's tests."""
         reach = lines_to_reach(mutant, self.sources)
         rounds, left_out = tests_to_run(mutant.path, reach, self.baseline, self.budget)
+        if not rounds and not left_out:
+            # Its lines may run only on import, as those that build a law do.
+            whole = {mutant.path: set(range(self.sources[mutant.path].count("\n") + 1))}
+            rounds, left_out = tests_to_run(mutant.path, whole, self.baseline, self.budget)
         names = [name for tests in rounds for name in tests]
         if not names:
-            return Verdict(False, "only tests beyond the budget reach it" if left_out else "no test reaches it", 0)
+            return Verdict(
+                False, "only tests beyond the budget reach it" if left_out else "no test reaches its file", 0
+            )
         seconds, stale = 0, dependents(self.tree, mutant.path)
         # Most mutants fail the first test, so the other tests' files are not imported for it.
         for part in filter(None, (rounds[0][:3], names[len(rounds[0][:3]) :])):
