@@ -79,8 +79,10 @@ class Layout:
 
 def headers_wanted(file: CellFile, names: Sequence[str]) -> set[str]:
     """The names by which the header is found. `names` are those of factors and other columns that are read."""
-    own = [header for columns in file.expected.values() for header in columns.model_dump().values() if header]
-    wanted = wanted_headers(file, (*CELL_FIELDS, *names, *file.where, *own))
+    expected_headers = [
+        header for columns in file.expected.values() for header in columns.model_dump().values() if header
+    ]
+    wanted = wanted_headers(file, (*CELL_FIELDS, *names, *file.where, *expected_headers))
     return wanted | {fold_header(name.replace("{sex}", code)) for name in wanted for code in file.sex_codes}
 
 
@@ -92,13 +94,13 @@ def find_layout(
     by_name: Sequence[str] = CELL_FIELDS,
 ) -> Layout:
     """`factors` are those that the file must give, and `bases` are the names of all the files' own bases."""
-    own = {
+    expected_columns = {
         expected_figure(bases.index(name), field.removeprefix("deaths")): header
         for name, columns in file.expected.items()
         for field, header in columns.model_dump().items()
         if header
     }
-    named = {**file.columns, **own}
+    named = {**file.columns, **expected_columns}
     patterns = {field: header for field, header in named.items() if isinstance(header, str) and ACROSS.search(header)}
     chosen = {f"where {name}": name for name in file.where}
     plain = file.model_copy(update={"columns": {f: h for f, h in (named | chosen).items() if f not in patterns}})
@@ -111,8 +113,14 @@ def find_layout(
     fields = replace(fields, positions=kept)
     fields.refuse_personal(factors)
     blocks = _blocks(fields, file, patterns)
-    given = {name for name in (*FIGURE_FIELDS, *own) if name not in factors and (name in fields or name in patterns)}
-    layout = Layout(fields, factors, _figures(fields, file, given) | {name: name for name in own}, blocks, patterns)
+    given = {
+        name
+        for name in (*FIGURE_FIELDS, *expected_columns)
+        if name not in factors and (name in fields or name in patterns)
+    }
+    layout = Layout(
+        fields, factors, _figures(fields, file, given) | {name: name for name in expected_columns}, blocks, patterns
+    )
     if not layout.has("age") and not (layout.has("issue_age") and layout.has("duration")):
         fields.require("age", ", nor issue_age with duration")
     if layout.has("age_width") and (file.age_width or file.open_age is not None):

@@ -206,7 +206,7 @@ class FileReader:
 
     def _checked(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
         """The accepted rows, the rejects, and the figures that are `unread`."""
-        own: list[Rule] = user_rules(self.work.settings, "reject") if self.work else []
+        added_rules: list[Rule] = user_rules(self.work.settings, "reject") if self.work else []
         is_unread = pl.any_horizontal((col(name) < 0).fill_null(True) for name in _LEAST) & self.layout.is_half
         is_unread &= ~col("malformed")
         # Rejecting such a row would leave the other half of its cell in the study, so it is judged with the whole.
@@ -214,7 +214,7 @@ class FileReader:
         if unread.height:
             names = [*self.layout.figures, *_LEAST]
             rows = rows.with_columns(pl.when(is_unread).then(0.0).otherwise(name).alias(name) for name in names)
-        breaches = CellInput.breaches(rows.drop(self.layout.figures).rename(_LEAST), own)
+        breaches = CellInput.breaches(rows.drop(self.layout.figures).rename(_LEAST), added_rules)
         rejects = breaches.select(rows["row"].gather(breaches["position"]), "rule").unique(maintain_order=True)
         if rejects.is_empty():
             return rows, rejects.with_columns(died=pl.lit(None, pl.Boolean)), unread

@@ -108,11 +108,11 @@ def inverse_diagonal(root: Floats) -> Floats:
     (depth, size), block = root.shape, max(len(root), _LEAST_BLOCK)
     diagonal, later = np.empty(size), np.zeros((0, 0))
     for start in reversed(range(0, size, block)):
-        own = min(block, size - start)
-        columns, places = np.zeros((2 * block, own)), np.arange(own)
-        columns[np.arange(depth)[:, None] + places, places] = root[:, start : start + own]
-        inverse = scipy.linalg.solve_triangular(columns[:own], np.eye(own), lower=True, check_finite=False)
-        carried = columns[own : own + len(later)] @ inverse
+        taken = min(block, size - start)
+        columns, places = np.zeros((2 * block, taken)), np.arange(taken)
+        columns[np.arange(depth)[:, None] + places, places] = root[:, start : start + taken]
+        inverse = scipy.linalg.solve_triangular(columns[:taken], np.eye(taken), lower=True, check_finite=False)
+        carried = columns[taken : taken + len(later)] @ inverse
         later = inverse.T @ inverse + carried.T @ later @ carried
-        diagonal[start : start + own] = np.diag(later)
+        diagonal[start : start + taken] = np.diag(later)
     return diagonal

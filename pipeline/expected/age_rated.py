@@ -31,8 +31,8 @@ def age_rated(look_up: LookUp, cells: pl.DataFrame, years: Floats, *, closing: b
     whole = np.floor(years).astype(np.int64)
     part, rows = years - whole, np.arange(cells.height)
     shifts = np.concatenate([np.zeros_like(whole), whole, whole + 1])
-    own, below, above = _shifted(look_up, cells, np.tile(rows, 3), shifts).reshape(3, -1)
-    has_rate = ~(np.isnan(own) & np.isnan(below)) if closing else own < 1
+    unrated, below, above = _shifted(look_up, cells, np.tile(rows, 3), shifts).reshape(3, -1)
+    has_rate = ~(np.isnan(unrated) & np.isnan(below)) if closing else unrated < 1
     lacks_below = has_rate & (np.isnan(below) if closing else ~(below < 1))
     lacks_above = has_rate & (part > 0) & ~(above < 1)
     lower, upper = below.copy(), above.copy()
@@ -41,7 +41,7 @@ def age_rated(look_up: LookUp, cells: pl.DataFrame, years: Floats, *, closing: b
     with np.errstate(all="ignore"):
         between = -np.expm1(-((-np.log1p(-lower)) ** (1 - part)) * (-np.log1p(-upper)) ** part)
     q = np.where((part == 0) | (lower == upper), lower, between)
-    return AgeRated(np.where(has_rate, q, own), lacks_below | lacks_above)
+    return AgeRated(np.where(has_rate, q, unrated), lacks_below | lacks_above)
 
 
 def _shifted(look_up: LookUp, cells: pl.DataFrame, rows: Integers, shifts: Integers) -> Floats:

@@ -67,8 +67,8 @@ def _sums(partition: Partition, groupings: list[list[str]], by_policy_year: bool
         spells = with_birth_years(spells, issue_age_offset(partition.settings))
     bases, reporting, found = bases_of(work), Reporting.of(work), []
     for batch in _batches(spells.drop("life_policies", "life_amount", strict=False)):
-        own_cells = batch.with_columns(cell=pl.int_range(pl.len()))
-        cube = build_cube(own_cells, study, has_amounts=False, by_policy_year=by_policy_year, reporting=reporting)
+        one_cell_each = batch.with_columns(cell=pl.int_range(pl.len()))
+        cube = build_cube(one_cell_each, study, has_amounts=False, by_policy_year=by_policy_year, reporting=reporting)
         of_spell = batch.select(
             "unit", "cell", "amount", claim="claim_amount" if "claim_amount" in batch.columns else "amount"
         )[cube["cell"]]

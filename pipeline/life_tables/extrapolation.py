@@ -99,12 +99,14 @@ class Extrapolation:
         """The annuity at the lowest rate of interest, or else the expectancy, if it rests too much on extrapolation."""
         if self.marks is None:
             return None
-        closing, settings, own = self.closing, self.closing.settings, self._q[0]
+        closing, settings, central_q = self.closing, self.closing.settings, self._q[0]
         sparse = self.rates[SPARSE].to_numpy()
         bounds = [self.rates[name].fill_null(self.rates["qx"]).to_numpy() for name in ("qx_lower", "qx_upper")]
         others, unsupported = np.array([*self._q, *bounds]), sparse | self.rates["extrapolated"].to_numpy()
         # First with the others' rates wherever the data are lacking; then only where that is short of the tail.
-        varied = closing.valuation(np.array([np.where(at, others, own) for at in (unsupported, unsupported & ~sparse)]))
+        varied = closing.valuation(
+            np.array([np.where(at, others, central_q) for at in (unsupported, unsupported & ~sparse)])
+        )
         figures = {"life expectancy": varied.expectancies()["complete_expectancy"]}
         if settings.interest:
             interest = min(settings.interest)

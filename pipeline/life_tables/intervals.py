@@ -63,8 +63,8 @@ class Intervals:
         else:
             assurance_ends = self._ends(assurance, np.log, np.exp, falls_with_rates=False)
             assurance_ends = np.minimum(assurance_ends, 1 if interest >= 0 else np.inf)
-        for name, own, bounds in (("annuity", annuity, ends), ("assurance", assurance, assurance_ends)):
-            rows = rows.hstack(_columns(name, rows[f"{name}_value"].to_numpy(), own[_OWN], bounds))
+        for name, central, bounds in (("annuity", annuity, ends), ("assurance", assurance, assurance_ends)):
+            rows = rows.hstack(_columns(name, rows[f"{name}_value"].to_numpy(), central[_OWN], bounds))
         return rows
 
     @cached_property
@@ -93,19 +93,19 @@ class Intervals:
             varied = (forces + np.delete(estimates, place, axis=0).sum(axis=0) for place, forces in enumerate(counted))
             return np.vstack([forces.reshape(-1, self.rates.height) for forces in varied])
 
-        own, lowest, highest = (self.rates[name].to_numpy() for name in ("qx", "qx_lower", "qx_upper"))
+        central, lowest, highest = (self.rates[name].to_numpy() for name in ("qx", "qx_lower", "qx_upper"))
         if self.move_together:
-            return self.closing.valuation(np.vstack([own, lowest, highest]))
+            return self.closing.valuation(np.vstack([central, lowest, highest]))
         force, paid = total(only_paid=False), None
         if PAID_BY_LAW in self.rates.columns:
             with np.errstate(all="ignore"):
                 shares = total(only_paid=True) / force
-                changes = np.vstack([np.ones((_FIRST_REFIT, own.size)), np.nan_to_num(shares / shares[0], nan=1)])
+                changes = np.vstack([np.ones((_FIRST_REFIT, central.size)), np.nan_to_num(shares / shares[0], nan=1)])
                 paid = np.minimum(self.rates[PAID_BY_LAW].to_numpy()[:, 0] * changes, 1)
         with np.errstate(all="ignore"):
             error = np.fmin(np.log(np.log1p(-highest) / np.log1p(-lowest)) / (2 * Z_95), 1)
         force = np.vstack([force[0] * np.exp([-error, error]), force])
-        return self.closing.valuation(np.vstack([own, lowest, highest, -np.expm1(-force)]), paid)
+        return self.closing.valuation(np.vstack([central, lowest, highest, -np.expm1(-force)]), paid)
 
     def _ends(
         self,
@@ -129,10 +129,10 @@ class Intervals:
             refits = logs[_FIRST_REFIT:]
             rest = np.where(refits == centre, 0, np.expm1(power * (refits - centre)) / power)
             for profile, _, forces in self._parts:
-                own, rest = np.split(rest, [forces[..., 0].size])
-                own = own.reshape(*forces.shape[:2], -1)
-                errors = np.linalg.norm(own[:, 1:] - own[:, :1], axis=1) / _STEP
-                changes.append(profile.interval(own[:, 0], errors, errors))
+                central, rest = np.split(rest, [forces[..., 0].size])
+                central = central.reshape(*forces.shape[:2], -1)
+                errors = np.linalg.norm(central[:, 1:] - central[:, :1], axis=1) / _STEP
+                changes.append(profile.interval(central[:, 0], errors, errors))
             moves = added_in_quadrature(np.zeros(centre.size), changes)
             ends = unscaled(centre + np.log1p(np.maximum(power * moves, -1)) / power)
         if falls_with_rates and self.closing.settings.closing != "logistic":
@@ -142,10 +142,10 @@ class Intervals:
         return ends
 
 
-def _columns(name: str, published: Floats, own: Floats, ends: Floats) -> pl.DataFrame:
+def _columns(name: str, published: Floats, central: Floats, ends: Floats) -> pl.DataFrame:
     """The ends, in proportion to the published value, which a law's closed form may have given."""
-    own, ends = own[: published.size], ends[:, : published.size]
+    central, ends = central[: published.size], ends[:, : published.size]
     with np.errstate(all="ignore"):
-        lower, upper = np.where(own > 0, ends * published / own, ends)
+        lower, upper = np.where(central > 0, ends * published / central, ends)
     columns = {f"{name}_lower": np.clip(lower, 0, published), f"{name}_upper": np.maximum(upper, published)}
     return pl.DataFrame({n: np.where(np.isfinite(v), v, np.nan) for n, v in columns.items()}, nan_to_null=True)

@@ -27,8 +27,8 @@ def closed_select_rates(rates: pl.DataFrame, closing: Closing, q: Floats, openin
         starts = tail.select(col("age") + (col("opening_age") - (opening or 0)).fill_null(0)).to_series().to_numpy()
         is_open = (q > 0) & (q < 1)
         between = np.interp(starts, closing.ages[is_open], np.log(-np.log1p(-q[is_open]))) if is_open.any() else 0
-        own = q[tail["age"].to_numpy() - closing.ages[0]]
-        closed = np.where((own > 0) & (own < 1), -np.expm1(-np.exp(between)), own)
+        unshifted = q[tail["age"].to_numpy() - closing.ages[0]]
+        closed = np.where((unshifted > 0) & (unshifted < 1), -np.expm1(-np.exp(between)), unshifted)
         tail = tail.with_columns(qx=closed, issue_age=col("age") - col("duration") + 1, extrapolated=True)
         rates = pl.concat([rates.filter(col("age") < replaced[0]), tail], how="diagonal")
     if settings.ages:

@@ -54,10 +54,10 @@ def column_headings(text: TextTable, below: list[list[str]]) -> list[Heading]:
     cells = [[*line, *[""] * width][:width] for line in (*above, text.headers, *below)]
     lines = [[read_heading(cell) for cell in line] for line in cells]
     beside = [[*line, *[""] * width] for line in (*text.titles[-1:], *below)]
-    own, headings = lines[len(above) :], []
+    heading_lines, headings = lines[len(above) :], []
     spans = [_spanning(line) for line in lines[:-1]]
     for place in range(width):
-        said = [line[place] for line in reversed(own) if line[place] != Heading()]
+        said = [line[place] for line in reversed(heading_lines) if line[place] != Heading()]
         said = said or [line[place] for line in lines[len(above) - 1 : len(above)]]
         heading = reduce(Heading.over, said, Heading())
         if heading.is_across or heading.measure:
@@ -73,7 +73,7 @@ def column_headings(text: TextTable, below: list[list[str]]) -> list[Heading]:
         for measure in PREFERRED_MEASURES if sorted(sexes) == ["F", "M"] else ():
             places = [n for n, heading in enumerate(headings) if heading.measure == measure]
             for place, sex in zip(places, sexes, strict=True) if len(places) == 2 else ():
-                headings[place] = replace(headings[place], sex=own[-1][place].sex or sex)
+                headings[place] = replace(headings[place], sex=heading_lines[-1][place].sex or sex)
     # Without an f beside it, m may be a central rate.
     if not any(heading.sex == "F" for heading in headings):
         lone = (n for n, header in enumerate(text.headers) if fold_header(header) == "m")

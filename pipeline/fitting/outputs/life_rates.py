@@ -145,12 +145,15 @@ def _rates_by_law(
 ) -> tuple[Floats, Floats | None]:
     """By choice of laws, the table's own first: q, and the share of exits that are paid on, if not all are."""
     causes = [fitted for fitted in results.by_cause if fitted.deaths]
-    own = [law or fitted.selected or "" for fitted in causes]
-    if not causes or not all(n in f.fits and f.fits[n].solution for f, n in zip(causes, own, strict=True)):
+    chosen_laws = [law or fitted.selected or "" for fitted in causes]
+    if not causes or not all(n in f.fits and f.fits[n].solution for f, n in zip(causes, chosen_laws, strict=True)):
         return np.full((1, age.size), np.nan), None
     comparable = [_comparable_laws(fitted) for fitted in causes]
     # Every combination would be too many: one cause changes its law at a time, and then all change to the same.
-    choices = [own, *([*own[:n], name, *own[n + 1 :]] for n, names in enumerate(comparable) for name in names)]
+    choices = [
+        chosen_laws,
+        *([*chosen_laws[:n], name, *chosen_laws[n + 1 :]] for n, names in enumerate(comparable) for name in names),
+    ]
     choices += [[name] * len(causes) for name in comparable[0] if all(name in names for names in comparable)]
     names = results.data.experience.causes
     is_paid = np.array([not pays_on or names[fitted.cause] in pays_on for fitted in causes])

@@ -160,10 +160,18 @@ def _shares_improvement(before: ProjectedTable, after: ProjectedTable) -> bool:
     """Whether both carry their base rates forward in the same way."""
 
     def improvement(table: ProjectedTable) -> object:
-        own = table.settings
+        stated = table.settings
         if table.basis and table.basis.scales and not any(each.is_by_year for each in table.basis.tables.values()):
-            return table.basis.settings.improvement, table.basis.settings.by, bool(own.birth_year), own.year
-        return own.expected, own.model, own.glm, own.graduation, own.law, bool(own.birth_year), own.year
+            return table.basis.settings.improvement, table.basis.settings.by, bool(stated.birth_year), stated.year
+        return (
+            stated.expected,
+            stated.model,
+            stated.glm,
+            stated.graduation,
+            stated.law,
+            bool(stated.birth_year),
+            stated.year,
+        )
 
     return improvement(before) == improvement(after)
 
