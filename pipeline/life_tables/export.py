@@ -9,7 +9,7 @@ from polars import col
 
 from pipeline.core.arrays import split
 from pipeline.core.errors import InputError, new_file
-from pipeline.core.wording import describe_group, suggestion
+from pipeline.core.wording import count, describe_group, suggestion
 from pipeline.expected.xtbml import XtbmlTable, write_xtbml
 from pipeline.life_tables.reading_back import BIRTHDAYS, Exported, age_bases
 from pipeline.settings.estimates import LAST_AGE
@@ -42,16 +42,20 @@ def export_life_table(
         if rates is None:
             raise InputError(
                 f"The life table {name} has no select rates. Leave out --select, or build it with no issue_age on a "
-                "source that varies by policy year, and run the study again."
+                "source that has rates for each policy year, and run the study again."
             )
+        every, whole = cells, len(split(rows, cells))
         rows, cells = rates, [column for column in cells if column in rates.columns]
         description = f"{first['basis'].split(', ')[0]}; {_age_words(rows)}; {description.partition('; ')[2]}"
-        if "extrapolated" in rows.columns and (marked := rows["extrapolated"].sum()):
-            notes = [f"Of its {rows.height:,} rates, {marked:,} are extrapolated. The table select_rates marks them."]
+        if cells == every and (lost := whole - len(split(rows, cells))):
+            notes = [f"It leaves out {count(lost, 'risk cell')} with no select rates. See the run's warnings."]
     elif is_by_duration:
         notes = ["This file's ages are durations, so it is no basis." + " For one, add --select." * (rates is not None)]
     elif rates is not None:
         notes = ["These are the ultimate rates alone. For select and ultimate rates, add --select."]
+    if "extrapolated" in rows.columns and (marked := rows["extrapolated"].sum()):
+        marking = "select_rates" if select else "life_tables"
+        notes.append(f"Of its {rows.height:,} rates, {marked:,} are extrapolated. The table {marking} marks them.")
     groups = split(rows, cells)
     levels = [dict(zip(cells, key, strict=True)) for key in groups]
     if suffix == ".xml":

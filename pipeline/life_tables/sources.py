@@ -180,7 +180,7 @@ def _tabulated(work: Work, settings: LifeTable, forces: "Forces | None") -> Sour
     table = Tabulation.of(work, settings, forces)
     if settings.issue_age is not None and not forces.select_period:
         raise InputError(f"Life table {settings.name}: {forces.words} does not vary by policy year. Remove issue_age.")
-    rates, warnings = table.rates()
+    (rates, warnings), (select, lacking) = table.rates(), table.select()
     words = [forces.words, *([f"on {forces.basis.settings.name}"] if forces.basis else [])]
     if settings.issue_age is None:
         opening, warnings = opening_of_ages(work), warnings + _age_warnings(work)
@@ -196,9 +196,9 @@ def _tabulated(work: Work, settings: LifeTable, forces: "Forces | None") -> Sour
         table.cells,
         ", ".join(words),
         year,
-        warnings=warnings,
+        warnings=warnings + lacking,
         opening_age=opening,
-        select=table.select(),
+        select=select,
         at_other_times=table.at_other_times if table.varies_by_year else None,
     )
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from pipeline.expected.basis import bases_of
 from pipeline.life_tables.building import Built, build_life_table
+from pipeline.life_tables.experience import experience_warnings
 from pipeline.life_tables.sources import source_of
 from pipeline.store.work import Work
 from pipeline.tables.base import has_figure, stack
@@ -17,6 +18,7 @@ def build_life_tables(work: Work) -> None:
     for number, settings in enumerate(work.settings.life_tables):
         source, bases = source_of(work, number), bases_of(work) if settings.closing_table else []
         standard = next((basis for basis in bases if basis.settings.name == settings.closing_table), None)
+        source = replace(source, warnings=[*source.warnings, *experience_warnings(work, settings, source.cells)])
         if standard:
             groups = {table.open_group for table in standard.tables.values()}
             ends = sorted(f"has a closing_table that {group.warning}" for group in groups if group)

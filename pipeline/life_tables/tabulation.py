@@ -196,7 +196,20 @@ class Tabulation:
             f"that{describe_group(lacking[0])}. Join levels that have no deaths to others, or give them a table."
             for _ in lacking[:1]
         )
-        return pl.concat(frames), list(lost)
+        return pl.concat(frames), [*lost, *self._unobserved(frames)]
+
+    def _unobserved(self, frames: list[pl.DataFrame]) -> list[str]:
+        """For risk cells with no exposure whose rates are all extrapolated, as are those that rest on an alias."""
+        cells = [
+            rates.select(self._factors).row(0) for rates in frames if self._factors and rates["extrapolated"].all()
+        ]
+        observed = set(self.cube.select(self._factors).unique().rows()) if cells else set()
+        unseen = [dict(zip(self._factors, cell, strict=True)) for cell in cells if cell not in observed]
+        return [
+            f"has rates for {count(len(unseen), 'risk cell')} with no exposure, such as that{describe_group(levels)}. "
+            "They rest on an assumption, such as an aliased term taken as 0, and their intervals do not allow for it."
+            for levels in unseen[:1]
+        ]
 
     @cached_property
     def _last_age(self) -> int:
@@ -248,18 +261,27 @@ class Tabulation:
         flags = {SPARSE: col("age") >= sparse, USUAL: col("age") <= upper_quartile_age(ages, years)}
         return rates.with_columns(**flags)
 
-    def select(self) -> pl.DataFrame | None:
-        """The frame `SELECT_RATES`, if the table is the ultimate of one with select years."""
+    def select(self) -> tuple[pl.DataFrame | None, list[str]]:
+        """The frame `SELECT_RATES`, if the table is the ultimate of one with select years; and the warnings."""
         if not self.forces.select_period or self.settings.issue_age is not None:
-            return None
+            return None, []
         select = self._select_cells.with_columns(opening_age=opening_of_policy_years(self.work))
         ultimate = pl.DataFrame({"age": self._ages, "opening_age": opening_of_ages(self.work)})
-        frames = []
+        frames, lacking, years = [], [], {*range(1, self.forces.select_period + 1)}
         for levels, found in zip(self._levels, self._select_forces, strict=True):
             later = self._at(levels, self._ultimate_cells(self._ages), np.zeros(1, np.int64), joint=False)
             rates = [mean_rates(select, found, self._shares), mean_rates(ultimate, later, np.ones(1))]
-            frames.append(_labelled(pl.concat(rates, how="diagonal"), levels))
-        return pl.concat(frames)
+            # Whoever loads a table that lacks a select year would take the ultimate rate there, or 0.
+            if not (absent := years - {*rates[0]["duration"]}):
+                frames.append(_labelled(pl.concat(rates, how="diagonal"), levels))
+            elif rates[1].height:
+                lacking.append(f"policy year {min(absent)}{describe_group(levels)}")
+        lost = (
+            f"has no select rates in {count(len(lacking), 'risk cell')}, as {self.forces.words} has none in {place}. "
+            "If that year has no deaths, join it to another in `bands`."
+            for place in lacking[:1]
+        )
+        return pl.concat(frames) if frames else None, list(lost)
 
 
 def _labelled(rates: pl.DataFrame, levels: dict[str, str]) -> pl.DataFrame:

@@ -1,0 +1,63 @@
+"""What a table's reader is told where the experience could not give all that it seems to."""
+
+import tomllib
+
+import polars as pl
+import pytest
+from polars import col
+
+from tests.support.select_book import PERIOD, select_book, standard_table
+from tests.support.studies import Study, lifestudy
+
+GLMS = {
+    "by sex": 'formula = "sex * duration"\nbands = { duration = [2, 3] }',
+    "aliased": 'formula = "plan + channel"\nheld_out_share = 0.2',
+}
+MORE = '[[expected]]\nname = "standard"\ntables = "q.csv"\n'
+MORE += '[[graduations]]\nname = "rates"\n[[life_tables]]\nname = "graduated"\ngraduation = "rates"\n'
+MORE += "".join(
+    f'[[glms]]\nname = "{name}"\nexpected = "standard"\n{lines}\n[[life_tables]]\nname = "{name}"\nglm = "{name}"\n'
+    for name, lines in GLMS.items()
+)
+
+
+@pytest.fixture(scope="module")
+def book(tmp_path_factory):
+    """No woman dies in her second policy year, each plan has its own channel, and a third of the lives are rated."""
+    study, rows = Study(tmp_path_factory.mktemp("warned")), pl.read_csv(select_book(1500), try_parse_dates=True)
+    is_spared = (col("exit_date") - col("entry_date")).dt.total_days().is_between(360, 735) & (col("sex") == "F")
+    rows = rows.filter(~is_spared.fill_null(False)).with_columns(
+        channel=col("plan").str.len_chars(), rating=1 + (col("policy_id") % 3 == 0)
+    )
+    study.write("q.csv", standard_table())
+    lines, extract = f'{PERIOD}factors = ["plan", "channel"]', 'columns = { rating = "rating" }'
+    return study, study.run(rows.write_csv().encode(), study=lines, extract=extract, more=MORE)
+
+
+@pytest.mark.parametrize(
+    ("words", "table"),
+    [
+        ("has none in policy year 2 for sex = F", "by sex"),
+        ("2 risk cells with no exposure", "aliased"),
+        ("without held_out_share", "aliased"),
+        ("count them twice", "graduated"),
+    ],
+)
+def test_only_the_table_concerned_has_the_warning(book, words, table):
+    [warning] = [warning for warning in book[1].manifest.warnings if words in warning]
+    assert warning.startswith(f"Life table {table} ")
+
+
+def test_a_cell_that_lacks_a_select_year_is_not_exported_with_a_shorter_period(book):
+    study, version = book
+    printed = lifestudy("export", study.file, "by sex", "--select", "--out", study.folder / "select.csv").stdout
+    assert "leaves out 1 risk cell" in printed
+    assert list(tomllib.loads(printed.partition("\n")[2])["expected"][0]["tables"]) == ["M"]
+    assert set(version.table("life_tables").filter(life_table="by sex")["sex"]) == {"F", "M"}
+
+
+def test_an_export_that_has_no_marks_counts_the_extrapolated_rates(book):
+    study, version = book
+    marks = version.table("life_tables").filter(life_table="aliased")["extrapolated"]
+    printed = lifestudy("export", study.file, "aliased", "--out", study.folder / "ultimate.xml").stdout
+    assert f"Of its {marks.len()} rates, {marks.sum()} are extrapolated" in printed
