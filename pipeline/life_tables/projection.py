@@ -13,6 +13,7 @@ from pipeline.core.wording import describe_group
 from pipeline.estimates.support import SPARSE
 from pipeline.expected.basis import Basis, bases_of
 from pipeline.exposure.bases import OPENING_AGES
+from pipeline.exposure.openings import opening_of_ages
 from pipeline.fitting.schemas import YEARLY_RATES
 from pipeline.life_tables.building import stated_labels
 from pipeline.life_tables.closing import closing_of
@@ -125,6 +126,9 @@ class ProjectedTable:
         """The mean exact age at which its year of age x starts, less x."""
         if self.settings.graduation or self.settings.glm:
             return self.source.opening_age or 0.0
+        if self.settings.adjustment in ("actual", "age_rating"):
+            # Matching the experience has already made up for any gap between the table's ages and the study's.
+            return opening_of_ages(self._work)
         openings = (
             {OPENING_AGES[table.age_basis or "exact"] for table in self.basis.tables.values()} if self.basis else {0.0}
         )

@@ -12,6 +12,7 @@ from pipeline.core.arrays import Floats, frame_of, split
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.wording import break_labels, count, describe_level, listing
 from pipeline.exposure.left_out import NOTABLE_SHARE
+from pipeline.exposure.openings import opening_of_ages
 from pipeline.fitting.data.experience import number_rows
 from pipeline.fitting.schemas import ULTIMATE, ModelBreaks
 from pipeline.life_tables.liabilities.annuities import ValuationBasis, pensions, values_by_step
@@ -52,7 +53,7 @@ def value_liabilities(work: Work) -> None:
         except (DataCheckError, InputError) as error:
             raise type(error)(f"Valuation {valuation.name}: {error}") from None
         unit = ("life", "lives") if settings.study.by_life else ("policy", "policies")
-        remarks = list(_left_out(sides, members, values, unit))
+        remarks = [*_left_out(sides, members, values, unit), *_about_ages(work, sides)]
         if np.isnan(values).any(axis=0).all():
             raise DataCheckError(f"Valuation {valuation.name} can value no one. {' '.join(remarks)}")
         rows = _rows(valuation, members, factors, values, year)
@@ -80,6 +81,16 @@ def _about_amounts(work: Work, members: Members) -> Iterator[str]:
         )
     if members.day and members.groups["birth_year"].has_nulls():
         yield "Lives without dates are valued at the ages last observed."
+
+
+def _about_ages(work: Work, sides: Sequence["_Side"]) -> Iterator[str]:
+    for table in dict.fromkeys(side.table for side in sides):
+        if table.settings.adjustment == "credibility" and table.opening_age != opening_of_ages(work):
+            yield (
+                f"The ages of {table.settings.name} are taken as its standard table counts them, but it is partly "
+                "adjusted to experience whose ages are counted otherwise, so that part allows for the gap twice. Put "
+                'the study on the table\'s age basis, or set adjustment = "actual".'
+            )
 
 
 @dataclass(frozen=True)

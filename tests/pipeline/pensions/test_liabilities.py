@@ -269,3 +269,24 @@ def test_a_model_is_refitted_for_a_new_valuation_but_not_for_its_interest(study)
     assert "fit_models" not in study.ran
     assert second["liability"][0] == first["liability"][0]
     assert second["liability"][-1] < first["liability"][-1]
+
+
+@pytest.mark.parametrize("adjustment", ["actual", "age_rating"])
+def test_a_table_matched_to_the_experience_is_entered_at_the_studys_ages(study, adjustment):
+    """The match has already made up for the half year between the table's ages and the study's."""
+    more = "".join(
+        f'[[expected]]\nname = "{name}"\ntables = {{ path = "old.csv", age_basis = "{name}" }}\n'
+        f'[[life_tables]]\nname = "{name}"\nexpected = "{name}"\nadjustment = "{adjustment}"\n'
+        for name in ("exact", "last")
+    )
+    more += '[[life_tables]]\nname = "blend"\nexpected = "last"\nadjustment = "credibility"\n'
+    more += "".join(
+        f'[[valuations]]\nname = "{name}"\nbefore = {{ life_table = "exact", interest = 0.04 }}\n'
+        f'after = {{ life_table = "{name}", interest = 0.04 }}\n'
+        for name in ("last", "blend")
+    )
+    rows = ROWS + " ".join(f"x{n},1950-01-01,F,2015-01-01,,in_force,1,a" for n in range(4))
+    version = run(study, more, rows=rows)
+    values = version.table("liabilities").filter(level="all", valuation="last")["liability"]
+    assert values[-1] == pytest.approx(values[0], rel=1e-9)
+    assert warned(version, "Valuation blend: The ages of blend")
