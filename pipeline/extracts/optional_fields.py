@@ -23,6 +23,7 @@ from pipeline.settings.study import Settings
 
 # Beyond these, a file that states no unit is more likely to be in another than in the default.
 _LARGEST_PLAIN_RATING, _LARGEST_PLAIN_EXTRA = 20, 0.1
+_LEAST_PLAIN_RATING = 0.2
 _reports_death = col("status").eq_missing(DEATH) | col("death").is_not_null()
 
 
@@ -77,7 +78,21 @@ def _ratings(fields: Fields, extract: Extract) -> pl.Series:
                 'does, "table" if 2 does, or "multiple".'
             )
     standard, per_multiple = RATING_UNITS[extract.rating_unit or "multiple"]
-    return (1 + (numbers - standard) / per_multiple).fill_null(1)
+    multiples = (1 + (numbers - standard) / per_multiple).fill_null(1)
+    known = multiples.drop_nans()
+    kinds = {"small": (known > 0) & (known < _LEAST_PLAIN_RATING), "loaded": known > 1, "part": known % 1 > 0}
+    seen = fields.total("kinds of rating", {kind: int(is_so.sum()) for kind, is_so in kinds.items()})
+    if seen["small"]:
+        fields.warnings.append(
+            f"{fields.table.name}: rating leaves under a fifth of q on {count(seen['small'], 'row')}. Check "
+            'rating_unit: it is "multiple" if 1.5 means 1.5 times q, and "table" if 2 does.'
+        )
+    if extract.rating_unit is None and seen["loaded"] and not seen["part"]:
+        fields.warnings.append(
+            f"{fields.table.name}: every rating is a whole number, and is taken as a multiple of q, but may be a "
+            'table\'s number. Set rating_unit to "table" if 2 means 1.5 times q, or to "multiple".'
+        )
+    return multiples
 
 
 def _flat_extras(fields: Fields, extract: Extract) -> pl.Series:

@@ -22,6 +22,7 @@ from pipeline.extracts.preparation.revaluation import revalued
 from pipeline.extracts.schemas import INDEX, LOOKUP
 from pipeline.extracts.text import MISSING_LEVEL
 from pipeline.settings.base import fold_header
+from pipeline.settings.optional_fields import asked_of
 from pipeline.settings.validation import rule_mark
 from pipeline.store.work import Work
 
@@ -42,9 +43,9 @@ def prepare(rows: pl.DataFrame, fields: Fields, work: Work, extract: int) -> tup
         fields.require("amount", ", which revalue needs")
         index = work.read(INDEX.numbered(extract)) if revalue.index else None
         rows = rows.with_columns(amount=revalued(rows, revalue, index, findings))
-    chunk = AddedColumns(
-        work, ExtractColumns(rows, fields, settings.extracts[extract], settings.sources[extract]), findings
-    )
+    file = settings.extracts[extract]
+    given = ExtractColumns(rows, fields, file, settings.sources[extract], asked_of(file, study))
+    chunk = AddedColumns(work, given, findings)
     added = {name: chunk.column(name) for name in settings.added_columns}
     prepared = {
         stored: chunk.levels(factor, added[factor])

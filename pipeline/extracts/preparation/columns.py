@@ -12,7 +12,7 @@ from pipeline.extracts.fields import Fields
 from pipeline.extracts.preparation.conversion import Converted, cast_as, read_as
 from pipeline.extracts.preparation.fields import field_values
 from pipeline.settings.base import fold_header
-from pipeline.settings.sources import AS_AT, PERSONAL_FIELDS, Extract
+from pipeline.settings.sources import AS_AT, PERSONAL_FIELDS, RATING_FIELDS, Extract
 
 _OUTCOMES = ("status", "cause", "exit_date", "death_date", "exit_age", "duration", "death_duration")
 _CODED = ("sex", "status")
@@ -48,6 +48,8 @@ class ExtractColumns:
     fields: Fields
     extract: Extract
     source: str
+    optional_fields: Collection[str]
+    """Those that are read from this extract. Any other column of such a name is the user's own."""
     _found: dict[str, Column] = field(default_factory=dict)
 
     def get(self, name: str, others: Collection[str]) -> Column:
@@ -110,7 +112,8 @@ class ExtractColumns:
 
         personal = [(key, text) for key in PERSONAL_FIELDS if key in behind | header]
         personal += [(key, self._field(key).values) for key in behind if key == "birth_date"]
-        return Column(text, convert, outcomes=frozenset(behind.intersection(_OUTCOMES)), personal=tuple(personal))
+        outcomes = behind & {*_OUTCOMES, *(key for key in self.optional_fields if key not in RATING_FIELDS)}
+        return Column(text, convert, outcomes=frozenset(outcomes), personal=tuple(personal))
 
 
 def looked_up_column(matches: pl.DataFrame, number: int, header: str, keys: dict[str, Column]) -> Column:

@@ -129,3 +129,17 @@ def test_every_extract_must_say_whether_it_is_rated(study):
     study.write("more.csv", f"{HEADER}\n4,c,1950-01-01,F,2015-01-01,,in_force,1,9,,\n")
     version = run(study, more='[[extracts]]\npath = "more.csv"\nconstants = { rating = "", flat_extra = "" }')
     assert total(version, "expected_deaths") == pytest.approx((2 * (force(0.0155) + force(0.02) + force(0.01)),))
+
+
+@pytest.mark.parametrize(
+    ("rating", "unit", "words"),
+    [("4", "", "may be a table's number"), ("1.5", 'rating_unit = "percent"', "under a fifth of q on 2 rows")],
+)
+def test_ratings_that_look_to_be_in_another_unit_draw_a_warning(study, rating, unit, words):
+    assert warned(run(study, ROWS.replace("50,1.5", f"50,{rating}"), extract=MAPPED + unit), words)
+
+
+def test_choosing_lives_by_their_claim_draws_a_warning(study):
+    period = YEARS + 'where = "coalesce(Paid, 0) < 1000"'
+    assert warned(run(study, period=period), "study.where reads claim_amount")
+    assert not warned(run(study, period=period, extract=""), "study.where reads")
