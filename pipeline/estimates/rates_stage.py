@@ -21,6 +21,7 @@ from pipeline.estimates.surface_cells import select_years_of, surface_cells, sur
 from pipeline.exposure.bases import issue_age_offset, rate_age, with_exact_ages
 from pipeline.exposure.observation import competing_spells, observable_until
 from pipeline.exposure.policy_years import rates_use_whole_years
+from pipeline.exposure.reporting import Reporting
 from pipeline.exposure.schemas import CUBE, SPELLS, WHOLE_YEAR_CUBE, WHOLE_YEAR_SPELLS
 from pipeline.exposure.spells import duration_at
 from pipeline.exposure.sums import summed
@@ -48,6 +49,9 @@ def _rate_ages(partition: Partition) -> pl.DataFrame:
     exit, cut_off = (
         pl.lit(rate_age(spells, time, study)) for time in (col("stop"), pl.max_horizontal("until", "stop"))
     )
+    if reporting := Reporting.of(partition.work):
+        # The time cut off is taken from initial exposure, and so has the same weight: that of the day of death.
+        cut_off += (cut_off.ceil() - cut_off) * (1 - reporting.days(col("stop") - 1, col("stop")))
     return spells.select(
         "cell",
         *life_policies_of(spells),

@@ -27,6 +27,7 @@ from pipeline.tables.late_reporting import ReportingDelays
 _LEAST_SHARE = 1e-12
 _DAYS_BEYOND = 2**20
 _FEW_DEATHS, _NOTABLE_SHARE, _GAP_SHARE = 50, 0.02, 0.1
+_LATER = "comes after the extract's as_at"
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,11 @@ def _summed(daily: Floats, before: float, after: float, start: pl.Expr, stop: pl
 
 def reported_to(calendar: Calendar) -> list[int]:
     """For each extract, the latest `as_at` among those of its system that report deaths, or else among all that do."""
-    reporting = [file for file in calendar.files if file.has_decrement or file.settings.kind in ("exits", "period")]
+    # A year's file of exits may happen to have no death, but an extract of exits with none at all is of other exits.
+    exits = {file.extract for file in calendar.files if file.has_decrement and file.settings.kind == "exits"}
+    reporting = [
+        file for file in calendar.files if file.has_decrement or file.extract in exits or file.settings.kind == "period"
+    ]
     for file in (file for file in reporting if file.as_at == FOREVER):
         raise InputError(
             f"{file.settings.path}: late_reporting needs the last day on which a death could have been reported in "
@@ -103,6 +108,8 @@ def estimate_delays(work: Work, partitions: Sequence[Partition]) -> list[str]:
     warnings = [
         f"The reported_date of {count(deaths, 'death')} {fault}. Those count as deaths, but give no delay; the "
         "allowance for late reporting is right only if they were reported as promptly as the rest."
+        + " If the extract was taken later, correct its as_at, or the allowance is too large."
+        * (fault == _LATER)
         for fault, deaths in faults.items()
     ]
     if used < _FEW_DEATHS:
@@ -136,7 +143,7 @@ def _count_delays(partition: Partition) -> tuple[Delays, Counter[str]]:
     faults = {
         "is blank or is not a date": report.is_null(),
         "comes before the death": report < col("death"),
-        "comes after the extract's as_at": (report > col("reported_to")) & (report >= col("death")),
+        _LATER: (report > col("reported_to")) & (report >= col("death")),
     }
     seen = lives.filter(report.is_between("death", "reported_to"))
     delays, limits = ((seen[day] - seen["death"]).to_numpy() for day in ("reported_date", "reported_to"))

@@ -74,5 +74,5 @@ def allowance_warning(unreported: pl.DataFrame, settings: Settings) -> str:
         f"About {total['unreported']:,.1f} deaths are still to be reported: {missing:.1%} of all, and {in_last:.1%} of "
         f"those in {last['year']}. Results that rest on exposure allow for them. These do not, and so are too light "
         f"by about {missing:.1%}: {'; '.join(name for name, is_there in without.items() if is_there)}. For those, end "
-        "the study earlier."
+        "the study earlier." + " The valuations take those who died unreported as alive." * bool(settings.valuations)
     )

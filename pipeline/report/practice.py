@@ -45,6 +45,7 @@ def late_reporting_section(results: Results) -> Section:
         "Actual over expected, the crude rate in the summary, graduations and adjusted tables allow for these deaths: "
         "each day's exposure is weighted by the share of its deaths that have been reported.",
         "The charts of crude hazards, Kaplan-Meier curves, incidence and fitted laws do not, and are too light.",
+        *["The valuations take those who died unreported as alive."] * results.has("liabilities"),
     ]
     grid = Grid(title="Deaths still to be reported", columns=columns, rows=rows)
     return Section("Late-reported deaths", [chart, grid, Notes(title="What allows for them", items=allowed, wide=True)])

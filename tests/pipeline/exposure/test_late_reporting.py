@@ -9,7 +9,10 @@ from polars import col
 from pipeline import api
 from pipeline.core.errors import DataCheckError, InputError
 from pipeline.core.timeline import day_number
+from pipeline.exposure.reporting import Reporting
+from pipeline.exposure.sums import summed
 from pipeline.statistics.delays import Delays
+from tests.calibration.late_reporting import from_days, from_spells
 from tests.support.late_deaths import AS_AT, START, late_book, reported_within
 from tests.support.studies import PERIOD, warned
 
@@ -145,3 +148,39 @@ def test_the_last_year_comes_back_from_too_low(study):
     assert allowed.table("graduated_rates")["central_exposure"].sum() == pytest.approx(
         weighted["reported_exposure"].sum()
     )
+
+
+def test_a_later_file_of_lapses_does_not_move_the_day_to_which_deaths_are_reported(study):
+    study.write("list.csv", "policy_id,birth_date\n" + "".join(f"{policy},1950-01-01\n" for policy in (1, 2, 4, 5, 6)))
+    deaths = "1,2019-01-01,2019-04-11\n2,2019-07-01,2019-07-11\n4,2019-12-20,2019-12-25\n"
+    study.write("deaths.csv", f"policy_id,death_date,reported_date\n{deaths}")
+    study.write("lapses.csv", "policy_id,exit_date,status\n6,2019-01-01,lapse\n")
+    files = "".join(
+        f'[[extracts]]\npath = "{name}.csv"\nkind = "{kind}"\nsystem = "s"\nas_at = {day}\n'
+        for name, kind, day in (
+            ("list", "in_force", "2018-12-31"),
+            ("deaths", "exits", "2019-12-31"),
+            ("lapses", "exits", "2020-12-31"),
+        )
+    )
+    version = study.run_settings(f'[study]\n{LATE}{files}statuses = {{ lapse = ["lapse"] }}')
+    assert version.table("exposure")["reported_exposure"].sum() == pytest.approx(803.75 / 365)
+
+
+def test_the_moment_estimator_weights_the_time_that_the_dead_were_scheduled(study):
+    # Born on 1 July, life c is scheduled for the 11 days after its death, at the weight of that day, which is 1/2.
+    rows = ROWS.replace("c,1950-01-01", "c,1940-07-01")
+    version = study.run(rows, header=HEADER, study=LATE, extract=DATED, more="[crude_rates]")
+    rate = version.table("crude_rates").filter(estimator="moment", age=79)["qx"].item()
+    assert 1 / rate == pytest.approx((84 + 89 / 2 + 11 / 2) / 366)
+
+
+def test_exposure_counted_by_day_gives_the_cubes_sums():
+    """The calibration's large book is counted so."""
+    book = late_book(np.random.default_rng(1), 500, 0.05).with_columns(amount=pl.int_range(1, 501) * 1.0)
+    dead = book.filter("known")
+    delays = Delays.of((dead["reported"] - dead["death"]).to_numpy(), (AS_AT - dead["death"]).to_numpy())
+    by_day, cube = (way(book, Reporting(delays.reported, delays.errors(0)))[1] for way in (from_days, from_spells))
+    figures = by_day.select("^(deaths|central).*$")
+    # A day is 1/365.25 of a year there, and 1/365 or 1/366 in the cube.
+    assert figures.to_numpy() == pytest.approx(summed(cube, ["year"])[figures.columns].to_numpy(), rel=0.75 / 365)
