@@ -15,6 +15,7 @@ from pipeline.estimates.kaplan_meier import Z_95
 from pipeline.estimates.schemas import SURFACE_ERRORS
 from pipeline.expected.basis import Basis
 from pipeline.exposure.subdivisions import Subdivision, subdivided_cube
+from pipeline.glms.fitted import Logarithms
 from pipeline.glms.forces import basis_named, fitted_glm, log_forces, log_forces_of_basis
 from pipeline.settings.estimates import Graduation
 from pipeline.store.work import Work
@@ -75,10 +76,7 @@ def glm_forces(work: Work, name: str) -> Forces | None:
         select_years = max(select_years, _longest_duration(work))
 
     def at(cells: pl.DataFrame, joint: bool) -> LogForces:
-        found = log_forces(work, glm, cells)
-        error = np.nan if found.factor is None else Z_95 * np.linalg.norm(found.factor, axis=1)
-        ends = found.estimate - error, found.estimate + error
-        return LogForces(found.estimate, *ends, found.extrapolated, found.estimate, found.factor if joint else None)
+        return with_intervals(log_forces(work, glm, cells), joint=joint)
 
     factors = work.settings.risk_factors
     levels = {
@@ -88,6 +86,13 @@ def glm_forces(work: Work, name: str) -> Forces | None:
     }
     fits_ages = bool({"age", "issue_age"} & variables.keys())
     return Forces(f"GLM {name}", at, levels, basis, select_years, "year" in variables, fits_ages)
+
+
+def with_intervals(found: Logarithms, *, joint: bool) -> LogForces:
+    """A GLM's log forces, which keep their `factor` if `joint`."""
+    error = np.nan if found.factor is None else Z_95 * np.linalg.norm(found.factor, axis=1)
+    ends = found.estimate - error, found.estimate + error
+    return LogForces(found.estimate, *ends, found.extrapolated, found.estimate, found.factor if joint else None)
 
 
 def _longest_duration(work: Work) -> int:

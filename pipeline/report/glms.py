@@ -70,6 +70,9 @@ def _curves(title: str, rows: pl.DataFrame) -> Chart:
         for n, ((others,), curve) in enumerate(levels[:MOST_LEVELS])
     ]
     note = "With 95% confidence intervals." + f" Only the first {MOST_LEVELS} levels." * (len(levels) > MOST_LEVELS)
+    if len(series) == 1 and levels[0][0][0]:
+        # One curve has no legend.
+        note = f"For {series[0].name}. {note}"
     # The number is the one variable whose part of every level is the value.
     names, parts = rows["term"][0].split(":"), rows["level"].str.split(":").list
     axis = next(

@@ -1,13 +1,20 @@
 """GLMs: relativities, a select effect, a winter peak, the tests of terms and of dispersion, and A/E when held out."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import polars as pl
 
+from pipeline.estimates.support import SPARSE, USUAL
 from pipeline.glms.comparison import compare
 from pipeline.glms.fit import Fit
 from pipeline.glms.observations import observations_of
+from pipeline.life_tables.building import build_life_table
+from pipeline.life_tables.forces import LogForces, with_intervals
+from pipeline.life_tables.sources import Source
+from pipeline.life_tables.tabulation import mean_rates
+from pipeline.settings.estimates import LifeTable
 from pipeline.settings.glms import Glm
 from tests.calibration.harness import CAUTIOUS, COVERS, FALSE_ALARMS, Experiment
 
@@ -125,6 +132,39 @@ def one_book(random, *, sample, lives, kind):
     }
 
 
+AGES = grid(age=range(60, 111))
+STANDARD = np.exp(-10.5 + 0.1 * AGES["age"].to_numpy())
+SPLINE, ANNUITY = "Spline in age, at each age", "Annuity at 65 from its life table"
+
+
+def curve(age):
+    """Not itself a spline: from 0.6 at age 60, it levels off towards 1."""
+    return np.exp(np.log(0.6) * np.exp((60 - age) / 20))
+
+
+def book_by_age(random, *, lives):
+    """Lives aged 60 to 94, each followed for a year. The table goes on to 110."""
+    place, true = random.integers(35, size=lives), STANDARD * curve(AGES["age"].to_numpy())
+    time = random.exponential(size=lives) / true[place]
+    figures = {"deaths": time < 1, "expected_deaths": STANDARD[place] * np.minimum(time, 1)}
+    cells = AGES.head(35).with_columns(**{name: np.bincount(place, values) for name, values in figures.items()})
+    glm = Glm(name="glm", expected="basis", formula="age", splines={"age": 3})
+    fit = Fit(glm, cells, observations_of(cells, by_amounts=False, is_binomial=False))
+    rows = fit.estimates.relativities.filter(pl.col("note").is_null(), term="age")
+    truths = curve(rows["value"].to_numpy()) / curve(fit.glm.variables[0].origin)
+    found = fit.glm.log_relativities(AGES)
+    logs = with_intervals(replace(found, estimate=found.estimate + np.log(STANDARD)), joint=True)
+    rates = mean_rates(AGES, LogForces(*(array[None] for array in logs)), np.ones(1))
+    source = Source(rates.with_columns(**{SPARSE: False, USUAL: True}), [], "", None)
+    [values] = build_life_table(source, LifeTable(name="table", glm="glm", interest=[0.03])).values
+    lower, upper = values.filter(age=65, timing="annual")["annuity_lower", "annuity_upper"].row(0)
+    annuity = 1 + np.exp(-np.cumsum(true[5:] + np.log(1.03))).sum()
+    return {
+        SPLINE: np.mean(list(map(covers, rows["lower"], truths, rows["upper"]))),
+        ANNUITY: covers(lower, annuity, upper),
+    }
+
+
 def experiment(book, sample, lives, kind="lives"):
     rows = dict.fromkeys(["Intercept", "Relativity of men", "Select effect"], COVERS)
     rows |= dict.fromkeys(["Calendar trend"] if sample is lapses else ["Season's height", "Season's peak"], COVERS)
@@ -143,4 +183,10 @@ EXPERIMENTS = [
     experiment("Overdispersed, 4,000 deaths", deaths, 100_000, "overdispersed"),
     experiment("Lapses of 1,500 policies", lapses, 1_500),
     experiment("Lapses of 30,000 policies, by amounts", lapses, 30_000, "amounts"),
+    *(
+        Experiment(
+            f"A curve by age, {lives:,} lives", partial(book_by_age, lives=lives), {SPLINE: COVERS, ANNUITY: COVERS}
+        )
+        for lives in (4_000, 50_000)
+    ),
 ]

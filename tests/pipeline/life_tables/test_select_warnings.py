@@ -10,7 +10,7 @@ from tests.support.select_book import PERIOD, select_book, standard_table
 from tests.support.studies import Study, lifestudy
 
 GLMS = {
-    "by sex": 'formula = "sex * duration"\nbands = { duration = [2, 3] }',
+    "by sex": 'formula = "sex * duration + sex * age"\nbands = { duration = [2, 3] }',
     "aliased": 'formula = "plan + channel"\nheld_out_share = 0.2',
 }
 MORE = '[[expected]]\nname = "standard"\ntables = "q.csv"\n'
@@ -61,3 +61,7 @@ def test_an_export_that_has_no_marks_counts_the_extrapolated_rates(book):
     marks = version.table("life_tables").filter(life_table="aliased")["extrapolated"]
     printed = lifestudy("export", study.file, "aliased", "--out", study.folder / "ultimate.xml").stdout
     assert f"Of its {marks.len()} rates, {marks.sum()} are extrapolated" in printed
+
+
+def test_the_one_curve_of_an_interaction_is_named_in_the_report(book):
+    assert "For M. With 95% confidence intervals." in (book[1].folder / "report.html").read_text()
