@@ -11,6 +11,7 @@ from polars import col
 
 from pipeline.core.errors import InputError
 from pipeline.core.statuses import DEATH
+from pipeline.core.wording import count
 from pipeline.expected.basis import bases_of
 from pipeline.expected.stage import labelled_cells, with_rates
 from pipeline.exposure.bases import issue_age_offset, with_birth_years
@@ -42,7 +43,7 @@ def estimate_credibility(work: Work) -> None:
     if not work.get(ExtractContents).has_amounts:
         raise InputError("[vm20] is credibility by amounts, and the study has none. Map them, or remove that section.")
     groupings = [[], settings.by] if settings.by else [[]]
-    found, warnings = _of_cells(work, groupings) if work.settings.experience else (_of_policies(work, groupings), [])
+    found, warnings = (_of_cells if work.settings.experience else _of_policies)(work, groupings)
     frames = []
     for by, parts in zip(groupings, found, strict=True):
         sums = summed(parts, ["basis", *by])
@@ -53,14 +54,24 @@ def estimate_credibility(work: Work) -> None:
     work.warn("vm20", warnings)
 
 
-def _of_policies(work: Work, groupings: list[list[str]]) -> list[pl.DataFrame]:
+def _of_policies(work: Work, groupings: list[list[str]]) -> tuple[list[pl.DataFrame], list[str]]:
     arguments = {"groupings": groupings, "by_policy_year": is_cut_by_policy_year(work)}
     batches = [sums for found in each_partition(_sums, partitions_of(work, "lives"), **arguments) for sums in found]
-    return [pl.concat(frames) for frames in zip(*batches, strict=True)]
+    *found, outside = (pl.concat(frames) for frames in zip(*batches, strict=True))
+    # By life, `outside_table` need not have these: a life's rate is the mean of its policies'.
+    warnings = [
+        f"VM-20 credibility on {basis} leaves out {count(int(claims), 'claim')} where a policy has no rate, or a rate "
+        "of 1. Check the table's ages and levels, and any ratings and flat extras."
+        for basis, claims in summed(outside, ["basis"]).filter(col("deaths") > 0).rows()
+    ]
+    return found, warnings
 
 
 def _sums(partition: Partition, groupings: list[list[str]], by_policy_year: bool) -> list[list[pl.DataFrame]]:
-    """For each batch and basis, the sums in each grouping. A policy's year is a year of age on the study's basis."""
+    """For each batch and basis, the sums in each grouping, and then the deaths outside the table.
+
+    A policy's year is a year of age on the study's basis.
+    """
     work, study = partition.work, partition.settings.study
     spells = competing_spells(partition, [DEATH]) if study.by_life else partition.read(SPELLS)
     if "birth_year" in partition.columns(SPELLS):
@@ -81,9 +92,10 @@ def _sums(partition: Partition, groupings: list[list[str]], by_policy_year: bool
         )
         cube = labelled_cells(cube, work)
         for basis in bases:
-            cells = _with_components(with_rates(cube, basis).filter(col("reason").is_null()))
-            cells = cells.with_columns(basis=pl.lit(basis.settings.name))
-            found.append([_summed_by_year(cells, ["basis", *by]) for by in groupings])
+            cells = with_rates(cube, basis).with_columns(basis=pl.lit(basis.settings.name))
+            outside = summed(cells.drop_nulls("reason").select("basis", "deaths"), ["basis"])
+            cells = _with_components(cells.filter(col("reason").is_null()))
+            found.append([*(_summed_by_year(cells, ["basis", *by]) for by in groupings), outside])
     return found
 
 

@@ -143,3 +143,9 @@ def test_choosing_lives_by_their_claim_draws_a_warning(study):
     period = YEARS + 'where = "coalesce(Paid, 0) < 1000"'
     assert warned(run(study, period=period), "study.where reads claim_amount")
     assert not warned(run(study, period=period, extract=""), "study.where reads")
+
+
+def test_vm20_tells_of_a_claim_whose_own_rate_is_1_though_its_lifes_is_not(study):
+    version = run(study, ROWS.replace("100,2,,90", "100,2,0.99,90"), more="[vm20]")
+    assert (total(version, "deaths_amount"), version.table("vm20_credibility")["deaths_amount"][0]) == ((390,), 300)
+    assert warned(version, "VM-20 credibility on flat leaves out 1 claim ")
