@@ -241,6 +241,9 @@ class Tabulation:
         words = " and ".join(f"{key} = {value}" for key, value in asked.items() if value is not None)
         remedy = f"Its ages are {first} to {last}. Choose ages and years that it covers"
         remedy += ", or widen its `ages` or `years`." if settings.graduation else "."
+        tables = self.forces.basis.tables.values() if self.forces.basis and settings.issue_age is None else ()
+        if tables and not any(table.rates["duration"].has_nulls() for table in tables):
+            remedy = "Its basis has no ultimate rates. Add those to its file, or set issue_age."
         raise InputError(
             f"Life table {settings.name}: {self.forces.words} has no rates for {words or 'any age'}. {remedy}"
         )

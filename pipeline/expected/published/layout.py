@@ -20,6 +20,10 @@ from pipeline.settings.base import fold_header
 from pipeline.settings.expected import TableFile
 
 RATE_FIELDS = {"qx": "probability", "rate": "rate", "mx": "central_rate", "mux": "some_force"}
+_BY_POLICY_YEAR = (
+    " A policy year is not an age, though. For rates by policy year alone, repeat them in a row for each issue age, "
+    "under the headings Issue age, 1, 2 and so on."
+)
 KEY_FIELDS = ("age", "duration", "year", "sex")
 _OF_MORTALITY = ("probability", "central_rate", "force", "some_force")
 _NAMED_PLAINLY = ("qx", "q", "q(x)", "rate")
@@ -90,6 +94,7 @@ def find_layout(text: TextTable, choice: TableFile, is_scale: bool | None) -> La
                 if unused and not NUMBER.fullmatch(unused[0])
                 else "The file needs a header line, with a column headed age."
             )
+            + _BY_POLICY_YEAR * any(headings[n].role == "duration" for n in free)
         )
     if not named and not rates:
         raise _no_rates(text, [n for n in free if n not in fields.positions.values()], choice, bool(is_scale))

@@ -6,6 +6,8 @@ import polars as pl
 import pytest
 from polars import col
 
+from pipeline import api
+from pipeline.core.errors import InputError
 from tests.support.select_book import PERIOD, select_book, standard_table
 from tests.support.studies import Study, lifestudy
 
@@ -65,3 +67,14 @@ def test_an_export_that_has_no_marks_counts_the_extrapolated_rates(book):
 
 def test_the_one_curve_of_an_interaction_is_named_in_the_report(book):
     assert "For M. With 95% confidence intervals." in (book[1].folder / "report.html").read_text()
+
+
+def test_the_advice_for_rates_by_policy_year_alone_works(study):
+    with pytest.raises(InputError, match="under the headings Issue age, 1, 2"):
+        api.standard_table(study.write("q.csv", "duration,qx\n1,0.02\n2,0.03\n"))
+    study.write("q.csv", "Issue age,1,2\n" + "".join(f"{age},0.02,0.03\n" for age in range(50, 90)))
+    more = '[[expected]]\nname = "e"\ntables = "q.csv"\n[[glms]]\nname = "g"\nexpected = "e"\n'
+    more += '[[life_tables]]\nname = "t"\nglm = "g"\n'
+    with pytest.raises(InputError, match="no ultimate rates"):
+        study.run(select_book(300), more=more)
+    assert study.run(select_book(300), more=more + "issue_age = 60").table("life_tables")["age"].to_list() == [60, 61]
