@@ -12,9 +12,12 @@ _DEFAULTS = {
     "OPENBLAS_NUM_THREADS": "1",
     # Pydantic would look through every installed package for plugins.
     "PYDANTIC_DISABLE_PLUGINS": "__all__",
-    # Polars' allocator. With few pools, none apart for large columns, and freed pages kept until the next partition
-    # needs them, pages are reused and not faulted anew.
-    "_RJEM_MALLOC_CONF": f"narenas:{max(1, (os.cpu_count() or 1) // 4)},oversize_threshold:0,dirty_decay_ms:2500",
+    # Polars' allocator should reuse pages, and not fault them anew. So it has few pools, and none apart for large
+    # columns; it keeps freed pages until the next partition needs them; and it writes zeros to clear a column.
+    "_RJEM_MALLOC_CONF": (
+        f"narenas:{max(1, (os.cpu_count() or 1) // 4)},oversize_threshold:0,dirty_decay_ms:2500,"
+        f"calloc_madvise_threshold:{1 << 30}"
+    ),
 }
 # The same for NumPy's arrays: M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX of the GNU C library.
 _MALLOC_OPTIONS = {-1: 128 << 20, -3: 32 << 20, -8: 1}
