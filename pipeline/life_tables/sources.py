@@ -280,6 +280,9 @@ def standard_source(work: Work, settings: LifeTable, births: range = range(0)) -
     words += [f"by {age_words(age_basis)}" for age_basis in sorted(age_bases)]
     openings = {OPENING_AGES.get(table.age_basis or "") for table in basis.tables.values()}
     opening = openings.pop() if len(openings) == 1 else None
+    if opening is not None and not basis.is_select and settings.adjustment in ("actual", "age_rating"):
+        # Matching the experience has already made up for any gap between the table's ages and the study's.
+        opening = opening_of_ages(work)
     return Source(
         *(pl.concat(frames), [] if keys == [EVERYONE] else by, ", ".join(words), year),
         warnings=warnings,
